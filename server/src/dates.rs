@@ -1,5 +1,8 @@
 //! Times as headers and properties spell them.
 
+use std::cell::RefCell;
+use std::fmt::{Display, Write};
+use std::thread::LocalKey;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use httpdate::HttpDate;
@@ -14,8 +17,34 @@ pub(crate) fn seconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs().min(LATEST_SECONDS))
 }
 
-pub(crate) fn http_date(time: SystemTime) -> HttpDate {
-    (UNIX_EPOCH + Duration::from_secs(seconds(time))).into()
+/// The last time formatted, with its text: files that are read together often share theirs.
+type LastText = RefCell<(Option<u64>, String)>;
+
+fn push_formatted<T: Display>(
+    out: &mut String,
+    last: &'static LocalKey<LastText>,
+    time: SystemTime,
+    format: fn(SystemTime) -> T,
+) {
+    last.with_borrow_mut(|(formatted, text)| {
+        if formatted.replace(seconds(time)) != *formatted {
+            text.clear();
+            let _ = write!(text, "{}", format(time));
+        }
+        out.push_str(text);
+    });
+}
+
+pub(crate) fn push_http_date(out: &mut String, time: SystemTime) {
+    thread_local!(static LAST: LastText = const { RefCell::new((None, String::new())) });
+    push_formatted(out, &LAST, time, |time| {
+        HttpDate::from(UNIX_EPOCH + Duration::from_secs(seconds(time)))
+    });
+}
+
+pub(crate) fn push_timestamp(out: &mut String, time: SystemTime) {
+    thread_local!(static LAST: LastText = const { RefCell::new((None, String::new())) });
+    push_formatted(out, &LAST, time, timestamp);
 }
 
 /// Displays as RFC 3339, without the fraction that Windows rejects.

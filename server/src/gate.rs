@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::sync::SetOnce;
 use vfs_core::VfsPath;
 use vfs_db::{Commons, Turn};
 
@@ -34,7 +34,7 @@ impl Claim {
 
 struct Visitor {
     claims: Vec<Claim>,
-    left: watch::Sender<bool>,
+    left: SetOnce<()>,
 }
 
 /// Visitors wait only for those who came before them, so none starves and none deadlocks.
@@ -77,7 +77,7 @@ impl Gate {
 
     /// Keeps out only the requests of this process.
     pub async fn enter_here(&self, claims: Vec<Claim>) -> Pass {
-        let visitor = Arc::new(Visitor { claims, left: watch::Sender::new(false) });
+        let visitor = Arc::new(Visitor { claims, left: SetOnce::new() });
         let in_the_way = |earlier: &&Arc<Visitor>| {
             earlier
                 .claims
@@ -86,7 +86,7 @@ impl Gate {
         };
         let ahead: Vec<_> = {
             let mut visitors = self.visitors.lock();
-            let ahead = visitors.iter().filter(in_the_way).map(|v| v.left.subscribe()).collect();
+            let ahead = visitors.iter().filter(in_the_way).cloned().collect();
             visitors.push(visitor.clone());
             ahead
         };
@@ -96,8 +96,8 @@ impl Gate {
             had_to_wait: !ahead.is_empty(),
             _shared: None,
         };
-        for mut earlier in ahead {
-            let _ = earlier.wait_for(|&left| left).await;
+        for earlier in ahead {
+            earlier.left.wait().await;
         }
         pass
     }
@@ -106,7 +106,7 @@ impl Gate {
 impl Drop for Pass {
     fn drop(&mut self) {
         self.visitors.lock().retain(|visitor| !Arc::ptr_eq(visitor, &self.visitor));
-        self.visitor.left.send_replace(true);
+        let _ = self.visitor.left.set(());
     }
 }
 

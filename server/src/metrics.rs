@@ -1,3 +1,4 @@
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use axum::http::{Method, StatusCode};
@@ -26,6 +27,8 @@ const METHODS: [&str; 14] = [
     "REPORT",
 ];
 
+const STATUSES: usize = 600;
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, prometheus_client::encoding::EncodeLabelSet)]
 struct Labels {
     method: &'static str,
@@ -35,6 +38,8 @@ struct Labels {
 pub(crate) struct Metrics {
     registry: Registry,
     requests: Family<Labels, Counter>,
+    /// The members of `requests` by method and status, which spares hashing their labels.
+    counters: Box<[OnceLock<Counter>]>,
     seconds: Histogram,
     pub received_bytes: Counter,
     pub sent_bytes: Counter,
@@ -50,6 +55,7 @@ impl Metrics {
         let mut metrics = Self {
             registry: Registry::with_prefix("ourdav"),
             requests,
+            counters: (0..(METHODS.len() + 1) * STATUSES).map(|_| OnceLock::new()).collect(),
             seconds,
             received_bytes,
             sent_bytes,
@@ -79,8 +85,14 @@ impl Metrics {
     }
 
     pub fn count(&self, method: &Method, status: StatusCode, time: Duration) {
-        let method = METHODS.into_iter().find(|known| method == known).unwrap_or("other");
-        self.requests.get_or_create(&Labels { method, status: status.as_u16() }).inc();
+        let known = METHODS.iter().position(|known| method == known);
+        let labels =
+            Labels { method: known.map_or("other", |at| METHODS[at]), status: status.as_u16() };
+        let slot =
+            usize::from(labels.status) * (METHODS.len() + 1) + known.unwrap_or(METHODS.len());
+        if let Some(counter) = self.counters.get(slot) {
+            counter.get_or_init(|| self.requests.get_or_create(&labels).clone()).inc();
+        }
         self.seconds.observe(time.as_secs_f64());
     }
 

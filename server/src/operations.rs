@@ -8,7 +8,7 @@ use axum::http::header::{AUTHORIZATION, RETRY_AFTER};
 use axum::response::Response;
 use futures_util::future::join_all;
 
-use crate::auth::challenge;
+use crate::auth::{LastLogin, challenge};
 use crate::metrics::MEDIA_TYPE;
 use crate::problem::{Answer, Problem, typed};
 use crate::service::{Service, Visit};
@@ -37,7 +37,7 @@ pub(crate) async fn health(site: &Site) -> Response {
 
 pub(crate) async fn metrics(
     service: &Service,
-    mut visit: Visit,
+    visit: Visit,
     user: &mut Option<Arc<str>>,
 ) -> Answer {
     let given = visit
@@ -52,7 +52,7 @@ pub(crate) async fn metrics(
         .is_none_or(|(given, wanted)| blake3::hash(given) != blake3::hash(wanted.as_bytes()))
     {
         let name = service
-            .identify(&mut visit)
+            .identify(&visit.site, &visit.head, visit.address, &LastLogin::default())
             .await?
             .ok_or_else(|| challenge("metrics need an admin's login or the token"))?
             .name;

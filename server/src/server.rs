@@ -1,6 +1,5 @@
 //! The server as a library.
 
-use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -15,7 +14,7 @@ use vfs_core::{Detail, Durability, Links, Vfs, VfsPath, fold_name};
 
 use crate::access::Right;
 use crate::auth::stored::{StoredUsers, check_name};
-use crate::auth::{Accounts, Authenticator, PasswordHash};
+use crate::auth::{Accounts, Authenticator, LastLogin, PasswordHash};
 use crate::net::{self, Listener, Peer};
 use crate::service::{Service, State};
 use crate::site::{Policy, Probe, Site};
@@ -93,7 +92,7 @@ impl Builder {
             .map_err(failure)?;
         let stored = StoredUsers::document(state.documents.clone()).into();
         let accounts =
-            Accounts { configured: HashMap::from_iter(self.users), htpasswd: None, stored };
+            Accounts { configured: self.users.into_iter().collect(), htpasswd: None, stored };
         let mut site = Site::new(self.policy, accounts, self.fs.clone(), vec![probe(self.fs)]);
         site.authenticator = self.authenticator;
         Ok(Server(Service::new(site, state).into()))
@@ -138,7 +137,7 @@ impl Server {
                 .get::<ConnectInfo<SocketAddr>>()
                 .map_or(Peer::Unknown, |address| Peer::Address(address.0.ip()));
             let (head, body) = request.into_parts();
-            service.serve(head.into(), body, peer).await
+            service.serve(head.into(), body, peer, &LastLogin::default()).await
         })
     }
 

@@ -15,7 +15,7 @@ use parking_lot::RwLock;
 use vfs_core::{Durability, RESERVED_NAME, VfsPath};
 use vfs_db::Commons;
 
-use crate::auth::{Credentials, Identity, Verifier, challenge};
+use crate::auth::{Identity, LastLogin, Verifier, challenge};
 use crate::body::RequestBody;
 use crate::dav::clients::Client;
 use crate::dav::locks::OwnLocks;
@@ -82,6 +82,23 @@ pub(crate) struct Visit {
     pub path: VfsPath,
 }
 
+impl Visit {
+    /// Also tells whether the URL lies in the served tree.
+    fn of(
+        site: Arc<Site>,
+        mut head: Box<Parts>,
+        body: RequestBody,
+        peer: Peer,
+        address: Option<IpAddr>,
+    ) -> Answer<(Self, bool)> {
+        let prefix = proxy::restore_prefix(&site.policy, peer, &mut head)?;
+        let whole = url::decode(head.uri.path())?;
+        let is_inside = whole.starts_with(&prefix);
+        let path = if is_inside && !prefix.is_root() { whole.skip(prefix.depth()) } else { whole };
+        Ok((Self { site, head, body, address, prefix, path }, is_inside))
+    }
+}
+
 impl Service {
     pub fn new(site: Site, state: State) -> Self {
         let metrics = Metrics::new();
@@ -104,7 +121,13 @@ impl Service {
         *self.site.write() = site.into();
     }
 
-    pub async fn serve(&self, head: Box<Parts>, body: Body, peer: Peer) -> Response {
+    pub async fn serve(
+        &self,
+        head: Box<Parts>,
+        body: Body,
+        peer: Peer,
+        last_login: &LastLogin,
+    ) -> Response {
         let (started, site) = (Instant::now(), self.site());
         let body = RequestBody::new(
             body,
@@ -118,7 +141,13 @@ impl Service {
 
         let answer = match cors::preflight(&head, origin.is_some()) {
             Some(answer) => answer,
-            None => self.route(site, head, body, peer, address, &mut user).await,
+            None if method == Method::OPTIONS && uri.path() == "*" => {
+                Ok(options::capabilities().await)
+            }
+            None => match Visit::of(site, head, body, peer, address) {
+                Ok((visit, is_inside)) => self.route(visit, is_inside, last_login, &mut user).await,
+                Err(problem) => Err(problem),
+            },
         };
         let failure = answer
             .as_ref()
@@ -148,22 +177,11 @@ impl Service {
 
     async fn route(
         &self,
-        site: Arc<Site>,
-        mut head: Box<Parts>,
-        body: RequestBody,
-        peer: Peer,
-        address: Option<IpAddr>,
+        visit: Visit,
+        is_inside: bool,
+        last_login: &LastLogin,
         user: &mut Option<Arc<str>>,
     ) -> Answer {
-        if head.method == Method::OPTIONS && head.uri.path() == "*" {
-            return Ok(options::capabilities().await);
-        }
-        let prefix = proxy::restore_prefix(&site.policy, peer, &mut head)?;
-        let whole = url::decode(head.uri.path())?;
-        let is_inside = whole.starts_with(&prefix);
-        let path = if is_inside { whole.skip(prefix.depth()) } else { whole };
-        let mut visit = Visit { site, head, body, address, prefix, path };
-
         let own_page =
             visit.path.as_str().strip_prefix('/').and_then(|rest| rest.strip_prefix(RESERVED_NAME));
         match own_page.unwrap_or_default() {
@@ -174,7 +192,7 @@ impl Service {
             }
             _ => {}
         }
-        let identity = self.identify(&mut visit).await?;
+        let identity = self.identify(&visit.site, &visit.head, visit.address, last_login).await?;
         *user = identity.as_ref().map(|identity| identity.name.clone());
         let site = &visit.site;
         let is_exempt = identity.is_none() && site.policy.dav.switches.exempts(&visit.head);
@@ -225,19 +243,19 @@ impl Service {
         })
     }
 
-    pub async fn identify(&self, visit: &mut Visit) -> Answer<Option<Identity>> {
-        if let Some(authenticator) = &visit.site.authenticator
-            && let Some(identity) = authenticator.authenticate(&visit.head).await
+    pub async fn identify(
+        &self,
+        site: &Site,
+        head: &Parts,
+        address: Option<IpAddr>,
+        last: &LastLogin,
+    ) -> Answer<Option<Identity>> {
+        if let Some(authenticator) = &site.authenticator
+            && let Some(identity) = authenticator.authenticate(head).await
         {
             return Ok(Some(identity));
         }
-        // Kodi and others send empty credentials before they have asked for any.
-        match Credentials::of(&visit.head.headers).filter(|given| !given.name.is_empty()) {
-            Some(given) => {
-                visit.site.accounts.log_in(&self.verifier, given, visit.address).await.map(Some)
-            }
-            None => Ok(None),
-        }
+        site.accounts.log_in(&self.verifier, &head.headers, address, last).await
     }
 
     pub async fn call(

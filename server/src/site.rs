@@ -1,9 +1,9 @@
 //! All that a reload replaces. A request keeps the site that it began with.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use futures_util::future::BoxFuture;
 use ipnet::IpNet;
 use parking_lot::RwLock;

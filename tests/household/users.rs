@@ -33,6 +33,29 @@ fn stored_users_and_devices_take_effect_at_once() {
 }
 
 #[test]
+fn a_connection_that_has_logged_in_gains_nothing_by_it() {
+    let server = Server::with(&[]);
+    let wire = std::net::TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    let status = |password: &str| {
+        server.anonymous().login("carol", password).request("OPTIONS", "/f").send_on(&wire).status
+    };
+    assert_eq!(server.command(&["user", "add", "carol"], "first\n").0, Some(0));
+    assert_eq!(
+        [status("first"), status("first"), status("wrong"), status("first")],
+        [200, 200, 401, 200]
+    );
+    assert_eq!(server.anonymous().get("/").send_on(&wire).status, 401);
+    assert_eq!(server.command(&["user", "passwd", "carol"], "second\n").0, Some(0));
+    assert_eq!([status("first"), status("second")], [401, 200]);
+    let phone = server.run(&["user", "device", "add", "carol", "phone"]);
+    assert_eq!(status(&phone), 200);
+    server.run(&["user", "device", "remove", "carol", "phone"]);
+    assert_eq!([status(&phone), status("second")], [401, 200]);
+    server.run(&["user", "remove", "carol"]);
+    assert_eq!(status("second"), 401);
+}
+
+#[test]
 fn state_of_format_1_is_read() {
     let server = Server::prepare(&["root", "--state", "kept"]);
     run(Command::new("cp")

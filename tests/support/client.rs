@@ -149,7 +149,15 @@ impl Request {
 
     /// Sends the head and the first `count` bytes of the body.
     pub fn begin(&self, count: usize) -> io::Result<Exchange> {
-        let mut wire = TcpStream::connect(("127.0.0.1", self.client.port))?;
+        self.begin_on(TcpStream::connect(("127.0.0.1", self.client.port))?, count)
+    }
+
+    /// Sends it over a connection that is kept alive.
+    pub fn send_on(&self, wire: &TcpStream) -> Reply {
+        self.begin_on(wire.try_clone().unwrap(), self.body.len()).unwrap().reply().unwrap()
+    }
+
+    fn begin_on(&self, mut wire: TcpStream, count: usize) -> io::Result<Exchange> {
         wire.set_read_timeout(Some(Duration::from_secs(120)))?;
         let headers =
             self.client.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n"));

@@ -31,7 +31,10 @@ pub struct ETag(pub u128);
 impl ETag {
     /// The tag as 32 lower-case hexadecimal digits.
     pub fn to_hex(self) -> [u8; 32] {
-        std::array::from_fn(|i| b"0123456789abcdef"[(self.0 >> (124 - 4 * i)) as usize & 15])
+        let bytes = self.0.to_be_bytes();
+        std::array::from_fn(|i| {
+            b"0123456789abcdef"[usize::from(bytes[i / 2] >> (4 - i % 2 * 4)) & 15]
+        })
     }
 }
 

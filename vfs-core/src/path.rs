@@ -20,7 +20,7 @@ pub const MAX_DEPTH: usize = 256;
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[cfg_attr(feature = "serde", serde(try_from = "String"))]
-pub struct VfsPath(String);
+pub struct VfsPath(Cow<'static, str>);
 
 /// The spelling (NFC) under which the composed and decomposed forms of a name are equal.
 pub fn fold_name(name: &str) -> Cow<'_, str> {
@@ -34,12 +34,15 @@ pub fn fold_name(name: &str) -> Cow<'_, str> {
 impl VfsPath {
     /// The root, `/`.
     pub fn root() -> Self {
-        Self("/".to_owned())
+        Self("/".into())
     }
 
     /// Normalizes `text`. Fails if `..` would leave the root or a limit is exceeded.
     pub fn new(text: &str) -> Result<Self> {
         let mut path = Self::root();
+        if text.len() > 1 {
+            path.reserve(text.len().min(MAX_PATH_BYTES));
+        }
         for segment in text.split('/') {
             match segment {
                 "" | "." => {}
@@ -64,20 +67,33 @@ impl VfsPath {
         } else if self.0.len() >= MAX_DEPTH && self.depth() >= MAX_DEPTH {
             format!("a path has at most {MAX_DEPTH} segments")
         } else {
-            if !self.is_root() {
-                self.0.push('/');
+            let text = self.reserve(1 + name.len());
+            if text.len() > 1 {
+                text.push('/');
             }
-            self.0.push_str(name);
+            text.push_str(name);
             return Ok(());
         };
         Err(self.error(ErrorKind::TooLong, exceeded))
     }
 
+    fn reserve(&mut self, more: usize) -> &mut String {
+        if let Cow::Borrowed(text) = self.0 {
+            self.0 = (String::with_capacity(text.len() + more) + text).into();
+        }
+        self.0.to_mut()
+    }
+
     /// Removes the last name. False at the root.
     pub fn pop(&mut self) -> bool {
         let had_name = !self.is_root();
-        self.0.truncate(self.0.rfind('/').unwrap_or(0).max(1));
+        let end = self.last_slash().max(1);
+        self.0.to_mut().truncate(end);
         had_name
+    }
+
+    fn last_slash(&self) -> usize {
+        self.0.bytes().rposition(|byte| byte == b'/').unwrap_or(0)
     }
 
     /// The path of the child `name`.
@@ -102,7 +118,7 @@ impl VfsPath {
 
     /// The last segment; empty for the root.
     pub fn name(&self) -> &str {
-        self.0.rsplit('/').next().unwrap_or_default()
+        &self.0[self.last_slash() + 1..]
     }
 
     /// The names from the root down.
@@ -112,7 +128,7 @@ impl VfsPath {
 
     /// The number of segments.
     pub fn depth(&self) -> usize {
-        self.segments().count()
+        if self.is_root() { 0 } else { self.0.bytes().filter(|&byte| byte == b'/').count() }
     }
 
     /// Whether this is `/`.
@@ -123,7 +139,7 @@ impl VfsPath {
     /// Whether this is `ancestor` or lies beneath it, on a segment boundary.
     pub fn starts_with(&self, ancestor: &Self) -> bool {
         ancestor.is_root()
-            || self.0.strip_prefix(&ancestor.0).is_some_and(|r| r.is_empty() || r.starts_with('/'))
+            || self.0.strip_prefix(&*ancestor.0).is_some_and(|r| r.is_empty() || r.starts_with('/'))
     }
 
     /// Whether either path contains the other.
@@ -134,23 +150,25 @@ impl VfsPath {
     /// The path without its first `count` segments.
     pub fn skip(&self, count: usize) -> Self {
         let start = self.0.match_indices('/').nth(count);
-        start.map_or_else(Self::root, |(at, _)| Self(self.0[at..].to_owned()))
+        start.map_or_else(Self::root, |(at, _)| Self(self.0[at..].to_owned().into()))
     }
 
     /// The path of its first `count` segments.
     pub fn take(&self, count: usize) -> Self {
         let end = self.0.match_indices('/').nth(count).map_or(self.0.len(), |(at, _)| at);
-        Self(self.0[..end.max(1)].to_owned())
+        Self(self.0[..end.max(1)].to_owned().into())
     }
 
     /// The same path with every name folded by [`fold_name`].
     pub fn folded(&self) -> Self {
-        Self(fold_name(&self.0).into_owned())
+        Self(fold_name(&self.0).into_owned().into())
     }
 
     /// The index of the first segment that is [`RESERVED_NAME`].
     pub fn reserved_at(&self) -> Option<usize> {
-        self.segments().position(|name| name == RESERVED_NAME)
+        self.0
+            .contains(RESERVED_NAME)
+            .then(|| self.segments().position(|name| name == RESERVED_NAME))?
     }
 
     /// The path as text, starting with `/`.

@@ -1,16 +1,18 @@
 //! Passwords as they are kept, and checking one against them.
 
+use std::sync::Arc;
+
 use argon2::Argon2;
 use argon2::password_hash::{PasswordHasher, PasswordVerifier};
 use base64::Engine;
+use constant_time_eq::constant_time_eq;
 use md5::{Digest, Md5};
-use subtle::ConstantTimeEq;
 use vfs_core::fold_name;
 
 /// A hash in the notation of `crypt` or htpasswd.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(try_from = "String")]
-pub(crate) struct PasswordHash(String);
+pub(crate) struct PasswordHash(Arc<str>);
 
 /// For a password that the configuration gives in the clear, which hashing slowly would not protect.
 const FAST: &str = "{BLAKE3}";
@@ -28,7 +30,7 @@ impl TryFrom<String> for PasswordHash {
             _ => text.starts_with("{SHA}") && text.len() == 33,
         };
         is_whole
-            .then_some(Self(text))
+            .then(|| Self(text.into()))
             .ok_or("not a whole argon2, bcrypt, apr1, SHA or SHA-crypt hash")
     }
 }
@@ -39,11 +41,11 @@ impl PasswordHash {
         let hash = Argon2::default()
             .hash_password(fold_name(password).as_bytes())
             .map_err(|error| anyhow::anyhow!("{error}"))?;
-        Ok(Self(hash.to_string()))
+        Ok(Self(hash.to_string().into()))
     }
 
     pub fn fast(password: &str) -> Self {
-        Self(format!("{FAST}{}", blake3::hash(fold_name(password).as_bytes())))
+        Self(format!("{FAST}{}", blake3::hash(fold_name(password).as_bytes())).into())
     }
 
     pub fn as_str(&self) -> &str {
@@ -58,14 +60,14 @@ impl PasswordHash {
     }
 
     fn matches_bytes(&self, password: &[u8]) -> bool {
-        let equals = |computed: String| bool::from(computed.as_bytes().ct_eq(self.0.as_bytes()));
+        let equals = |computed: String| constant_time_eq(computed.as_bytes(), self.0.as_bytes());
         match self.0.split('$').collect::<Vec<_>>()[..] {
             [_, "2a" | "2b" | "2y", ..] => bcrypt::verify(password, &self.0).unwrap_or(false),
             [_, "5" | "6", ..] => {
-                sha_crypt::ShaCrypt::default().verify_password(password, self.0.as_str()).is_ok()
+                sha_crypt::ShaCrypt::default().verify_password(password, self.as_str()).is_ok()
             }
             [_, scheme @ ("apr1" | "1"), salt, _] => equals(md5_crypt(scheme, salt, password)),
-            [_, _, ..] => Argon2::default().verify_password(password, self.0.as_str()).is_ok(),
+            [_, _, ..] => Argon2::default().verify_password(password, self.as_str()).is_ok(),
             _ if self.0.starts_with(FAST) => equals(format!("{FAST}{}", blake3::hash(password))),
             _ => equals(format!(
                 "{{SHA}}{}",

@@ -3,21 +3,24 @@
 mod basic;
 mod hashes;
 mod htpasswd;
+mod last_login;
 pub(crate) mod stored;
 mod throttle;
 mod verifier;
 
-use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use axum::http::StatusCode;
-use axum::http::header::WWW_AUTHENTICATE;
+use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
 use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
+use foldhash::HashMap;
 
 pub(crate) use self::basic::Credentials;
 pub(crate) use self::hashes::PasswordHash;
 pub(crate) use self::htpasswd::Htpasswd;
+pub(crate) use self::last_login::LastLogin;
+use self::last_login::Login;
 use self::stored::StoredUsers;
 pub(crate) use self::verifier::Verifier;
 use crate::problem::{Answer, Problem};
@@ -94,27 +97,61 @@ impl Accounts {
         Ok(hash.or_else(|| self.configured.values().next().cloned()))
     }
 
+    /// The hash that these credentials must fit, and whether they then may only read.
+    async fn expected(&self, given: &Credentials) -> Answer<Option<(PasswordHash, bool)>> {
+        let Some(hash) = self.hash_of(&given.name).await? else { return Ok(None) };
+        if given.password.as_bytes().get(5) == Some(&b'-')
+            && let Some(device) = self.stored().await?.device(&given.name, &given.password)
+        {
+            return Ok(Some((device.hash.clone(), device.is_read_only)));
+        }
+        Ok(Some((hash, false)))
+    }
+
+    /// None if the request brings no credentials.
     pub async fn log_in(
         &self,
         verifier: &Verifier,
+        headers: &HeaderMap,
+        address: Option<IpAddr>,
+        last: &LastLogin,
+    ) -> Answer<Option<Identity>> {
+        let Some(header) = headers.get(AUTHORIZATION) else { return Ok(None) };
+        if let Some(login) = last.repeated_by(header.as_bytes(), address)
+            && let Some((hash, is_read_only)) = self.expected(&login.given).await?
+            && (&hash, is_read_only) == (&login.hash, login.identity.is_read_only)
+        {
+            return Ok(Some(login.identity.clone()));
+        }
+        // Kodi and others send empty credentials before they have asked for any.
+        let Some(given) = Credentials::of(headers).filter(|given| !given.name.is_empty()) else {
+            return Ok(None);
+        };
+        let login = Box::pin(self.verify(verifier, header, given, address)).await?;
+        let identity = login.identity.clone();
+        last.keep(login);
+        Ok(Some(identity))
+    }
+
+    async fn verify(
+        &self,
+        verifier: &Verifier,
+        header: &HeaderValue,
         mut given: Credentials,
         address: Option<IpAddr>,
-    ) -> Answer<Identity> {
+    ) -> Answer<Login> {
         // Windows puts a domain or a computer's name in front.
         if let Some(end) = given.name.rfind('\\') {
             given.name.drain(..=end);
         }
-        let (mut hash, mut is_read_only) = (self.hash_of(&given.name).await?, false);
-        if hash.is_some()
-            && given.password.as_bytes().get(5) == Some(&b'-')
-            && let Some(device) = self.stored().await?.device(&given.name, &given.password)
-        {
-            (hash, is_read_only) = (Some(device.hash.clone()), device.is_read_only);
-        }
-        let decoy = if hash.is_none() { self.any_hash().await? } else { None };
-        match verifier.verify(&given, address, hash.as_ref(), decoy).await? {
-            true => Ok(Identity { name: given.name.into(), is_read_only }),
-            false => Err(challenge("the name or password is wrong")),
-        }
+        let expected = self.expected(&given).await?;
+        let decoy = if expected.is_none() { self.any_hash().await? } else { None };
+        let fits = verifier
+            .verify(&given, address, expected.as_ref().map(|(hash, _)| hash), decoy)
+            .await?;
+        let (hash, is_read_only) =
+            expected.filter(|_| fits).ok_or_else(|| challenge("the name or password is wrong"))?;
+        let identity = Identity { name: given.name.as_str().into(), is_read_only };
+        Ok(Login { header: header.as_bytes().into(), address, given, hash, identity })
     }
 }

@@ -94,7 +94,7 @@ pub(super) fn site(
     }
     let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
     let accounts = Accounts {
-        configured: config.users.clone(),
+        configured: config.users.clone().into_iter().collect(),
         htpasswd,
         stored: StoredUsers::document(documents).into(),
     };

@@ -11,6 +11,7 @@ mod media;
 pub(crate) mod members;
 pub(crate) mod methods;
 mod properties;
+mod unstoppable;
 pub(crate) mod xml;
 
 use axum::http::StatusCode;
@@ -23,6 +24,7 @@ pub(crate) use self::call::Call;
 use self::interrupted::Interrupted;
 use self::locks::{Locks, OwnLocks, SharedLocks};
 pub(crate) use self::media::media_type;
+use self::unstoppable::Unstoppable;
 use crate::body::RequestBody;
 use crate::gate::{Claim, Gate};
 use crate::problem::{Answer, Problem};
@@ -84,9 +86,7 @@ pub(crate) async fn answer(call: Call, body: RequestBody) -> Answer {
             return Err(Problem::new(status, cause).with_header(ALLOW, options::METHODS));
         }
     };
-    // In a task of its own, so that a client that hangs up cannot stop a change half way.
-    let answer = tokio::spawn(changing).await.map_err(Problem::internal)?;
-    answer.map_err(|problem| match problem.status {
+    Unstoppable::new(changing).await.map_err(|problem| match problem.status {
         StatusCode::METHOD_NOT_ALLOWED => problem.with_header(ALLOW, options::METHODS_ON_ANY_ENTRY),
         _ => problem,
     })

@@ -1,7 +1,6 @@
 //! Live and dead properties, and the `response` element that reports them.
 
 use std::collections::HashSet;
-use std::fmt::Write;
 use std::time::SystemTime;
 
 use vfs_core::{Detail, Entry, Reach, Space, VfsPath};
@@ -41,23 +40,41 @@ pub(crate) enum Live {
     Win32LastModified,
 }
 
-/// Each with its local name; those that `allprop` reports come first.
-const LIVE: [(Live, &str); 15] = [
-    (Live::ResourceType, "resourcetype"),
-    (Live::DisplayName, "displayname"),
-    (Live::CreationDate, "creationdate"),
-    (Live::LastModified, "getlastmodified"),
-    (Live::ContentLength, "getcontentlength"),
-    (Live::ContentType, "getcontenttype"),
-    (Live::ETag, "getetag"),
-    (Live::SupportedLock, "supportedlock"),
-    (Live::LockDiscovery, "lockdiscovery"),
-    (Live::QuotaAvailable, "quota-available-bytes"),
-    (Live::QuotaUsed, "quota-used-bytes"),
-    (Live::Privileges, "current-user-privilege-set"),
-    (Live::Reports, "supported-report-set"),
-    (Live::SyncToken, "sync-token"),
-    (Live::Win32LastModified, "Win32LastModifiedTime"),
+struct Spelling {
+    live: Live,
+    local: &'static str,
+    start_tag: &'static str,
+    end_tag: &'static str,
+}
+
+macro_rules! live {
+    ($live:ident, $local:literal) => {
+        Spelling {
+            live: Live::$live,
+            local: $local,
+            start_tag: concat!("<D:", $local, ">"),
+            end_tag: concat!("</D:", $local, ">"),
+        }
+    };
+}
+
+/// Those that `allprop` reports come first.
+const LIVE: [Spelling; 15] = [
+    live!(ResourceType, "resourcetype"),
+    live!(DisplayName, "displayname"),
+    live!(CreationDate, "creationdate"),
+    live!(LastModified, "getlastmodified"),
+    live!(ContentLength, "getcontentlength"),
+    live!(ContentType, "getcontenttype"),
+    live!(ETag, "getetag"),
+    live!(SupportedLock, "supportedlock"),
+    live!(LockDiscovery, "lockdiscovery"),
+    live!(QuotaAvailable, "quota-available-bytes"),
+    live!(QuotaUsed, "quota-used-bytes"),
+    live!(Privileges, "current-user-privilege-set"),
+    live!(Reports, "supported-report-set"),
+    live!(SyncToken, "sync-token"),
+    live!(Win32LastModified, "Win32LastModifiedTime"),
 ];
 const IN_ALLPROP: usize = 9;
 
@@ -67,7 +84,7 @@ const SUPPORTED_LOCKS: &str = "<D:lockentry><D:lockscope><D:exclusive/></D:locks
 
 impl Live {
     pub fn of(name: &Name) -> Option<Self> {
-        let live = LIVE.iter().find(|(_, local)| *local == name.local)?.0;
+        let live = LIVE.iter().find(|spelling| spelling.local == name.local)?.live;
         let namespace = if live == Self::Win32LastModified { MICROSOFT } else { DAV };
         (&*name.namespace == namespace).then_some(live)
     }
@@ -159,8 +176,6 @@ pub(crate) struct Reporter {
     locks: LockSet,
     now: SystemTime,
     wants_space: bool,
-    created: DateText,
-    modified: DateText,
     missing: String,
 }
 
@@ -169,21 +184,6 @@ pub(crate) struct Reporter {
 struct Asked {
     space: Option<Space>,
     sync_token: Option<String>,
-}
-
-/// The last date formatted: neighbours in a listing often share theirs.
-#[derive(Default)]
-struct DateText(Option<u64>, String);
-
-impl DateText {
-    fn of<T: std::fmt::Display>(&mut self, time: SystemTime, format: fn(SystemTime) -> T) -> &str {
-        let seconds = Some(dates::seconds(time));
-        if std::mem::replace(&mut self.0, seconds) != seconds {
-            self.1.clear();
-            let _ = write!(self.1, "{}", format(time));
-        }
-        &self.1
-    }
 }
 
 impl Reporter {
@@ -205,8 +205,7 @@ impl Reporter {
         };
         let wants_space = call.settings.switches.reports_quota_to(call.client)
             && (selection.names(Live::QuotaAvailable) || selection.names(Live::QuotaUsed));
-        let (created, modified, missing) = Default::default();
-        Ok(Self { call, selection, locks, now, wants_space, created, modified, missing })
+        Ok(Self { call, selection, locks, now, wants_space, missing: String::new() })
     }
 
     pub fn needs_path(&self, entry: &Entry) -> bool {
@@ -273,14 +272,14 @@ impl Reporter {
         self.missing = missing;
     }
 
-    fn write_unnamed(&mut self, out: &mut String, resource: &Resource) {
+    fn write_unnamed(&self, out: &mut String, resource: &Resource) {
         let besides = self.selection.besides;
         if besides == Besides::Nothing {
             return;
         }
         // Explorer gives up on a folder whose listing exceeds a million bytes.
         let is_terse = resource.is_member && self.call.client == Client::Explorer;
-        for &(live, local) in &LIVE[..IN_ALLPROP] {
+        for &Spelling { live, local, .. } in &LIVE[..IN_ALLPROP] {
             match (besides, live) {
                 (_, Live::ContentLength) if resource.entry.is_dir() => {}
                 (Besides::AllNames, _) => out.extend(["<D:", local, "/>"]),
@@ -300,8 +299,8 @@ impl Reporter {
             out.extend(
                 LIVE[IN_ALLPROP..]
                     .iter()
-                    .filter(|(live, _)| exists(*live))
-                    .flat_map(|(_, local)| ["<D:", local, "/>"]),
+                    .filter(|spelling| exists(spelling.live))
+                    .flat_map(|spelling| ["<D:", spelling.local, "/>"]),
             );
         }
         for (key, value) in &resource.entry.properties {
@@ -314,32 +313,24 @@ impl Reporter {
     }
 
     /// False if the resource has no such property.
-    fn write_live(
-        &mut self,
-        out: &mut String,
-        live: Live,
-        resource: &Resource,
-        asked: &Asked,
-    ) -> bool {
-        let (entry, local, start) = (resource.entry, LIVE[live as usize].1, out.len());
+    fn write_live(&self, out: &mut String, live: Live, resource: &Resource, asked: &Asked) -> bool {
+        let Spelling { local, start_tag, end_tag, .. } = LIVE[live as usize];
+        let (entry, start) = (resource.entry, out.len());
         if live == Live::Win32LastModified {
-            let date = self.modified.of(entry.modified, dates::http_date);
-            let _ = write!(out, "<Z:{local} xmlns:Z=\"{MICROSOFT}\">{date}</Z:{local}>");
+            out.extend(["<Z:", local, " xmlns:Z=\"", MICROSOFT, "\">"]);
+            dates::push_http_date(out, entry.modified);
+            out.extend(["</Z:", local, ">"]);
             return true;
         }
-        out.extend(["<D:", local, ">"]);
+        out.push_str(start_tag);
         let value_start = out.len();
         let number =
             |out: &mut String, number: u64| out.push_str(itoa::Buffer::new().format(number));
         match (live, asked.space) {
             (Live::ResourceType, _) => out.extend(entry.is_dir().then_some("<D:collection/>")),
             (Live::DisplayName, _) => push_escaped(out, &self.call.client.shown_name(&entry.name)),
-            (Live::CreationDate, _) => {
-                out.push_str(self.created.of(entry.created, dates::timestamp))
-            }
-            (Live::LastModified, _) => {
-                out.push_str(self.modified.of(entry.modified, dates::http_date))
-            }
+            (Live::CreationDate, _) => dates::push_timestamp(out, entry.created),
+            (Live::LastModified, _) => dates::push_http_date(out, entry.modified),
             (Live::ContentLength, _) if !entry.is_dir() => number(out, entry.size),
             (Live::ContentType, _) => out.push_str(media_type(entry)),
             (Live::ETag, _) => {
@@ -381,7 +372,7 @@ impl Reporter {
         if out.len() == value_start {
             out.insert(value_start - 1, '/');
         } else {
-            out.extend(["</D:", local, ">"]);
+            out.push_str(end_tag);
         }
         true
     }

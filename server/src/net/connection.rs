@@ -3,7 +3,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::http::header::{CONNECTION, EXPECT, HOST};
 use axum::http::{HeaderValue, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -15,6 +15,7 @@ use tokio::time::Instant;
 
 use super::watched::{Activity, Handling, Watched};
 use super::{Peer, Tls};
+use crate::auth::LastLogin;
 use crate::problem::Problem;
 use crate::service::Service;
 
@@ -90,12 +91,15 @@ impl Connection {
         activity: &Arc<Activity>,
         lacks_tls: bool,
     ) {
+        let line = Arc::new((self.service.clone(), LastLogin::default()));
         let handle =
             hyper::service::service_fn(|request: hyper::Request<hyper::body::Incoming>| {
-                let (service, handling) = (self.service.clone(), Handling::begin(activity));
+                let (line, handling) = (line.clone(), Handling::begin(activity));
                 let (head, body) = request.into_parts();
-                let (head, body) = (Box::new(head), Body::new(body));
+                let body = if body.is_end_stream() { Body::empty() } else { Body::new(body) };
+                let head = Box::new(head);
                 async move {
+                    let (service, last_login) = &*line;
                     let is_http1 = head.version == Version::HTTP_11;
                     let had_expect = is_http1 && head.headers.contains_key(EXPECT);
                     let mut response = if lacks_tls && head.uri.path() != "/.ourdav/health" {
@@ -103,7 +107,7 @@ impl Connection {
                     } else if is_http1 && !head.headers.contains_key(HOST) {
                         Problem::bad_request("the Host header is missing").into_response()
                     } else {
-                        service.serve(head, body, peer).await
+                        service.serve(head, body, peer, last_login).await
                     };
                     // RFC 9110 §10.1.1: the body may or may not follow, so no other request can.
                     if had_expect && !response.status().is_success() {

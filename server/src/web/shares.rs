@@ -56,9 +56,8 @@ impl Shares {
     pub(super) async fn find(&self, token: &str) -> Answer<Option<Share>> {
         let stored = self.0.get().await.map_err(Problem::of_state)?;
         // Every token is compared in full, so that timing tells nothing about any of them.
-        let is_match = |known: &str| {
-            bool::from(subtle::ConstantTimeEq::ct_eq(known.as_bytes(), token.as_bytes()))
-        };
+        let is_match =
+            |known: &str| constant_time_eq::constant_time_eq(known.as_bytes(), token.as_bytes());
         Ok(stored
             .shares
             .iter()

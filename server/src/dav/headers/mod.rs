@@ -15,6 +15,7 @@ use super::{Call, limits};
 use crate::dates;
 use crate::problem::Answer;
 
+pub(crate) const IF: HeaderName = HeaderName::from_static("if");
 pub(crate) const OC_MTIME: HeaderName = HeaderName::from_static("x-oc-mtime");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,8 +64,11 @@ pub(crate) fn is_etag(quoted: &str, etag: ETag) -> bool {
 pub(crate) fn set_validators(headers: &mut HeaderMap, entry: &Entry) {
     let mut quoted = [b'"'; 34];
     quoted[1..33].copy_from_slice(&entry.etag.to_hex());
-    headers.extend(HeaderValue::from_bytes(&quoted).map(|value| (ETAG, value)));
+    let mut date = String::with_capacity("Thu, 01 Jan 1970 00:00:00 GMT".len());
     // RFC 9110 §8.8.2.1: a date in the future would make later changes look old.
-    let date = dates::http_date(entry.modified.min(SystemTime::now())).to_string();
-    headers.extend(HeaderValue::try_from(date).map(|value| (LAST_MODIFIED, value)));
+    dates::push_http_date(&mut date, entry.modified.min(SystemTime::now()));
+    if let (Ok(etag), Ok(date)) = (HeaderValue::from_bytes(&quoted), date.try_into()) {
+        headers.insert(ETAG, etag);
+        headers.insert(LAST_MODIFIED, date);
+    }
 }
