@@ -21,6 +21,9 @@ pub mod conformance;
 mod entry;
 mod error;
 mod ext;
+#[cfg(feature = "offload")]
+#[doc(hidden)]
+pub mod lender;
 mod memory;
 #[cfg(feature = "offload")]
 #[doc(hidden)]

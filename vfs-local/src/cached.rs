@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use vfs_core::{Detail, Entry, Error, ErrorKind, Kind, Result, VfsPath};
 
 use crate::directory::GUARDED;
+use crate::held::SharedFile;
 use crate::metadata::is_self_contained;
 use crate::reader::LocalReader;
 use crate::root::Root;
@@ -43,19 +44,31 @@ pub(crate) fn is_resolved(root: &Root, path: &VfsPath) -> bool {
 }
 
 pub(crate) fn stat(root: &Root, path: &VfsPath, detail: Detail) -> Option<Result<Entry>> {
-    match open(root, path, sys::HANDLE_ONLY)? {
-        Ok((_, status)) => {
-            is_self_contained(root, &status, detail).then(|| Ok(status.entry(path.name())))
-        }
-        Err(error) => Some(Err(error)),
+    if let Some(entry) = root.held.with(&root.directory, path, |_, now| now.entry(path.name())) {
+        return Some(Ok(entry));
     }
+    let status = match open(root, path, sys::HANDLE_ONLY)? {
+        Ok((_, status)) => is_self_contained(root, &status, detail).then_some(status)?,
+        Err(error) => return Some(Err(error)),
+    };
+    let (slot, mark) = root.regular.slot_and_mark(path);
+    if status.kind() == Kind::File && slot.swap(mark, Relaxed) == mark {
+        root.held.hold(&root.directory, path, &status);
+    }
+    Some(Ok(status.entry(path.name())))
 }
 
 pub(crate) fn open_file(root: &Arc<Root>, path: &VfsPath) -> Option<Result<LocalReader>> {
+    let share =
+        |file: &SharedFile, now| LocalReader::new(root, path.clone(), file.clone(), now, true);
+    if let Some(reader) = root.held.with(&root.directory, path, share) {
+        return Some(Ok(reader));
+    }
     let (slot, mark) = root.regular.slot_and_mark(path);
-    if slot.load(Relaxed) != mark {
+    let is_known = slot.load(Relaxed) == mark;
+    if !is_known {
         match stat(root, path, Detail::Basic)? {
-            Ok(entry) if entry.kind == Kind::File => slot.store(mark, Relaxed),
+            Ok(entry) if entry.kind == Kind::File => {}
             Ok(_) => return None,
             Err(error) => return Some(Err(error)),
         }
@@ -66,7 +79,10 @@ pub(crate) fn open_file(root: &Arc<Root>, path: &VfsPath) -> Option<Result<Local
         slot.store(0, Relaxed);
         return None;
     };
-    Some(Ok(LocalReader::new(root, path.clone(), file, status, true)))
+    if is_known {
+        root.held.hold(&root.directory, path, &status);
+    }
+    Some(Ok(LocalReader::owning(root, path.clone(), file, status, true)))
 }
 
 /// Remembers paths that held a regular file. Any other is looked at before it is opened, because

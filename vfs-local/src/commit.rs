@@ -2,12 +2,15 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::fd::AsFd;
 use std::time::SystemTime;
 
+use bytes::Bytes;
 use rustix::fs::{Access, OFlags};
 use vfs_core::backend::{Located, locate};
 use vfs_core::{
-    ErrorKind, Links, Outcome, Position, Precondition, Result, VfsPath, WriteOptions, Written,
+    ErrorKind, Links, Outcome, Position, Precondition, Result, Update, VfsPath, WriteOptions,
+    Written,
 };
 
 use crate::append;
@@ -17,6 +20,7 @@ use crate::record::{self, Record};
 use crate::root::{Node, Root, changeable_place};
 use crate::scratch::Scratch;
 use crate::status::{Status, outwait};
+use crate::sys;
 
 /// New bytes under a temporary name.
 pub(crate) struct Staged {
@@ -34,10 +38,13 @@ pub(crate) struct Old {
 
 impl Staged {
     pub fn create(root: &Root, path: &VfsPath) -> Result<Self> {
-        let at = locate(root, path, Links::Follow)?;
+        Self::beside(&locate(root, path, Links::Follow)?)
+    }
+
+    fn beside(at: &Located<Node>) -> Result<Self> {
         // No more readable, meanwhile, than the file it will replace.
         let mode = at.writable_file()?.map_or(0o666, |old| old.status.mode & 0o666 | 0o600);
-        Ok(Self::in_directory(changeable_place(&at)?.directory, mode)?)
+        Ok(Self::in_directory(changeable_place(at)?.directory, mode)?)
     }
 
     fn in_directory(directory: &Directory, mode: u32) -> io::Result<Self> {
@@ -45,9 +52,9 @@ impl Staged {
         Ok(Self { file: scratch.create_file(mode)?, length: 0, scratch })
     }
 
-    pub fn append(&mut self, piece: &[u8]) -> io::Result<()> {
-        self.length += piece.len() as u64;
-        self.file.write_all(piece)
+    pub fn append(mut self, pieces: &[Bytes]) -> io::Result<Self> {
+        self.length += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
+        pieces.iter().try_for_each(|piece| self.file.write_all(piece)).map(|()| self)
     }
 
     /// Copies the staged bytes to `offset` in `target`.
@@ -90,10 +97,25 @@ fn open_old(root: &Root, place: Place) -> io::Result<Old> {
     Ok(Old { record: record::load(root, place, &file, &status)?, file, status })
 }
 
+/// Makes a file that replaces none without a temporary name, which spares the directory two changes.
+/// It is not synced. Nothing shows after a failure.
+fn link_new(place: Place, pieces: &[Bytes], update: &Update) -> io::Result<Status> {
+    let mut file = File::from(sys::create_unnamed(place.directory.as_fd())?);
+    pieces.iter().try_for_each(|piece| file.write_all(piece))?;
+    set_inode_fields(&file, update)?;
+    sys::link_unnamed(&file, (place.directory.as_fd(), place.name))?;
+    // Programs that watch the folder wait for a written file to be closed under its name.
+    let _ = place.open(OFlags::WRONLY);
+    record::drop_sidecar(place);
+    Status::of(&file)
+}
+
+/// Publishes what is `staged`, followed by the `last` pieces.
 pub(crate) fn commit(
     root: &Root,
     path: &VfsPath,
-    mut staged: Staged,
+    staged: Option<Staged>,
+    last: &[Bytes],
     options: &WriteOptions,
     precondition: Precondition,
 ) -> Result<Written> {
@@ -107,6 +129,14 @@ pub(crate) fn commit(
     };
 
     let offset = options.position.offset(old.as_ref().map_or(0, |old| old.status.size))?;
+    let mut update = options.update.clone();
+    if !root.syncs && staged.is_none() && old.is_none() && !update.touches_properties() {
+        update.modified.get_or_insert_with(SystemTime::now);
+        if let Ok(status) = link_new(place, last, &update) {
+            return Ok(Written::new(status.entry(at.path.name()), Outcome::Created));
+        }
+    }
+    let mut staged = staged.map_or_else(|| Staged::beside(&at), Ok)?.append(last)?;
     if let Some((offset, old)) = offset.zip(old.as_ref()) {
         if offset == old.status.size
             && append::in_place(root, &at.path, place, old, &staged, &options.update)?
@@ -116,7 +146,6 @@ pub(crate) fn commit(
         staged = staged.laid_over(old, offset, place.directory)?;
     }
 
-    let mut update = options.update.clone();
     let properties = old.as_ref().map(|old| old.record.properties.clone()).unwrap_or_default();
     let record = Record::of(update.new_properties(properties)?);
     if let Some(old) = &old {
@@ -129,7 +158,8 @@ pub(crate) fn commit(
         }
     }
     update.modified.get_or_insert_with(SystemTime::now);
-    let has_sidecar = record::save(root, place, &staged.file, &record)?;
+    let has_sidecar =
+        !record.properties.is_empty() && record::save(root, place, &staged.file, &record)?;
     set_inode_fields(&staged.file, &update)?;
     root.sync(&staged.file)?;
 

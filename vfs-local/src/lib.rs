@@ -8,6 +8,7 @@ mod bare;
 mod cached;
 mod commit;
 mod directory;
+mod held;
 mod listing;
 mod metadata;
 mod reader;
@@ -98,7 +99,7 @@ impl Vfs for LocalFs {
         if self.cached().is_some_and(|root| cached::is_resolved(root, path)) {
             return Ok(path.clone());
         }
-        self.look_up(path, move |root, path| Ok(locate(&**root, path, links)?.path)).await
+        self.look_up(path, move |root, path| root.resolve(path, links)).await
     }
 
     async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {

@@ -1,13 +1,14 @@
-use std::collections::VecDeque;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use rustix::fs::OFlags;
 use vfs_core::backend::locate;
+use vfs_core::lender::Lender;
 use vfs_core::{Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath, async_trait};
 
+use crate::held::SharedFile;
 use crate::metadata::readable;
 use crate::record;
 use crate::root::{Root, place};
@@ -17,21 +18,19 @@ use crate::sys;
 
 const MAX_READ_BYTES: usize = 256 << 10;
 const SAMPLE_BYTES: usize = 4096;
-/// Buffers lent out at once; the oldest is usually back by the time another is needed.
-const LENT_BUFFERS: usize = 3;
 /// The last close of a deleted file frees its blocks, which takes a while above this size.
 const LARGE_FILE_BYTES: u64 = 16 << 20;
 
 pub(crate) struct LocalReader {
     root: Arc<Root>,
     path: VfsPath,
-    file: Arc<OffRuntime<File>>,
+    file: SharedFile,
     entry: Entry,
     /// The file when it was last seen to hold the opened version.
     checked: Status,
     /// The beginnings of the first and the latest piece served, with their offsets.
     samples: Vec<(u64, Vec<u8>)>,
-    lent: VecDeque<Bytes>,
+    lender: Lender,
     /// Whether calls on the file answer from memory, so that they may run on the async runtime.
     is_cached: bool,
 }
@@ -46,13 +45,13 @@ pub(crate) fn open(root: &Arc<Root>, path: &VfsPath) -> Result<LocalReader> {
     }
     let etag = readable(record::load(root, place(&at)?, &file, &status))?.etag(&status);
     let is_cached = sys::has_trusted_cache(std::os::fd::AsFd::as_fd(&file));
-    let mut reader = LocalReader::new(root, at.path.clone(), file, status, is_cached);
+    let mut reader = LocalReader::owning(root, at.path.clone(), file, status, is_cached);
     reader.entry.etag = etag;
     Ok(reader)
 }
 
 impl LocalReader {
-    pub fn new(
+    pub fn owning(
         root: &Arc<Root>,
         path: VfsPath,
         file: File,
@@ -60,6 +59,16 @@ impl LocalReader {
         is_cached: bool,
     ) -> Self {
         let file = Arc::new(OffRuntime::new(file, !is_cached || status.size > LARGE_FILE_BYTES));
+        Self::new(root, path, file, status, is_cached)
+    }
+
+    pub fn new(
+        root: &Arc<Root>,
+        path: VfsPath,
+        file: SharedFile,
+        status: Status,
+        is_cached: bool,
+    ) -> Self {
         let (root, entry) = (root.clone(), status.entry(path.name()));
         Self {
             root,
@@ -68,20 +77,13 @@ impl LocalReader {
             entry,
             checked: status,
             samples: Vec::new(),
-            lent: VecDeque::new(),
+            lender: Lender::default(),
             is_cached,
         }
     }
 
-    fn buffer(&mut self, length: usize) -> BytesMut {
-        let returned = (self.lent.len() == LENT_BUFFERS).then(|| self.lent.pop_front()).flatten();
-        let mut buffer = returned.and_then(|bytes| bytes.try_into_mut().ok()).unwrap_or_default();
-        buffer.resize(length, 0);
-        buffer
-    }
-
     async fn fill(&mut self, offset: u64, length: usize) -> Result<Bytes> {
-        let mut buffer = self.buffer(length);
+        let mut buffer = self.lender.buffer(length);
         let cached = self.is_cached.then(|| sys::read_cached(&self.file, &mut buffer, offset));
         if let Some(Ok(count @ 1..)) = cached {
             buffer.truncate(count);
@@ -95,10 +97,10 @@ impl LocalReader {
         }
         let bytes = buffer.freeze();
         if (bytes.len() as u64) < self.entry.size {
-            self.check_version().await?;
+            Box::pin(self.check_version()).await?;
             self.samples.truncate(1);
             self.samples.push((offset, bytes[..bytes.len().min(SAMPLE_BYTES)].to_vec()));
-            self.lent.push_back(bytes.clone());
+            self.lender.lend(&bytes);
         }
         Ok(bytes)
     }

@@ -1,6 +1,7 @@
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::io;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use parking_lot::{Condvar, Mutex, RwLock};
@@ -12,8 +13,10 @@ use vfs_core::{Error, ErrorKind, Kind, Links, Result, VfsPath};
 use crate::bare::BareFiles;
 use crate::cached::RegularFiles;
 use crate::directory::{Directory, Place};
+use crate::held::HeldFiles;
 use crate::scratch;
 use crate::status::Status;
+use crate::sys;
 
 /// How many members are searched for a name that is neither composed nor decomposed. Searching
 /// them all would make each new accented name cost as much as a listing.
@@ -26,6 +29,7 @@ pub(crate) struct Root {
     pub syncs: bool,
     pub bare: BareFiles,
     pub regular: RegularFiles,
+    pub held: HeldFiles,
     /// For lookups, and for small writes that wait for no sync.
     pub lane: Lane,
     /// Files being extended in place, each with the status it shows until that is committed.
@@ -75,6 +79,7 @@ impl Root {
             syncs,
             bare: BareFiles::new(),
             regular: RegularFiles::new(),
+            held: HeldFiles::default(),
             lane: Lane::default(),
             extending: RwLock::default(),
             claimed: Mutex::default(),
@@ -100,6 +105,15 @@ impl Root {
 
     pub fn sync_directory(&self, directory: &Directory) -> io::Result<()> {
         if self.syncs { directory.open()?.sync_all() } else { Ok(()) }
+    }
+
+    /// One call settles it for a new name that has only one spelling.
+    pub fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
+        let text = path.as_str();
+        if text.is_ascii() && sys::is_plainly_absent(self.directory.as_fd(), &text[1..]) {
+            return self.root().map(|_| path.clone());
+        }
+        Ok(locate(self, path, links)?.path)
     }
 
     /// Locates a path and keeps other changes to it out until the claim is dropped.

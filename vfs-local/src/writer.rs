@@ -4,17 +4,22 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use tokio::task::JoinHandle;
 use vfs_core::{
-    Error, ErrorKind, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
+    ErrorKind, Position, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
 use crate::commit::{Staged, commit};
 use crate::root::Root;
 use crate::runtime::{OffRuntime, blocking, finished};
+use crate::sys;
 
 /// Gathered before a thread is asked to write, so that a small file needs only the commit's.
 const BATCH_BYTES: usize = 256 << 10;
 /// A smaller piece is copied, lest a few bytes keep a whole receive buffer alive.
 const SHARED_PIECE_BYTES: usize = 32 << 10;
+/// Beyond this size an upload goes to the disk as it arrives, and leaves the page cache. Otherwise
+/// it would push out what others read, and make their syncs wait for all of it.
+const CACHED_BYTES: u64 = 8 << 20;
+const WRITE_BEHIND_BYTES: u64 = 2 << 20;
 
 pub(crate) struct LocalWriter {
     root: Arc<Root>,
@@ -26,6 +31,8 @@ pub(crate) struct LocalWriter {
     /// The previous batch, being written while the next arrives.
     writing: Option<JoinHandle<Result<OffRuntime<Staged>>>>,
     has_failed: bool,
+    /// The task that writes behind, and the length of the file when it began.
+    writing_behind: Option<(JoinHandle<()>, u64)>,
 }
 
 impl LocalWriter {
@@ -40,6 +47,7 @@ impl LocalWriter {
             batch_bytes: 0,
             writing: None,
             has_failed: false,
+            writing_behind: None,
         }
     }
 
@@ -49,8 +57,8 @@ impl LocalWriter {
         }
     }
 
-    /// Waits for the previous batch, and gives the blocking work that stages the present one.
-    async fn next_batch(&mut self) -> Result<impl FnOnce() -> Result<Staged> + use<>> {
+    /// Waits for the previous batch, and gives it with the pieces of the present one.
+    async fn next_batch(&mut self) -> Result<(Option<OffRuntime<Staged>>, Vec<Bytes>)> {
         if std::mem::replace(&mut self.has_failed, true) {
             return Err(self.path.error(ErrorKind::Io, "an earlier write failed"));
         }
@@ -60,16 +68,23 @@ impl LocalWriter {
         };
         self.seal_small_pieces();
         (self.has_failed, self.batch_bytes) = (false, 0);
-        let (root, path, batch) =
-            (self.root.clone(), self.path.clone(), std::mem::take(&mut self.batch));
-        Ok(move || {
-            let mut staged = match earlier {
-                Some(staged) => staged.into_inner(),
-                None => Staged::create(&root, &path)?,
-            };
-            batch.iter().try_for_each(|piece| staged.append(piece)).map_err(Error::from)?;
-            Ok(staged)
-        })
+        Ok((earlier, std::mem::take(&mut self.batch)))
+    }
+
+    /// In a task of its own, so that a slow disk does not slow the upload down.
+    fn write_behind(&mut self, staged: &Staged) {
+        let is_due =
+            self.writing_behind.as_ref().map_or(staged.length >= CACHED_BYTES, |(task, at)| {
+                task.is_finished() && staged.length - at >= WRITE_BEHIND_BYTES
+            });
+        // The bytes of a partial write are read again by its commit.
+        if is_due
+            && self.options.position == Position::Whole
+            && let Ok(file) = staged.file.try_clone()
+        {
+            let task = tokio::task::spawn_blocking(move || sys::write_behind(&file));
+            self.writing_behind = Some((task, staged.length));
+        }
     }
 }
 
@@ -84,8 +99,16 @@ impl Writer for LocalWriter {
             self.batch.push(data);
         }
         if self.batch_bytes >= BATCH_BYTES {
-            let stage = self.next_batch().await?;
-            let work = || Ok(OffRuntime::new(stage()?, true));
+            let (earlier, pieces) = self.next_batch().await?;
+            earlier.as_ref().inspect(|staged| self.write_behind(staged));
+            let (root, path) = (self.root.clone(), self.path.clone());
+            let work = move || {
+                let staged = match earlier {
+                    Some(staged) => staged.into_inner(),
+                    None => Staged::create(&root, &path)?,
+                };
+                Ok(OffRuntime::new(staged.append(&pieces)?, true))
+            };
             self.writing = Some(tokio::task::spawn_blocking(work));
         }
         Ok(())
@@ -96,13 +119,12 @@ impl Writer for LocalWriter {
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written> {
-        let stage = self.next_batch().await?;
+        let (earlier, last) = self.next_batch().await?;
         let Self { root, path, mut options, .. } = *self;
         options.update.modified = modified.or(options.update.modified);
         let lane = (options.is_small && !root.syncs).then(|| root.lane.clone());
         let work = move || {
-            stage()
-                .and_then(|s| commit(&root, &path, s, &options, precondition))
+            commit(&root, &path, earlier.map(OffRuntime::into_inner), &last, &options, precondition)
                 .map_err(|e| e.or_at(&path))
         };
         match lane {

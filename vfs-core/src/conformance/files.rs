@@ -49,6 +49,28 @@ pub(super) async fn writes_show_only_when_committed(fs: &Fs) {
     assert_eq!(fs.dir_list("/e").await.unwrap(), []);
 }
 
+pub(super) async fn small_writes_are_like_others(fs: &Fs) {
+    let write = async |name: &str, content: &'static [u8], precondition| {
+        let mut options = crate::WriteOptions::from(Whole);
+        (options.is_small, options.length) = (true, Some(content.len() as u64));
+        let mut writer = fs.write(&path(name), options).await?;
+        writer.write(content.into()).await?;
+        writer.commit(precondition, Some(long_ago())).await
+    };
+    let first = write("/f", b"first", Absent).await.unwrap();
+    let found = fs.get("/f").await.unwrap();
+    assert_eq!((first.outcome, first.entry.etag), (Outcome::Created, found.etag));
+    assert_eq!((found.size, found.modified), (5, long_ago()));
+    assert_fails(write("/f", b"late", Absent).await, ErrorKind::PreconditionFailed);
+    assert_fails(write("/g", b"late", Matches(found.etag)).await, ErrorKind::PreconditionFailed);
+    assert_fails(write("/d/f", b"lost", Any).await, ErrorKind::ParentMissing);
+    assert_eq!(fs.file_read("/f").await.unwrap(), b"first");
+    let second = write("/f", b"other", Matches(found.etag)).await.unwrap();
+    assert!(second.outcome == Outcome::Replaced && second.entry.etag != found.etag);
+    assert_eq!(fs.file_read("/f").await.unwrap(), b"other");
+    assert_eq!(fs.tree("/").await.unwrap(), "/\n  f (5 bytes)\n");
+}
+
 pub(super) async fn preconditions_are_checked_at_the_commit(fs: &Fs) {
     for position in [Whole, Append, At(0)] {
         let creator = begin(fs, "/f", position, b"late").await;

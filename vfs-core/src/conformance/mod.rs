@@ -41,6 +41,7 @@ pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
         files::content_round_trips,
         files::writes_show_only_when_committed,
         files::preconditions_are_checked_at_the_commit,
+        files::small_writes_are_like_others,
         files::readers_keep_their_version,
         files::partial_writes,
         files::etags_follow_content,

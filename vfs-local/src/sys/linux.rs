@@ -1,10 +1,10 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::IoSliceMut;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::SystemTime;
 
-use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags, ResolveFlags, StatxFlags};
+use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags, ResolveFlags, StatxFlags, inotify};
 use rustix::io::{Errno, ReadWriteFlags, Result};
 use rustix::time::{ClockId, clock_gettime};
 use vfs_core::backend::from_unix;
@@ -16,6 +16,8 @@ pub(crate) const HANDLE_ONLY: OFlags = OFlags::PATH;
 pub(crate) const NO_ATTRIBUTE: Errno = Errno::NODATA;
 /// Whether one call can make a whole new tree durable.
 pub(crate) const SYNCS_TREES: bool = true;
+const PLAIN: ResolveFlags =
+    ResolveFlags::BENEATH.union(ResolveFlags::NO_SYMLINKS).union(ResolveFlags::NO_XDEV);
 
 /// The status of `name` in `directory`, or with an empty name, of the descriptor itself.
 pub(crate) fn status(directory: BorrowedFd, name: &OsStr) -> Result<Status> {
@@ -49,16 +51,70 @@ pub(crate) fn has_trusted_cache(root: BorrowedFd) -> bool {
 
 /// Opens a path beneath `root` only if that needs no disk access, link or other device.
 pub(crate) fn open_cached(root: BorrowedFd, relative: &str, flags: OFlags) -> Result<OwnedFd> {
-    let resolve = ResolveFlags::BENEATH
-        | ResolveFlags::NO_SYMLINKS
-        | ResolveFlags::NO_XDEV
-        | ResolveFlags::CACHED;
-    fs::openat2(root, relative, flags | OFlags::CLOEXEC, Mode::empty(), resolve)
+    fs::openat2(
+        root,
+        relative,
+        flags | OFlags::CLOEXEC,
+        Mode::empty(),
+        PLAIN | ResolveFlags::CACHED,
+    )
+}
+
+/// Whether nothing is at a path beneath `root`, and no link or other device lies on the way.
+pub(crate) fn is_plainly_absent(root: BorrowedFd, relative: &str) -> bool {
+    let opened = fs::openat2(root, relative, HANDLE_ONLY | OFlags::CLOEXEC, Mode::empty(), PLAIN);
+    opened.is_err_and(|error| error == Errno::NOENT)
 }
 
 /// Reads only what is in the page cache.
 pub(crate) fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> Result<usize> {
     rustix::io::preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
+}
+
+/// A path that leads to what a descriptor has open.
+fn path_to(descriptor: BorrowedFd) -> String {
+    format!("/proc/thread-self/fd/{}", descriptor.as_raw_fd())
+}
+
+/// Notices when one of some folders is moved or gone.
+pub(crate) struct MoveWatch(OwnedFd);
+
+impl MoveWatch {
+    pub fn new() -> Result<Self> {
+        inotify::init(inotify::CreateFlags::CLOEXEC).map(Self)
+    }
+
+    pub fn add(&self, folder: BorrowedFd) -> Result<()> {
+        let flags = inotify::WatchFlags::MOVE_SELF | inotify::WatchFlags::ONLYDIR;
+        inotify::add_watch(&self.0, path_to(folder), flags).map(drop)
+    }
+
+    /// The kernel queues the event before the move returns, and nothing takes it out.
+    pub fn is_quiet(&self) -> bool {
+        rustix::io::ioctl_fionread(&self.0) == Ok(0)
+    }
+}
+
+/// A new file that has no name until it is linked.
+pub(crate) fn create_unnamed(directory: BorrowedFd) -> Result<OwnedFd> {
+    let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+    fs::openat(directory, ".", flags, Mode::from_raw_mode(0o666))
+}
+
+/// Fails if the name is taken.
+pub(crate) fn link_unnamed(file: &File, to: (BorrowedFd, &OsStr)) -> Result<()> {
+    match fs::linkat(file, "", to.0, to.1, AtFlags::EMPTY_PATH) {
+        // Before Linux 6.10 that takes a privilege.
+        Err(Errno::NOENT) => {
+            fs::linkat(fs::CWD, path_to(file.as_fd()), to.0, to.1, AtFlags::SYMLINK_FOLLOW)
+        }
+        linked => linked,
+    }
+}
+
+/// Starts writing a file's pages out, and frees those that are written.
+pub(crate) fn write_behind(file: &File) {
+    let _ = fs::fadvise(file, 0, None, fs::Advice::DontNeed);
 }
 
 pub(crate) fn rename_new(from: (BorrowedFd, &OsStr), to: (BorrowedFd, &OsStr)) -> Result<()> {

@@ -47,9 +47,39 @@ pub(crate) fn open_cached(_: BorrowedFd, _: &str, _: OFlags) -> Result<OwnedFd> 
     Err(Errno::NOSYS)
 }
 
+pub(crate) fn is_plainly_absent(_: BorrowedFd, _: &str) -> bool {
+    false
+}
+
 pub(crate) fn read_cached(_: &File, _: &mut [u8], _: u64) -> Result<usize> {
     Err(Errno::NOSYS)
 }
+
+pub(crate) struct MoveWatch;
+
+impl MoveWatch {
+    pub fn new() -> Result<Self> {
+        Err(Errno::NOSYS)
+    }
+
+    pub fn add(&self, _: BorrowedFd) -> Result<()> {
+        Err(Errno::NOSYS)
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        false
+    }
+}
+
+pub(crate) fn create_unnamed(_: BorrowedFd) -> Result<OwnedFd> {
+    Err(Errno::NOSYS)
+}
+
+pub(crate) fn link_unnamed(_: &File, _: (BorrowedFd, &OsStr)) -> Result<()> {
+    Err(Errno::NOSYS)
+}
+
+pub(crate) fn write_behind(_: &File) {}
 
 pub(crate) fn rename_new(_: (BorrowedFd, &OsStr), _: (BorrowedFd, &OsStr)) -> Result<()> {
     Err(Errno::NOSYS)

@@ -1,5 +1,7 @@
 //! The local backend on real filesystems.
 
+#[cfg(all(target_os = "linux", not(ourdav_portable)))]
+mod linux;
 mod mounts;
 mod neighbours;
 mod recovery;
@@ -42,8 +44,11 @@ async fn eventually(condition: impl Fn() -> bool) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn conforms() {
-    let (folder, fs) = empty();
-    conformance::run(Arc::new(fs), Capabilities::NONE).await;
-    eventually(|| names_on_disk(folder.path()) == [".ourdav"]).await;
-    assert_eq!(names_on_disk(&folder.path().join(".ourdav")), [""; 0]);
+    for durability in [Durability::Synced, Durability::Unsynced] {
+        let folder = TempDir::new().unwrap();
+        let fs = LocalFs::open(folder.path(), durability).unwrap();
+        conformance::run(Arc::new(fs), Capabilities::NONE).await;
+        eventually(|| names_on_disk(folder.path()) == [".ourdav"]).await;
+        assert_eq!(names_on_disk(&folder.path().join(".ourdav")), [""; 0]);
+    }
 }

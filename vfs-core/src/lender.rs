@@ -1,0 +1,27 @@
+//! Buffers for reading large files. Not a stable interface.
+
+use std::collections::VecDeque;
+
+use bytes::{Bytes, BytesMut};
+
+/// The oldest is usually back by the time another is needed.
+const LENT_BUFFERS: usize = 3;
+
+/// Uses a few buffers in turn, which keeps them in the processor's cache and spares clearing them.
+#[derive(Default)]
+pub struct Lender(VecDeque<Bytes>);
+
+impl Lender {
+    /// A buffer with any content.
+    pub fn buffer(&mut self, length: usize) -> BytesMut {
+        let returned = (self.0.len() >= LENT_BUFFERS).then(|| self.0.pop_front()).flatten();
+        let mut buffer = returned.and_then(|bytes| bytes.try_into_mut().ok()).unwrap_or_default();
+        buffer.resize(length, 0);
+        buffer
+    }
+
+    /// Takes the buffer of `bytes` back once all others have dropped it.
+    pub fn lend(&mut self, bytes: &Bytes) {
+        self.0.push_back(bytes.clone());
+    }
+}
