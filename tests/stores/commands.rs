@@ -147,3 +147,22 @@ fn a_full_store_reads_deletes_and_takes_writes_again() {
     server.run(&["check", "db:root"]);
     server.stop();
 }
+
+#[test]
+#[ignore = "mounts a filesystem"]
+fn a_disk_that_fills_up_behind_the_journal_still_allows_deleting() {
+    let mut server = Server::prepare(&["db:root"]).with_users();
+    let _mounted = Mounted::tmpfs(&server.path("root"), "72m");
+    server.start();
+    let (dav, long) = (server.ann(), "x".repeat(270_000));
+    dav.make(&["/0", "/1", "/2", "/gone"]);
+    for n in 0..3 {
+        dav.proppatch(&format!("/{n}"), &format!("<p xmlns='urn:x'>{n}{long}</p>")).expect(207);
+    }
+    shell(server.home(), "cat /dev/zero > root/.filler || true");
+    dav.delete("/gone").expect(204);
+    server.kill();
+    server.start();
+    let answer = server.ann().propfind("/2", "0", "<p xmlns='urn:x'/>").expect(207);
+    assert!(answer.text().contains(&format!("2{long}")));
+}

@@ -1,6 +1,9 @@
+use std::sync::Weak;
+
 use bytes::Bytes;
 use vfs_core::Result;
 
+use crate::ourdb::DiskFile;
 use crate::rows::{Address, Hash};
 use crate::store::Store;
 
@@ -27,8 +30,16 @@ pub(crate) trait ChunkStore: Send + Sync {
     /// Stores chunks. They are durable by the time an upload's transaction commits.
     fn put(&self, chunks: &[(Hash, Bytes)]) -> Result<Stored>;
 
+    /// A hint that what was just stored is part of a large upload, and will not be read soon.
+    fn write_behind(&self) {}
+
     /// Reads chunks by address and length, unverified. None for one that is missing or unreadable.
     fn get(&self, chunks: &[(Address, u32)]) -> Result<Vec<Option<Bytes>>>;
+
+    /// Where a chunk lies for now, if that is in a local file.
+    fn locate(&self, _address: Address) -> Result<Option<Extent>> {
+        Ok(None)
+    }
 
     /// Deletes chunks that the catalog is known not to refer to.
     fn free(&self, addresses: &[Address]) -> Result<()>;
@@ -53,6 +64,12 @@ pub(crate) trait ChunkStore: Send + Sync {
 
     /// Fails if it cannot be reached.
     fn check_health(&self) -> Result<()>;
+}
+
+/// It does not keep a file that compaction has removed.
+pub(crate) struct Extent {
+    pub file: Weak<dyn DiskFile>,
+    pub offset: u64,
 }
 
 pub(crate) struct Stored {

@@ -128,12 +128,12 @@ impl<T: Field> Field for Option<T> {
     }
 }
 
-fn put_counted(bytes: &[u8], out: &mut Vec<u8>) {
+pub(crate) fn put_counted(bytes: &[u8], out: &mut Vec<u8>) {
     (bytes.len() as u64).put(out);
     out.extend_from_slice(bytes);
 }
 
-fn take_counted<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+pub(crate) fn take_counted<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     let length = usize::try_from(u64::take(bytes)?).ok()?;
     bytes.split_off(..length)
 }

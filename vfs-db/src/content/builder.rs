@@ -20,6 +20,9 @@ const AVERAGE_CHUNK: usize = 64 << 10;
 const MAX_CHUNK: usize = 256 << 10;
 /// A file up to this size lives in the catalog, and needs no sync of the chunk store.
 const INLINE_BYTES: usize = 256;
+/// Beyond this size an upload goes to the disk as it arrives, and leaves the page cache. Otherwise
+/// it would push out what others read, and make their syncs wait for it.
+const CACHED_BYTES: usize = 8 << 20;
 
 /// Stored chunks that the catalog does not know yet. They are pinned, and freed unless entered.
 pub(crate) struct Batch {
@@ -95,13 +98,14 @@ pub(crate) struct Builder {
     levels: Vec<Vec<(Span, Option<Pin>)>>,
     /// New chunks, gathered so that they are stored together.
     unsent: Vec<(Hash, ChunkKind, Bytes)>,
+    sent_bytes: usize,
     batch: Batch,
 }
 
 impl Builder {
     pub fn new(store: &Arc<Store>) -> Self {
-        let (uncut, levels, unsent) = Default::default();
-        Self { store: store.clone(), uncut, levels, unsent, batch: Batch::new(store) }
+        let (uncut, levels, unsent, sent_bytes) = Default::default();
+        Self { store: store.clone(), uncut, levels, unsent, sent_bytes, batch: Batch::new(store) }
     }
 
     /// Starts with the first `length` bytes of `base`, of which only the last chunk is read.
@@ -183,6 +187,10 @@ impl Builder {
         let chunks: Vec<_> =
             self.unsent.iter().map(|(hash, _, bytes)| (*hash, bytes.clone())).collect();
         let stored = self.store.chunks.put(&chunks)?;
+        self.sent_bytes += chunks.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
+        if self.sent_bytes > CACHED_BYTES {
+            self.store.chunks.write_behind();
+        }
         self.batch.pins.extend(stored.pin);
         for ((hash, kind, bytes), address) in self.unsent.drain(..).zip(stored.addresses) {
             let (length, address) = (bytes.len() as u32, Some(address));

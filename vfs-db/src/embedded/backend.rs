@@ -2,7 +2,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use redb::{BackendError, StorageBackend};
 
 use crate::ourdb::DiskFile;
@@ -11,7 +11,30 @@ use crate::ourdb::DiskFile;
 /// instance cannot touch the file once another has opened it.
 pub(super) struct Backend {
     pub file: Arc<dyn DiskFile>,
-    pub is_broken: Arc<AtomicBool>,
+    pub fuse: Arc<Fuse>,
+}
+
+#[derive(Default)]
+pub(super) struct Fuse {
+    is_blown: AtomicBool,
+    /// Shared by the calls under way.
+    calls: RwLock<()>,
+}
+
+impl Fuse {
+    pub fn is_blown(&self) -> bool {
+        self.is_blown.load(SeqCst)
+    }
+
+    pub fn blow(&self) {
+        self.is_blown.store(true, SeqCst);
+    }
+
+    /// Returns once no call that began earlier can reach the file any more.
+    pub fn blow_and_wait(&self) {
+        self.blow();
+        drop(self.calls.write());
+    }
 }
 
 impl Backend {
@@ -19,14 +42,15 @@ impl Backend {
         &self,
         call: impl FnOnce(&dyn DiskFile) -> io::Result<T>,
     ) -> Result<T, BackendError> {
-        if self.is_broken.load(SeqCst) {
+        let _under_way = self.fuse.calls.read();
+        if self.fuse.is_blown() {
             return Err(io::Error::new(
                 io::ErrorKind::NotConnected,
                 "the catalog is being reopened",
             )
             .into());
         }
-        Ok(call(&*self.file).inspect_err(|_| self.is_broken.store(true, SeqCst))?)
+        Ok(call(&*self.file).inspect_err(|_| self.fuse.blow())?)
     }
 }
 

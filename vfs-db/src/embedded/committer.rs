@@ -1,4 +1,4 @@
-//! Group commit: the jobs that are waiting share one sync of the log and one of the catalog.
+//! Group commit: the jobs that are waiting share one sync of the log and one of the journal.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,14 +8,19 @@ use std::time::{Duration, Instant};
 
 use vfs_core::{Durability, Result};
 
-use super::redb::{Redb, contain};
+use super::instance::{Saving, contain};
+use super::redb::Redb;
 use super::tables::{Writing, failure};
 use crate::catalog::{Catalog, Job, Purpose, View};
 
 const BATCH_JOBS: usize = 256;
+/// So many take longer to run than a thread takes to start, which then syncs the log meanwhile.
+const EARLY_SYNC_UPLOADS: usize = 6;
 /// Without syncs, commits become durable this long after they are made. The store stays whole
 /// whenever it crashes; only those commits are lost.
 const UNSYNCED_TIME: Duration = Duration::from_millis(200);
+/// With syncs, the catalog takes in the journal at least this often.
+const JOURNALED_TIME: Duration = Duration::from_secs(1);
 
 type Submissions = Sender<Box<dyn Job>>;
 type Batch = Vec<Box<dyn Job>>;
@@ -28,13 +33,14 @@ pub(super) struct EmbeddedCatalog {
 struct Committer {
     redb: Arc<Redb>,
     durability: Durability,
-    unsynced_since: Option<Instant>,
+    /// When the catalog's file must catch up with the commits that it lacks.
+    due: Option<Instant>,
 }
 
 impl EmbeddedCatalog {
     pub fn start(redb: Arc<Redb>, durability: Durability) -> Result<Self> {
         let (jobs, queue) = channel();
-        let committer = Committer { redb: redb.clone(), durability, unsynced_since: None };
+        let committer = Committer { redb: redb.clone(), durability, due: None };
         let thread = std::thread::Builder::new()
             .name("commit".into())
             .spawn(move || committer.run(&queue))?;
@@ -54,27 +60,44 @@ impl Drop for EmbeddedCatalog {
 impl Committer {
     fn run(mut self, queue: &Receiver<Box<dyn Job>>) {
         loop {
-            let first = match self.unsynced_since {
-                Some(since) => queue.recv_timeout(UNSYNCED_TIME.saturating_sub(since.elapsed())),
+            let first = match self.due {
+                Some(due) => queue.recv_timeout(due.saturating_duration_since(Instant::now())),
                 None => queue.recv().map_err(Into::into),
             };
-            let is_over = matches!(first, Err(RecvTimeoutError::Disconnected));
+            if let Err(RecvTimeoutError::Disconnected) = first {
+                return self.close();
+            }
+            let has_room = self.redb.room.allows_journal();
             let mut batch = Batch::new();
             for job in first.into_iter().chain(queue.try_iter()).take(BATCH_JOBS) {
-                match self.admit(job.purpose()) {
+                match if has_room { Ok(()) } else { self.admit(job.purpose()) } {
                     Ok(()) => batch.push(job),
                     Err(error) => job.finish(Err(error)),
                 }
             }
-            let is_due = self
-                .unsynced_since
-                .is_some_and(|since| is_over || since.elapsed() >= UNSYNCED_TIME);
-            if is_due || !batch.is_empty() {
-                self.settle(batch, is_due);
-            }
-            if is_over {
-                return;
-            }
+            let is_due = self.due.is_some_and(|due| due <= Instant::now());
+            let saving = match self.durability {
+                _ if is_due || batch.iter().any(|job| job.purpose() == Purpose::Upkeep) => {
+                    Saving::Catalog
+                }
+                _ if batch.is_empty() => continue,
+                Durability::Synced if has_room => Saving::Journal,
+                Durability::Synced => Saving::Catalog,
+                _ => Saving::Memory,
+            };
+            self.settle(batch, saving);
+        }
+    }
+
+    fn close(mut self) {
+        if self.redb.disk.check_writable().is_ok()
+            && (self.due.is_some() || self.redb.current().has_journal())
+        {
+            self.settle(Batch::new(), Saving::Last);
+        }
+        if self.redb.disk.check_writable().is_err() {
+            // As it closes, redb would save commits whose chunks may never have been written.
+            self.redb.current().retire();
         }
     }
 
@@ -89,35 +112,63 @@ impl Committer {
     }
 
     /// Answers only after the commit, refusals too: one may rest on another job's write.
-    fn settle(&mut self, mut batch: Batch, is_due: bool) {
-        let has = |purpose| batch.iter().any(|job| job.purpose() == purpose);
-        let must_sync = is_due || self.durability == Durability::Synced || has(Purpose::Upkeep);
-        let syncs_log = must_sync && (has(Purpose::Upload) || self.unsynced_since.is_some());
+    fn settle(&mut self, mut batch: Batch, saving: Saving) {
         let mut outcomes = vec![Ok(()); batch.len()];
-        let committed = contain(|| self.commit(&mut batch, &mut outcomes, must_sync, syncs_log));
+        let committed = contain(|| self.commit(&mut batch, &mut outcomes, saving));
         self.redb.generation.fetch_add(1, SeqCst);
         if let Err(error) = &committed {
             tracing::error!(%error, "a commit failed");
         }
-        self.unsynced_since =
-            if must_sync { None } else { self.unsynced_since.or_else(|| Some(Instant::now())) };
+        let patience = if self.is_synced() { JOURNALED_TIME } else { UNSYNCED_TIME };
+        self.due = match committed {
+            Ok(true) => None,
+            Ok(false) => self.due.or_else(|| Some(Instant::now() + patience)),
+            // Opening the catalog again leaves nothing to catch up with.
+            Err(_) if !self.redb.is_writable() => None,
+            Err(_) => self.due.map(|_| Instant::now() + patience),
+        };
         for (job, outcome) in batch.into_iter().zip(outcomes) {
             job.finish(committed.clone().and(outcome));
         }
     }
 
+    fn is_synced(&self) -> bool {
+        self.durability == Durability::Synced
+    }
+
+    /// Tells whether the catalog's file now holds every commit.
     fn commit(
         &self,
         batch: &mut Batch,
         outcomes: &mut [Result<()>],
-        must_sync: bool,
-        syncs_log: bool,
-    ) -> Result<()> {
+        saving: Saving,
+    ) -> Result<bool> {
         let _alone = self.redb.writing.lock();
+        let uploads = batch.iter().filter(|job| job.purpose() == Purpose::Upload).count();
+        let needs_log = saving != Saving::Memory && (uploads > 0 || !self.is_synced());
+        let sync_log = || if needs_log { self.redb.log.sync() } else { Ok(()) };
+        if !needs_log || uploads < EARLY_SYNC_UPLOADS {
+            return self.run_jobs(batch, outcomes, saving, sync_log);
+        }
+        std::thread::scope(|scope| {
+            let syncing = std::thread::Builder::new().spawn_scoped(scope, sync_log);
+            let wait =
+                || syncing.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(sync_log);
+            self.run_jobs(batch, outcomes, saving, wait)
+        })
+    }
+
+    fn run_jobs(
+        &self,
+        batch: &mut Batch,
+        outcomes: &mut [Result<()>],
+        saving: Saving,
+        sync_log: impl FnOnce() -> std::io::Result<()>,
+    ) -> Result<bool> {
         'attempt: loop {
-            let database = self.redb.database(true)?;
-            let mut transaction = database.begin_write().map_err(failure)?;
-            let writing = Writing::new(&transaction)?;
+            let instance = self.redb.usable(true)?;
+            let transaction = instance.database.begin_write().map_err(failure)?;
+            let writing = Writing::new(&transaction, saving == Saving::Journal);
             for (job, outcome) in
                 batch.iter_mut().zip(&mut *outcomes).filter(|(_, outcome)| outcome.is_ok())
             {
@@ -128,17 +179,18 @@ impl Committer {
                     continue 'attempt;
                 }
             }
-            if writing.writes.get() == 0 && self.unsynced_since.is_none() {
-                return Ok(());
+            let catches_up =
+                saving == Saving::Last || (saving == Saving::Catalog && self.due.is_some());
+            if writing.writes.get() == 0 && !catches_up {
+                return Ok(self.due.is_none());
             }
-            writing.finish()?;
-            if syncs_log {
-                self.redb.log.sync()?;
+            let changes = writing.finish()?;
+            match saving {
+                Saving::Journal => self.redb.room.promise(changes.catalog_bytes()),
+                _ => self.redb.room.redeem(),
             }
-            if !must_sync {
-                transaction.set_durability(redb::Durability::None).map_err(failure)?;
-            }
-            return transaction.commit().map_err(failure);
+            sync_log()?;
+            return instance.commit(&self.redb.disk, transaction, &changes, saving);
         }
     }
 }

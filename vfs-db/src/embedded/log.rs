@@ -9,7 +9,7 @@ use vfs_core::{Durability, Result};
 
 use super::room::Room;
 use crate::catalog::Keys;
-use crate::chunk_store::{ChunkStore, Effort, Stored};
+use crate::chunk_store::{ChunkStore, Effort, Extent, Stored};
 use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Options, OurDb};
 use crate::rows::{Address, Chunk, Hash};
@@ -134,11 +134,20 @@ impl ChunkStore for Log {
         Ok(Stored { addresses: addresses.collect(), pin: None })
     }
 
+    fn write_behind(&self) {
+        self.db.write_behind();
+    }
+
     fn get(&self, chunks: &[(Address, u32)]) -> Result<Vec<Option<Bytes>>> {
         chunks
             .iter()
             .map(|(address, _)| Ok(unless_damaged(self.db.get_unverified(address.container))?))
             .collect()
+    }
+
+    fn locate(&self, address: Address) -> Result<Option<Extent>> {
+        let found = self.db.locate(address.container)?;
+        Ok(found.map(|(file, offset)| Extent { file: Arc::downgrade(&file), offset }))
     }
 
     fn free(&self, addresses: &[Address]) -> Result<()> {

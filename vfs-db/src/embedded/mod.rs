@@ -2,6 +2,9 @@
 
 mod backend;
 mod committer;
+mod format;
+mod instance;
+mod journal;
 mod log;
 mod redb;
 mod room;
@@ -12,19 +15,20 @@ use std::sync::Arc;
 use vfs_core::{Durability, Error, ErrorKind, Result};
 
 use self::committer::EmbeddedCatalog;
+#[cfg(feature = "postgres")]
+pub(crate) use self::format::check_format_number;
+use self::instance::{Instance, Replay};
 use self::log::Log;
 pub(crate) use self::redb::Redb;
 use self::room::Room;
 use crate::catalog::Catalog;
-use crate::ourdb::disk::{read_whole, replace_whole};
+use crate::ourdb::disk::replace_whole;
 use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Disk, segment_number};
 use crate::pins::Pins;
-use crate::rows::{FORMAT, Totals};
+use crate::rows::Totals;
 use crate::store::Store;
 
-const FORMAT_FILE: &str = "FORMAT";
-const FORMAT_PREFIX: &str = "ourdav store, format ";
 /// Present while a repair rebuilds a lost catalog, whose chunks must not be taken for garbage.
 const SALVAGE_MARK: &str = "salvaging";
 
@@ -32,7 +36,7 @@ const SALVAGE_MARK: &str = "salvaging";
 pub(crate) enum Opening {
     OrCreate,
     Existing,
-    /// Puts an unreadable catalog aside, and starts an empty one.
+    /// Puts an unreadable catalog or journal aside, and goes on without it.
     ToRepair,
 }
 
@@ -50,7 +54,7 @@ pub(crate) fn open(
     let disk = GuardedDisk::new(disk);
     let names = disk.list()?;
     let has = |wanted: &str| names.iter().any(|name| name == wanted);
-    check_format(&disk, &names, opening)?;
+    format::check(&disk, &names, opening)?;
     let room = Room::new(&disk)?;
     room.prepare_removal();
 
@@ -59,23 +63,17 @@ pub(crate) fn open(
         Redb::create_file(&disk)?;
     }
     let database = match has(redb::FILE) || is_new {
-        true => Redb::open_file(&disk),
+        true => Redb::open_file(&disk, Replay::Whole),
         false => Err(Error::from(ErrorKind::Corrupt).because("the catalog is missing")),
     };
     let has_lost_catalog =
         has(SALVAGE_MARK) || database.as_ref().is_err_and(|e| e.kind() == ErrorKind::Corrupt);
     let database = match database {
         _ if has_lost_catalog && opening != Opening::ToRepair => {
-            let cause = "the catalog cannot be read; restore a backup, or run `ourdav check --repair` to salvage the content";
+            let cause = "the catalog or its journal cannot be read; restore a backup, or run `ourdav check --repair` to salvage the content";
             return Err(Error::from(ErrorKind::Corrupt).because(cause));
         }
-        Err(error) if error.kind() == ErrorKind::Corrupt => {
-            replace_whole(&disk, SALVAGE_MARK, b"")?;
-            if has(redb::FILE) {
-                disk.rename(redb::FILE, &format!("catalog-{:08x}.damaged", fastrand::u32(..)))?;
-            }
-            Redb::create_file(&disk).and_then(|()| Redb::open_file(&disk))?
-        }
+        Err(error) if error.kind() == ErrorKind::Corrupt => open_remains(&disk, has)?,
         database => database?,
     };
 
@@ -95,40 +93,27 @@ pub(crate) fn open(
     })
 }
 
-fn check_format(disk: &dyn Disk, names: &[String], opening: Opening) -> Result<()> {
-    let refusal = |kind, cause: &str| Err(Error::from(kind).because(cause));
-    let Some(text) = read_whole(disk, FORMAT_FILE)? else {
-        let is_harmless = |name: &String| {
-            ["state", "lost+found", "FORMAT.new"].contains(&name.as_str()) || name.starts_with('.')
-        };
-        return match opening {
-            Opening::OrCreate if names.iter().all(is_harmless) => Ok(replace_whole(
-                disk,
-                FORMAT_FILE,
-                format!("{FORMAT_PREFIX}{FORMAT}\n").as_bytes(),
-            )?),
-            Opening::OrCreate => {
-                refusal(ErrorKind::AlreadyExists, "the folder is neither empty nor a store")
-            }
-            _ => refusal(ErrorKind::NotFound, "the folder holds no store"),
-        };
+/// The catalog with as much of its journal as is whole, or else an empty one.
+fn open_remains(disk: &GuardedDisk, has: impl Fn(&str) -> bool) -> Result<Instance> {
+    let put_aside = |file: &str, name: &str| match has(file) {
+        true => disk.rename(file, &format!("{name}-{:08x}.damaged", fastrand::u32(..))),
+        false => Ok(()),
     };
-    match String::from_utf8_lossy(&text)
-        .trim()
-        .strip_prefix(FORMAT_PREFIX)
-        .and_then(|number| number.parse().ok())
-    {
-        Some(format) => check_format_number(format),
-        None => refusal(ErrorKind::Corrupt, "the file FORMAT is unreadable"),
+    replace_whole(disk, SALVAGE_MARK, b"")?;
+    let instance = match has(redb::FILE).then(|| Redb::open_file(disk, Replay::UpToDamage)) {
+        Some(Ok(instance)) => instance,
+        Some(Err(error)) if error.kind() != ErrorKind::Corrupt => return Err(error),
+        _ => {
+            put_aside(redb::FILE, "catalog")?;
+            Redb::create_file(disk).and_then(|()| Redb::open_file(disk, Replay::Whole))?
+        }
+    };
+    if !instance.is_usable(true) {
+        // What was read from the journal is only in memory.
+        return Err(Error::from(ErrorKind::Io).because("the catalog cannot be written"));
     }
-}
-
-pub(crate) fn check_format_number(format: u64) -> Result<()> {
-    match format {
-        FORMAT => Ok(()),
-        _ => Err(Error::from(ErrorKind::Unsupported)
-            .because(format!("the store has the newer format {format}, and this release reads {FORMAT}; upgrade ourdav"))),
-    }
+    put_aside(journal::FILE, "journal")?;
+    Ok(instance)
 }
 
 impl Redb {

@@ -1,28 +1,41 @@
 //! Keeps enough of the disk free that a full store can still delete and compact.
 
 use std::io;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use vfs_core::{Error, ErrorKind, Result};
 
-use crate::ourdb::Disk;
 use crate::ourdb::guarded::GuardedDisk;
+use crate::ourdb::{Disk, DiskFile};
 
 /// Given up when other programs have filled the disk, so that a deletion can be committed.
 const BALLAST: &str = "reserve";
 const MAX_BALLAST_BYTES: u64 = 1 << 20;
 const MAX_SEGMENT_BYTES: u64 = 64 << 20;
+/// Set aside for the pages that the catalog needs to take in the journal.
+const JOURNAL_ROOM_BYTES: u64 = 48 << 20;
+const JOURNAL_ROOM: &str = "reserve.new";
 
 #[derive(Clone)]
 pub(super) struct Room {
     disk: GuardedDisk,
     pub segment_bytes: u64,
+    promised: Arc<Mutex<Promised>>,
+}
+
+/// What the commits in the journal may need in the catalog, and a nameless file that holds it.
+#[derive(Default)]
+struct Promised {
+    bytes: u64,
+    holder: Option<Arc<dyn DiskFile>>,
 }
 
 impl Room {
     pub fn new(disk: &GuardedDisk) -> io::Result<Self> {
         let segment_bytes =
             disk.space()?.map_or(MAX_SEGMENT_BYTES, |(_, size)| (size / 16).min(MAX_SEGMENT_BYTES));
-        Ok(Self { disk: disk.clone(), segment_bytes })
+        Ok(Self { disk: disk.clone(), segment_bytes, promised: Arc::default() })
     }
 
     /// Compaction copies up to a segment before it frees one.
@@ -48,6 +61,28 @@ impl Room {
 
     pub fn check_change(&self) -> Result<()> {
         self.check(self.headroom() / 2)
+    }
+
+    /// On a disk that is nearly full, no commit may be left to need room later.
+    pub fn allows_journal(&self) -> bool {
+        self.check_content(JOURNAL_ROOM_BYTES).is_ok()
+    }
+
+    /// Keeps other programs from taking the room that a journaled commit needs later, unless the
+    /// ballast would cover it.
+    pub fn promise(&self, bytes: u64) {
+        let mut promised = self.promised.lock();
+        promised.bytes += bytes;
+        if promised.bytes > MAX_BALLAST_BYTES / 2 && promised.holder.is_none() {
+            let file = self.disk.create(JOURNAL_ROOM).ok();
+            promised.holder = file.filter(|_| self.disk.remove(JOURNAL_ROOM).is_ok());
+            promised.holder.iter().for_each(|file| file.allocate(JOURNAL_ROOM_BYTES));
+        }
+    }
+
+    /// The catalog is about to take in the journal.
+    pub fn redeem(&self) {
+        *self.promised.lock() = Promised::default();
     }
 
     fn check(&self, needed: u64) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::Bound;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use redb::{
@@ -11,10 +11,12 @@ use redb::{
 };
 use vfs_core::{Error, ErrorKind, Result, VfsPath};
 
+use super::journal::Changes;
 use crate::catalog::{Keys, Table, Transaction, View, Visit};
 use crate::rows::{Event, Single, Stamp, leading_number};
 
 type Raw = &'static [u8];
+type OpenTable<'a> = RefCell<redb::Table<'a, Raw, Raw>>;
 type HotRow = (Table, Vec<u8>, Vec<u8>);
 
 const HOT_ROWS: usize = 16;
@@ -84,7 +86,7 @@ fn last_stamp(view: &dyn View) -> Result<Stamp> {
 }
 
 pub(super) struct Reading {
-    tables: [OnceCell<ReadOnlyTable<Raw, Raw>>; Table::ALL.len()],
+    tables: [OnceLock<ReadOnlyTable<Raw, Raw>>; Table::ALL.len()],
     transaction: ReadTransaction,
     /// Dropping the last handle would close the database under this view.
     _database: Arc<redb::Database>,
@@ -109,7 +111,7 @@ impl Reading {
     }
 }
 
-impl View for Reading {
+impl View for Arc<Reading> {
     fn get_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()> {
         get(self.table(table)?, keys, visit)
     }
@@ -129,25 +131,38 @@ impl View for Reading {
 
 /// The one writer, which therefore needs no locks. Several jobs share it, one after the other.
 pub(super) struct Writing<'a> {
-    tables: Vec<RefCell<redb::Table<'a, Raw, Raw>>>,
+    transaction: &'a WriteTransaction,
+    tables: [OnceCell<OpenTable<'a>>; Table::ALL.len()],
     /// Counts that nearly every job changes, kept here until the batch ends or their table is scanned.
     hot: RefCell<Vec<HotRow>>,
     last: Cell<Option<Stamp>>,
+    changes: RefCell<Changes>,
     pub writes: Cell<u64>,
 }
 
 impl<'a> Writing<'a> {
-    pub fn new(transaction: &'a WriteTransaction) -> Result<Self> {
-        let tables = Table::ALL
-            .map(|(table, _)| transaction.open_table(definition(table)).map(RefCell::new));
-        let tables = tables.into_iter().collect::<Result<_, _>>().map_err(failure)?;
-        Ok(Self { tables, hot: RefCell::default(), last: Cell::new(None), writes: Cell::new(0) })
+    pub fn new(transaction: &'a WriteTransaction, is_journaled: bool) -> Self {
+        let (tables, hot, last, writes) = Default::default();
+        Self { transaction, tables, hot, last, changes: Changes::new(is_journaled).into(), writes }
+    }
+
+    pub fn create_tables(&self) -> Result<()> {
+        Table::ALL.iter().try_for_each(|&(table, _)| self.table(table).map(drop))
+    }
+
+    fn table(&self, table: Table) -> Result<&OpenTable<'a>> {
+        let cell = &self.tables[table as usize];
+        if let Some(open) = cell.get() {
+            return Ok(open);
+        }
+        let opened = self.transaction.open_table(definition(table)).map_err(failure)?;
+        Ok(cell.get_or_init(|| opened.into()))
     }
 
     /// Stores the last stamp given out, and the counts.
-    pub fn finish(self) -> Result<()> {
+    pub fn finish(self) -> Result<Changes> {
         self.last.get().map_or(Ok(()), |stamp| (&self as &dyn Transaction).put_single(&stamp))?;
-        self.store_hot()
+        self.store_hot().map(|()| self.changes.into_inner())
     }
 
     fn store_hot(&self) -> Result<()> {
@@ -158,7 +173,8 @@ impl<'a> Writing<'a> {
     }
 
     fn store(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let mut table = self.tables[table as usize].borrow_mut();
+        self.changes.borrow_mut().note(table, key, value);
+        let mut table = self.table(table)?.borrow_mut();
         match value {
             Some(value) => table.insert(key, value).map(drop).map_err(failure),
             None => table.remove(key).map(drop).map_err(failure),
@@ -172,7 +188,7 @@ impl<'a> Writing<'a> {
 
 impl View for Writing<'_> {
     fn get_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()> {
-        let (hot, stored) = (self.hot.borrow(), self.tables[table as usize].borrow());
+        let (hot, stored) = (self.hot.borrow(), self.table(table)?.borrow());
         keys.iter().try_for_each(|key| {
             match hot.iter().find(|row| row.0 == table && row.1 == *key) {
                 Some((.., value)) => visit(key, value),
@@ -185,7 +201,7 @@ impl View for Writing<'_> {
         if is_hot(table) {
             self.store_hot()?;
         }
-        scan(&*self.tables[table as usize].borrow(), keys, limit, visit)
+        scan(&*self.table(table)?.borrow(), keys, limit, visit)
     }
 
     fn settled(&self) -> Result<u64> {

@@ -33,12 +33,20 @@ pub trait DiskFile: Send + Sync + 'static {
         let mut bytes = vec![0; length];
         self.read_at(offset, &mut bytes).map(|()| bytes)
     }
+    /// Fills `buffer` only if that needs no waiting, and tells whether it did.
+    fn read_cached(&self, _offset: u64, _buffer: &mut [u8]) -> bool {
+        false
+    }
     /// Writes all of `data`, or fails having perhaps written some.
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()>;
     /// Cuts it, or extends it with zeros.
     fn resize(&self, size: u64) -> io::Result<()>;
     /// Makes its content and length durable.
     fn sync(&self) -> io::Result<()>;
+    /// A hint to start writing it out, and to keep none of it in memory.
+    fn write_behind(&self) {}
+    /// A hint to set disk space aside for this many bytes.
+    fn allocate(&self, _size: u64) {}
 }
 
 /// A real folder, which one process at a time may hold.
@@ -125,6 +133,12 @@ impl DiskFile for File {
         self.read_exact_at(&mut bytes[count..], offset + count as u64).map(|()| bytes)
     }
 
+    #[cfg(target_os = "linux")]
+    fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let (length, flags) = (buffer.len(), rustix::io::ReadWriteFlags::NOWAIT);
+        rustix::io::preadv2(self, &mut [io::IoSliceMut::new(buffer)], offset, flags) == Ok(length)
+    }
+
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.write_all_at(data, offset)
     }
@@ -134,11 +148,18 @@ impl DiskFile for File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data().inspect_err(|_| {
-            // Linux keeps the pages that it failed to write, as if it had written them.
-            #[cfg(target_os = "linux")]
-            let _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed);
-        })
+        // Linux keeps the pages that it failed to write, as if it had written them.
+        self.sync_data().inspect_err(|_| self.write_behind())
+    }
+
+    #[cfg(target_os = "linux")]
+    fn allocate(&self, size: u64) {
+        let _ = rustix::fs::fallocate(self, rustix::fs::FallocateFlags::empty(), 0, size);
+    }
+
+    #[cfg(target_os = "linux")]
+    fn write_behind(&self) {
+        let _ = rustix::fs::fadvise(self, 0, None, rustix::fs::Advice::DontNeed);
     }
 }
 

@@ -77,6 +77,10 @@ impl DiskFile for GuardedFile {
         self.0.read_new(offset, length)
     }
 
+    fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        self.0.read_cached(offset, buffer)
+    }
+
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.0.write_at(offset, data)
     }
@@ -87,5 +91,13 @@ impl DiskFile for GuardedFile {
 
     fn sync(&self) -> io::Result<()> {
         self.1.vital(self.0.sync())
+    }
+
+    fn allocate(&self, size: u64) {
+        self.0.allocate(size);
+    }
+
+    fn write_behind(&self) {
+        self.0.write_behind();
     }
 }

@@ -169,6 +169,13 @@ impl OurDb {
         Ok(self.newest(id)?.filter(|(header, ..)| header.kind == Kind::Set).map(|(.., body)| body))
     }
 
+    /// The file in which the value of `id` lies for now, and its offset there.
+    pub(crate) fn locate(&self, id: u64) -> io::Result<Option<(Arc<dyn DiskFile>, u64)>> {
+        let link = self.lookup.read().find(id)?;
+        let file = if link.holds_value() { self.segment(link.segment)? } else { None };
+        Ok(file.map(|file| (file, u64::from(link.offset) + HEADER_BYTES as u64)))
+    }
+
     /// Removes the value of `id`. False if there was none.
     pub fn delete(&self, id: u64) -> io::Result<bool> {
         Ok(self.delete_all(&[id])? == 1)

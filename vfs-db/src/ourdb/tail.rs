@@ -66,6 +66,11 @@ impl OurDb {
         Ok(())
     }
 
+    pub(crate) fn write_behind(&self) {
+        let file = self.tail.lock().file.clone();
+        file.write_behind();
+    }
+
     /// One at a time: of two overlapping syncs, the kernel tells only one about a failure.
     fn sync_file(&self, file: &dyn DiskFile) -> io::Result<()> {
         let _alone = self.syncing.lock();

@@ -83,7 +83,7 @@ fn open(address: &PostgresStore, may_create: bool) -> Result<Store> {
         }
         edit.view().single::<Identity>()
     })?;
-    check_format_number(identity.format)?;
+    check_format_number(identity.format, crate::rows::FORMAT)?;
     database.wait(packs.bucket.bind_to(identity.id, is_new))?;
     if is_new || takes_over {
         database.wait(schema::bind(&database, url))?;

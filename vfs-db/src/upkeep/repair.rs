@@ -30,23 +30,23 @@ pub(crate) fn repair(
     on_rebuilt: impl FnOnce() -> Result<()>,
     progress: Progress,
 ) -> Result<CheckReport> {
-    let before =
-        store.as_collector(|| {
-            let (mut before, lost) = check(store, progress)?;
-            before.problems.extend(has_lost_catalog.then(|| {
-                "the catalog was lost; what content could be found is in /lost+found".into()
-            }));
-            if !before.is_clean() {
-                let unreadable = Survey::take(store, &*store.catalog.view()?)?.unreadable;
-                store.edit_blocking(Purpose::Upkeep, move |edit| put_aside(edit, &unreadable))?;
-                salvage(store, (!has_lost_catalog).then_some(lost))?;
-                let shared = store.clone();
-                store.edit_blocking(Purpose::Upkeep, move |edit| recount(&shared, edit))?;
-                store.caches.clear();
-                on_rebuilt()?;
-            }
-            Ok(before)
-        })?;
+    let before = store.as_collector(|| {
+        let (mut before, lost) = check(store, progress)?;
+        before.problems.extend(has_lost_catalog.then(|| {
+            "the catalog or its journal was lost; what content could be found is in /lost+found"
+                .into()
+        }));
+        if !before.is_clean() {
+            let unreadable = Survey::take(store, &*store.catalog.view()?)?.unreadable;
+            store.edit_blocking(Purpose::Upkeep, move |edit| put_aside(edit, &unreadable))?;
+            salvage(store, (!has_lost_catalog).then_some(lost))?;
+            let shared = store.clone();
+            store.edit_blocking(Purpose::Upkeep, move |edit| recount(&shared, edit))?;
+            store.caches.clear();
+            on_rebuilt()?;
+        }
+        Ok(before)
+    })?;
     if before.is_clean() {
         return Ok(before);
     }

@@ -157,10 +157,10 @@ async fn a_failure_of_any_operation_loses_nothing_acknowledged() {
 
 #[tokio::test]
 async fn the_sweeps_notice_a_missing_sync() {
-    for file in [".log", "catalog.redb", "lookup", FOLDER] {
+    for file in [".log", "catalog.redb", "journal", "lookup", FOLDER] {
         assert!(power_loss_sweep(Some(file), Durability::Synced).await.is_err(), "{file}");
     }
-    for file in [".log", "catalog.redb", FOLDER] {
+    for file in [".log", "catalog.redb", "journal", FOLDER] {
         assert!(fault_sweep(Some(file)).await.is_err(), "{file}");
     }
 }
@@ -224,4 +224,20 @@ async fn concurrent_commits_share_their_syncs() {
     };
     assert!(syncs < 2 * 200, "{syncs} syncs: two for each commit");
     examine(&image, &[read(&fs).await.unwrap()]).await.unwrap();
+}
+
+#[tokio::test]
+async fn without_syncs_closing_after_a_failed_sync_saves_no_half_file() {
+    let (disk, mut options) = (SimulatedDisk::default(), manual());
+    options.durability = Durability::Unsynced;
+    let fs = DbFs::open_on(disk.shared(), options).await.unwrap();
+    disk.0.lock().fails_syncs = true;
+    fs.file_write("/f", &noise(1, 10_000)).await.unwrap();
+    fs.collect().await.unwrap_err();
+    disk.0.lock().fails_syncs = false;
+    drop(fs);
+    for seed in 0..8 {
+        let image = disk.0.lock().power_loss(seed);
+        examine(&image, &[nothing()]).await.unwrap();
+    }
 }

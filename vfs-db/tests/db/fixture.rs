@@ -8,12 +8,48 @@ use vfs_core::{VfsExt, backend::to_unix};
 
 use crate::{assert_clean, files_in, names, open};
 
-#[tokio::test]
-async fn format_1() {
+pub fn copy_of(fixture: &str) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
-    for file in files_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1")) {
+    for file in
+        files_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(fixture))
+    {
         std::fs::copy(&file, folder.path().join(file.file_name().unwrap())).unwrap();
     }
+    folder
+}
+
+/// Its server was killed, and only the journal knows what is in `/late`.
+#[tokio::test]
+async fn format_2() {
+    let folder = copy_of("format-2");
+    for _ in ["from the journal", "from the catalog"] {
+        let fs = open(folder.path()).await;
+        assert_clean(&fs).await;
+        assert_eq!(names(&fs, "/late").await, ["chunked", "moved"]);
+        assert_eq!(fs.file_read("/late/chunked").await.unwrap(), b"journaled ".repeat(100));
+        assert_eq!(fs.file_read("/late/moved").await.unwrap(), b"tiny");
+        assert_eq!(fs.file_read("/note.txt").await.unwrap(), b"second");
+        drop(fs);
+        std::fs::write(folder.path().join("journal"), b"").unwrap();
+    }
+}
+
+#[tokio::test]
+async fn format_1_is_marked_as_2_before_it_gets_a_journal() {
+    let folder = copy_of("format-1");
+    let (fs, has_journal) = (open(folder.path()).await, || folder.path().join("journal").exists());
+    let format = || std::fs::read_to_string(folder.path().join("FORMAT")).unwrap();
+    assert_clean(&fs).await;
+    assert_eq!((&*format(), has_journal()), ("ourdav store, format 1\n", false));
+    fs.dir_create("/new").await.unwrap();
+    assert_eq!((&*format(), has_journal()), ("ourdav store, format 2\n", true));
+    drop(fs);
+    assert!(!has_journal());
+}
+
+#[tokio::test]
+async fn format_1() {
+    let folder = copy_of("format-1");
     let large: Vec<u8> = (0..300_000u32).map(|n| (n % 251) as u8).collect();
     for _ in ["as committed", "with the lookup table rebuilt"] {
         let fs = open(folder.path()).await;

@@ -111,6 +111,26 @@ async fn collection_spares_what_transfers_under_way_rely_on() {
     assert_clean(&fs).await;
 }
 
+#[tokio::test]
+async fn a_download_goes_on_when_compaction_moves_its_chunks() {
+    let (_folder, fs) = empty().await;
+    let content = noise(9, 6 << 20);
+    fs.file_write("/brief", &noise(10, 3 << 20))
+        .await
+        .and(fs.file_write("/f", &content).await)
+        .unwrap();
+    let (mut download, mut read) = (fs.open(&path("/f")).await.unwrap(), Vec::new());
+    for end in [2 << 20, content.len()] {
+        while read.len() < end {
+            read.extend(download.read(read.len() as u64, 1 << 20).await.unwrap());
+        }
+        if end < content.len() {
+            fs.delete("/brief").await.and(fs.purge(&path("/brief")).await).unwrap();
+        }
+    }
+    assert!(read == content);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn collection_racing_uploads_of_the_same_content_loses_nothing() {
     let (_folder, fs) = empty().await;
