@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use vfs_core::{Entry, VfsPath};
+use vfs_core::{Entry, Properties, VfsPath};
 
 use crate::rows::{Content, Hash};
 
@@ -14,10 +14,18 @@ const CONTENT_BYTES: u64 = 10 << 20;
 /// A cached value's share of the table and of its allocations.
 const OVERHEAD_BYTES: usize = 200;
 
-/// What is at a path that passes no link, with its properties.
+/// What is at a path that passes no link.
 pub(crate) struct Known {
+    /// Without its properties.
     pub entry: Entry,
+    pub properties: Properties,
     pub content: Option<Content>,
+}
+
+impl Known {
+    pub fn new(mut entry: Entry, content: Option<Content>) -> Self {
+        Self { properties: std::mem::take(&mut entry.properties), entry, content }
+    }
 }
 
 #[derive(Clone)]
@@ -25,8 +33,7 @@ struct ByBytes;
 
 impl Weighter<VfsPath, (u64, Arc<Known>)> for ByBytes {
     fn weight(&self, path: &VfsPath, (_, known): &(u64, Arc<Known>)) -> u64 {
-        let properties =
-            known.entry.properties.iter().map(|(k, v)| OVERHEAD_BYTES + k.len() + v.len());
+        let properties = known.properties.iter().map(|(k, v)| OVERHEAD_BYTES + k.len() + v.len());
         (OVERHEAD_BYTES + size_of::<Known>() + 2 * path.as_str().len() + properties.sum::<usize>())
             as u64
     }

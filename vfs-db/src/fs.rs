@@ -13,7 +13,7 @@ use vfs_core::{
 use crate::DbFs;
 use crate::cache::Known;
 use crate::catalog::{Purpose, View};
-use crate::content::{DbReader, DbWriter, Source};
+use crate::content::{DbReader, DbWriter, Source, WholeReader};
 use crate::history::{feed, views};
 use crate::listing::{self, FolderPager};
 use crate::rows::{Folder, ROOT};
@@ -71,14 +71,14 @@ fn look_up(store: &Store, path: &VfsPath, links: Links) -> Result<Arc<Known>> {
     let Spot { row, moment, path: resolved, origin } = match find(&*view, path, links)? {
         views::Found::Row(spot) => spot,
         views::Found::Virtual(folder) => {
-            return Ok(Arc::new(Known { entry: folder.entry(), content: None }));
+            return Ok(Arc::new(Known::new(folder.entry(), None)));
         }
     };
     let (content, is_plain) =
         (row.content, resolved == *path && origin.is_none() && row.kind != Kind::Symlink);
     let mut entry = describe(&*view, moment, vec![row], Detail::Properties)?.remove(0);
     entry.origin = origin;
-    let known = Arc::new(Known { entry, content });
+    let known = Arc::new(Known::new(entry, content));
     if is_plain {
         store.caches.keep_entry(generation, path, known.clone());
     }
@@ -87,44 +87,38 @@ fn look_up(store: &Store, path: &VfsPath, links: Links) -> Result<Arc<Known>> {
 
 fn entry_of(known: &Known, detail: Detail) -> Entry {
     let mut entry = known.entry.clone();
-    if detail == Detail::Basic {
-        entry.properties.clear();
+    if detail == Detail::Properties {
+        entry.properties.clone_from(&known.properties);
     }
     entry
 }
 
 /// A reader that needs no storage, if the file is empty or its content is in memory.
-fn open_in_memory(store: &Store, known: &Known) -> Option<DbReader> {
+fn open_in_memory(store: &Store, known: Arc<Known>) -> Option<Box<dyn Reader>> {
     let bytes = match known.content {
         None => Bytes::new(),
         Some(content) if content.level == 0 => store.caches.content(&content.hash)?,
         Some(_) => return None,
     };
-    (known.entry.kind == Kind::File).then(|| DbReader::whole(entry_of(known, Detail::Basic), bytes))
+    (known.entry.kind == Kind::File).then(|| Box::new(WholeReader(known, bytes)) as _)
 }
 
-fn open(store: &Arc<Store>, path: &VfsPath) -> Result<DbReader> {
+fn open(store: &Arc<Store>, path: &VfsPath) -> Result<Box<dyn Reader>> {
     let mut tried = None;
     loop {
         let known = look_up(store, path, Links::Follow)?;
-        if let Some(reader) = open_in_memory(store, &known) {
+        if let Some(reader) = open_in_memory(store, known.clone()) {
             return Ok(reader);
         }
-        let (content, entry) =
-            (known.content.ok_or(ErrorKind::IsADirectory)?, entry_of(&known, Detail::Basic));
-        match Source::pin(store, content, entry.size)? {
+        let content = known.content.ok_or(ErrorKind::IsADirectory)?;
+        match Source::pin(store, content, known.entry.size)? {
             Some(mut source) if content.level == 0 => {
                 let bytes = source.read(0, 1)?.remove(0);
                 store.caches.keep_content(content.hash, &bytes);
-                return Ok(DbReader::whole(entry, bytes));
+                return Ok(Box::new(WholeReader(known, bytes)));
             }
             Some(source) => {
-                return Ok(DbReader::streaming(
-                    entry,
-                    path.clone(),
-                    source,
-                    store.chunks.batch_bytes(),
-                ));
+                return Ok(Box::new(DbReader::new(known.entry.clone(), path.clone(), source)));
             }
             None if tried.replace(content) == Some(content) => {
                 return Err(damaged("its content is not in the catalog"));
@@ -177,12 +171,10 @@ impl Vfs for DbFs {
     }
 
     async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {
-        Ok(Box::new(
-            match self.cached(path).and_then(|known| open_in_memory(&self.store, &known)) {
-                Some(reader) => reader,
-                None => self.run_briefly(path, open).await?,
-            },
-        ))
+        match self.cached(path).and_then(|known| open_in_memory(&self.store, known)) {
+            Some(reader) => Ok(reader),
+            None => self.run_briefly(path, open).await,
+        }
     }
 
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {

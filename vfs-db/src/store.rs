@@ -145,10 +145,10 @@ impl Store {
         &self,
         purpose: Purpose,
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
-    ) -> oneshot::Receiver<Result<T>> {
-        let ((reply, answer), suspects) = (oneshot::channel(), self.suspects.clone());
+        reply: oneshot::Sender<Result<T>>,
+    ) {
+        let suspects = self.suspects.clone();
         self.catalog.submit(Box::new(EditJob { purpose, work, result: None, suspects, reply }));
-        answer
     }
 
     /// Runs `work` as one transaction, perhaps more than once, and waits until it is durable.
@@ -157,7 +157,38 @@ impl Store {
         purpose: Purpose,
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.submit(purpose, work).await.map_err(|_| stopped())?
+        let (reply, answer) = oneshot::channel();
+        self.submit(purpose, work, reply);
+        answer.await.map_err(|_| stopped())?
+    }
+
+    /// Like [`edit`](Self::edit), with the work that `prepare` gives. That may block briefly, and
+    /// its thread submits the work, so the caller is woken only once.
+    pub async fn prepare_and_edit<T: Send + 'static, F>(
+        self: &Arc<Self>,
+        prepare: impl FnOnce() -> Result<(Purpose, F)> + Send + 'static,
+    ) -> Result<T>
+    where
+        F: FnMut(&mut Edit) -> Result<T> + Send + 'static,
+    {
+        let Some(lane) = &self.lane else {
+            let (purpose, work) = blocking(prepare).await?;
+            return self.edit(purpose, work).await;
+        };
+        let ((reply, answer), store) = (oneshot::channel(), self.clone());
+        let (holding, let_go) = oneshot::channel::<()>();
+        let submit = move || {
+            match prepare() {
+                Ok((purpose, work)) => store.submit(purpose, work, reply),
+                Err(error) => drop(reply.send(Err(error))),
+            }
+            drop((store, holding));
+        };
+        lane.start(submit).await;
+        let answer = answer.await;
+        // A caller who now drops the store expects it to close.
+        let _ = let_go.await;
+        answer.map_err(|_| stopped())?
     }
 
     pub fn edit_blocking<T: Send + 'static>(
@@ -165,7 +196,9 @@ impl Store {
         purpose: Purpose,
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.submit(purpose, work).blocking_recv().map_err(|_| stopped())?
+        let (reply, answer) = oneshot::channel();
+        self.submit(purpose, work, reply);
+        answer.blocking_recv().map_err(|_| stopped())?
     }
 
     /// Runs `work` while no chunk can be deleted by anyone else.

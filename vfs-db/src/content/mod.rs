@@ -3,9 +3,10 @@
 mod builder;
 pub(crate) mod index;
 mod reader;
+mod route;
 mod source;
 mod writer;
 
-pub(crate) use self::reader::DbReader;
+pub(crate) use self::reader::{DbReader, WholeReader};
 pub(crate) use self::source::Source;
 pub(crate) use self::writer::DbWriter;

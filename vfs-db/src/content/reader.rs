@@ -4,65 +4,100 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
+use vfs_core::lender::Lender;
 use vfs_core::{Entry, Reader, Result, VfsPath, async_trait};
 
 use super::Source;
-use crate::store::finished;
+use super::route::Route;
+use crate::cache::Known;
+use crate::store::{blocking, finished};
+
+/// The most that one look at the catalog finds a route for.
+const ROUTE_BYTES: usize = 16 << 20;
+
+/// Reads a file that is in memory.
+pub(crate) struct WholeReader(pub Arc<Known>, pub Bytes);
+
+#[async_trait]
+impl Reader for WholeReader {
+    fn entry(&self) -> &Entry {
+        &self.0.entry
+    }
+
+    async fn read(&mut self, offset: u64, most: usize) -> Result<Bytes> {
+        let start = offset.min(self.1.len() as u64) as usize;
+        Ok(self.1.slice(start..self.1.len().min(start.saturating_add(most))))
+    }
+}
 
 pub(crate) struct DbReader {
     entry: Entry,
     path: VfsPath,
-    /// None if `ready` holds the whole file.
-    source: Option<Arc<Mutex<Source>>>,
+    source: Arc<Mutex<Source>>,
     batch_bytes: usize,
     /// Consecutive pieces from `ready_at` on.
     ready: VecDeque<Bytes>,
     ready_at: u64,
-    /// How much has been read without a jump. The read-ahead grows with it.
+    /// How much has been read without a jump. Routes and the read-ahead grow with it.
     streak: usize,
+    /// None if the chunks lie afar.
+    route: Option<Route>,
+    lender: Lender,
     /// The pieces after `ready`, being read while those are sent.
     ahead: Option<JoinHandle<Result<Vec<Bytes>>>>,
 }
 
 impl DbReader {
-    pub fn whole(entry: Entry, bytes: Bytes) -> Self {
-        let (path, ready) = (VfsPath::root(), VecDeque::from([bytes]));
+    pub fn new(entry: Entry, path: VfsPath, source: Source) -> Self {
+        let chunks = &source.store.chunks;
         Self {
             entry,
             path,
-            source: None,
-            batch_bytes: 0,
-            ready,
+            batch_bytes: chunks.batch_bytes(),
+            route: chunks.cache_bytes().is_none().then(Route::default),
+            source: Arc::new(Mutex::new(source)),
+            ready: VecDeque::new(),
             ready_at: 0,
             streak: 0,
+            lender: Lender::default(),
             ahead: None,
         }
-    }
-
-    pub fn streaming(entry: Entry, path: VfsPath, source: Source, batch_bytes: usize) -> Self {
-        let (source, ready) = (Some(Arc::new(Mutex::new(source))), VecDeque::new());
-        Self { entry, path, source, batch_bytes, ready, ready_at: 0, streak: 0, ahead: None }
     }
 
     fn ready_end(&self) -> u64 {
         self.ready_at + self.ready.iter().map(|piece| piece.len() as u64).sum::<u64>()
     }
 
-    async fn refill(&mut self, source: Arc<Mutex<Source>>, offset: u64, most: usize) -> Result<()> {
-        let start = |offset: u64, wanted: usize| {
-            let source = source.clone();
-            tokio::task::spawn_blocking(move || source.lock().read(offset, wanted))
-        };
+    fn start_reading(&self, offset: u64, wanted: usize) -> JoinHandle<Result<Vec<Bytes>>> {
+        let (source, wanted) = (self.source.clone(), wanted.min(self.batch_bytes));
+        tokio::task::spawn_blocking(move || source.lock().read(offset, wanted))
+    }
+
+    async fn read_cached(&mut self, offset: u64) -> Result<Option<Vec<Bytes>>> {
+        let Some(route) = &mut self.route else { return Ok(None) };
+        if !route.begins_at(offset) {
+            let (source, wanted) = (self.source.clone(), (8 * self.streak).min(ROUTE_BYTES));
+            *route = blocking(move || source.lock().route(offset, wanted)).await?;
+        }
+        Ok(route.begins_at(offset).then(|| route.read(&mut self.lender)).flatten())
+    }
+
+    /// Once a read has had to wait, those that follow it are made ahead of time.
+    async fn refill(&mut self, offset: u64, most: usize) -> Result<()> {
         let is_sequential = !self.ready.is_empty() && offset == self.ready_end();
         let task = self.ahead.take().filter(|_| is_sequential);
-        let pieces =
-            finished(task.unwrap_or_else(|| start(offset, most.min(self.batch_bytes)))).await?;
+        let cached =
+            if is_sequential && task.is_none() { self.read_cached(offset).await? } else { None };
+        let had_to_wait = cached.is_none();
+        let pieces = match cached {
+            Some(pieces) => pieces,
+            None => finished(task.unwrap_or_else(|| self.start_reading(offset, most))).await?,
+        };
         (self.ready, self.ready_at) = (pieces.into(), offset);
-        let end = self.ready_end();
-        self.streak = if is_sequential { self.streak + (end - offset) as usize } else { 0 };
-        if is_sequential && end < self.entry.size {
-            self.streak = self.streak.min(self.batch_bytes);
-            self.ahead = Some(start(end, (4 * self.streak).min(self.batch_bytes)));
+        let (end, before) = (self.ready_end(), if is_sequential { self.streak } else { 0 });
+        self.streak = (before + (end - offset) as usize).min(ROUTE_BYTES);
+        if is_sequential && had_to_wait && end < self.entry.size {
+            self.ahead = Some(self.start_reading(end, 4 * self.streak));
         }
         Ok(())
     }
@@ -78,10 +113,8 @@ impl Reader for DbReader {
         if offset >= self.entry.size {
             return Ok(Bytes::new());
         }
-        if !(self.ready_at..self.ready_end()).contains(&offset)
-            && let Some(source) = self.source.clone()
-        {
-            self.refill(source, offset, most).await.map_err(|error| error.or_at(&self.path))?;
+        if !(self.ready_at..self.ready_end()).contains(&offset) {
+            self.refill(offset, most).await.map_err(|error| error.or_at(&self.path))?;
         }
         while let Some(passed) =
             self.ready.pop_front_if(|piece| self.ready_at + piece.len() as u64 <= offset)

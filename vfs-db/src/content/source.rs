@@ -4,13 +4,14 @@ use bytes::Bytes;
 use vfs_core::Result;
 
 use super::index::{self, Span};
+use super::route::Route;
 use crate::pins::Pin;
 use crate::rows::{Chunk, Content};
 use crate::store::{Store, damaged};
 
 /// One file's content, kept from collection for as long as this lives. Its methods block.
 pub(crate) struct Source {
-    store: Arc<Store>,
+    pub(super) store: Arc<Store>,
     pub content: Content,
     pub size: u64,
     /// The indexes on the way to the last offset sought, from the top down, each with its start.
@@ -65,8 +66,8 @@ impl Source {
             .collect())
     }
 
-    /// Consecutive verified pieces from `offset` on: at least one, and about `wanted` bytes.
-    pub fn read(&mut self, offset: u64, wanted: usize) -> Result<Vec<Bytes>> {
+    /// The chunk that holds `offset` and those after it, up to about `wanted` bytes, with their start.
+    fn spans(&mut self, offset: u64, wanted: usize) -> Result<(Vec<Span>, u64)> {
         let whole = [Span { hash: self.content.hash, size: self.size }];
         let (spans, start) = match self.seek(offset)?.pop() {
             Some(step) => (&step.children[step.position..], step.start),
@@ -81,6 +82,12 @@ impl Source {
                 std::mem::replace(&mut end, next_end) < wanted_end
             })
             .collect();
+        Ok((spans, start))
+    }
+
+    /// Consecutive verified pieces from `offset` on: at least one, and about `wanted` bytes.
+    pub fn read(&mut self, offset: u64, wanted: usize) -> Result<Vec<Bytes>> {
+        let (spans, start) = self.spans(offset, wanted)?;
         let mut pieces =
             self.store.read(&spans.iter().map(|span| span.hash).collect::<Vec<_>>())?;
         if !pieces.iter().map(|piece| piece.len() as u64).eq(spans.iter().map(|span| span.size)) {
@@ -88,6 +95,18 @@ impl Source {
         }
         pieces[0] = pieces[0].slice((offset - start) as usize..);
         Ok(pieces)
+    }
+
+    /// Where about `wanted` bytes from `offset` on lie, as far as that is in local files.
+    pub(super) fn route(&mut self, offset: u64, wanted: usize) -> Result<Route> {
+        let (spans, start) = self.spans(offset, wanted)?;
+        let hashes: Vec<_> = spans.iter().map(|span| span.hash).collect();
+        let rows = self.store.catalog.view()?.get_all::<Chunk>(&hashes)?;
+        let extents = spans.into_iter().zip(rows).map_while(|(span, row)| {
+            let address = row.filter(|chunk| u64::from(chunk.length) == span.size)?.address?;
+            Some((span, self.store.chunks.locate(address).ok()??))
+        });
+        Ok(Route { start, chunks: extents.collect() })
     }
 
     /// Hands the bytes of a range to `take`, piece by piece.

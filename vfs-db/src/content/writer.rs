@@ -9,7 +9,8 @@ use vfs_core::{
 };
 
 use super::Source;
-use super::builder::{Builder, Built};
+use super::builder::{Batch, Builder, Built};
+use crate::catalog::Purpose;
 use crate::rows::{Content, Fate, Row};
 use crate::store::{Store, blocking, damaged, finished};
 use crate::tree::{Edit, Moment, Slot, Tree};
@@ -129,30 +130,21 @@ impl DbWriter {
 
     async fn publish(&mut self, precondition: Precondition) -> Result<Written> {
         let feed = self.next_batch().await?;
-        let (mut built, mut patch) =
-            match self.options.is_small && self.options.position == Position::Whole {
-                true => self.store.briefly(|| feed()?.finish()).await?,
-                false => blocking(|| feed()?.finish()).await?,
-            };
+        let target =
+            Target { path: self.path.clone(), options: self.options.clone(), precondition };
+        if self.options.is_small && self.options.position == Position::Whole {
+            let prepare = || Ok(Commit::of(target, &feed()?.finish()?.0, None));
+            let (written, batch) =
+                self.store.prepare_and_edit(prepare).await?.ok_or(ErrorKind::Conflict)?;
+            batch.confirm();
+            return Ok(written);
+        }
+        let (mut built, mut patch) = blocking(|| feed()?.finish()).await?;
         loop {
-            let commit = Commit {
-                path: self.path.clone(),
-                options: self.options.clone(),
-                precondition,
-                content: built.content,
-                size: built.size,
-                base: patch
-                    .as_ref()
-                    .map(|patch| (patch.base.as_ref().map(|base| base.content), patch.range.start)),
-            };
-            let batch = built.batch.clone();
-            let written = self.store.edit(batch.purpose(), move |edit| {
-                let written = commit.run(edit)?;
-                written.as_ref().map_or(Ok(()), |_| batch.enter(edit)).map(|()| written)
-            });
-            match (written.await?, patch) {
-                (Some(written), _) => {
-                    built.batch.confirm();
+            let (purpose, work) = Commit::of(target.clone(), &built, patch.as_ref());
+            match (self.store.edit(purpose, work).await?, patch) {
+                (Some((written, batch)), _) => {
+                    batch.confirm();
                     return Ok(written);
                 }
                 (None, stale) => {
@@ -196,22 +188,46 @@ impl Writer for DbWriter {
     }
 }
 
-struct Commit {
+#[derive(Clone)]
+struct Target {
     path: VfsPath,
     options: WriteOptions,
     precondition: Precondition,
+}
+
+struct Commit {
+    target: Target,
     content: Option<Content>,
     size: u64,
     /// For a partial write, the content that it was laid over, and where.
     base: Option<(Option<Content>, u64)>,
 }
 
+type Committed = Result<Option<(Written, Arc<Batch>)>>;
+
 impl Commit {
+    /// The transaction that publishes `built`.
+    fn of(
+        target: Target,
+        built: &Built,
+        patch: Option<&Patch>,
+    ) -> (Purpose, impl FnMut(&mut Edit) -> Committed + use<>) {
+        let base =
+            patch.map(|patch| (patch.base.as_ref().map(|base| base.content), patch.range.start));
+        let commit = Self { target, content: built.content, size: built.size, base };
+        let batch = built.batch.clone();
+        (batch.purpose(), move |edit: &mut Edit| {
+            let Some(written) = commit.run(edit)? else { return Ok(None) };
+            batch.enter(edit).map(|()| Some((written, batch.clone())))
+        })
+    }
+
     /// None if the file is no longer the one that a partial write was laid over.
     fn run(&self, edit: &mut Edit) -> Result<Option<Written>> {
-        let at = edit.lock_one(&self.path, Links::Follow)?;
+        let Target { path, options, precondition } = &self.target;
+        let at = edit.lock_one(path, Links::Follow)?;
         let old = at.writable_file()?;
-        self.precondition.check(old.map(Row::etag))?;
+        precondition.check(old.map(Row::etag))?;
         if self.base.is_some_and(|(base, _)| base != old.and_then(|old| old.content)) {
             return Ok(None);
         }
@@ -223,10 +239,10 @@ impl Commit {
         let mut row = old.cloned().map_or_else(|| edit.new_row(Kind::File), Ok)?;
         if fate != Fate::Updated {
             (row.content, row.size) = (self.content, self.size);
-            (row.stored, row.author) = (edit.stamp()?.time, self.options.author.clone());
+            (row.stored, row.author) = (edit.stamp()?.time, options.author.clone());
         }
         (row.name, row.modified) = (at.path.name().to_owned(), SystemTime::now());
-        edit.apply(&mut row, &self.options.update)?;
+        edit.apply(&mut row, &options.update)?;
         edit.set(&Slot::of(&at), old.map(|old| (old.clone(), fate)), Some(row.clone()))?;
         Ok(Some(Written::new(row.into_entry(), Outcome::of(old.is_some()))))
     }

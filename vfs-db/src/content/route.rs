@@ -1,0 +1,57 @@
+//! Reads what the kernel has cached without leaving the async runtime's thread, so that the bytes
+//! are read, verified and sent while they are in the processor's cache.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use vfs_core::lender::Lender;
+
+use super::index::Span;
+use crate::chunk_store::Extent;
+use crate::rows::ChunkKind;
+
+const RUN_BYTES: u64 = 256 << 10;
+/// Chunks this close are read together, with the headers between them.
+const MAX_GAP_BYTES: u64 = 4096;
+
+/// Where some consecutive chunks of a file were last seen. Their hashes tell if that still holds.
+#[derive(Default)]
+pub(super) struct Route {
+    /// Of the first chunk, in its file.
+    pub start: u64,
+    pub chunks: VecDeque<(Span, Extent)>,
+}
+
+impl Route {
+    pub fn begins_at(&self, offset: u64) -> bool {
+        self.start == offset && !self.chunks.is_empty()
+    }
+
+    /// The next chunks, verified; none if only the blocking path can tell.
+    pub fn read(&mut self, lender: &mut Lender) -> Option<Vec<Bytes>> {
+        let (_, first) = self.chunks.front()?;
+        let (file, from) = (first.file.upgrade()?, first.offset);
+        let (mut end, mut count) = (from, 0);
+        for (span, extent) in &self.chunks {
+            let is_next = extent.file.ptr_eq(&first.file)
+                && (end..end + MAX_GAP_BYTES).contains(&extent.offset);
+            if !is_next || (count > 0 && extent.offset + span.size > from + RUN_BYTES) {
+                break;
+            }
+            (end, count) = (extent.offset + span.size, count + 1);
+        }
+        let mut buffer = lender.buffer((end - from) as usize);
+        let bytes = file.read_cached(from, &mut buffer).then(|| buffer.freeze())?;
+        lender.lend(&bytes);
+        let verified = self.chunks.drain(..count).map(|(span, extent)| {
+            let at = (extent.offset - from) as usize;
+            let piece = bytes.slice(at..at + span.size as usize);
+            self.start += span.size;
+            (ChunkKind::Data.hash(&piece) == span.hash).then_some(piece)
+        });
+        verified.collect::<Option<_>>().or_else(|| {
+            self.chunks.clear();
+            None
+        })
+    }
+}
