@@ -8,7 +8,7 @@ use vfs_core::{Detail, Entry, Error, Kind, Links, Listing, RESERVED_NAME, Result
 use crate::directory::{Directory, Members};
 use crate::metadata::describe;
 use crate::root::Root;
-use crate::runtime::blocking;
+use crate::runtime::finished;
 use crate::scratch::is_scratch;
 
 const PAGE_ENTRIES: usize = 1024;
@@ -27,11 +27,11 @@ pub(crate) fn list(root: &Arc<Root>, path: &VfsPath, detail: Detail) -> Result<L
     let members = directory.members()?;
     let cursor = Cursor { root: root.clone(), path: path.clone(), directory, members, detail };
     let (first, rest) = cursor.page()?;
-    let later = stream::try_unfold(rest, |cursor| async move {
-        match cursor {
-            Some(cursor) => blocking(|| cursor.page()).await.map(Some),
-            None => Ok(None),
-        }
+    // Each page is read while the one before it is used.
+    let read = |cursor: Cursor| tokio::task::spawn_blocking(|| cursor.page());
+    let later = stream::try_unfold(rest.map(read), move |reading| async move {
+        let Some(reading) = reading else { return Ok(None) };
+        finished(reading).await.map(|(page, rest)| Some((page, rest.map(read))))
     });
     Ok(stream::iter([Ok(first)]).chain(later).boxed())
 }
