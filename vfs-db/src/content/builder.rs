@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use fastcdc::v2020::FastCDC;
 use vfs_core::{Result, VfsPath};
 
@@ -92,8 +92,8 @@ pub(crate) struct Built {
 
 pub(crate) struct Builder {
     store: Arc<Store>,
-    /// Bytes after the last cut.
-    uncut: Vec<u8>,
+    /// Bytes after the last cut. Its buffer is used again once the chunks before them are stored.
+    uncut: BytesMut,
     /// For each level, the children of the index that is still open, with their pins.
     levels: Vec<Vec<(Span, Option<Pin>)>>,
     /// New chunks, gathered so that they are stored together.
@@ -119,28 +119,21 @@ impl Builder {
         };
         builder.levels = steps.iter().rev().map(before).collect();
         let start = steps.last().map_or(0, |step| step.start);
-        base.stream(start..length, |piece| builder.feed(piece.to_vec())).map(|()| builder)
+        base.stream(start..length, |piece| builder.feed(piece)).map(|()| builder)
     }
 
-    pub fn feed(&mut self, data: Vec<u8>) -> Result<()> {
-        match self.uncut.is_empty() {
-            true => self.uncut = data,
-            false => self.uncut.extend_from_slice(&data),
-        }
+    pub fn feed(&mut self, data: &[u8]) -> Result<()> {
+        self.uncut.extend_from_slice(data);
         if self.uncut.len() >= self.store.chunks.batch_bytes() { self.cut(false) } else { Ok(()) }
     }
 
     /// A cut at the end of the bytes so far is not one that the content chose, unless `is_last`.
     fn cut(&mut self, is_last: bool) -> Result<()> {
-        let bytes = Bytes::from(std::mem::take(&mut self.uncut));
-        let cuts = FastCDC::new(&bytes, MIN_CHUNK, AVERAGE_CHUNK, MAX_CHUNK);
-        let mut pieces: Vec<_> =
-            cuts.map(|cut| bytes.slice(cut.offset..cut.offset + cut.length)).collect();
-        if !is_last && let Some(open) = pieces.pop() {
-            self.uncut =
-                Vec::with_capacity(open.len() + self.store.chunks.batch_bytes() + MAX_CHUNK);
-            self.uncut.extend_from_slice(&open);
-        }
+        let cuts = FastCDC::new(&self.uncut, MIN_CHUNK, AVERAGE_CHUNK, MAX_CHUNK);
+        let mut lengths: Vec<_> = cuts.map(|cut| cut.length).collect();
+        lengths.pop_if(|_| !is_last);
+        let pieces: Vec<_> =
+            lengths.iter().map(|&length| self.uncut.split_to(length).freeze()).collect();
         let hashes: Vec<_> = pieces.iter().map(|piece| ChunkKind::Data.hash(piece)).collect();
         let pins: Vec<_> = hashes.iter().map(|hash| self.store.pins.pin(*hash)).collect();
         let is_stored = self.already_stored(&hashes, &pieces)?;
@@ -237,7 +230,7 @@ impl Builder {
 
     pub fn finish(mut self) -> Result<Built> {
         if self.levels.iter().all(Vec::is_empty) && self.uncut.len() <= INLINE_BYTES {
-            return Ok(Self::tiny(&self.store, self.uncut.into()));
+            return Ok(Self::tiny(&self.store, self.uncut.freeze()));
         }
         self.cut(true)?;
         let mut level = 0;

@@ -30,6 +30,8 @@ pub(crate) struct DbWriter {
 struct Draft {
     builder: Builder,
     patch: Option<Patch>,
+    /// The buffer of the last batch, in which the one after the next is gathered.
+    spare: Vec<u8>,
 }
 
 struct Patch {
@@ -39,6 +41,10 @@ struct Patch {
 }
 
 impl Draft {
+    fn new(builder: Builder, patch: Option<Patch>) -> Self {
+        Self { builder, patch, spare: Vec::new() }
+    }
+
     fn begin(store: &Arc<Store>, path: &VfsPath, position: Position) -> Result<Self> {
         for _ in 0..100 {
             let old = Tree::at(&*store.catalog.view()?, Moment::Now)
@@ -47,7 +53,7 @@ impl Draft {
                 .cloned();
             let (content, size) = old.map_or((None, 0), |old| (old.content, old.size));
             let Some(offset) = position.offset(size)? else {
-                return Ok(Self { builder: Builder::new(store), patch: None });
+                return Ok(Self::new(Builder::new(store), None));
             };
             let (builder, base) =
                 match content.map(|content| Source::pin(store, content, size)).transpose()? {
@@ -57,12 +63,12 @@ impl Draft {
                     }
                     Some(None) => continue,
                 };
-            return Ok(Self { builder, patch: Some(Patch { base, range: offset..offset }) });
+            return Ok(Self::new(builder, Some(Patch { base, range: offset..offset })));
         }
         Err(damaged("the file's content is not in the catalog"))
     }
 
-    fn feed(&mut self, data: Vec<u8>) -> Result<()> {
+    fn feed(&mut self, data: &[u8]) -> Result<()> {
         if let Some(patch) = &mut self.patch {
             patch.range.end += data.len() as u64;
         }
@@ -71,7 +77,7 @@ impl Draft {
 
     fn finish(mut self) -> Result<(Built, Option<Patch>)> {
         if let Some(Patch { base: Some(base), range }) = &mut self.patch {
-            base.stream(range.end..base.size, |piece| self.builder.feed(piece.to_vec()))?;
+            base.stream(range.end..base.size, |piece| self.builder.feed(piece))?;
         }
         Ok((self.builder.finish()?, self.patch))
     }
@@ -89,7 +95,7 @@ impl Draft {
         if let Some(content) = built.content {
             let mut stale =
                 Source::pinned(store, content, built.size, store.pins.pin(content.hash));
-            stale.stream(patch.range, |piece| draft.feed(piece.to_vec()))?;
+            stale.stream(patch.range, |piece| draft.feed(piece))?;
         }
         Ok(draft)
     }
@@ -104,7 +110,7 @@ impl DbWriter {
 
     /// For a whole file, whose path is looked at only by the commit.
     pub fn unchecked(store: &Arc<Store>, path: &VfsPath, options: WriteOptions) -> Self {
-        let draft = Some(Draft { builder: Builder::new(store), patch: None });
+        let draft = Some(Draft::new(Builder::new(store), None));
         Self {
             store: store.clone(),
             path: path.clone(),
@@ -124,8 +130,12 @@ impl DbWriter {
             }
             _ => return Err(self.path.error(ErrorKind::Io, "an earlier write failed")),
         };
-        let data = std::mem::take(&mut self.incoming);
-        Ok(move || draft.feed(data).map(|()| draft))
+        let mut data = std::mem::replace(&mut self.incoming, std::mem::take(&mut draft.spare));
+        Ok(move || {
+            draft.feed(&data)?;
+            data.clear();
+            Ok(Draft { spare: data, ..draft })
+        })
     }
 
     async fn publish(&mut self, precondition: Precondition) -> Result<Written> {

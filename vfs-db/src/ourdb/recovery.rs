@@ -57,7 +57,14 @@ pub(super) fn recover(
             is_past_checkpoint = true;
         }
         replay(&*file, number, start..end, is_rebuild, &mut lookup, &mut damage)?;
-        tail = is_last.then_some(Tail { number, file, end, synced: end, is_past_checkpoint });
+        tail = is_last.then_some(Tail {
+            number,
+            file,
+            end,
+            synced: end,
+            is_past_checkpoint,
+            buffer: Vec::new(),
+        });
     }
     match damage.first() {
         Some(first) if !salvage => return Err(first.clone().into_error()),

@@ -7,6 +7,8 @@ use super::lookup::Lookup;
 use super::record::{HEADER_BYTES, Header, Kind, Link};
 use super::{Disk, DiskFile, OurDb, segment_name};
 
+const KEPT_BUFFER_BYTES: usize = 2 << 20;
+
 /// The newest segment. All earlier ones are synced, so only this one can be torn.
 pub(super) struct Tail {
     pub number: u32,
@@ -15,6 +17,8 @@ pub(super) struct Tail {
     /// No value or deletion after this offset is known to be synced.
     pub synced: u32,
     pub is_past_checkpoint: bool,
+    /// In which records are put together.
+    pub buffer: Vec<u8>,
 }
 
 impl Tail {
@@ -26,10 +30,8 @@ impl Tail {
         mark.encode(&mut bytes, number, 0);
         file.write_at(0, &bytes)?;
         disk.sync()?;
-        Ok((
-            Self { number, file, end: HEADER_BYTES as u32, synced: 0, is_past_checkpoint: true },
-            mark,
-        ))
+        let (end, buffer) = (HEADER_BYTES as u32, Vec::new());
+        Ok((Self { number, file, end, synced: 0, is_past_checkpoint: true, buffer }, mark))
     }
 
     pub fn first(disk: &dyn Disk, number: u32, lookup: &mut Lookup) -> io::Result<Self> {
@@ -91,8 +93,9 @@ impl OurDb {
     }
 
     fn write(&self, tail: &mut Tail, records: &[(Header, &[u8])]) -> io::Result<()> {
-        let mut bytes =
-            Vec::with_capacity(records.iter().map(|(_, body)| HEADER_BYTES + body.len()).sum());
+        let mut bytes = std::mem::take(&mut tail.buffer);
+        bytes.clear();
+        bytes.reserve_exact(records.iter().map(|(_, body)| HEADER_BYTES + body.len()).sum());
         for (header, body) in records {
             let offset = tail.end + bytes.len() as u32;
             header.encode(&mut bytes, tail.number, offset);
@@ -107,6 +110,9 @@ impl OurDb {
             tail.end += (HEADER_BYTES + body.len()) as u32;
         }
         tail.is_past_checkpoint = true;
+        if bytes.capacity() <= KEPT_BUFFER_BYTES {
+            tail.buffer = bytes;
+        }
         Ok(())
     }
 
@@ -122,7 +128,7 @@ impl OurDb {
             }
         })?;
         self.lookup.write().apply(&mark, number, 0);
-        *tail = next;
+        *tail = Tail { buffer: std::mem::take(&mut tail.buffer), ..next };
         Ok(())
     }
 
