@@ -1,15 +1,30 @@
 """Compares ourdav with bare programs that do only the part of the work which nothing can avoid."""
 
+import contextlib
 import os
+import resource
 import statistics
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import partial
 
 from load import MIB, print_table
+from peers import PEERS
 from race import attempt, options
 from servers import Server, running
 from workloads import BIG_MIB, each_file
+
+# The workload, our server, what the bare program does, and the fastest peer.
+FLOORS = [
+    ("get-4k", "db", "memory", "lighttpd"),
+    ("get-4k", "local", "file", "lighttpd"),
+    ("stat", "db", "memory", "nginx"),
+    ("stat", "local", "file", "nginx"),
+    ("get-big", "db", "hashed", "dav-server"),
+    ("put-4k", "local", "sync loop", "nginx"),
+    ("put-big", "local", "sync loop", "nginx"),
+]
 
 
 def sync_loop(beside: Server, threads: int, files: int, size: int) -> float:
@@ -18,25 +33,38 @@ def sync_loop(beside: Server, threads: int, files: int, size: int) -> float:
     return float(subprocess.check_output(command))
 
 
+def bare_program(
+    stack: contextlib.ExitStack, workload: str, work: str, peer: Server, seconds: int
+) -> Callable[[], float]:
+    if workload == "put-4k":
+        return partial(sync_loop, peer, 32, 10_000, 4096)
+    if workload == "put-big":
+        return lambda: BIG_MIB * sync_loop(peer, 1, 1, BIG_MIB * MIB)
+    # It serves the files that this gives the peer.
+    attempt(workload, peer, 1)
+    bare = stack.enter_context(running("hyper", lambda _, port: ["bare-hyper", str(port), f"{peer.home}/root", work]))
+    if workload == "get-big":
+        return lambda: 64 * each_file(bare, seconds, 2, "GET", "big", 2, 64 * MIB).rate
+    method, least = ("GET", 4096) if workload == "get-4k" else ("PROPFIND", 200)
+    return lambda: each_file(bare, seconds, 32, method, "small", 1000, least).rate
+
+
 def main() -> None:
     given = options(__doc__).parse_args()
-    bare_hyper = running("hyper", lambda _, port: ["bare-hyper", str(port)])
-    with running("db") as db, running("local") as local, bare_hyper as hyper:
-        floors: list[tuple[str, Server, str, Callable[[], float]]] = [
-            ("get-4k", db, "hyper", lambda: each_file(hyper, given.seconds, 32, "GET", "small", 1000, 4096).rate),
-            ("put-4k", local, "sync loop", lambda: sync_loop(local, 32, 10_000, 4096)),
-            ("put-big", local, "sync loop", lambda: BIG_MIB * sync_loop(local, 1, 1, BIG_MIB * MIB)),
-        ]
-        rows = [["Against a bare program", "ourdav", "Bare", "Ratio"]]
-        for workload, server, label, measure in (floor for floor in floors if floor[0] in given.only):
-            turns = []
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    rows = [["Against a bare program", "It does", "ourdav", "Bare", "Peer", "ourdav/bare", "Bare/peer"]]
+    for workload, name, work, peer_name in (floor for floor in FLOORS if floor[0] in given.only):
+        with contextlib.ExitStack() as stack:
+            server, peer = stack.enter_context(running(name)), stack.enter_context(running(peer_name, PEERS[peer_name]))
+            measure, turns = bare_program(stack, workload, work, peer, given.seconds), []
             for _ in range(given.rounds):
-                rate = attempt(workload, server, given.seconds).rate
+                rates = [attempt(workload, each, given.seconds).rate for each in (server, peer)]
                 os.sync()
-                turns.append((rate, measure()))
-            ours, bare = map(statistics.median, zip(*turns, strict=True))
-            rows.append([f"{workload}, {server.name}; {label}", f"{ours:,.0f}", f"{bare:,.0f}", f"{ours / bare:.2f}x"])
-        print_table(rows)
+                turns.append((rates[0], measure(), rates[1]))
+        ours, bare, theirs = medians = [statistics.median(rates) for rates in zip(*turns, strict=True)]
+        ratios = f"{ours / bare:.2f}x", f"{bare / theirs:.2f}x"
+        rows.append([f"{workload}, {name}; {peer_name}", work, *(f"{rate:,.0f}" for rate in medians), *ratios])
+    print_table(rows)
 
 
 if __name__ == "__main__":

@@ -100,7 +100,7 @@ def locks() -> Iterator[Row]:
 def uploads() -> Iterator[Row]:
     """Alone, and beside a large upload"""
     for name in ("db", "local"):
-        with running(name) as server, random_file(2048) as file:
+        with running(name) as server, random_file(4096) as file:
             loads: dict[str, Load] = {"get-4k": partial(get_4k, server, 1, 4), "put-4k": partial(put_4k, server, 1, 4)}
             alone = {label: load() for label, load in loads.items()}
             with subprocess.Popen(curl(server, "/large", "-T", file)) as upload:

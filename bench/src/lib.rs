@@ -12,7 +12,7 @@ pub async fn serve<F, B>(
 ) -> anyhow::Result<()>
 where
     F: Future<Output = Result<Response<B>, Infallible>> + Send + 'static,
-    B: Body<Data: Send, Error: std::error::Error + Send + Sync> + Send + 'static,
+    B: Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>> + Send + 'static,
 {
     let listener = tokio::net::TcpListener::bind(("127.0.0.1", port.parse()?)).await?;
     loop {
