@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 
-from load import MIB, print_table
+from load import MIB, print_table, reporting_steal
 from peers import PEERS
 from race import attempt, options
 from servers import Server, running
@@ -68,4 +68,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with reporting_steal():
+        main()

@@ -9,7 +9,7 @@ import subprocess
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from load import Result, curl, expect_content, fill, median, print_table, random_file, seconds_of, wrk
+from load import Result, curl, expect_content, fill, median, print_table, random_file, reporting_steal, seconds_of, wrk
 from servers import Server, expect, lock_body, running
 from workloads import get_4k, listing, put_4k
 
@@ -180,4 +180,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with reporting_steal():
+        main()

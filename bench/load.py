@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 from servers import LOGIN, Server, expect
 
@@ -103,6 +104,22 @@ def seconds_of(work: Callable[[], object], repeats: int = 1) -> float:
         work()
         times.append(time.perf_counter() - started)
     return statistics.median(times)
+
+
+@contextlib.contextmanager
+def reporting_steal() -> Iterator[None]:
+    """A virtual machine whose host is busy measures the host: programs that wake threads suffer most."""
+
+    def ticks() -> list[int]:
+        return [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+
+    before = ticks()
+    try:
+        yield
+    finally:
+        spent = [now - then for now, then in zip(ticks(), before, strict=True)]
+        if sum(spent) > 100:
+            print(f"The host withheld {spent[-1] / sum(spent):.0%} of the processor time.")
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from chart import draw
-from load import Result, median, print_table
+from load import Result, median, print_table, reporting_steal
 from peers import PEERS
 from servers import OURS, Server, WrongAnswer, running
 from workloads import WORKLOADS
@@ -84,4 +84,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with reporting_steal():
+        main()
