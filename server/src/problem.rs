@@ -119,9 +119,11 @@ impl From<vfs_core::Error> for Problem {
             TooLong => StatusCode::URI_TOO_LONG,
             InvalidOffset => StatusCode::RANGE_NOT_SATISFIABLE,
             NoSpace => {
-                let is_quota = error.to_string().contains("the quota of");
-                let condition =
-                    if is_quota { "quota-not-exceeded" } else { "sufficient-disk-space" };
+                let condition = if error.is_over_quota() {
+                    "quota-not-exceeded"
+                } else {
+                    "sufficient-disk-space"
+                };
                 return Self::new(StatusCode::INSUFFICIENT_STORAGE, error)
                     .with_condition(condition, None);
             }
@@ -132,5 +134,16 @@ impl From<vfs_core::Error> for Problem {
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, error)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_does_not_make_a_full_disk_a_quota() {
+        let full = vfs_core::Error::new(ErrorKind::NoSpace, &"/the quota of 1".parse().unwrap());
+        assert_eq!(Problem::from(full).condition.unwrap(), "<D:sufficient-disk-space/>");
     }
 }

@@ -76,12 +76,24 @@ pub struct Error {
     kind: ErrorKind,
     path: Option<VfsPath>,
     cause: Option<String>,
+    #[cfg_attr(feature = "serde", serde(default))]
+    is_over_quota: bool,
 }
 
 impl Error {
     /// An error about `path`.
     pub fn new(kind: ErrorKind, path: &VfsPath) -> Self {
         Self::from(kind).at(path)
+    }
+
+    /// An [`ErrorKind::NoSpace`] that is due to a quota, and not to the disk.
+    pub fn over_quota() -> Self {
+        Self { is_over_quota: true, ..ErrorKind::NoSpace.into() }
+    }
+
+    /// Whether it was made by [`over_quota`](Self::over_quota).
+    pub fn is_over_quota(&self) -> bool {
+        self.is_over_quota
     }
 
     /// Adds the cause in words. Clients may see it.
@@ -126,7 +138,7 @@ impl std::error::Error for Error {}
 
 impl From<ErrorKind> for Error {
     fn from(kind: ErrorKind) -> Self {
-        Self { kind, path: None, cause: None }
+        Self { kind, path: None, cause: None, is_over_quota: false }
     }
 }
 
@@ -141,7 +153,8 @@ impl From<io::Error> for Error {
             Os::PermissionDenied | Os::ReadOnlyFilesystem | Os::ResourceBusy => {
                 ErrorKind::Forbidden
             }
-            Os::StorageFull | Os::QuotaExceeded | Os::FileTooLarge => ErrorKind::NoSpace,
+            Os::QuotaExceeded => return Self::over_quota().because(error.to_string()),
+            Os::StorageFull | Os::FileTooLarge => ErrorKind::NoSpace,
             Os::InvalidFilename => ErrorKind::TooLong,
             Os::InvalidData => ErrorKind::Corrupt,
             Os::NotConnected | Os::StaleNetworkFileHandle | Os::TimedOut => ErrorKind::Unavailable,

@@ -54,10 +54,8 @@ impl Account {
     }
 
     fn exceeded(&self) -> Error {
-        self.folder.error(
-            ErrorKind::NoSpace,
-            format!("the quota of {} bytes would be exceeded", self.limit),
-        )
+        let cause = format!("the quota of {} bytes would be exceeded", self.limit);
+        Error::over_quota().at(&self.folder).because(cause)
     }
 
     /// Shrinking is always allowed, even above the limit.
