@@ -7,7 +7,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, Method};
 use vfs_core::Entry;
 
-use super::is_etag;
+use super::{IF, is_etag};
 use crate::dates::seconds;
 use crate::dav::clients::Client;
 
@@ -24,6 +24,13 @@ pub(crate) struct Conditions;
 impl Conditions {
     pub fn are_in(headers: &HeaderMap) -> bool {
         [IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| headers.contains_key(name))
+    }
+
+    /// Unlike writes, reads heed `If-Modified-Since`. Most have no condition at all.
+    pub fn may_concern_a_read(headers: &HeaderMap) -> bool {
+        static ALL: [HeaderName; 5] =
+            [IF, IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE];
+        headers.keys().any(|name| ALL.contains(name))
     }
 
     /// In the order of §13.2.2.

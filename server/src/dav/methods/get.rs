@@ -22,59 +22,45 @@ const READ_BYTES: usize = 256 << 10;
 
 pub(crate) async fn answer(call: Call) -> Answer {
     if call.head.method == Method::HEAD {
-        return Box::pin(in_full(call, None)).await;
+        return Box::pin(without_content(call)).await;
     }
-    let mut reader = match call.fs.open(&call.path).await {
+    let reader = match call.fs.open(&call.path).await {
         Err(error) if error.kind() == ErrorKind::IsADirectory => {
-            return Box::pin(in_full(call, None)).await;
+            return Box::pin(without_content(call)).await;
         }
         opened => opened.map_err(|error| call.explain(error))?,
     };
-    if call.head.headers.keys().any(|name| name == RANGE || name.as_str().starts_with("if")) {
-        return Box::pin(in_full(call, Some(reader))).await;
+    if Conditions::may_concern_a_read(&call.head.headers)
+        && let Some(response) = Box::pin(unless_modified(&call, reader.entry())).await?
+    {
+        return Ok(response);
     }
-    // Reads the first piece at once, so that a file that cannot be read gets an error status.
-    let size = reader.entry().size;
-    let first = piece_of(&mut *reader, &(0..size)).await?;
-    let mut response = described(StatusCode::OK, &call, reader.entry());
-    *response.body_mut() = match first.len() as u64 {
-        // hyper adds the length of a body that is at hand.
-        length if length == size && size > 0 => first.into(),
-        length => {
-            response.headers_mut().insert(CONTENT_LENGTH, size.into());
-            Download {
-                reader,
-                parts: VecDeque::from_iter((length < size).then_some(Part::Content(length..size))),
-            }
-            .after(first)
-        }
-    };
+    content(call, reader).await
+}
+
+/// Answers a HEAD, or any request for a folder.
+async fn without_content(mut call: Call) -> Answer {
+    let entry = call.entry(Detail::Basic).await?;
+    if entry.is_dir() && call.head.headers.get(IF_NONE_MATCH).is_none_or(|tags| tags != "*") {
+        check_preconditions(&call, &entry).await?;
+        return web::folder_page(call).await;
+    }
+    if let Some(response) = unless_modified(&call, &entry).await? {
+        return Ok(response);
+    }
+    let mut response = described(&mut call, &entry);
+    response.headers_mut().insert(CONTENT_LENGTH, entry.size.into());
     Ok(response)
 }
 
-/// Answers whatever is not a plain GET of a whole file.
-async fn in_full(call: Call, opened: Option<Box<dyn Reader>>) -> Answer {
-    let entry = match &opened {
-        Some(reader) => reader.entry().clone(),
-        None => call.entry(Detail::Basic).await?,
-    };
-    check_preconditions(&call, &entry).await?;
-    if entry.is_dir() && call.head.headers.get(IF_NONE_MATCH).is_none_or(|tags| tags != "*") {
-        return Box::pin(web::folder_page(call)).await;
-    }
-    match (Conditions::evaluate(&call.head, Some(&entry)), opened) {
-        (Verdict::NotModified, _) => {
-            let mut response = empty(StatusCode::NOT_MODIFIED);
-            set_caching(response.headers_mut(), &entry);
-            Ok(response)
-        }
-        (_, Some(reader)) => content(&call, &entry, reader).await,
-        (_, None) => {
-            let mut response = described(StatusCode::OK, &call, &entry);
-            response.headers_mut().insert(CONTENT_LENGTH, entry.size.into());
-            Ok(response)
-        }
-    }
+/// Checks the preconditions, and gives the answer if the client's copy is current.
+async fn unless_modified(call: &Call, entry: &Entry) -> Answer<Option<Response>> {
+    check_preconditions(call, entry).await?;
+    Ok((Conditions::evaluate(&call.head, Some(entry)) == Verdict::NotModified).then(|| {
+        let mut response = empty(StatusCode::NOT_MODIFIED);
+        set_caching(response.headers_mut(), entry);
+        response
+    }))
 }
 
 /// Checks the preconditions of a request that changes nothing.
@@ -91,10 +77,12 @@ pub(super) async fn check_preconditions(call: &Call, entry: &Entry) -> Answer<()
     Ok(())
 }
 
-/// A response with the headers of a file, but for its length.
-fn described(status: StatusCode, call: &Call, entry: &Entry) -> Response {
+/// A response with the headers of a file, but for its length. It takes the room of the request's.
+fn described(call: &mut Call, entry: &Entry) -> Response {
     // A link is typed by its own name, as in a listing.
-    let (media_type, mut headers) = (type_of_file(call.path.name()), HeaderMap::with_capacity(8));
+    let media_type = type_of_file(call.path.name());
+    let mut headers = std::mem::take(&mut call.head.headers);
+    headers.clear();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
     headers.insert(ACCEPT_RANGES, const { HeaderValue::from_static("bytes") });
     headers.insert(X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
@@ -102,7 +90,7 @@ fn described(status: StatusCode, call: &Call, entry: &Entry) -> Response {
         headers.insert(CONTENT_SECURITY_POLICY, const { HeaderValue::from_static("sandbox") });
     }
     set_caching(&mut headers, entry);
-    let mut response = empty(status);
+    let mut response = empty(StatusCode::OK);
     *response.headers_mut() = headers;
     response
 }
@@ -119,50 +107,60 @@ fn may_run_script(media_type: &str) -> bool {
         || !(is_media || matches!(media_type, "application/pdf" | "application/octet-stream"))
 }
 
-async fn content(call: &Call, entry: &Entry, reader: Box<dyn Reader>) -> Answer {
-    let size = entry.size;
-    let wanted =
-        call.header(&RANGE)?.filter(|_| Conditions::allow_range(&call.head.headers, entry));
-    let ranges = wanted.map_or(Ok(None), |text| range::parse(text, size)).map_err(|cause| {
-        Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, cause)
-            .with_header(CONTENT_RANGE, format!("bytes */{size}"))
-    })?;
-    let content_range =
-        |range: &Range<u64>| format!("bytes {}-{}/{size}", range.start, range.end - 1);
-    let mut parts = VecDeque::new();
-    let header = match ranges.as_deref() {
-        None => {
-            parts.push_back(Part::Content(0..size));
-            None
-        }
-        Some([only]) => {
-            parts.push_back(Part::Content(only.clone()));
-            Some((CONTENT_RANGE, content_range(only)))
-        }
-        Some(several) => {
-            let (boundary, media_type) = (random::uuid(), type_of_file(call.path.name()));
-            for range in several {
-                let fields = format!(
-                    "Content-Type: {media_type}\r\nContent-Range: {}",
-                    content_range(range)
-                );
-                parts.push_back(Part::Text(format!("\r\n--{boundary}\r\n{fields}\r\n\r\n")));
-                parts.push_back(Part::Content(range.clone()));
-            }
-            parts.push_back(Part::Text(format!("\r\n--{boundary}--\r\n")));
-            Some((CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}")))
+async fn content(mut call: Call, reader: Box<dyn Reader>) -> Answer {
+    let (mut download, ranged) = match wanted_ranges(&call, reader.entry())? {
+        None => (Download::whole(reader), None),
+        Some(ranges) => {
+            let (parts, header) = parts_of(&ranges, reader.entry().size, call.path.name());
+            (Download { reader, current: 0..0, later: parts }, Some(header))
         }
     };
-    let status = if header.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
-    let length: u64 = parts.iter().map(Part::length).sum();
-    let mut download = Download { reader, parts };
+    let length = download.length();
+    // Read at once, so that a file that cannot be read gets an error status.
     let first = download.next().await?.unwrap_or_default();
-    let mut response = described(status, call, entry).map(|_| download.after(first));
-    response.headers_mut().insert(CONTENT_LENGTH, length.into());
-    if let Some((name, value)) = header {
+    let mut response = described(&mut call, download.reader.entry());
+    if let Some((name, value)) = ranged {
+        *response.status_mut() = StatusCode::PARTIAL_CONTENT;
         response.headers_mut().insert(name, value.try_into().map_err(Problem::internal)?);
     }
+    // hyper adds the length of a body that is at hand.
+    if first.is_empty() || download.length() > 0 {
+        response.headers_mut().insert(CONTENT_LENGTH, length.into());
+    }
+    *response.body_mut() = download.after(first);
     Ok(response)
+}
+
+/// None for the whole file.
+fn wanted_ranges(call: &Call, entry: &Entry) -> Answer<Option<Vec<Range<u64>>>> {
+    let wanted =
+        call.header(&RANGE)?.filter(|_| Conditions::allow_range(&call.head.headers, entry));
+    wanted.map_or(Ok(None), |text| range::parse(text, entry.size)).map_err(|cause| {
+        Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, cause)
+            .with_header(CONTENT_RANGE, format!("bytes */{}", entry.size))
+    })
+}
+
+/// The body of a 206, and the header that describes it.
+fn parts_of(
+    ranges: &[Range<u64>],
+    size: u64,
+    name: &str,
+) -> (VecDeque<Part>, (HeaderName, String)) {
+    let content_range =
+        |range: &Range<u64>| format!("bytes {}-{}/{size}", range.start, range.end - 1);
+    if let [only] = ranges {
+        return ([Part::Content(only.clone())].into(), (CONTENT_RANGE, content_range(only)));
+    }
+    let (boundary, media_type, mut parts) = (random::uuid(), type_of_file(name), VecDeque::new());
+    for range in ranges {
+        let fields =
+            format!("Content-Type: {media_type}\r\nContent-Range: {}", content_range(range));
+        parts.push_back(Part::Text(format!("\r\n--{boundary}\r\n{fields}\r\n\r\n")));
+        parts.push_back(Part::Content(range.clone()));
+    }
+    parts.push_back(Part::Text(format!("\r\n--{boundary}--\r\n")));
+    (parts, (CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}")))
 }
 
 enum Part {
@@ -179,39 +177,43 @@ impl Part {
     }
 }
 
-/// The first bytes of a range; none only if that is empty.
-async fn piece_of(reader: &mut dyn Reader, range: &Range<u64>) -> vfs_core::Result<Bytes> {
-    let most = (range.end - range.start).min(READ_BYTES as u64) as usize;
-    let piece = if most == 0 { Bytes::new() } else { reader.read(range.start, most).await? };
-    if piece.is_empty() && most > 0 {
-        return Err(vfs_core::Error::from(ErrorKind::Corrupt).because("the file ends early"));
-    }
-    Ok(piece)
-}
-
 struct Download {
     reader: Box<dyn Reader>,
-    parts: VecDeque<Part>,
+    /// What is left of the range being sent.
+    current: Range<u64>,
+    later: VecDeque<Part>,
 }
 
 impl Download {
+    fn whole(reader: Box<dyn Reader>) -> Self {
+        Self { current: 0..reader.entry().size, reader, later: VecDeque::new() }
+    }
+
+    /// Of what is left.
+    fn length(&self) -> u64 {
+        self.current.end - self.current.start + self.later.iter().map(Part::length).sum::<u64>()
+    }
+
     async fn next(&mut self) -> vfs_core::Result<Option<Bytes>> {
-        let range = match self.parts.pop_front() {
-            Some(Part::Content(range)) if !range.is_empty() => range,
-            Some(Part::Text(text)) => return Ok(Some(text.into())),
-            _ => return Ok(None),
-        };
-        let piece = piece_of(&mut *self.reader, &range).await?;
-        let rest = range.start + piece.len() as u64..range.end;
-        if !rest.is_empty() {
-            self.parts.push_front(Part::Content(rest));
+        while self.current.is_empty() {
+            match self.later.pop_front() {
+                Some(Part::Content(range)) => self.current = range,
+                Some(Part::Text(text)) => return Ok(Some(text.into())),
+                None => return Ok(None),
+            }
         }
+        let most = (self.current.end - self.current.start).min(READ_BYTES as u64) as usize;
+        let piece = self.reader.read(self.current.start, most).await?;
+        if piece.is_empty() {
+            return Err(vfs_core::Error::from(ErrorKind::Corrupt).because("the file ends early"));
+        }
+        self.current.start = self.current.end.min(self.current.start + piece.len() as u64);
         Ok(Some(piece))
     }
 
     /// The body that goes on with this after its `first` piece.
     fn after(self, first: Bytes) -> Body {
-        if self.parts.is_empty() {
+        if self.length() == 0 {
             return first.into();
         }
         let next =
