@@ -23,11 +23,13 @@ pub(crate) struct RequestBody {
     is_over: bool,
     /// How long the client may send nothing.
     patience: Duration,
-    received: Counter,
+    /// None without a body, for every thread would contend for the clone.
+    received: Option<Counter>,
 }
 
 impl RequestBody {
-    pub fn new(body: Body, headers: &HeaderMap, patience: Duration, received: Counter) -> Self {
+    pub fn new(body: Body, headers: &HeaderMap, patience: Duration, received: &Counter) -> Self {
+        let received = (!body.is_end_stream()).then(|| received.clone());
         Self { body, is_flowing: !headers.contains_key(EXPECT), is_over: false, patience, received }
     }
 
@@ -57,7 +59,7 @@ impl RequestBody {
                 Problem::bad_request(format!("the body ended before it was complete: {error}"))
             })?;
             if let Some(data) = frame.into_data().ok().filter(|data| !data.is_empty()) {
-                self.received.inc_by(data.len() as u64);
+                self.received.as_ref().map(|received| received.inc_by(data.len() as u64));
                 return Ok(Some(data));
             }
         }

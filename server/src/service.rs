@@ -133,7 +133,7 @@ impl Service {
             body,
             &head.headers,
             site.policy.stall_timeout,
-            self.metrics.received_bytes.clone(),
+            &self.metrics.received_bytes,
         );
         let (method, uri, origin) =
             (head.method.clone(), head.uri.clone(), cors::allowed_origin(&site.policy, &head));

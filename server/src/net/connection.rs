@@ -6,6 +6,8 @@ use std::time::Duration;
 use axum::body::{Body, HttpBody};
 use axum::http::header::{CONNECTION, EXPECT, HOST};
 use axum::http::{HeaderValue, Version};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -67,13 +69,13 @@ impl Connection {
                 }
             }
         };
-        tokio::select! { biased; () = serve => {}, () = self.until_idle(&activity, blocked_limit) => {} }
+        tokio::select! { biased; () = serve => {}, () = when_woken(self.until_idle(&activity, blocked_limit)) => {} }
     }
 
     pub async fn serve_unix(self, stream: UnixStream) {
         let (activity, stall_timeout) = (Arc::default(), self.service.site().policy.stall_timeout);
         let serve = self.serve_http(self.watched(stream, &activity), Peer::Local, &activity, false);
-        tokio::select! { biased; () = serve => {}, () = self.until_idle(&activity, Some(stall_timeout)) => {} }
+        tokio::select! { biased; () = serve => {}, () = when_woken(self.until_idle(&activity, Some(stall_timeout))) => {} }
     }
 
     fn watched<S>(&self, stream: S, activity: &Arc<Activity>) -> Watched<S> {
@@ -131,7 +133,7 @@ impl Connection {
         tokio::select! {
             biased;
             _ = connection.as_mut() => return,
-            _ = stopping.changed() => connection.as_mut().graceful_shutdown(),
+            () = when_woken(stopping.changed()) => connection.as_mut().graceful_shutdown(),
         }
         let _ = connection.await;
     }
@@ -154,6 +156,11 @@ impl Connection {
             }
         }
     }
+}
+
+/// Waits for `event`, but polls it only when it asks to be, and not with each request beside it.
+async fn when_woken(event: impl Future) {
+    FuturesUnordered::from_iter([event]).next().await;
 }
 
 /// Has the kernel end a connection whose peer takes nothing. Only it can tell: a slow reader may
