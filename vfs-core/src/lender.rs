@@ -1,9 +1,12 @@
-//! Buffers for reading large files. Not a stable interface.
+//! The memory that large files take on their way. Not a stable interface.
 
 use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
 
+/// Beyond this size an upload goes to the disk as it arrives, and leaves the page cache. Otherwise
+/// it would push out what others read, and make their syncs wait for all of it.
+pub const CACHED_UPLOAD_BYTES: u64 = 8 << 20;
 /// The oldest is usually back by the time another is needed.
 const LENT_BUFFERS: usize = 3;
 

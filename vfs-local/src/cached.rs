@@ -44,9 +44,11 @@ pub(crate) fn is_resolved(root: &Root, path: &VfsPath) -> bool {
 }
 
 pub(crate) fn stat(root: &Root, path: &VfsPath, detail: Detail) -> Option<Result<Entry>> {
-    if let Some(entry) = root.held.with(&root.directory, path, |_, now| now.entry(path.name())) {
-        return Some(Ok(entry));
-    }
+    let held = root.held.with(&root.directory, path, |_, now| Ok(now.entry(path.name())));
+    held.or_else(|| stat_anew(root, path, detail))
+}
+
+fn stat_anew(root: &Root, path: &VfsPath, detail: Detail) -> Option<Result<Entry>> {
     let status = match open(root, path, sys::HANDLE_ONLY)? {
         Ok((_, status)) => is_self_contained(root, &status, detail).then_some(status)?,
         Err(error) => return Some(Err(error)),
@@ -67,7 +69,7 @@ pub(crate) fn open_file(root: &Arc<Root>, path: &VfsPath) -> Option<Result<Local
     let (slot, mark) = root.regular.slot_and_mark(path);
     let is_known = slot.load(Relaxed) == mark;
     if !is_known {
-        match stat(root, path, Detail::Basic)? {
+        match stat_anew(root, path, Detail::Basic)? {
             Ok(entry) if entry.kind == Kind::File => {}
             Ok(_) => return None,
             Err(error) => return Some(Err(error)),

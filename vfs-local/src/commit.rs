@@ -99,7 +99,7 @@ fn open_old(root: &Root, place: Place) -> io::Result<Old> {
 
 /// Makes a file that replaces none without a temporary name, which spares the directory two changes.
 /// It is not synced. Nothing shows after a failure.
-fn link_new(place: Place, pieces: &[Bytes], update: &Update) -> io::Result<Status> {
+fn link_new(place: Place, pieces: &[Bytes], update: &Update) -> io::Result<File> {
     let mut file = File::from(sys::create_unnamed(place.directory.as_fd())?);
     pieces.iter().try_for_each(|piece| file.write_all(piece))?;
     set_inode_fields(&file, update)?;
@@ -107,7 +107,7 @@ fn link_new(place: Place, pieces: &[Bytes], update: &Update) -> io::Result<Statu
     // Programs that watch the folder wait for a written file to be closed under its name.
     let _ = place.open(OFlags::WRONLY);
     record::drop_sidecar(place);
-    Status::of(&file)
+    Ok(file)
 }
 
 /// Publishes what is `staged`, followed by the `last` pieces.
@@ -132,8 +132,8 @@ pub(crate) fn commit(
     let mut update = options.update.clone();
     if !root.syncs && staged.is_none() && old.is_none() && !update.touches_properties() {
         update.modified.get_or_insert_with(SystemTime::now);
-        if let Ok(status) = link_new(place, last, &update) {
-            return Ok(Written::new(status.entry(at.path.name()), Outcome::Created));
+        if let Ok(file) = link_new(place, last, &update) {
+            return written(&file);
         }
     }
     let mut staged = staged.map_or_else(|| Staged::beside(&at), Ok)?.append(last)?;

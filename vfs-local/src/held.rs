@@ -12,7 +12,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use rustix::fs::OFlags;
 use rustix::process::{Resource, getrlimit};
-use vfs_core::{Kind, VfsPath};
+use vfs_core::VfsPath;
 
 use crate::directory::{Directory, GUARDED};
 use crate::runtime::OffRuntime;
@@ -66,10 +66,9 @@ impl HeldFiles {
         (is_same && moves.as_ref()?.is_quiet()).then(|| take(file, now))
     }
 
-    /// `status` must be old enough for any later change to show in the change time.
+    /// `status` must be a regular file's, and old enough for any later change to show in the change time.
     pub fn hold(&self, root: &Directory, path: &VfsPath, status: &Status) -> Option<()> {
-        let is_worth_it = status.kind() == Kind::File && status.size <= MAX_FILE_BYTES;
-        let mut holding = is_worth_it.then(|| self.0.try_write())??;
+        let mut holding = (status.size <= MAX_FILE_BYTES).then(|| self.0.try_write())??;
         if holding.is_none() {
             self.let_go_later().ok()?;
         }

@@ -8,6 +8,7 @@ mod bare;
 mod cached;
 mod commit;
 mod directory;
+mod folder_syncs;
 mod held;
 mod listing;
 mod metadata;

@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use parking_lot::{Condvar, Mutex, RwLock};
+use tokio::sync::Semaphore;
 use unicode_normalization::{UnicodeNormalization, is_nfc, is_nfd};
 use vfs_core::backend::{Child, Located, Tree, locate};
 use vfs_core::offload::Lane;
@@ -13,6 +14,7 @@ use vfs_core::{Error, ErrorKind, Kind, Links, Result, VfsPath};
 use crate::bare::BareFiles;
 use crate::cached::RegularFiles;
 use crate::directory::{Directory, Place};
+use crate::folder_syncs::FolderSyncs;
 use crate::held::HeldFiles;
 use crate::scratch;
 use crate::status::Status;
@@ -21,6 +23,8 @@ use crate::sys;
 /// How many members are searched for a name that is neither composed nor decomposed. Searching
 /// them all would make each new accented name cost as much as a listing.
 const MIXED_SPELLING_SEARCH: usize = 1024;
+/// More threads than this only get in each other's way.
+const SYNCING_WRITES: usize = 32;
 
 /// The served folder, and what its operations share.
 pub(crate) struct Root {
@@ -34,6 +38,9 @@ pub(crate) struct Root {
     pub lane: Lane,
     /// Files being extended in place, each with the status it shows until that is committed.
     pub extending: RwLock<HashMap<(u64, u64), Status>>,
+    /// For small writes that wait for syncs.
+    pub turns: Semaphore,
+    folder_syncs: FolderSyncs,
     claimed: Mutex<HashSet<VfsPath>>,
     released: Condvar,
 }
@@ -82,6 +89,8 @@ impl Root {
             held: HeldFiles::default(),
             lane: Lane::default(),
             extending: RwLock::default(),
+            turns: Semaphore::new(SYNCING_WRITES),
+            folder_syncs: FolderSyncs::default(),
             claimed: Mutex::default(),
             released: Condvar::new(),
         })
@@ -104,7 +113,10 @@ impl Root {
     }
 
     pub fn sync_directory(&self, directory: &Directory) -> io::Result<()> {
-        if self.syncs { directory.open()?.sync_all() } else { Ok(()) }
+        if !self.syncs {
+            return Ok(());
+        }
+        self.folder_syncs.share(Status::of(directory)?.identity(), || directory.open()?.sync_all())
     }
 
     /// One call settles it for a new name that has only one spelling.

@@ -1,8 +1,9 @@
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use tokio::task::JoinHandle;
+use vfs_core::lender::CACHED_UPLOAD_BYTES;
 use vfs_core::{
     ErrorKind, Position, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
@@ -16,9 +17,8 @@ use crate::sys;
 const BATCH_BYTES: usize = 256 << 10;
 /// A smaller piece is copied, lest a few bytes keep a whole receive buffer alive.
 const SHARED_PIECE_BYTES: usize = 32 << 10;
-/// Beyond this size an upload goes to the disk as it arrives, and leaves the page cache. Otherwise
-/// it would push out what others read, and make their syncs wait for all of it.
-const CACHED_BYTES: u64 = 8 << 20;
+/// Writes that hang, as on a dead mount beneath the folder, must not stop the others.
+const LONGEST_QUEUE: Duration = Duration::from_secs(1);
 const WRITE_BEHIND_BYTES: u64 = 2 << 20;
 
 pub(crate) struct LocalWriter {
@@ -73,8 +73,10 @@ impl LocalWriter {
 
     /// In a task of its own, so that a slow disk does not slow the upload down.
     fn write_behind(&mut self, staged: &Staged) {
-        let is_due =
-            self.writing_behind.as_ref().map_or(staged.length >= CACHED_BYTES, |(task, at)| {
+        let is_due = self
+            .writing_behind
+            .as_ref()
+            .map_or(staged.length >= CACHED_UPLOAD_BYTES, |(task, at)| {
                 task.is_finished() && staged.length - at >= WRITE_BEHIND_BYTES
             });
         // The bytes of a partial write are read again by its commit.
@@ -122,14 +124,18 @@ impl Writer for LocalWriter {
         let (earlier, last) = self.next_batch().await?;
         let Self { root, path, mut options, .. } = *self;
         options.update.modified = modified.or(options.update.modified);
-        let lane = (options.is_small && !root.syncs).then(|| root.lane.clone());
+        let (shared, is_small) = (root.clone(), options.is_small);
         let work = move || {
             commit(&root, &path, earlier.map(OffRuntime::into_inner), &last, &options, precondition)
                 .map_err(|e| e.or_at(&path))
         };
-        match lane {
-            Some(lane) => lane.run(work).await,
-            None => blocking(work).await,
+        match (is_small, shared.syncs) {
+            (true, false) => shared.lane.run(work).await,
+            (true, true) => {
+                let _turn = tokio::time::timeout(LONGEST_QUEUE, shared.turns.acquire()).await;
+                blocking(work).await
+            }
+            (false, _) => blocking(work).await,
         }
     }
 }
