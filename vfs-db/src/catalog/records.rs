@@ -47,13 +47,26 @@ fn gather<R: Record + Clone>(
     read: impl FnOnce(&[&[u8]], Visit) -> Result<()>,
 ) -> Result<Vec<Option<R>>> {
     let keys: Vec<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
-    let mut found = HashMap::new();
+    let (mut in_order, mut others) = (Vec::with_capacity(keys.len()), HashMap::new());
     if !keys.is_empty() {
         read(&keys, &mut |key, value| {
-            unseal(key, value).map(|record: R| drop(found.insert(key.to_vec(), record)))
+            let record = unseal(key, value)?;
+            // They usually come in order, which spares hashing.
+            match keys.get(in_order.len()) == Some(&key) {
+                true => in_order.push(Some(record)),
+                false => drop(others.insert(key.to_vec(), record)),
+            }
+            Ok(())
         })?;
     }
-    Ok(keys.iter().map(|key| found.get(*key).cloned()).collect())
+    if in_order.len() < keys.len() {
+        // A key that is asked for twice may be visited once.
+        let found =
+            keys.iter().zip(&in_order).filter_map(|(key, r)| Some((key.to_vec(), r.clone()?)));
+        others.extend(found);
+        in_order.extend(keys[in_order.len()..].iter().map(|key| others.get(*key).cloned()));
+    }
+    Ok(in_order)
 }
 
 fn one<R: Record>(read: impl FnOnce(Visit) -> Result<()>) -> Result<Option<R>> {
