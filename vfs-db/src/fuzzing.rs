@@ -15,7 +15,7 @@ fn survives_rewriting<R: Field>(mut bytes: &[u8]) {
     }
 }
 
-/// Reads the bytes as every kind of row, index and header, with no checksum in the way.
+/// Reads the bytes as every kind of row, index, header and journal record, with no checksum in the way.
 pub fn rows(bytes: &[u8]) {
     macro_rules! each {
         ($($record:ty),+) => {$(survives_rewriting::<$record>(bytes);)+};
@@ -23,6 +23,7 @@ pub fn rows(bytes: &[u8]) {
     each!(Row, Past, Folder, Chunk, Garbage, Doomed, Event, Trashed, Held, Snapshot);
     each!(Identity, Totals, Horizons, Policy, Stamp);
     let _ = (index::level_of(bytes), vfs_core::backend::decode_properties(bytes));
+    let _ = crate::embedded::journal::each_change(bytes, |_| Ok(()));
     #[cfg(feature = "postgres")]
     crate::postgres::pack_members(bytes);
 }

@@ -162,35 +162,6 @@ impl Store {
         answer.await.map_err(|_| stopped())?
     }
 
-    /// Like [`edit`](Self::edit), with the work that `prepare` gives. That may block briefly, and
-    /// its thread submits the work, so the caller is woken only once.
-    pub async fn prepare_and_edit<T: Send + 'static, F>(
-        self: &Arc<Self>,
-        prepare: impl FnOnce() -> Result<(Purpose, F)> + Send + 'static,
-    ) -> Result<T>
-    where
-        F: FnMut(&mut Edit) -> Result<T> + Send + 'static,
-    {
-        let Some(lane) = &self.lane else {
-            let (purpose, work) = blocking(prepare).await?;
-            return self.edit(purpose, work).await;
-        };
-        let ((reply, answer), store) = (oneshot::channel(), self.clone());
-        let (holding, let_go) = oneshot::channel::<()>();
-        let submit = move || {
-            match prepare() {
-                Ok((purpose, work)) => store.submit(purpose, work, reply),
-                Err(error) => drop(reply.send(Err(error))),
-            }
-            drop((store, holding));
-        };
-        lane.start(submit).await;
-        let answer = answer.await;
-        // A caller who now drops the store expects it to close.
-        let _ = let_go.await;
-        answer.map_err(|_| stopped())?
-    }
-
     pub fn edit_blocking<T: Send + 'static>(
         &self,
         purpose: Purpose,

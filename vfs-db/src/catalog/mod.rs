@@ -5,10 +5,11 @@ mod records;
 use std::collections::{BTreeMap, HashSet};
 use std::time::SystemTime;
 
-use vfs_core::{Result, VfsPath};
+use bytes::Bytes;
+use vfs_core::{ErrorKind, Result, VfsPath};
 
 pub(crate) use self::records::{Record, intact, seal, unseal};
-use crate::rows::{Hash, Stamp};
+use crate::rows::{Address, Hash, Stamp};
 
 /// PostgreSQL stores the discriminants, so a new table goes last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -124,6 +125,11 @@ pub(crate) trait Transaction: View {
     /// Sets a row, or with none removes it.
     fn set_raw(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()>;
 
+    /// Stores a small chunk with this commit, where the catalog [can](Catalog::carries_chunks).
+    fn carry(&self, _chunk: Bytes) -> Result<Address> {
+        Err(ErrorKind::Unsupported.into())
+    }
+
     /// Tells by how many bytes the use of each container changes. Fails if one that gains has been
     /// swept, which can happen only where other processes collect.
     fn account(&self, _changes: &BTreeMap<u64, i64>) -> Result<()> {
@@ -135,6 +141,8 @@ pub(crate) trait Transaction: View {
 pub(crate) enum Purpose {
     /// Refers to new chunks, which must be synced first.
     Upload,
+    /// May [carry](Transaction::carry) a chunk.
+    SmallUpload,
     Change,
     /// Allowed on a full disk.
     Removal,
@@ -159,6 +167,11 @@ pub(crate) trait Catalog: Send + Sync {
 
     /// A number that changes before any commit is acknowledged; none if other processes write too.
     fn generation(&self) -> Option<u64>;
+
+    /// Whether its transactions can [carry](Transaction::carry) chunks.
+    fn carries_chunks(&self) -> bool {
+        false
+    }
 
     /// What other processes have pinned, as of some moment from now on. It may have to wait for
     /// them, which it does for as long as `go_on` succeeds.

@@ -5,24 +5,23 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use fastcdc::v2020::FastCDC;
+use vfs_core::lender::CACHED_UPLOAD_BYTES;
 use vfs_core::{Result, VfsPath};
 
 use super::Source;
 use super::index::{self, FAN_OUT, Span};
 use crate::catalog::Purpose;
+use crate::chunk_store::ChunkStore;
 use crate::pins::Pin;
 use crate::rows::{Chunk, ChunkKind, Content, Hash};
 use crate::store::{Store, Suspects};
 use crate::tree::Edit;
 
-const MIN_CHUNK: usize = 16 << 10;
+pub(super) const MIN_CHUNK: usize = 16 << 10;
 const AVERAGE_CHUNK: usize = 64 << 10;
 const MAX_CHUNK: usize = 256 << 10;
 /// A file up to this size lives in the catalog, and needs no sync of the chunk store.
-const INLINE_BYTES: usize = 256;
-/// Beyond this size an upload goes to the disk as it arrives, and leaves the page cache. Otherwise
-/// it would push out what others read, and make their syncs wait for it.
-const CACHED_BYTES: usize = 8 << 20;
+pub(super) const INLINE_BYTES: usize = 256;
 
 /// Stored chunks that the catalog does not know yet. They are pinned, and freed unless entered.
 pub(crate) struct Batch {
@@ -83,6 +82,25 @@ impl Drop for Batch {
     }
 }
 
+/// Which pieces can share the chunks that have these rows. Each is read back: a damaged one would
+/// otherwise turn an acknowledged upload into a damaged file, whereas storing it anew heals the old files.
+pub(super) fn can_share(
+    chunks: &dyn ChunkStore,
+    mut rows: Vec<Option<Chunk>>,
+    pieces: &[Bytes],
+) -> Result<Vec<bool>> {
+    rows.iter_mut().for_each(|row| drop(row.take_if(|chunk| chunk.references == 0)));
+    let addresses: Vec<_> =
+        rows.iter().flatten().filter_map(|c| Some((c.address?, c.length))).collect();
+    let mut stored = chunks.get(&addresses)?.into_iter();
+    let is_intact = |(row, piece): (Option<Chunk>, &Bytes)| {
+        row.is_some_and(|chunk| {
+            chunk.address.is_none() || stored.next().flatten().as_ref() == Some(piece)
+        })
+    };
+    Ok(rows.into_iter().zip(pieces).map(is_intact).collect())
+}
+
 /// Finished content, yet to be entered in the catalog.
 pub(crate) struct Built {
     pub content: Option<Content>,
@@ -136,7 +154,8 @@ impl Builder {
             lengths.iter().map(|&length| self.uncut.split_to(length).freeze()).collect();
         let hashes: Vec<_> = pieces.iter().map(|piece| ChunkKind::Data.hash(piece)).collect();
         let pins: Vec<_> = hashes.iter().map(|hash| self.store.pins.pin(*hash)).collect();
-        let is_stored = self.already_stored(&hashes, &pieces)?;
+        let rows = self.store.catalog.view()?.get_all::<Chunk>(&hashes)?;
+        let is_stored = can_share(&*self.store.chunks, rows, &pieces)?;
         for (((hash, piece), pin), is_stored) in
             hashes.into_iter().zip(pieces).zip(pins).zip(is_stored)
         {
@@ -147,22 +166,6 @@ impl Builder {
             }
         }
         if is_last { Ok(()) } else { self.send() }
-    }
-
-    /// Which pinned chunks can be shared. Each is read back: a damaged one would otherwise turn
-    /// an acknowledged upload into a damaged file, whereas storing it anew heals the old files.
-    fn already_stored(&self, hashes: &[Hash], pieces: &[Bytes]) -> Result<Vec<bool>> {
-        let mut rows = self.store.catalog.view()?.get_all::<Chunk>(hashes)?;
-        rows.iter_mut().for_each(|row| drop(row.take_if(|chunk| chunk.references == 0)));
-        let addresses: Vec<_> =
-            rows.iter().flatten().filter_map(|c| Some((c.address?, c.length))).collect();
-        let mut stored = self.store.chunks.get(&addresses)?.into_iter();
-        let is_intact = |(row, piece): (Option<Chunk>, &Bytes)| {
-            row.is_some_and(|chunk| {
-                chunk.address.is_none() || stored.next().flatten().as_ref() == Some(piece)
-            })
-        };
-        Ok(rows.into_iter().zip(pieces).map(is_intact).collect())
     }
 
     fn add(&mut self, hash: Hash, kind: ChunkKind, bytes: Bytes) {
@@ -181,7 +184,7 @@ impl Builder {
             self.unsent.iter().map(|(hash, _, bytes)| (*hash, bytes.clone())).collect();
         let stored = self.store.chunks.put(&chunks)?;
         self.sent_bytes += chunks.iter().map(|(_, bytes)| bytes.len()).sum::<usize>();
-        if self.sent_bytes > CACHED_BYTES {
+        if self.sent_bytes as u64 > CACHED_UPLOAD_BYTES {
             self.store.chunks.write_behind();
         }
         self.batch.pins.extend(stored.pin);

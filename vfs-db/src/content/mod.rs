@@ -4,6 +4,7 @@ mod builder;
 pub(crate) mod index;
 mod reader;
 mod route;
+mod small;
 mod source;
 mod writer;
 

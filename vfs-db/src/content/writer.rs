@@ -10,6 +10,7 @@ use vfs_core::{
 
 use super::Source;
 use super::builder::{Batch, Builder, Built};
+use super::small::Small;
 use crate::catalog::Purpose;
 use crate::rows::{Content, Fate, Row};
 use crate::store::{Store, blocking, damaged, finished};
@@ -138,18 +139,33 @@ impl DbWriter {
         })
     }
 
+    async fn publish_small(&mut self, target: Target) -> Result<Written> {
+        let small = Arc::new(Small::new(&self.store, std::mem::take(&mut self.incoming).into()));
+        let commit = Commit { target, content: small.content(), size: small.size(), base: None };
+        let purpose = small.purpose();
+        let work = move |edit: &mut Edit| {
+            let written = commit.run(edit)?.ok_or(ErrorKind::Conflict)?;
+            small.enter(edit).map(|()| (written, small.clone()))
+        };
+        let (written, small) = self.store.edit(purpose, work).await?;
+        small.confirm();
+        Ok(written)
+    }
+
     async fn publish(&mut self, precondition: Precondition) -> Result<Written> {
-        let feed = self.next_batch().await?;
         let target =
             Target { path: self.path.clone(), options: self.options.clone(), precondition };
-        if self.options.is_small && self.options.position == Position::Whole {
-            let prepare = || Ok(Commit::of(target, &feed()?.finish()?.0, None));
-            let (written, batch) =
-                self.store.prepare_and_edit(prepare).await?.ok_or(ErrorKind::Conflict)?;
-            batch.confirm();
-            return Ok(written);
+        // Once a batch has been fed, the draft is with its task or gone.
+        let is_all_at_hand = self.draft.as_ref().is_some_and(|draft| draft.patch.is_none());
+        if is_all_at_hand && Small::takes(&self.store, self.incoming.len()) {
+            return self.publish_small(target).await;
         }
-        let (mut built, mut patch) = blocking(|| feed()?.finish()).await?;
+        let feed = self.next_batch().await?;
+        let finish = || feed()?.finish();
+        let (mut built, mut patch) = match self.options.is_small {
+            true => self.store.briefly(finish).await?,
+            false => blocking(finish).await?,
+        };
         loop {
             let (purpose, work) = Commit::of(target.clone(), &built, patch.as_ref());
             match (self.store.edit(purpose, work).await?, patch) {

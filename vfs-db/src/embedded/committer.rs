@@ -1,4 +1,5 @@
-//! Group commit: the jobs that are waiting share one sync of the log and one of the journal.
+//! Group commit: the jobs that are waiting share one sync of the journal, and if any has stored
+//! chunks by itself, one of the log.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -104,6 +105,7 @@ impl Committer {
     fn admit(&self, purpose: Purpose) -> Result<()> {
         match purpose {
             Purpose::Upload | Purpose::Change => self.redb.room.check_change(),
+            Purpose::SmallUpload => self.redb.room.check_content(0),
             Purpose::Removal | Purpose::Upkeep => {
                 self.redb.room.prepare_removal();
                 Ok(self.redb.disk.check_writable()?)
@@ -121,7 +123,8 @@ impl Committer {
         }
         let patience = if self.is_synced() { JOURNALED_TIME } else { UNSYNCED_TIME };
         self.due = match committed {
-            Ok(true) => None,
+            // If no change comes, an empty commit gives the room back.
+            Ok(true) => self.redb.room.is_set_aside().then(|| Instant::now() + patience),
             Ok(false) => self.due.or_else(|| Some(Instant::now() + patience)),
             // Opening the catalog again leaves nothing to catch up with.
             Err(_) if !self.redb.is_writable() => None,
@@ -145,7 +148,7 @@ impl Committer {
     ) -> Result<bool> {
         let _alone = self.redb.writing.lock();
         let uploads = batch.iter().filter(|job| job.purpose() == Purpose::Upload).count();
-        let needs_log = saving != Saving::Memory && (uploads > 0 || !self.is_synced());
+        let needs_log = saving != Saving::Memory && uploads > 0;
         let sync_log = || if needs_log { self.redb.log.sync() } else { Ok(()) };
         if !needs_log || uploads < EARLY_SYNC_UPLOADS {
             return self.run_jobs(batch, outcomes, saving, sync_log);
@@ -168,7 +171,7 @@ impl Committer {
         'attempt: loop {
             let instance = self.redb.usable(true)?;
             let transaction = instance.database.begin_write().map_err(failure)?;
-            let writing = Writing::new(&transaction, saving == Saving::Journal);
+            let writing = Writing::new(&transaction, Some((&self.redb, saving)));
             for (job, outcome) in
                 batch.iter_mut().zip(&mut *outcomes).filter(|(_, outcome)| outcome.is_ok())
             {
@@ -187,10 +190,12 @@ impl Committer {
             let changes = writing.finish()?;
             match saving {
                 Saving::Journal => self.redb.room.promise(changes.catalog_bytes()),
-                _ => self.redb.room.redeem(),
+                _ if batch.is_empty() => self.redb.room.redeem(),
+                _ => self.redb.room.renew(),
             }
             sync_log()?;
-            return instance.commit(&self.redb.disk, transaction, &changes, saving);
+            self.redb.log.put_carried(&changes.chunks)?;
+            return instance.commit(&self.redb.disk, &self.redb.log, transaction, &changes, saving);
         }
     }
 }
@@ -207,6 +212,10 @@ impl Catalog for EmbeddedCatalog {
 
     fn generation(&self) -> Option<u64> {
         Some(self.redb.generation.load(SeqCst))
+    }
+
+    fn carries_chunks(&self) -> bool {
+        true
     }
 
     fn erase_traces(&self) -> Result<()> {

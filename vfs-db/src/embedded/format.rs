@@ -10,8 +10,8 @@ use crate::ourdb::disk::{read_whole, replace_whole};
 
 const FILE: &str = "FORMAT";
 const PREFIX: &str = "ourdav store, format ";
-/// Format 1 has no journal, and is otherwise the same.
-const NEWEST: u64 = 2;
+/// Format 1 has no journal, and that of format 2 no chunks. They are otherwise the same.
+const NEWEST: u64 = 3;
 
 pub(super) fn check(disk: &dyn Disk, names: &[String], opening: Opening) -> Result<()> {
     let refusal = |kind, cause: &str| Err(Error::from(kind).because(cause));
@@ -37,7 +37,7 @@ pub(super) fn check(disk: &dyn Disk, names: &[String], opening: Opening) -> Resu
     }
 }
 
-/// Keeps out the releases that would overlook a journal.
+/// Keeps out the releases that would overlook a journal, or misread it.
 pub(super) fn upgrade(disk: &dyn Disk) -> io::Result<()> {
     let text = format!("{PREFIX}{NEWEST}\n").into_bytes();
     if read_whole(disk, FILE)?.as_ref() == Some(&text) {

@@ -11,9 +11,11 @@ use vfs_core::{Error, ErrorKind, Result};
 
 use super::backend::{Backend, Fuse};
 use super::format;
-use super::journal::{self, Changes, Epoch, Journal};
+use super::journal::{self, Change, Changes, Epoch, Journal};
+use super::log::Log;
 use super::tables::{Reading, Writing, failure};
 use crate::catalog::Transaction;
+use crate::ourdb::disk::remove_durably;
 use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Disk, DiskFile};
 
@@ -79,18 +81,25 @@ impl Instance {
     }
 
     /// Takes in the commits that only the journal holds.
-    pub fn catch_up(self, disk: &dyn Disk, replay: Replay) -> Result<Self> {
+    pub fn catch_up(self, disk: &dyn Disk, log: &Log, replay: Replay) -> Result<Self> {
         contain(|| {
             let Some(epoch) = self.epoch()? else { return Ok(()) };
             let transaction = self.database.begin_write().map_err(failure)?;
-            let writing = Writing::new(&transaction, false);
-            let is_whole = journal::replay(disk, epoch, |(table, key, value)| {
-                writing.set_raw(table, key, value)
+            let writing = Writing::new(&transaction, None);
+            let is_whole = journal::replay(disk, epoch, |change| match change {
+                Change::Row(table, key, value) => writing.set_raw(table, key, value),
+                Change::Chunk(id, bytes) if self.is_read_only => log.restore(id, bytes).or(Ok(())),
+                Change::Chunk(id, bytes) => Ok(log.restore(id, bytes)?),
             })?;
-            if !is_whole && replay == Replay::Whole {
-                return Err(journal::damage());
+            match (is_whole, replay) {
+                (true, _) => {}
+                (false, Replay::Whole) => return Err(journal::damage()),
+                (false, Replay::UpToDamage) => journal::salvage(disk, Some(epoch), log)?,
             }
             writing.finish()?;
+            if !self.is_read_only {
+                log.sync()?;
+            }
             set_epoch(&transaction, None)?;
             transaction.commit().map_err(failure)
         })?;
@@ -130,6 +139,7 @@ impl Instance {
     pub fn commit(
         &self,
         disk: &GuardedDisk,
+        log: &Log,
         mut transaction: WriteTransaction,
         changes: &Changes,
         saving: Saving,
@@ -153,14 +163,17 @@ impl Instance {
             };
             if is_deferred {
                 transaction.set_durability(redb::Durability::None).map_err(failure)?;
-            } else if let Some(journal) = &mut *journal {
-                let epoch = (saving != Saving::Last).then(|| journal.restart()).transpose()?;
-                set_epoch(&transaction, epoch)?;
+            } else {
+                log.sync()?;
+                if let Some(journal) = &mut *journal {
+                    let epoch = (saving != Saving::Last).then(|| journal.restart()).transpose()?;
+                    set_epoch(&transaction, epoch)?;
+                }
             }
             transaction.commit().map_err(failure)?;
             self.latest.lock().take();
             if journal.take_if(|_| saving == Saving::Last).is_some() {
-                let _ = journal::remove(disk);
+                let _ = remove_durably(disk, journal::FILE);
             }
             Ok(!is_deferred)
         };

@@ -1,10 +1,11 @@
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use vfs_core::{Durability, Result};
 
 use super::room::Room;
@@ -18,6 +19,8 @@ use crate::store::Store;
 const BATCH_BYTES: usize = 1 << 20;
 /// A large upload syncs this often, so that a small one's sync never has much to write.
 const UNSYNCED_BYTES: u64 = 8 << 20;
+/// Carried chunks are synced this often, so that the catalog need not wait for many.
+const UNSYNCED_CARRIED_BYTES: u64 = 2 << 20;
 /// Ids that one pass of the sweep covers, with a bit for each.
 const SWEPT_IDS: u64 = 1 << 26;
 const LISTED_IDS: u64 = 1 << 14;
@@ -32,6 +35,8 @@ pub(super) struct Log {
     unsynced: AtomicU64,
     /// Records below this id were written before the store was opened; 0 once they are swept.
     unswept: AtomicU64,
+    /// The journal's chunks that a full or failing disk does not take.
+    unrestored: RwLock<HashMap<u64, Bytes>>,
 }
 
 impl Log {
@@ -39,13 +44,58 @@ impl Log {
         // Ids are written once, so damage cannot bring back an older value; the catalog tells
         // which files it affects, and the others stay readable.
         let options = Options { segment_bytes: room.segment_bytes as u32, salvage: true };
-        let (db, syncing) =
-            (Arc::new(OurDb::open(Arc::new(disk.clone()), options)?), Mutex::new(None));
-        Ok(Self { unswept: db.next_id().into(), db, syncing, room, durability, unsynced: 0.into() })
+        let db = Arc::new(OurDb::open(Arc::new(disk.clone()), options)?);
+        let (syncing, unsynced, unswept, unrestored) = Default::default();
+        Ok(Self { db, syncing, room, durability, unsynced, unswept, unrestored })
     }
 
-    pub fn skip_ids_through(&self, last: u64) {
+    /// Comes after the replay and before any upload, with the highest id that the catalog knows.
+    pub fn resume_after(&self, last: u64) {
+        self.unswept.store(self.db.next_id(), Relaxed);
+        // Should the log have lost its end, new records must not take the ids of the lost ones.
         self.db.skip_ids_below(last + 1);
+    }
+
+    pub fn reserve_id(&self) -> u64 {
+        self.db.reserve_ids(1)
+    }
+
+    /// Writes the chunks that a commit carries. The journal stands in for them until a sync.
+    pub fn put_carried(&self, chunks: &[(u64, Bytes)]) -> io::Result<()> {
+        self.put_all(chunks.iter().map(|(id, bytes)| (*id, &bytes[..])), UNSYNCED_CARRIED_BYTES)
+    }
+
+    /// Writes a chunk from the journal, unless it is there. It can be read even if that fails.
+    pub fn restore(&self, id: u64, bytes: &[u8]) -> io::Result<()> {
+        let restored = match unless_damaged(self.db.get(id)) {
+            Ok(Some(stored)) if stored == bytes => Ok(()),
+            _ => self.db.set_all([(id, bytes)]),
+        };
+        match restored {
+            Ok(()) => self.unrestored.write().remove(&id),
+            Err(_) => self.unrestored.write().insert(id, Bytes::copy_from_slice(bytes)),
+        };
+        restored
+    }
+
+    fn read(&self, id: u64) -> Result<Option<Bytes>> {
+        let unrestored = self.unrestored.read().get(&id).cloned();
+        Ok(if unrestored.is_some() {
+            unrestored
+        } else {
+            unless_damaged(self.db.get_unverified(id))?
+        })
+    }
+
+    fn put_all<'a>(
+        &self,
+        chunks: impl Iterator<Item = (u64, &'a [u8])> + Clone,
+        most_unsynced: u64,
+    ) -> io::Result<()> {
+        let bytes = chunks.clone().map(|(_, bytes)| bytes.len() as u64).sum();
+        self.db.set_all(chunks)?;
+        let is_due = bytes > 0 && self.unsynced.fetch_add(bytes, Relaxed) >= most_unsynced;
+        if is_due && self.durability == Durability::Synced { self.begin_sync() } else { Ok(()) }
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -120,15 +170,9 @@ impl ChunkStore for Log {
     }
 
     fn put(&self, chunks: &[(Hash, Bytes)]) -> Result<Stored> {
-        let values: Vec<&[u8]> = chunks.iter().map(|(_, bytes)| &bytes[..]).collect();
-        let bytes = values.iter().map(|value| value.len() as u64).sum();
-        self.room.check_content(bytes)?;
-        let first = self.db.set_run(None, &values)?;
-        if self.unsynced.fetch_add(bytes, Relaxed) >= UNSYNCED_BYTES
-            && self.durability == Durability::Synced
-        {
-            self.begin_sync()?;
-        }
+        self.room.check_content(chunks.iter().map(|(_, bytes)| bytes.len() as u64).sum())?;
+        let first = self.db.reserve_ids(chunks.len());
+        self.put_all((first..).zip(chunks.iter().map(|(_, bytes)| &bytes[..])), UNSYNCED_BYTES)?;
         let addresses =
             (first..).take(chunks.len()).map(|container| Address { container, offset: 0 });
         Ok(Stored { addresses: addresses.collect(), pin: None })
@@ -139,10 +183,7 @@ impl ChunkStore for Log {
     }
 
     fn get(&self, chunks: &[(Address, u32)]) -> Result<Vec<Option<Bytes>>> {
-        chunks
-            .iter()
-            .map(|(address, _)| Ok(unless_damaged(self.db.get_unverified(address.container))?))
-            .collect()
+        chunks.iter().map(|(address, _)| self.read(address.container)).collect()
     }
 
     fn locate(&self, address: Address) -> Result<Option<Extent>> {

@@ -4,7 +4,7 @@ mod backend;
 mod committer;
 mod format;
 mod instance;
-mod journal;
+pub(crate) mod journal;
 mod log;
 mod redb;
 mod room;
@@ -62,8 +62,9 @@ pub(crate) fn open(
     if is_new {
         Redb::create_file(&disk)?;
     }
+    let log = Arc::new(Log::open(&disk, room.clone(), durability)?);
     let database = match has(redb::FILE) || is_new {
-        true => Redb::open_file(&disk, Replay::Whole),
+        true => Redb::open_file(&disk, &log, Replay::Whole),
         false => Err(Error::from(ErrorKind::Corrupt).because("the catalog is missing")),
     };
     let has_lost_catalog =
@@ -73,19 +74,15 @@ pub(crate) fn open(
             let cause = "the catalog or its journal cannot be read; restore a backup, or run `ourdav check --repair` to salvage the content";
             return Err(Error::from(ErrorKind::Corrupt).because(cause));
         }
-        Err(error) if error.kind() == ErrorKind::Corrupt => open_remains(&disk, has)?,
+        Err(error) if error.kind() == ErrorKind::Corrupt => open_remains(&disk, &log, has)?,
         database => database?,
     };
 
-    let log = Arc::new(Log::open(&disk, room.clone(), durability)?);
     // Without it, only deleting on a full disk is at risk; the upkeep tries again.
     let _ = room.restore_ballast();
     let redb = Arc::new(Redb::new(disk, database, log.clone(), room));
     let catalog = EmbeddedCatalog::start(redb.clone(), durability)?;
-    // Should the log have lost its end, new records must not take the ids of the lost ones.
-    log.skip_ids_through(
-        catalog.view()?.single::<Totals>().map_or(0, |totals| totals.last_container),
-    );
+    log.resume_after(catalog.view()?.single::<Totals>().map_or(0, |totals| totals.last_container));
     Ok(Embedded {
         store: Store::new(Box::new(catalog), log, Pins::default()),
         redb,
@@ -94,18 +91,19 @@ pub(crate) fn open(
 }
 
 /// The catalog with as much of its journal as is whole, or else an empty one.
-fn open_remains(disk: &GuardedDisk, has: impl Fn(&str) -> bool) -> Result<Instance> {
+fn open_remains(disk: &GuardedDisk, log: &Log, has: impl Fn(&str) -> bool) -> Result<Instance> {
     let put_aside = |file: &str, name: &str| match has(file) {
         true => disk.rename(file, &format!("{name}-{:08x}.damaged", fastrand::u32(..))),
         false => Ok(()),
     };
     replace_whole(disk, SALVAGE_MARK, b"")?;
-    let instance = match has(redb::FILE).then(|| Redb::open_file(disk, Replay::UpToDamage)) {
+    let instance = match has(redb::FILE).then(|| Redb::open_file(disk, log, Replay::UpToDamage)) {
         Some(Ok(instance)) => instance,
         Some(Err(error)) if error.kind() != ErrorKind::Corrupt => return Err(error),
         _ => {
+            journal::salvage(disk, None, log)?;
             put_aside(redb::FILE, "catalog")?;
-            Redb::create_file(disk).and_then(|()| Redb::open_file(disk, Replay::Whole))?
+            Redb::create_file(disk).and_then(|()| Redb::open_file(disk, log, Replay::Whole))?
         }
     };
     if !instance.is_usable(true) {

@@ -14,6 +14,7 @@ use super::room::Room;
 use super::tables::{Reading, Writing, failure};
 use crate::catalog::{Keys, Table, Transaction, View};
 use crate::ourdb::Disk;
+use crate::ourdb::disk::remove_durably;
 use crate::ourdb::guarded::GuardedDisk;
 use crate::tree::{Edit, operations};
 
@@ -35,7 +36,7 @@ fn draft(disk: &dyn Disk, fill: impl FnOnce(&dyn Transaction) -> Result<()>) -> 
     let build = || {
         let instance = Instance::open(disk.create(DRAFT)?, false)?;
         let transaction = instance.database.begin_write().map_err(failure)?;
-        let writing = Writing::new(&transaction, false);
+        let writing = Writing::new(&transaction, None);
         writing.create_tables()?;
         fill(&writing).and_then(|()| writing.finish())?;
         transaction.commit().map_err(failure).map(|()| instance)
@@ -52,13 +53,14 @@ impl Redb {
         Ok(disk.rename(DRAFT, FILE).and_then(|()| disk.sync())?)
     }
 
-    pub(super) fn open_file(disk: &GuardedDisk, replay: Replay) -> Result<Instance> {
+    pub(super) fn open_file(disk: &GuardedDisk, log: &Log, replay: Replay) -> Result<Instance> {
         let file = disk.open(FILE)?;
         if file.size()? == 0 {
             return Err(Error::from(ErrorKind::Corrupt).because("the catalog is empty"));
         }
         let _ = disk.remove(DRAFT);
-        let open = |file, is_read_only| Instance::open(file, is_read_only)?.catch_up(disk, replay);
+        let open =
+            |file, is_read_only| Instance::open(file, is_read_only)?.catch_up(disk, log, replay);
         match disk.check_writable().map_err(Error::from).and_then(|()| open(file.clone(), false)) {
             Err(error) if error.kind() != ErrorKind::Corrupt => {
                 open(Arc::new(Overlay::new(file)?), true)
@@ -97,7 +99,7 @@ impl Redb {
             instance.retire();
             self.room.redeem();
             self.room.prepare_removal();
-            *instance = Self::open_file(&self.disk, Replay::Whole)?.into();
+            *instance = Self::open_file(&self.disk, &self.log, Replay::Whole)?.into();
             self.generation.fetch_add(1, SeqCst);
         }
         match instance.is_usable(to_write) {
@@ -130,7 +132,7 @@ impl Redb {
         *instance = draft.into();
         self.generation.fetch_add(1, SeqCst);
         // Until the rename is durable, a crash may bring back the catalog that needs the journal.
-        Ok(self.disk.sync().and_then(|()| journal::remove(&self.disk))?)
+        Ok(self.disk.sync().and_then(|()| remove_durably(&self.disk, journal::FILE))?)
     }
 
     /// Writes the rows into a new file, which has neither free pages nor traces of deleted rows.

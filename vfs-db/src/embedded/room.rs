@@ -80,6 +80,19 @@ impl Room {
         }
     }
 
+    /// Like [`redeem`](Self::redeem), but while there is other room the file stays for the next
+    /// journal, since freeing its blocks can take longer than the catalog's commit.
+    pub fn renew(&self) {
+        match self.allows_journal() {
+            true => self.promised.lock().bytes = 0,
+            false => self.redeem(),
+        }
+    }
+
+    pub fn is_set_aside(&self) -> bool {
+        self.promised.lock().holder.is_some()
+    }
+
     /// The catalog is about to take in the journal.
     pub fn redeem(&self) {
         *self.promised.lock() = Promised::default();

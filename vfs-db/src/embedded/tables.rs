@@ -5,15 +5,18 @@ use std::ops::Bound;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use redb::{
     ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition,
     WriteTransaction,
 };
 use vfs_core::{Error, ErrorKind, Result, VfsPath};
 
+use super::instance::Saving;
 use super::journal::Changes;
+use super::redb::Redb;
 use crate::catalog::{Keys, Table, Transaction, View, Visit};
-use crate::rows::{Event, Single, Stamp, leading_number};
+use crate::rows::{Address, Event, Single, Stamp, leading_number};
 
 type Raw = &'static [u8];
 type OpenTable<'a> = RefCell<redb::Table<'a, Raw, Raw>>;
@@ -132,6 +135,8 @@ impl View for Arc<Reading> {
 /// The one writer, which therefore needs no locks. Several jobs share it, one after the other.
 pub(super) struct Writing<'a> {
     transaction: &'a WriteTransaction,
+    /// None for a draft or a replay.
+    served: Option<&'a Redb>,
     tables: [OnceCell<OpenTable<'a>>; Table::ALL.len()],
     /// Counts that nearly every job changes, kept here until the batch ends or their table is scanned.
     hot: RefCell<Vec<HotRow>>,
@@ -141,9 +146,10 @@ pub(super) struct Writing<'a> {
 }
 
 impl<'a> Writing<'a> {
-    pub fn new(transaction: &'a WriteTransaction, is_journaled: bool) -> Self {
-        let (tables, hot, last, writes) = Default::default();
-        Self { transaction, tables, hot, last, changes: Changes::new(is_journaled).into(), writes }
+    pub fn new(transaction: &'a WriteTransaction, commit: Option<(&'a Redb, Saving)>) -> Self {
+        let ((served, saving), (tables, hot, last, writes)) = (commit.unzip(), Default::default());
+        let changes = Changes::new(saving == Some(Saving::Journal)).into();
+        Self { transaction, served, tables, hot, last, changes, writes }
     }
 
     pub fn create_tables(&self) -> Result<()> {
@@ -231,6 +237,13 @@ impl Transaction for Writing<'_> {
         };
         self.last.set(Some(stamp));
         Ok(stamp)
+    }
+
+    fn carry(&self, chunk: Bytes) -> Result<Address> {
+        let id = self.served.ok_or(ErrorKind::Unsupported)?.log.reserve_id();
+        self.writes.update(|writes| writes + 1);
+        self.changes.borrow_mut().chunks.push((id, chunk));
+        Ok(Address { container: id, offset: 0 })
     }
 
     fn set_raw(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {

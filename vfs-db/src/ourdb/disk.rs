@@ -182,3 +182,11 @@ pub(crate) fn replace_whole(disk: &dyn Disk, name: &str, content: &[u8]) -> io::
     disk.rename(&draft, name)?;
     disk.sync()
 }
+
+/// Removes a file for good, if it exists.
+pub(crate) fn remove_durably(disk: &dyn Disk, name: &str) -> io::Result<()> {
+    match disk.remove(name) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.and_then(|()| disk.sync()),
+    }
+}

@@ -90,7 +90,8 @@ impl DiskFile for GuardedFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.1.vital(self.0.sync())
+        // Linux goes on showing the pages that it failed to write, and a restart would trust them.
+        self.1.vital(self.0.sync()).inspect_err(|_| self.0.write_behind())
     }
 
     fn allocate(&self, size: u64) {

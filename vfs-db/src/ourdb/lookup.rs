@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-use super::disk::{read_whole, replace_whole};
+use super::disk::{read_whole, remove_durably, replace_whole};
 use super::record::{Header, Kind, Link, word};
 use super::{Disk, DiskFile};
 
@@ -33,12 +33,7 @@ pub(super) struct Lookup {
 impl Lookup {
     /// An empty table. The checkpoint goes first, since it vouches for the table.
     pub fn create(disk: &dyn Disk) -> io::Result<Self> {
-        for name in [CHECKPOINT, TABLE] {
-            match disk.remove(name) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                removed => removed.and_then(|()| disk.sync())?,
-            }
-        }
+        remove_durably(disk, CHECKPOINT).and_then(|()| remove_durably(disk, TABLE))?;
         let (recent, segments) = Default::default();
         Ok(Self { table: disk.create(TABLE)?, table_size: 0, recent, segments, next_id: 1 })
     }

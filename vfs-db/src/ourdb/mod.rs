@@ -132,30 +132,39 @@ impl OurDb {
 
     /// Stores a value under `id`, or with none under the next free one, and returns the id.
     pub fn set(&self, id: Option<u64>, value: &[u8]) -> io::Result<u64> {
-        self.set_run(id, &[value])
+        let id = id.unwrap_or_else(|| self.reserve_ids(1));
+        self.set_all([(id, value)]).map(|()| id)
     }
 
-    /// Stores values under consecutive ids with one write, and returns the first.
-    pub(crate) fn set_run(&self, first: Option<u64>, values: &[&[u8]]) -> io::Result<u64> {
-        let invalid = |cause: &str| io::Error::new(io::ErrorKind::InvalidInput, cause);
-        if values.iter().any(|value| value.len() > MAX_VALUE_BYTES) {
-            return Err(invalid("the value is longer than MAX_VALUE_BYTES"));
-        }
-        let mut records: Vec<_> = values
-            .iter()
-            .map(|&value| (Header::new(Kind::Set, 0, Link::default(), value), value))
-            .collect();
+    /// Sets consecutive free ids aside, and returns the first.
+    pub(crate) fn reserve_ids(&self, count: usize) -> u64 {
+        let mut lookup = self.lookup.write();
+        let first = lookup.next_id;
+        lookup.next_id = (first + count as u64).min(MAX_ID + 1);
+        first
+    }
+
+    /// Stores values under distinct ids with one write.
+    pub(crate) fn set_all<'a>(
+        &self,
+        values: impl IntoIterator<Item = (u64, &'a [u8])>,
+    ) -> io::Result<()> {
+        let invalid = |cause: &str| Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
+        let record = |(id, value): (u64, &'a [u8])| match value.len() {
+            length if length > MAX_VALUE_BYTES => {
+                invalid("the value is longer than MAX_VALUE_BYTES")
+            }
+            _ if id > MAX_ID => invalid("the id is higher than MAX_ID"),
+            _ => Ok((Header::new(Kind::Set, id, Link::default(), value), value)),
+        };
+        let mut records = values.into_iter().map(record).collect::<io::Result<Vec<_>>>()?;
         let mut tail = self.tail.lock();
         let lookup = self.lookup.read();
-        let start = first.unwrap_or(lookup.next_id);
-        if start.saturating_add(values.len() as u64) > MAX_ID + 1 {
-            return Err(invalid("the id is higher than MAX_ID"));
-        }
-        for (id, (header, _)) in (start..).zip(&mut records) {
-            (header.id, header.previous) = (id, lookup.find(id)?);
+        for (header, _) in &mut records {
+            header.previous = lookup.find(header.id)?;
         }
         drop(lookup);
-        self.append(&mut tail, &records).map(|()| start)
+        self.append(&mut tail, &records)
     }
 
     /// The value of `id`. One that fails its checksum is an [`io::ErrorKind::InvalidData`].

@@ -18,6 +18,21 @@ pub fn copy_of(fixture: &str) -> tempfile::TempDir {
     folder
 }
 
+/// Its server lost power. The log ends within `/late/lost`, which is whole only in the journal.
+#[tokio::test]
+async fn format_3() {
+    let folder = copy_of("format-3");
+    for _ in ["from the journal", "from the log"] {
+        let fs = open(folder.path()).await;
+        assert_clean(&fs).await;
+        assert_eq!(fs.file_read("/late/logged").await.unwrap(), b"carried ".repeat(100));
+        assert_eq!(fs.file_read("/late/lost").await.unwrap(), b"unsynced ".repeat(600));
+        assert_eq!(fs.file_read("/note.txt").await.unwrap(), b"second");
+        drop(fs);
+        std::fs::write(folder.path().join("journal"), b"").unwrap();
+    }
+}
+
 /// Its server was killed, and only the journal knows what is in `/late`.
 #[tokio::test]
 async fn format_2() {
@@ -35,16 +50,19 @@ async fn format_2() {
 }
 
 #[tokio::test]
-async fn format_1_is_marked_as_2_before_it_gets_a_journal() {
-    let folder = copy_of("format-1");
-    let (fs, has_journal) = (open(folder.path()).await, || folder.path().join("journal").exists());
-    let format = || std::fs::read_to_string(folder.path().join("FORMAT")).unwrap();
-    assert_clean(&fs).await;
-    assert_eq!((&*format(), has_journal()), ("ourdav store, format 1\n", false));
-    fs.dir_create("/new").await.unwrap();
-    assert_eq!((&*format(), has_journal()), ("ourdav store, format 2\n", true));
-    drop(fs);
-    assert!(!has_journal());
+async fn an_older_format_is_marked_as_3_before_it_gets_a_new_journal() {
+    for number in [1, 2] {
+        let folder = copy_of(&format!("format-{number}"));
+        let fs = open(folder.path()).await;
+        let format = || std::fs::read_to_string(folder.path().join("FORMAT")).unwrap();
+        assert_clean(&fs).await;
+        assert_eq!(format(), format!("ourdav store, format {number}\n"));
+        fs.dir_create("/new").await.unwrap();
+        assert_eq!(format(), "ourdav store, format 3\n");
+        assert!(folder.path().join("journal").exists());
+        drop(fs);
+        assert!(!folder.path().join("journal").exists());
+    }
 }
 
 #[tokio::test]

@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
+use futures_util::future::try_join_all;
 use vfs_core::conformance::noise;
 use vfs_core::{Detail, Links, Update, Vfs, VfsExt};
 use vfs_db::DbFs;
 
 use crate::fixture::copy_of;
-use crate::simulated_disk::SimulatedDisk;
+use crate::simulated_disk::{Image, SimulatedDisk};
 use crate::{assert_clean, files_in, manual, names, open, path};
 
 /// The fixture's records: `/late/tiny` is written, then `/late/chunked`, and then the first is moved.
@@ -71,19 +72,137 @@ async fn a_journal_that_fills_up_starts_over_and_loses_nothing() {
 }
 
 #[tokio::test]
+async fn a_small_file_takes_one_sync_and_an_equal_one_no_room() {
+    let disk = SimulatedDisk::default();
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    let (content, mut fewest_syncs) = (noise(1, 16 << 10), usize::MAX);
+    // The catalog may take in the journal during any one of them.
+    for number in 0..5 {
+        let before = disk.0.lock().syncs;
+        fs.file_write(&format!("/{number}"), &content[number..]).await.unwrap();
+        fewest_syncs = fewest_syncs.min(disk.0.lock().syncs - before);
+    }
+    assert_eq!(fewest_syncs, 1);
+    let log_bytes = || disk.shared().open("00000001.log").unwrap().size().unwrap();
+    let before = log_bytes();
+    fs.file_write("/equal", &content).await.unwrap();
+    assert!(log_bytes() < before + 1000);
+}
+
+/// Enough that the journal fills up, with equal files in one batch.
+#[tokio::test(flavor = "multi_thread")]
+async fn small_files_outlive_a_power_loss_whenever_they_are_acknowledged() {
+    let disk = SimulatedDisk::default();
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    let file = |number: u64| (format!("/{number}"), noise(number / 2, 16 << 10));
+    for round in 0..6 {
+        let files: Vec<_> = (0..(round + 1) * 400).map(file).collect();
+        let new = files[round as usize * 400..].iter();
+        try_join_all(new.map(|(name, content)| fs.file_write(name, content))).await.unwrap();
+        let image = disk.0.lock().power_loss(round);
+        assert!(image["journal"].len() <= 16 << 20);
+        let after = DbFs::open_on(SimulatedDisk::from(&image).shared(), manual()).await.unwrap();
+        for (name, content) in &files {
+            assert!(after.file_read(name).await.unwrap() == *content, "{name}");
+        }
+        assert_clean(&after).await;
+    }
+}
+
+/// What a power loss leaves of forty small files, equal in pairs, if none has reached the log.
+async fn only_in_the_journal() -> Image {
+    let files: Vec<_> = (0..40).map(|n| (format!("/d/{n}"), noise(n / 2, 1000))).collect();
+    loop {
+        let disk = SimulatedDisk::default();
+        let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+        fs.dir_create("/d").await.and(fs.dir_create("/journaled").await).unwrap();
+        let mut before = disk.0.lock().power_loss(0);
+        for some in files.chunks(10) {
+            let writes = some.iter().map(|(name, bytes)| fs.file_write(name, bytes));
+            try_join_all(writes).await.unwrap();
+        }
+        let journal = disk.0.lock().power_loss(0).remove("journal").unwrap();
+        // Otherwise the catalog has taken the journal in meanwhile, and drawn a new epoch.
+        if before["journal"].get(..12).is_some_and(|epoch| journal.starts_with(epoch)) {
+            before.insert("journal".into(), journal);
+            return before;
+        }
+    }
+}
+
+#[tokio::test]
+async fn small_files_are_read_from_the_journal_while_the_disk_is_full() {
+    let disk = SimulatedDisk::from(&only_in_the_journal().await);
+    disk.0.lock().is_full = true;
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    assert_eq!(fs.file_read("/d/39").await.unwrap(), noise(19, 1000));
+    disk.0.lock().is_full = false;
+    fs.dir_create("/next").await.unwrap();
+    assert_clean(&fs).await;
+}
+
+#[tokio::test]
+async fn a_purge_erases_what_a_replay_has_restored() {
+    let disk = SimulatedDisk::from(&only_in_the_journal().await);
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    fs.delete("/d").await.and(fs.purge(&path("/d")).await).unwrap();
+    for (name, bytes) in disk.0.lock().power_loss(0) {
+        for secret in (0..20).map(|seed| noise(seed, 1000)) {
+            assert!(!bytes.windows(32).any(|piece| piece == &secret[..32]), "{name}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_restart_does_not_trust_what_a_failed_sync_left_in_the_cache() {
+    let (disk, content) = (SimulatedDisk::default(), noise(1, 1000));
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    fs.dir_create("/d").await.unwrap();
+    fs.file_write("/d/small", &content).await.unwrap();
+    disk.0.lock().fails_syncs = true;
+    fs.file_write("/d/large", &noise(2, 100_000)).await.unwrap_err();
+    drop(fs);
+    disk.0.lock().fails_syncs = false;
+    drop(DbFs::open_on(disk.shared(), manual()).await.unwrap());
+    let image = disk.0.lock().power_loss(0);
+    let fs = DbFs::open_on(SimulatedDisk::from(&image).shared(), manual()).await.unwrap();
+    assert_eq!(fs.file_read("/d/small").await.unwrap(), content);
+    assert_clean(&fs).await;
+}
+
+#[tokio::test]
+async fn a_repair_salvages_small_files_from_the_journal() {
+    for has_catalog in [true, false] {
+        let folder = copy_of("format-3");
+        flip_in_record(folder.path(), 0);
+        if !has_catalog {
+            std::fs::remove_file(folder.path().join("catalog.redb")).unwrap();
+        }
+        assert!(DbFs::repair_folder(folder.path(), |_| {}).await.unwrap().is_clean());
+        let (fs, mut found) = (open(folder.path()).await, Vec::new());
+        for name in names(&fs, "/lost+found").await {
+            found.push(fs.file_read(&format!("/lost+found/{name}")).await.unwrap());
+        }
+        assert!(found.contains(&b"unsynced ".repeat(600)), "with a catalog: {has_catalog}");
+    }
+}
+
+#[tokio::test]
 async fn a_power_loss_during_the_replay_loses_nothing() {
-    let folder = copy_of("format-2");
-    let read = |file: std::path::PathBuf| {
-        (file.file_name().unwrap().display().to_string(), std::fs::read(file).unwrap())
-    };
-    let disk = SimulatedDisk::from(&files_in(folder.path()).map(read).collect());
-    disk.0.lock().images = Some(Vec::new());
-    DbFs::open_on(disk.shared(), manual()).await.unwrap().dir_create("/next").await.unwrap();
-    let images = disk.0.lock().images.take().unwrap();
-    assert!(images.len() > 5);
-    for (image, _) in images {
-        let fs = DbFs::open_on(SimulatedDisk::from(&image).shared(), manual()).await.unwrap();
-        assert_eq!(names(&fs, "/late").await, ["chunked", "moved"]);
-        assert_clean(&fs).await;
+    for (fixture, late) in [("format-2", ["chunked", "moved"]), ("format-3", ["logged", "lost"])] {
+        let folder = copy_of(fixture);
+        let read = |file: std::path::PathBuf| {
+            (file.file_name().unwrap().display().to_string(), std::fs::read(file).unwrap())
+        };
+        let disk = SimulatedDisk::from(&files_in(folder.path()).map(read).collect());
+        disk.0.lock().images = Some(Vec::new());
+        DbFs::open_on(disk.shared(), manual()).await.unwrap().dir_create("/next").await.unwrap();
+        let images = disk.0.lock().images.take().unwrap();
+        assert!(images.len() > 5);
+        for (image, _) in images {
+            let fs = DbFs::open_on(SimulatedDisk::from(&image).shared(), manual()).await.unwrap();
+            assert_eq!(names(&fs, "/late").await, late);
+            assert_clean(&fs).await;
+        }
     }
 }

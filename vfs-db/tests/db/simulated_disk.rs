@@ -42,7 +42,10 @@ pub struct State {
     pub syncs: usize,
     /// The number of the one operation that fails.
     pub failing: Option<usize>,
+    /// As on Linux, the writes that such a sync drops stay readable until they leave the cache.
     pub fails_syncs: bool,
+    /// No file can grow.
+    pub is_full: bool,
     /// Syncs of the files whose name ends like this do nothing.
     pub ignores_sync: Option<&'static str>,
     /// If some, what a power loss just before each sync could leave, with `acknowledged` then.
@@ -230,6 +233,9 @@ impl DiskFile for OpenFile {
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         let mut state = self.0.0.lock();
+        if state.is_full && offset as usize + data.len() > state.files[self.1].current.len() {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         let outcome = state.attempt();
         let written = if outcome.is_ok() { data } else { &data[..data.len() / 2] };
         state.write(self.1, Write::Data(offset as usize, written.to_vec()));
@@ -245,12 +251,22 @@ impl DiskFile for OpenFile {
         let mut state = self.0.0.lock();
         let name =
             state.names.iter().find(|(_, file)| **file == self.1).map(|(name, _)| name.clone());
-        if state.sync(&name.unwrap_or_default())? {
+        let outcome = state.sync(&name.unwrap_or_default());
+        if state.fails_syncs {
+            state.files[self.1].unsynced.clear();
+        }
+        if outcome? {
             let file = &mut state.files[self.1];
             std::mem::take(&mut file.unsynced)
                 .iter()
                 .for_each(|write| write.apply(&mut file.durable));
         }
         Ok(())
+    }
+
+    fn write_behind(&self) {
+        let file = &mut self.0.0.lock().files[self.1];
+        file.current.clone_from(&file.durable);
+        file.unsynced.iter().for_each(|write| write.apply(&mut file.current));
     }
 }
