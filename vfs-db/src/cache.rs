@@ -5,26 +5,30 @@ use std::sync::Arc;
 use bytes::Bytes;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use vfs_core::{Entry, Properties, VfsPath};
+use vfs_core::{Entry, Kind, Properties, VfsPath};
 
 use crate::rows::{Content, Hash};
 
-const ENTRY_BYTES: u64 = 4 << 20;
+const ENTRY_BYTES: u64 = 8 << 20;
 const CONTENT_BYTES: u64 = 10 << 20;
+/// Content up to this size lies with its entry too, where one lookup finds both.
+const ATTACHED_BYTES: usize = 16 << 10;
 /// A cached value's share of the table and of its allocations.
 const OVERHEAD_BYTES: usize = 200;
 
 /// What is at a path that passes no link.
+#[derive(Clone)]
 pub(crate) struct Known {
     /// Without its properties.
     pub entry: Entry,
     pub properties: Properties,
     pub content: Option<Content>,
+    pub bytes: Option<Bytes>,
 }
 
 impl Known {
     pub fn new(mut entry: Entry, content: Option<Content>) -> Self {
-        Self { properties: std::mem::take(&mut entry.properties), entry, content }
+        Self { properties: std::mem::take(&mut entry.properties), entry, content, bytes: None }
     }
 }
 
@@ -34,8 +38,8 @@ struct ByBytes;
 impl Weighter<VfsPath, (u64, Arc<Known>)> for ByBytes {
     fn weight(&self, path: &VfsPath, (_, known): &(u64, Arc<Known>)) -> u64 {
         let properties = known.properties.iter().map(|(k, v)| OVERHEAD_BYTES + k.len() + v.len());
-        (OVERHEAD_BYTES + size_of::<Known>() + 2 * path.as_str().len() + properties.sum::<usize>())
-            as u64
+        let attached = known.bytes.as_ref().map_or(0, Bytes::len) + properties.sum::<usize>();
+        (OVERHEAD_BYTES + size_of::<Known>() + 2 * path.as_str().len() + attached) as u64
     }
 }
 
@@ -69,6 +73,28 @@ impl Caches {
     pub fn keep_entry(&self, generation: Option<u64>, path: &VfsPath, known: Arc<Known>) {
         if let Some(generation) = generation {
             self.entries.insert(path.clone(), (generation, known));
+        }
+    }
+
+    /// A small file whose entry and content are both in memory.
+    pub fn file(&self, generation: Option<u64>, path: &VfsPath) -> Option<(Arc<Known>, Bytes)> {
+        let known = self.entry(generation, path)?;
+        if let Some(bytes) = known.bytes.clone() {
+            return Some((known, bytes));
+        }
+        let bytes = self.content_of(&known)?;
+        if bytes.len() <= ATTACHED_BYTES {
+            let whole = Known { bytes: Some(bytes.clone()), ..Known::clone(&known) };
+            self.keep_entry(generation, path, whole.into());
+        }
+        Some((known, bytes))
+    }
+
+    /// All of a file, if that needs no storage.
+    pub fn content_of(&self, known: &Known) -> Option<Bytes> {
+        match known.content {
+            None => (known.entry.kind == Kind::File).then(Bytes::new),
+            Some(content) => (content.level == 0).then(|| self.content(&content.hash))?,
         }
     }
 

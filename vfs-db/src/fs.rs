@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use vfs_core::backend::check_target;
 use vfs_core::{
     Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent, Kind, Links, Listing,
@@ -93,22 +92,12 @@ fn entry_of(known: &Known, detail: Detail) -> Entry {
     entry
 }
 
-/// A reader that needs no storage, if the file is empty or its content is in memory.
-fn open_in_memory(store: &Store, known: Arc<Known>) -> Option<Box<dyn Reader>> {
-    let bytes = match known.content {
-        None => Bytes::new(),
-        Some(content) if content.level == 0 => store.caches.content(&content.hash)?,
-        Some(_) => return None,
-    };
-    (known.entry.kind == Kind::File).then(|| Box::new(WholeReader(known, bytes)) as _)
-}
-
 fn open(store: &Arc<Store>, path: &VfsPath) -> Result<Box<dyn Reader>> {
     let mut tried = None;
     loop {
         let known = look_up(store, path, Links::Follow)?;
-        if let Some(reader) = open_in_memory(store, known.clone()) {
-            return Ok(reader);
+        if let Some(bytes) = store.caches.content_of(&known) {
+            return Ok(Box::new(WholeReader(known, bytes)));
         }
         let content = known.content.ok_or(ErrorKind::IsADirectory)?;
         match Source::pin(store, content, known.entry.size)? {
@@ -136,7 +125,7 @@ fn usage(view: &dyn View, folder: u64) -> Result<u64> {
 #[async_trait]
 impl Vfs for DbFs {
     async fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
-        if path.is_root() || self.cached(path).is_some() {
+        if path.is_root() || self.store.catalog.is_plain(path) || self.cached(path).is_some() {
             return Ok(path.clone());
         }
         self.run_briefly(path, move |store, path| {
@@ -171,8 +160,8 @@ impl Vfs for DbFs {
     }
 
     async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {
-        match self.cached(path).and_then(|known| open_in_memory(&self.store, known)) {
-            Some(reader) => Ok(reader),
+        match self.store.caches.file(self.store.catalog.generation(), path) {
+            Some((known, bytes)) => Ok(Box::new(WholeReader(known, bytes))),
             None => self.run_briefly(path, open).await,
         }
     }

@@ -173,6 +173,16 @@ pub(crate) trait Catalog: Send + Sync {
         false
     }
 
+    /// Whether the path is known to pass no link and to be spelled as stored. Does not block.
+    fn is_plain(&self, _path: &VfsPath) -> bool {
+        false
+    }
+
+    /// Reads what [`is_plain`](Self::is_plain) needs to know, for as long as `go_on` succeeds.
+    fn learn_aliases(&self, _go_on: &dyn Fn() -> Result<()>) -> Result<()> {
+        Ok(())
+    }
+
     /// What other processes have pinned, as of some moment from now on. It may have to wait for
     /// them, which it does for as long as `go_on` succeeds.
     fn pinned_elsewhere(&self, _go_on: &dyn Fn() -> Result<()>) -> Result<HashSet<Hash>> {

@@ -7,12 +7,12 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use vfs_core::{Durability, Result};
+use vfs_core::{Durability, Result, VfsPath};
 
 use super::instance::{Saving, contain};
 use super::redb::Redb;
 use super::tables::{Writing, failure};
-use crate::catalog::{Catalog, Job, Purpose, View};
+use crate::catalog::{Catalog, Job, Keys, Purpose, Table, View};
 
 const BATCH_JOBS: usize = 256;
 /// So many take longer to run than a thread takes to start, which then syncs the log meanwhile.
@@ -22,6 +22,7 @@ const EARLY_SYNC_UPLOADS: usize = 6;
 const UNSYNCED_TIME: Duration = Duration::from_millis(200);
 /// With syncs, the catalog takes in the journal at least this often.
 const JOURNALED_TIME: Duration = Duration::from_secs(1);
+const SURVEYED_ROWS: usize = 4096;
 
 type Submissions = Sender<Box<dyn Job>>;
 type Batch = Vec<Box<dyn Job>>;
@@ -216,6 +217,32 @@ impl Catalog for EmbeddedCatalog {
 
     fn carries_chunks(&self) -> bool {
         true
+    }
+
+    fn is_plain(&self, path: &VfsPath) -> bool {
+        self.redb.aliases.is_plain(path)
+    }
+
+    /// Each page comes from a new view, so that none is held for long. The rows that are written
+    /// meanwhile are noted by their commits.
+    fn learn_aliases(&self, go_on: &dyn Fn() -> Result<()>) -> Result<()> {
+        let (aliases, mut keys) = (&self.redb.aliases, Keys::all());
+        while !aliases.is_complete() {
+            go_on()?;
+            let mut last = None;
+            self.redb.view()?.scan_raw(
+                Table::Entries,
+                &keys,
+                SURVEYED_ROWS,
+                &mut |key, value| {
+                    aliases.note(key, value);
+                    last = Some(key.to_vec());
+                    Ok(())
+                },
+            )?;
+            last.map_or_else(|| aliases.complete(), |last| keys.pass(&last));
+        }
+        Ok(())
     }
 
     fn erase_traces(&self) -> Result<()> {

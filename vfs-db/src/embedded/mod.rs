@@ -1,5 +1,6 @@
 //! A store in one folder: redb as the catalog, OurDB as the chunk store.
 
+mod aliases;
 mod backend;
 mod committer;
 mod format;
@@ -81,6 +82,9 @@ pub(crate) fn open(
     // Without it, only deleting on a full disk is at risk; the upkeep tries again.
     let _ = room.restore_ballast();
     let redb = Arc::new(Redb::new(disk, database, log.clone(), room));
+    if is_new {
+        redb.aliases.complete();
+    }
     let catalog = EmbeddedCatalog::start(redb.clone(), durability)?;
     log.resume_after(catalog.view()?.single::<Totals>().map_or(0, |totals| totals.last_container));
     Ok(Embedded {

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use parking_lot::{Mutex, RwLock};
 use vfs_core::{Error, ErrorKind, Result};
 
+use super::aliases::Aliases;
 use super::backend::Overlay;
 use super::instance::{Instance, Replay, contain};
 use super::journal;
@@ -25,6 +26,7 @@ pub(crate) struct Redb {
     pub(super) disk: GuardedDisk,
     pub(super) log: Arc<Log>,
     pub(super) room: Room,
+    pub(super) aliases: Aliases,
     instance: RwLock<Arc<Instance>>,
     /// Held for a batch of commits, and while the file is replaced.
     pub(super) writing: Mutex<()>,
@@ -74,6 +76,7 @@ impl Redb {
             disk,
             log,
             room,
+            aliases: Aliases::new(),
             instance: RwLock::new(instance.into()),
             writing: Mutex::new(()),
             generation: 0.into(),

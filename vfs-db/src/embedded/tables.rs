@@ -180,11 +180,17 @@ impl<'a> Writing<'a> {
 
     fn store(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.changes.borrow_mut().note(table, key, value);
-        let mut table = self.table(table)?.borrow_mut();
-        match value {
-            Some(value) => table.insert(key, value).map(drop).map_err(failure),
-            None => table.remove(key).map(drop).map_err(failure),
+        let mut rows = self.table(table)?.borrow_mut();
+        let old = match value {
+            Some(value) => rows.insert(key, value).map_err(failure)?,
+            None => rows.remove(key).map_err(failure)?,
+        };
+        if let (Table::Entries, Some(Redb { aliases, .. })) = (table, self.served) {
+            // The survey may miss the old row, and a failed commit may bring it back.
+            let old = old.as_ref().filter(|_| !aliases.is_complete()).map(|old| old.value());
+            value.into_iter().chain(old).for_each(|row| aliases.note(key, row));
         }
+        Ok(())
     }
 
     fn last(&self) -> Result<Stamp> {

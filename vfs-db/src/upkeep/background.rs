@@ -70,5 +70,6 @@ fn round(store: &Store, snapshots_seen: &mut Option<Vec<u64>>) -> Result<()> {
         *snapshots_seen = snapshots;
     }
     // A check or a backup may hold the collector for hours; the schedule must go on meanwhile.
-    store.unless_collecting(|| collect_alone(store, Effort::Routine))
+    store.unless_collecting(|| collect_alone(store, Effort::Routine))?;
+    store.catalog.learn_aliases(&|| store.check_open())
 }

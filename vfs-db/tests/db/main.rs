@@ -1,5 +1,6 @@
 //! The embedded store, on real folders and on a simulated disk.
 
+mod aliases;
 mod crashes;
 mod damage;
 mod feed;
