@@ -148,8 +148,7 @@ impl DiskFile for File {
     }
 
     fn sync(&self) -> io::Result<()> {
-        // Linux keeps the pages that it failed to write, as if it had written them.
-        self.sync_data().inspect_err(|_| self.write_behind())
+        self.sync_data()
     }
 
     #[cfg(target_os = "linux")]
