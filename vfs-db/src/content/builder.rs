@@ -3,12 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
-use fastcdc::v2020::FastCDC;
+use bytes::Bytes;
 use vfs_core::lender::CACHED_UPLOAD_BYTES;
 use vfs_core::{Result, VfsPath};
 
 use super::Source;
+use super::cutter::Cutter;
 use super::index::{self, FAN_OUT, Span};
 use crate::catalog::Purpose;
 use crate::chunk_store::ChunkStore;
@@ -17,9 +17,6 @@ use crate::rows::{Chunk, ChunkKind, Content, Hash};
 use crate::store::{Store, Suspects};
 use crate::tree::Edit;
 
-pub(super) const MIN_CHUNK: usize = 16 << 10;
-const AVERAGE_CHUNK: usize = 64 << 10;
-const MAX_CHUNK: usize = 256 << 10;
 /// A file up to this size lives in the catalog, and needs no sync of the chunk store.
 pub(super) const INLINE_BYTES: usize = 256;
 
@@ -110,8 +107,8 @@ pub(crate) struct Built {
 
 pub(crate) struct Builder {
     store: Arc<Store>,
-    /// Bytes after the last cut. Its buffer is used again once the chunks before them are stored.
-    uncut: BytesMut,
+    /// Holds the bytes that have not been stored yet.
+    pub(super) cutter: Cutter,
     /// For each level, the children of the index that is still open, with their pins.
     levels: Vec<Vec<(Span, Option<Pin>)>>,
     /// New chunks, gathered so that they are stored together.
@@ -122,8 +119,8 @@ pub(crate) struct Builder {
 
 impl Builder {
     pub fn new(store: &Arc<Store>) -> Self {
-        let (uncut, levels, unsent, sent_bytes) = Default::default();
-        Self { store: store.clone(), uncut, levels, unsent, sent_bytes, batch: Batch::new(store) }
+        let (cutter, levels, unsent, sent_bytes) = Default::default();
+        Self { store: store.clone(), cutter, levels, unsent, sent_bytes, batch: Batch::new(store) }
     }
 
     /// Starts with the first `length` bytes of `base`, of which only the last chunk is read.
@@ -141,17 +138,20 @@ impl Builder {
     }
 
     pub fn feed(&mut self, data: &[u8]) -> Result<()> {
-        self.uncut.extend_from_slice(data);
-        if self.uncut.len() >= self.store.chunks.batch_bytes() { self.cut(false) } else { Ok(()) }
+        self.cutter.feed(data);
+        if self.cutter.cut_bytes() < self.store.chunks.batch_bytes() {
+            return Ok(());
+        }
+        let pieces = self.cutter.take();
+        self.store_chunks(pieces)
     }
 
-    /// A cut at the end of the bytes so far is not one that the content chose, unless `is_last`.
-    fn cut(&mut self, is_last: bool) -> Result<()> {
-        let cuts = FastCDC::new(&self.uncut, MIN_CHUNK, AVERAGE_CHUNK, MAX_CHUNK);
-        let mut lengths: Vec<_> = cuts.map(|cut| cut.length).collect();
-        lengths.pop_if(|_| !is_last);
-        let pieces: Vec<_> =
-            lengths.iter().map(|&length| self.uncut.split_to(length).freeze()).collect();
+    /// Goes on with what was taken from its cutter.
+    pub fn store_chunks(&mut self, pieces: Vec<Bytes>) -> Result<()> {
+        self.add_data(pieces).and_then(|()| self.send())
+    }
+
+    fn add_data(&mut self, pieces: Vec<Bytes>) -> Result<()> {
         let hashes: Vec<_> = pieces.iter().map(|piece| ChunkKind::Data.hash(piece)).collect();
         let pins: Vec<_> = hashes.iter().map(|hash| self.store.pins.pin(*hash)).collect();
         let rows = self.store.catalog.view()?.get_all::<Chunk>(&hashes)?;
@@ -165,7 +165,7 @@ impl Builder {
                 self.add(hash, ChunkKind::Data, piece);
             }
         }
-        if is_last { Ok(()) } else { self.send() }
+        Ok(())
     }
 
     fn add(&mut self, hash: Hash, kind: ChunkKind, bytes: Bytes) {
@@ -232,10 +232,11 @@ impl Builder {
     }
 
     pub fn finish(mut self) -> Result<Built> {
-        if self.levels.iter().all(Vec::is_empty) && self.uncut.len() <= INLINE_BYTES {
-            return Ok(Self::tiny(&self.store, self.uncut.freeze()));
+        let cutter = std::mem::take(&mut self.cutter);
+        if self.levels.iter().all(Vec::is_empty) && cutter.held_bytes() <= INLINE_BYTES {
+            return Ok(Self::tiny(&self.store, cutter.into_bytes()));
         }
-        self.cut(true)?;
+        self.add_data(cutter.into_chunks())?;
         let mut level = 0;
         while self.levels[level].len() != 1
             || self.levels[level + 1..].iter().any(|above| !above.is_empty())

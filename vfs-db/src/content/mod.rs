@@ -1,6 +1,7 @@
 //! File content: a tree of content-defined chunks, each stored once.
 
 mod builder;
+mod cutter;
 pub(crate) mod index;
 mod reader;
 mod route;

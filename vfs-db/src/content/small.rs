@@ -6,7 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use vfs_core::Result;
 
-use super::builder::{INLINE_BYTES, MIN_CHUNK, can_share};
+use super::builder::{INLINE_BYTES, can_share};
+use super::cutter::MIN_CHUNK;
 use crate::catalog::Purpose;
 use crate::chunk_store::ChunkStore;
 use crate::rows::{Address, Chunk, ChunkKind, Content, Hash};

@@ -10,6 +10,7 @@ use vfs_core::{
 
 use super::Source;
 use super::builder::{Batch, Builder, Built};
+use super::cutter::{Cutter, MAX_CHUNK};
 use super::small::Small;
 use crate::catalog::Purpose;
 use crate::rows::{Content, Fate, Row};
@@ -20,10 +21,11 @@ pub(crate) struct DbWriter {
     store: Arc<Store>,
     path: VfsPath,
     options: WriteOptions,
-    incoming: Vec<u8>,
+    /// The builder's, so that the next batch is cut while that hashes and stores the last.
+    cutter: Cutter,
+    received_bytes: u64,
     /// None while a task has it, or after that task failed.
     draft: Option<Draft>,
-    /// The previous batch, being stored while the next arrives.
     storing: Option<JoinHandle<Result<Draft>>>,
 }
 
@@ -31,8 +33,6 @@ pub(crate) struct DbWriter {
 struct Draft {
     builder: Builder,
     patch: Option<Patch>,
-    /// The buffer of the last batch, in which the one after the next is gathered.
-    spare: Vec<u8>,
 }
 
 struct Patch {
@@ -43,7 +43,7 @@ struct Patch {
 
 impl Draft {
     fn new(builder: Builder, patch: Option<Patch>) -> Self {
-        Self { builder, patch, spare: Vec::new() }
+        Self { builder, patch }
     }
 
     fn begin(store: &Arc<Store>, path: &VfsPath, position: Position) -> Result<Self> {
@@ -69,11 +69,11 @@ impl Draft {
         Err(damaged("the file's content is not in the catalog"))
     }
 
-    fn feed(&mut self, data: &[u8]) -> Result<()> {
+    /// Tells it how many bytes the client wrote.
+    fn count(&mut self, written: u64) {
         if let Some(patch) = &mut self.patch {
-            patch.range.end += data.len() as u64;
+            patch.range.end = patch.range.start + written;
         }
-        self.builder.feed(data)
     }
 
     fn finish(mut self) -> Result<(Built, Option<Patch>)> {
@@ -93,10 +93,11 @@ impl Draft {
     ) -> Result<Self> {
         built.batch.clone().enter_alone(store)?;
         let mut draft = Self::begin(store, path, position)?;
+        draft.count(patch.range.end - patch.range.start);
         if let Some(content) = built.content {
             let mut stale =
                 Source::pinned(store, content, built.size, store.pins.pin(content.hash));
-            stale.stream(patch.range, |piece| draft.feed(piece))?;
+            stale.stream(patch.range, |piece| draft.builder.feed(piece))?;
         }
         Ok(draft)
     }
@@ -105,42 +106,38 @@ impl Draft {
 impl DbWriter {
     /// Blocks.
     pub fn begin(store: &Arc<Store>, path: &VfsPath, options: WriteOptions) -> Result<Self> {
-        let draft = Some(Draft::begin(store, path, options.position)?);
-        Ok(Self { draft, ..Self::unchecked(store, path, options) })
+        Ok(Self::new(store, path, Draft::begin(store, path, options.position)?, options))
     }
 
     /// For a whole file, whose path is looked at only by the commit.
     pub fn unchecked(store: &Arc<Store>, path: &VfsPath, options: WriteOptions) -> Self {
-        let draft = Some(Draft::new(Builder::new(store), None));
+        Self::new(store, path, Draft::new(Builder::new(store), None), options)
+    }
+
+    fn new(store: &Arc<Store>, path: &VfsPath, mut draft: Draft, options: WriteOptions) -> Self {
         Self {
             store: store.clone(),
             path: path.clone(),
             options,
-            incoming: Vec::new(),
-            draft,
+            cutter: std::mem::take(&mut draft.builder.cutter),
+            received_bytes: 0,
+            draft: Some(draft),
             storing: None,
         }
     }
 
-    /// Waits for the previous batch, and gives the blocking work that feeds the present one.
-    async fn next_batch(&mut self) -> Result<impl FnOnce() -> Result<Draft> + use<>> {
-        let mut draft = match (self.draft.take(), self.storing.take()) {
-            (Some(draft), _) => draft,
-            (_, Some(storing)) => {
-                finished(storing).await.map_err(|error| error.or_at(&self.path))?
-            }
-            _ => return Err(self.path.error(ErrorKind::Io, "an earlier write failed")),
-        };
-        let mut data = std::mem::replace(&mut self.incoming, std::mem::take(&mut draft.spare));
-        Ok(move || {
-            draft.feed(&data)?;
-            data.clear();
-            Ok(Draft { spare: data, ..draft })
-        })
+    /// Waits until the previous batch is stored.
+    async fn take_draft(&mut self) -> Result<Draft> {
+        match (self.draft.take(), self.storing.take()) {
+            (Some(draft), _) => Ok(draft),
+            (_, Some(storing)) => finished(storing).await.map_err(|error| error.or_at(&self.path)),
+            _ => Err(self.path.error(ErrorKind::Io, "an earlier write failed")),
+        }
     }
 
     async fn publish_small(&mut self, target: Target) -> Result<Written> {
-        let small = Arc::new(Small::new(&self.store, std::mem::take(&mut self.incoming).into()));
+        let small =
+            Arc::new(Small::new(&self.store, std::mem::take(&mut self.cutter).into_bytes()));
         let commit = Commit { target, content: small.content(), size: small.size(), base: None };
         let purpose = small.purpose();
         let work = move |edit: &mut Edit| {
@@ -157,11 +154,13 @@ impl DbWriter {
             Target { path: self.path.clone(), options: self.options.clone(), precondition };
         // Once a batch has been fed, the draft is with its task or gone.
         let is_all_at_hand = self.draft.as_ref().is_some_and(|draft| draft.patch.is_none());
-        if is_all_at_hand && Small::takes(&self.store, self.incoming.len()) {
+        if is_all_at_hand && Small::takes(&self.store, self.cutter.held_bytes()) {
             return self.publish_small(target).await;
         }
-        let feed = self.next_batch().await?;
-        let finish = || feed()?.finish();
+        let mut draft = self.take_draft().await?;
+        draft.builder.cutter = std::mem::take(&mut self.cutter);
+        draft.count(self.received_bytes);
+        let finish = || draft.finish();
         let (mut built, mut patch) = match self.options.is_small {
             true => self.store.briefly(finish).await?,
             false => blocking(finish).await?,
@@ -190,15 +189,17 @@ impl DbWriter {
 #[async_trait]
 impl Writer for DbWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
-        let batch_bytes = self.store.chunks.batch_bytes();
-        let mut rest = &data[..];
-        while !rest.is_empty() {
-            let piece;
-            (piece, rest) = rest.split_at(rest.len().min(batch_bytes - self.incoming.len()));
-            self.incoming.extend_from_slice(piece);
-            if self.incoming.len() >= batch_bytes {
-                self.storing = Some(tokio::task::spawn_blocking(self.next_batch().await?));
-                self.incoming.reserve(batch_bytes);
+        for piece in data.chunks(MAX_CHUNK) {
+            self.received_bytes += piece.len() as u64;
+            let has_cut = self.cutter.feed(piece);
+            if self.cutter.cut_bytes() >= self.store.chunks.batch_bytes() {
+                let (mut draft, chunks) = (self.take_draft().await?, self.cutter.take());
+                let store = || draft.builder.store_chunks(chunks).map(|()| draft);
+                self.storing = Some(tokio::task::spawn_blocking(store));
+            }
+            if has_cut {
+                // That took as long as several small requests, which may be waiting for this thread.
+                tokio::task::yield_now().await;
             }
         }
         Ok(())

@@ -1,0 +1,95 @@
+//! Cuts bytes into chunks where their content says, in whatever pieces they arrive.
+
+use bytes::{Bytes, BytesMut};
+use fastcdc::v2020::FastCDC;
+
+pub(super) const MIN_CHUNK: usize = 16 << 10;
+const AVERAGE_CHUNK: usize = 64 << 10;
+pub(super) const MAX_CHUNK: usize = 256 << 10;
+
+#[derive(Default)]
+pub(super) struct Cutter {
+    buffer: BytesMut,
+    /// Of the chunks in the buffer.
+    ends: Vec<usize>,
+    /// The buffer of the chunks taken last, which is used again if they are gone by the next time.
+    lent: Bytes,
+}
+
+impl Cutter {
+    /// Tells whether it found a cut.
+    pub fn feed(&mut self, data: &[u8]) -> bool {
+        let before = self.ends.len();
+        self.buffer.extend_from_slice(data);
+        // With less at hand, the end of the bytes could pass for a cut.
+        self.cut_while_left(MAX_CHUNK);
+        self.ends.len() > before
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.buffer.len()
+    }
+
+    /// How much [`take`](Self::take) would give.
+    pub fn cut_bytes(&self) -> usize {
+        self.ends.last().copied().unwrap_or(0)
+    }
+
+    /// The chunks that are complete.
+    pub fn take(&mut self) -> Vec<Bytes> {
+        let mut next = std::mem::take(&mut self.lent).try_into_mut().unwrap_or_default();
+        next.clear();
+        next.extend_from_slice(&self.buffer[self.cut_bytes()..]);
+        self.lent = std::mem::replace(&mut self.buffer, next).freeze();
+        let mut start = 0;
+        let chunk = |end| self.lent.slice(std::mem::replace(&mut start, end)..end);
+        self.ends.drain(..).map(chunk).collect()
+    }
+
+    /// All that it holds, as the last chunks of a file.
+    pub fn into_chunks(mut self) -> Vec<Bytes> {
+        self.cut_while_left(1);
+        self.take()
+    }
+
+    /// All that it holds, in one piece.
+    pub fn into_bytes(self) -> Bytes {
+        self.buffer.freeze()
+    }
+
+    fn cut_while_left(&mut self, least: usize) {
+        while self.held_bytes() - self.cut_bytes() >= least {
+            let start = self.cut_bytes();
+            let cuts = FastCDC::new(&self.buffer, MIN_CHUNK, AVERAGE_CHUNK, MAX_CHUNK);
+            self.ends.push(cuts.cut(start, self.buffer.len() - start).1);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Otherwise a file would not share the chunks of its earlier copies.
+    #[test]
+    fn cuts_do_not_depend_on_how_the_bytes_arrive() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut file = vec![0; 3 << 20];
+        // The zeros at the end have no cuts but those at the greatest length.
+        random.fill(&mut file[..2 << 20]);
+        for length in [0, 1, MIN_CHUNK + 1, MAX_CHUNK, 1 << 20, (3 << 20) - 1] {
+            let cuts = FastCDC::new(&file[..length], 16_384, 65_536, 262_144);
+            let expected: Vec<_> = cuts.map(|cut| &file[cut.offset..][..cut.length]).collect();
+            for piece_bytes in [999, 65_536, 700_001] {
+                let (mut cutter, mut chunks) = (Cutter::default(), Vec::new());
+                for piece in file[..length].chunks(piece_bytes) {
+                    if cutter.feed(piece) && random.bool() {
+                        chunks.extend(cutter.take().iter().map(|chunk| chunk.to_vec()));
+                    }
+                }
+                chunks.extend(cutter.into_chunks().iter().map(|chunk| chunk.to_vec()));
+                assert!(chunks == expected, "{length} bytes in pieces of {piece_bytes}");
+            }
+        }
+    }
+}
