@@ -15,8 +15,9 @@ use crate::ourdb::{Disk, DiskFile};
 
 pub(super) const FILE: &str = "journal";
 /// When it is full the catalog takes its rows in, which holds up other commits.
+const MOST_BYTES: usize = 16 << 20;
+/// Bounds how long that takes.
 const MOST_ROW_BYTES: usize = 1 << 20;
-const MOST_CHUNK_BYTES: usize = 15 << 20;
 /// Records share no block, so tearing one cannot harm another.
 const BLOCK_BYTES: usize = 4096;
 const MAGIC: [u8; 3] = *b"ODJ";
@@ -119,26 +120,20 @@ pub(super) struct Journal {
     file: Arc<dyn DiskFile>,
     epoch: Epoch,
     end: usize,
-    /// The part of `end` that chunks take.
-    chunk_bytes: usize,
+    row_bytes: usize,
 }
 
 impl Journal {
     /// Empties any that is there. It takes no record until it is restarted.
     pub fn create(disk: &dyn Disk) -> io::Result<Self> {
         let file = disk.create(FILE)?;
-        disk.sync().map(|()| Self {
-            file,
-            epoch: Epoch::default(),
-            end: MOST_ROW_BYTES,
-            chunk_bytes: 0,
-        })
+        disk.sync().map(|()| Self { file, epoch: Epoch::default(), end: MOST_BYTES, row_bytes: 0 })
     }
 
     /// Nothing may be appended until the catalog durably names the new epoch.
     pub fn restart(&mut self) -> io::Result<Epoch> {
         getrandom::fill(&mut self.epoch).map_err(|error| io::Error::other(error.to_string()))?;
-        (self.end, self.chunk_bytes) = (0, 0);
+        (self.end, self.row_bytes) = (0, 0);
         Ok(self.epoch)
     }
 
@@ -152,17 +147,16 @@ impl Journal {
             id.put(&mut all);
             put_counted(bytes, &mut all);
         }
-        let chunk_bytes = self.chunk_bytes + all.len();
         all.extend_from_slice(rows);
         let record = encode(self.epoch, self.end, &all);
-        let end = self.end + record.len();
-        if chunk_bytes > MOST_CHUNK_BYTES
-            || end - chunk_bytes > MOST_ROW_BYTES
+        let (end, row_bytes) = (self.end + record.len(), self.row_bytes + rows.len());
+        if end > MOST_BYTES
+            || row_bytes > MOST_ROW_BYTES
             || self.file.write_at(self.end as u64, &record).is_err()
         {
             return Ok(false);
         }
-        (self.end, self.chunk_bytes) = (end, chunk_bytes);
+        (self.end, self.row_bytes) = (end, row_bytes);
         self.file.sync().map(|()| true)
     }
 }
