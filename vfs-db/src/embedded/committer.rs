@@ -121,6 +121,10 @@ impl Committer {
         self.redb.generation.fetch_add(1, SeqCst);
         if let Err(error) = &committed {
             tracing::error!(%error, "a commit failed");
+            if self.redb.disk.check_writable().is_err() {
+                // The log may have lost small chunks, which a replay finds in the journal.
+                self.redb.current().retire();
+            }
         }
         let patience = if self.is_synced() { JOURNALED_TIME } else { UNSYNCED_TIME };
         self.due = match committed {

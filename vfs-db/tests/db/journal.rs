@@ -161,6 +161,7 @@ async fn a_restart_does_not_trust_what_a_failed_sync_left_in_the_cache() {
     fs.file_write("/d/small", &content).await.unwrap();
     disk.0.lock().fails_syncs = true;
     fs.file_write("/d/large", &noise(2, 100_000)).await.unwrap_err();
+    assert_eq!(fs.file_read("/d/small").await.unwrap(), content);
     drop(fs);
     disk.0.lock().fails_syncs = false;
     drop(DbFs::open_on(disk.shared(), manual()).await.unwrap());
