@@ -137,7 +137,7 @@ pub trait Reader: Send {
 /// A write under way.
 #[async_trait]
 pub trait Writer: Send {
-    /// Adds bytes. After an error the writer can only be dropped.
+    /// Adds bytes. After an error, or if the call is cancelled, the writer can only be dropped.
     async fn write(&mut self, data: Bytes) -> Result<()>;
 
     /// Checks `precondition` and publishes the file, as one atomic step. Without `modified`, the
