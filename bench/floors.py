@@ -23,6 +23,7 @@ FLOORS = [
     ("stat", "local", "file", "nginx"),
     ("get-big", "db", "hashed", "dav-server"),
     ("put-4k", "local", "sync loop", "nginx"),
+    ("put-big", "db", "sync loop", "nginx"),
     ("put-big", "local", "sync loop", "nginx"),
 ]
 
