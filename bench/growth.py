@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import os
 import re
+import statistics
 import subprocess
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -20,9 +21,15 @@ Row = tuple[str, float, float]
 Load = Callable[[], Result]
 
 
+def settled(load: Load) -> Result:
+    """Keeps the writes of one turn from slowing the next."""
+    os.sync()
+    return load()
+
+
 def compared(name: str, small: Load, large: Load) -> Row:
     """The median rates of the two, which take turns."""
-    rounds = [(small(), large()) for _ in range(ROUNDS)]
+    rounds = [(settled(small), settled(large)) for _ in range(ROUNDS)]
     return name, median(pair[0] for pair in rounds).rate, median(pair[1] for pair in rounds).rate
 
 
@@ -97,17 +104,27 @@ def locks() -> Iterator[Row]:
         yield compared("listing their folder, entries/s", *(partial(listing, each, SECONDS) for each in (few, many)))
 
 
+def latencies(name: str, file: str) -> dict[str, tuple[float, float]]:
+    """On a new server, since a store that has the file would write nothing."""
+    with running(name) as server:
+        loads: dict[str, Load] = {"get-4k": partial(get_4k, server, 1, 4), "put-4k": partial(put_4k, server, 1, 4)}
+        os.sync()
+        alone = {label: load() for label, load in loads.items()}
+        with subprocess.Popen(curl(server, "/large", "-T", file)) as upload:
+            beside = {label: load() for label, load in loads.items()}
+            expect(upload.poll() is None, "the upload ended too soon")
+        expect(upload.returncode == 0, "the upload failed")
+    return {label: (alone[label].p99_ms or 0, beside[label].p99_ms or 0) for label in loads}
+
+
 def uploads() -> Iterator[Row]:
     """Alone, and beside a large upload"""
-    for name in ("db", "local"):
-        with running(name) as server, random_file(4096) as file:
-            loads: dict[str, Load] = {"get-4k": partial(get_4k, server, 1, 4), "put-4k": partial(put_4k, server, 1, 4)}
-            alone = {label: load() for label, load in loads.items()}
-            with subprocess.Popen(curl(server, "/large", "-T", file)) as upload:
-                beside = {label: load() for label, load in loads.items()}
-                expect(upload.poll() is None, "the upload ended too soon")
-            for label in loads:
-                yield f"{name}: {label}, p99 in ms", alone[label].p99_ms or 0, beside[label].p99_ms or 0
+    with random_file(4096) as file:
+        for name in ("db", "local"):
+            rounds = [latencies(name, file) for _ in range(ROUNDS)]
+            for label in rounds[0]:
+                alone, beside = (statistics.median(each[label][case] for each in rounds) for case in (0, 1))
+                yield f"{name}: {label}, p99 in ms", alone, beside
 
 
 def sync_report(server: Server, token: bytes) -> bytes:

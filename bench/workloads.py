@@ -1,8 +1,10 @@
 """What each server is asked to do. Every workload checks some of the answers in full."""
 
+import math
 import os
 import re
 import subprocess
+import time
 import uuid
 from collections.abc import Callable
 
@@ -10,6 +12,8 @@ from load import MIB, Result, content_of, curl, expect_content, fill, new_folder
 from servers import Server, expect
 
 BIG_MIB = 256
+# wrk does not count the answers that are under way at the end, so slow ones get the time for this many.
+LEAST_LISTINGS = 25
 
 
 def each_file(
@@ -40,7 +44,9 @@ def listing(server: Server, seconds: int, count: int = 10_000) -> Result:
     """entries/s"""
     folder = f"many-{count}"
     fill(server, folder, count, 16)
+    started = time.perf_counter()
     whole = server.call("PROPFIND", f"/{folder}/", Depth="1")
+    seconds = max(seconds, math.ceil(LEAST_LISTINGS * (time.perf_counter() - started)))
     expect(len(set(re.findall(rb"file-\d+\.bin", whole))) == count, "a short listing")
     request = f'wrk.format("PROPFIND", "/{folder}/")'
     return wrk(server, seconds, 2, request, len(whole) * 99 // 100, 'wrk.headers["Depth"] = "1"').scaled(count)
