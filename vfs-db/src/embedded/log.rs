@@ -25,11 +25,13 @@ const UNSYNCED_CARRIED_BYTES: u64 = 2 << 20;
 const SWEPT_IDS: u64 = 1 << 26;
 const LISTED_IDS: u64 = 1 << 14;
 
+/// The sync that runs while writing goes on.
+type Syncing = Option<JoinHandle<io::Result<()>>>;
+
 /// Chunks as OurDB records, each under the next id.
 pub(super) struct Log {
     db: Arc<OurDb>,
-    /// The sync that a large upload runs while it goes on writing.
-    syncing: Mutex<Option<JoinHandle<io::Result<()>>>>,
+    syncing: Mutex<Syncing>,
     room: Room,
     durability: Durability,
     unsynced: AtomicU64,
@@ -60,9 +62,17 @@ impl Log {
         self.db.reserve_ids(1)
     }
 
-    /// Writes the chunks that a commit carries. The journal stands in for them until a sync.
+    /// Writes the chunks that a commit carries. The journal stands in for them until a sync, and
+    /// bounds them, so the commit does not wait for one that is under way.
     pub fn put_carried(&self, chunks: &[(u64, Bytes)]) -> io::Result<()> {
-        self.put_all(chunks.iter().map(|(id, bytes)| (*id, &bytes[..])), UNSYNCED_CARRIED_BYTES)
+        let chunks = chunks.iter().map(|(id, bytes)| (*id, &bytes[..]));
+        if self.put_all(chunks, UNSYNCED_CARRIED_BYTES)?
+            && let Some(mut syncing) = self.syncing.try_lock()
+            && syncing.as_ref().is_none_or(JoinHandle::is_finished)
+        {
+            self.begin_sync(&mut syncing)?;
+        }
+        Ok(())
     }
 
     /// Writes a chunk from the journal, unless it is there. It can be read even if that fails.
@@ -87,15 +97,16 @@ impl Log {
         })
     }
 
+    /// Tells whether a sync is due.
     fn put_all<'a>(
         &self,
         chunks: impl Iterator<Item = (u64, &'a [u8])> + Clone,
         most_unsynced: u64,
-    ) -> io::Result<()> {
+    ) -> io::Result<bool> {
         let bytes = chunks.clone().map(|(_, bytes)| bytes.len() as u64).sum();
         self.db.set_all(chunks)?;
         let is_due = bytes > 0 && self.unsynced.fetch_add(bytes, Relaxed) >= most_unsynced;
-        if is_due && self.durability == Durability::Synced { self.begin_sync() } else { Ok(()) }
+        Ok(is_due && self.durability == Durability::Synced)
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -105,8 +116,8 @@ impl Log {
 
     /// Waits for the one before, so that writing cannot run away from the disk. The disk remembers
     /// a failure, and refuses the commit.
-    fn begin_sync(&self) -> io::Result<()> {
-        let (mut syncing, db) = (self.syncing.lock(), self.db.clone());
+    fn begin_sync(&self, syncing: &mut Syncing) -> io::Result<()> {
+        let db = self.db.clone();
         self.unsynced.store(0, Relaxed);
         syncing.take().map(JoinHandle::join);
         *syncing = Some(std::thread::Builder::new().name("sync".into()).spawn(move || db.sync())?);
@@ -172,7 +183,10 @@ impl ChunkStore for Log {
     fn put(&self, chunks: &[(Hash, Bytes)]) -> Result<Stored> {
         self.room.check_content(chunks.iter().map(|(_, bytes)| bytes.len() as u64).sum())?;
         let first = self.db.reserve_ids(chunks.len());
-        self.put_all((first..).zip(chunks.iter().map(|(_, bytes)| &bytes[..])), UNSYNCED_BYTES)?;
+        let records = (first..).zip(chunks.iter().map(|(_, bytes)| &bytes[..]));
+        if self.put_all(records, UNSYNCED_BYTES)? {
+            self.begin_sync(&mut self.syncing.lock())?;
+        }
         let addresses =
             (first..).take(chunks.len()).map(|container| Address { container, offset: 0 });
         Ok(Stored { addresses: addresses.collect(), pin: None })
@@ -241,5 +255,34 @@ impl ChunkStore for Log {
 
     fn check_health(&self) -> Result<()> {
         Ok(self.db.check_writable()?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::ourdb::FolderDisk;
+
+    #[test]
+    fn a_commit_does_not_wait_for_the_sync_of_a_large_upload() {
+        let folder = tempfile::tempdir().unwrap();
+        let disk = GuardedDisk::new(Arc::new(FolderDisk::open(folder.path()).unwrap()));
+        let log = Log::open(&disk, Room::new(&disk).unwrap(), Durability::Synced).unwrap();
+        let (end_sync, sync_ended) = std::sync::mpsc::channel();
+        let slow_sync =
+            move || sync_ended.recv_timeout(Duration::from_secs(60)).map_err(io::Error::other);
+        *log.syncing.lock() = Some(std::thread::spawn(slow_sync));
+
+        let chunk = Bytes::from(vec![7; UNSYNCED_CARRIED_BYTES as usize]);
+        let carry = || log.put_carried(&[(log.reserve_id(), chunk.clone())]).unwrap();
+        carry();
+        carry();
+        end_sync.send(()).expect("the commit waited");
+
+        log.syncing.lock().take().unwrap().join().unwrap().unwrap();
+        carry();
+        assert_eq!(log.unsynced.load(Relaxed), 0, "the next commit makes up for it");
     }
 }
