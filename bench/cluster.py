@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from load import curl, fill, print_table, random_file
+from load import curl, fill, print_table, random_file, reporting_steal
 from peers import nginx_with
 from race import options, print_results, race
 from servers import Command, Server, lock_body, ourdav, running
@@ -127,4 +127,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with reporting_steal():
+        main()
