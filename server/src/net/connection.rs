@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::watched::{Activity, Handling, Watched};
-use super::{Peer, Tls};
+use super::{Peer, Tls, tcp};
 use crate::auth::LastLogin;
 use crate::problem::Problem;
 use crate::service::Service;
@@ -42,7 +42,8 @@ impl Connection {
         let (activity, stall_timeout) =
             (Arc::<Activity>::default(), self.service.site().policy.stall_timeout);
         let _ = stream.set_nodelay(true);
-        let blocked_limit = (!watch_stalls(&stream, stall_timeout)).then_some(stall_timeout);
+        tcp::limit_unsent(&stream);
+        let blocked_limit = (!tcp::watch_stalls(&stream, stall_timeout)).then_some(stall_timeout);
         let serve = async {
             let (mut first, mut stopping) = ([TLS_HANDSHAKE], self.stopping.clone());
             tokio::select! {
@@ -125,10 +126,9 @@ impl Connection {
         http.http2()
             .max_concurrent_streams(HTTP2_STREAMS)
             .max_header_list_size(BUFFER_BYTES as u32);
-        let (mut connection, mut stopping) = (
-            std::pin::pin!(http.serve_connection(TokioIo::new(stream), handle)),
-            self.stopping.clone(),
-        );
+        let stream = TokioIo::new(stream);
+        let (mut connection, mut stopping) =
+            (std::pin::pin!(http.serve_connection(stream, handle)), self.stopping.clone());
         tokio::select! {
             biased;
             _ = connection.as_mut() => return,
@@ -155,16 +155,4 @@ impl Connection {
             }
         }
     }
-}
-
-/// Has the kernel end a connection whose peer takes nothing. Only it can tell: a slow reader may
-/// need minutes to free enough of the socket's buffer for the next write.
-#[cfg(all(target_os = "linux", not(ourdav_portable)))]
-fn watch_stalls(stream: &TcpStream, timeout: Duration) -> bool {
-    socket2::SockRef::from(stream).set_tcp_user_timeout(Some(timeout)).is_ok()
-}
-
-#[cfg(not(all(target_os = "linux", not(ourdav_portable))))]
-fn watch_stalls(_: &TcpStream, _: Duration) -> bool {
-    false
 }

@@ -3,6 +3,7 @@
 mod connection;
 pub(crate) mod cors;
 pub(crate) mod proxy;
+mod tcp;
 pub(crate) mod tls;
 mod watched;
 
