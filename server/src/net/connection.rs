@@ -13,6 +13,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::bursts::{Bursting, Queue};
 use super::watched::{Activity, Handling, Watched};
 use super::{Peer, Tls, tcp};
 use crate::auth::LastLogin;
@@ -35,6 +36,7 @@ pub(super) struct Connection {
     pub tls: Option<Tls>,
     pub stopping: watch::Receiver<()>,
     pub is_crowded: Arc<AtomicBool>,
+    pub queue: Arc<Queue>,
 }
 
 impl Connection {
@@ -126,7 +128,7 @@ impl Connection {
         http.http2()
             .max_concurrent_streams(HTTP2_STREAMS)
             .max_header_list_size(BUFFER_BYTES as u32);
-        let stream = TokioIo::new(stream);
+        let stream = TokioIo::new(Bursting::new(stream, self.queue.clone()));
         let (mut connection, mut stopping) =
             (std::pin::pin!(http.serve_connection(stream, handle)), self.stopping.clone());
         tokio::select! {

@@ -1,5 +1,6 @@
 //! Listening, and the life of connections.
 
+mod bursts;
 mod connection;
 pub(crate) mod cors;
 pub(crate) mod proxy;
@@ -147,6 +148,7 @@ pub(crate) async fn serve(
         tls,
         stopping: stopping.subscribe(),
         is_crowded: Arc::default(),
+        queue: Arc::default(),
     };
     let accept = async |listener: Listener| {
         loop {
