@@ -23,7 +23,9 @@ fn codings_and_sizes_are_checked_however_the_body_comes() {
         Server::configured("quota = '2000'\nlimits.max_upload = '3000'").with_users().started();
     let dav = server.ann();
     dav.request("PUT", "/f").chunked(&["x"]).with("Transfer-Encoding", "gzip, chunked").expect(501);
-    dav.put("/f", "x").with("Content-Range", "bytes 0-0/2500").refused(507, "only 2000 bytes");
+    for cause in ["only 2000 bytes", "<D:quota-not-exceeded/>"] {
+        dav.put("/f", "x").with("Content-Range", "bytes 0-0/2500").refused(507, cause);
+    }
     dav.put("/f", [0; 2500]).refused(507, "<D:quota-not-exceeded/>");
     let names = dav
         .request("PROPFIND", "/")
@@ -34,4 +36,8 @@ fn codings_and_sizes_are_checked_however_the_body_comes() {
     server.reload("limits.max_upload = '3000'");
     dav.put("/f", [0; 2999]).expect(201);
     dav.request("PATCH", "/f").with("X-Update-Range", "append").chunked(&["more"]).expect(413);
+
+    server.reload("");
+    let beyond_any_disk = format!("bytes 0-0/{}", 1u64 << 60);
+    dav.put("/f", "x").with("Content-Range", beyond_any_disk).refused(507, "sufficient-disk-space");
 }

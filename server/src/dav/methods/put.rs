@@ -3,7 +3,7 @@
 use axum::http::StatusCode;
 use axum::http::header::ACCEPT_ENCODING;
 use vfs_core::{
-    Entry, ErrorKind, Links, Outcome, Position, Precondition, VfsExt, WriteOptions, Writer,
+    Entry, Error, ErrorKind, Links, Outcome, Position, Precondition, VfsExt, WriteOptions, Writer,
 };
 
 use crate::body::RequestBody;
@@ -163,13 +163,17 @@ impl Upload {
         };
         let (space, old) =
             (call.fs.space(&call.path).await.ok(), call.fs.find(&call.path, Links::Follow).await?);
-        match space.and_then(|space| space.available) {
-            Some(free) if total.saturating_sub(old.map_or(0, |old| old.size)) > free => Err(call
-                .path
-                .error(ErrorKind::NoSpace, format!("only {free} bytes are free"))
-                .into()),
-            _ => Ok(()),
-        }
+        let needed = total.saturating_sub(old.map_or(0, |old| old.size));
+        let Some(free) = space.and_then(|space| space.available).filter(|&free| needed > free)
+        else {
+            return Ok(());
+        };
+        // Only a quota's own refusal tells it from a full disk.
+        let mut whole = WriteOptions::default();
+        whole.length = Some(total);
+        let over_quota = call.fs.write(&call.path, whole).await.err().filter(Error::is_over_quota);
+        let error = over_quota.unwrap_or_else(|| Error::new(ErrorKind::NoSpace, &call.path));
+        Err(error.because(format!("only {free} bytes are free")).into())
     }
 
     /// Afterwards the length is known.
