@@ -192,7 +192,7 @@ fn an_append_is_not_acknowledged_if_another_program_appends_in_the_middle_of_it(
             eventually("the append begins", || file.metadata().unwrap().len() > old.len() as u64);
             file.write_all(b"theirs").unwrap();
         });
-        put_at(&server, old.len(), &vec![1; (8 << 20) + 1], 403);
+        put_at(&server, old.len(), &vec![1; (8 << 20) + 1], 409);
     });
     let stored = std::fs::read(server.path("root/f")).unwrap();
     assert!(stored.starts_with(&old) && stored.windows(6).any(|part| part == b"theirs"));

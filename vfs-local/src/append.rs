@@ -10,7 +10,7 @@ use std::time::SystemTime;
 
 use rustix::fs::OFlags;
 use vfs_core::backend::{from_unix, locate, to_unix};
-use vfs_core::{Links, RESERVED_NAME, Result, Update, VfsPath};
+use vfs_core::{Error, ErrorKind, Links, RESERVED_NAME, Result, Update, VfsPath};
 
 use crate::commit::Old;
 use crate::directory::Place;
@@ -97,7 +97,7 @@ pub(crate) fn in_place(
     old: &Old,
     piece: &Staged,
     update: &Update,
-) -> io::Result<bool> {
+) -> Result<bool> {
     let mut only_the_time = Update::default();
     only_the_time.modified = update.modified;
     // Another hard link may be somebody's backup, and a setuid bit must not stay on new content.
@@ -124,14 +124,16 @@ pub(crate) fn in_place(
     }
 
     root.extending.write().insert(old.status.identity(), old.status);
-    let mut extended =
-        root.sync_directory(&private).and_then(|()| expect_size(&target, note.old_size));
+    let extend = || {
+        piece.copy_into(root, &target, note.old_size)?;
+        expect_size(&target, note.old_size + piece.length)?;
+        update.modified.map_or(Ok(()), |time| target.set_modified(time))?;
+        Ok(root.sync(&target)?)
+    };
+    let noted = root.sync_directory(&private).map_err(Error::from);
+    let mut extended = noted.and_then(|()| expect_size(&target, note.old_size));
     if extended.is_ok() {
-        extended = piece.copy_into(root, &target, note.old_size).and_then(|()| {
-            expect_size(&target, note.old_size + piece.length)?;
-            update.modified.map_or(Ok(()), |time| target.set_modified(time))?;
-            root.sync(&target)
-        });
+        extended = extend();
         if extended.is_err() {
             // If even this fails, the note stays and the file keeps showing its old size.
             note.undo(&target, &piece.file)?;
@@ -143,12 +145,10 @@ pub(crate) fn in_place(
     extended.map(|()| true)
 }
 
-fn expect_size(file: &File, size: u64) -> io::Result<()> {
+fn expect_size(file: &File, size: u64) -> Result<()> {
     match Status::of(file)?.size == size {
         true => Ok(()),
-        false => {
-            Err(io::Error::new(io::ErrorKind::ResourceBusy, "another program is writing to it"))
-        }
+        false => Err(Error::from(ErrorKind::Conflict).because("another program is writing to it")),
     }
 }
 
