@@ -69,6 +69,24 @@ fn a_large_upload_waits_for_a_slow_disk() {
 }
 
 #[test]
+#[ignore = "needs strace, and root to mount"]
+fn a_large_upload_takes_smaller_steps_beside_small_ones() {
+    let (mut server, _mounted) =
+        traced_on(COPYING, &["trace=fdatasync", "inject=fdatasync:delay_exit=300ms"]);
+    let content = noise(1, 28 << 20);
+    std::thread::scope(|scope| {
+        let large = scope.spawn(|| server.ann().put("/f", content.clone()).expect(201));
+        server.ann().put("/small", "x").expect(201);
+        while !large.is_finished() {
+            server.ann().put("/small", "x").expect(204);
+        }
+    });
+    server.ann().holds("/f", content);
+    let syncs = calls_on(&mut server, ".tmp");
+    assert!(syncs >= 6, "{syncs} syncs on the way, and alone it needs three");
+}
+
+#[test]
 #[ignore = "needs strace"]
 fn a_resumed_upload_is_synced_as_it_arrives_and_as_it_is_appended() {
     let mut server = traced(&["trace=fdatasync"]);

@@ -29,6 +29,9 @@ mod memory;
 #[doc(hidden)]
 pub mod offload;
 mod options;
+#[cfg(feature = "offload")]
+#[doc(hidden)]
+pub mod pacing;
 mod path;
 #[cfg(feature = "serde")]
 mod times;

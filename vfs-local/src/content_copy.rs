@@ -3,16 +3,17 @@
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek};
 
+use vfs_core::pacing::LARGEST_STEP_BYTES;
+
 use crate::root::Root;
 use crate::sys;
-use crate::write_behind::LEAD_BYTES;
 
 /// For where the kernel cannot copy, as into a file that is open for appending.
 const BUFFER_BYTES: u64 = 256 << 10;
 
 /// Fills the new file `to` with the first `length` bytes of `from`, which was just opened.
 pub(crate) fn duplicate(root: &Root, from: &File, length: u64, mut to: &File) -> io::Result<()> {
-    if !root.syncs || length <= LEAD_BYTES {
+    if !root.syncs || length <= LARGEST_STEP_BYTES {
         return copy(root, from, length, to);
     }
     // Shared blocks need no writing, so syncs on the way would only cost time. Some versions of
@@ -28,12 +29,13 @@ pub(crate) fn duplicate(root: &Root, from: &File, length: u64, mut to: &File) ->
 /// Copies `length` bytes, or as many as there are, from each file's position. The caller syncs the
 /// last of them.
 pub(crate) fn copy(root: &Root, from: &File, mut length: u64, to: &File) -> io::Result<()> {
-    while root.syncs && length > LEAD_BYTES {
-        if copy_at_once(from, LEAD_BYTES, to)? < LEAD_BYTES {
+    while root.syncs && length > LARGEST_STEP_BYTES {
+        let step = root.pacer.step_bytes();
+        if copy_at_once(from, step, to)? < step {
             return Ok(());
         }
-        to.sync_data()?;
-        length -= LEAD_BYTES;
+        root.pacer.step(|| to.sync_data())?;
+        length -= step;
     }
     copy_at_once(from, length, to).map(drop)
 }

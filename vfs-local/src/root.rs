@@ -9,6 +9,7 @@ use tokio::sync::Semaphore;
 use unicode_normalization::{UnicodeNormalization, is_nfc, is_nfd};
 use vfs_core::backend::{Child, Located, Tree, locate};
 use vfs_core::offload::Lane;
+use vfs_core::pacing::Pacer;
 use vfs_core::{Error, ErrorKind, Kind, Links, Result, VfsPath};
 
 use crate::bare::BareFiles;
@@ -40,6 +41,7 @@ pub(crate) struct Root {
     pub extending: RwLock<HashMap<(u64, u64), Status>>,
     /// For small writes that wait for syncs.
     pub turns: Semaphore,
+    pub pacer: Pacer,
     folder_syncs: FolderSyncs,
     claimed: Mutex<HashSet<VfsPath>>,
     released: Condvar,
@@ -90,6 +92,7 @@ impl Root {
             lane: Lane::default(),
             extending: RwLock::default(),
             turns: Semaphore::new(SYNCING_WRITES),
+            pacer: Pacer::default(),
             folder_syncs: FolderSyncs::default(),
             claimed: Mutex::default(),
             released: Condvar::new(),
@@ -109,14 +112,14 @@ impl Root {
     }
 
     pub fn sync(&self, file: &File) -> io::Result<()> {
-        if self.syncs { file.sync_all() } else { Ok(()) }
+        if self.syncs { self.pacer.urgently(|| file.sync_all()) } else { Ok(()) }
     }
 
     pub fn sync_directory(&self, directory: &Directory) -> io::Result<()> {
         if !self.syncs {
             return Ok(());
         }
-        self.folder_syncs.share(Status::of(directory)?.identity(), || directory.open()?.sync_all())
+        self.folder_syncs.share(Status::of(directory)?.identity(), || self.sync(&directory.open()?))
     }
 
     /// One call settles it for a new name that has only one spelling.

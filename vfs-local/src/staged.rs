@@ -5,6 +5,7 @@ use std::io::{self, Seek, SeekFrom, Write};
 
 use bytes::Bytes;
 use vfs_core::backend::{Located, locate};
+use vfs_core::pacing::LARGEST_STEP_BYTES;
 use vfs_core::{Links, Result, VfsPath};
 
 use crate::commit::Old;
@@ -13,7 +14,6 @@ use crate::directory::Directory;
 use crate::root::{Node, Root, changeable_place};
 use crate::scratch::Scratch;
 use crate::status::Status;
-use crate::write_behind::LEAD_BYTES;
 
 /// New bytes under a temporary name.
 pub(crate) struct Staged {
@@ -69,13 +69,13 @@ impl Staged {
     pub fn free_in_steps(&self) {
         // Another program may have linked to it.
         if self.is_large() && Status::of(&self.file).is_ok_and(|status| status.links == 0) {
-            let mut lengths = (0..self.length.div_ceil(LEAD_BYTES)).rev();
-            let _ = lengths.try_for_each(|steps| self.file.set_len(steps * LEAD_BYTES));
+            let mut lengths = (0..self.length.div_ceil(LARGEST_STEP_BYTES)).rev();
+            let _ = lengths.try_for_each(|steps| self.file.set_len(steps * LARGEST_STEP_BYTES));
         }
     }
 
     fn is_large(&self) -> bool {
-        self.length > LEAD_BYTES
+        self.length > LARGEST_STEP_BYTES
     }
 }
 

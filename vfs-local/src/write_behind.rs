@@ -1,17 +1,18 @@
 //! Writes a large upload out while it arrives, and drops it from the page cache.
 
+use std::sync::Arc;
+
 use tokio::task::JoinHandle;
 use vfs_core::lender::CACHED_UPLOAD_BYTES;
 use vfs_core::{Position, Result};
 
+use crate::root::Root;
 use crate::runtime::finished;
 use crate::staged::Staged;
 use crate::sys;
 
-const STEP_BYTES: u64 = 2 << 20;
-/// An upload that is to be synced waits once it is this far ahead of the step under way, so about
-/// twice this is unsynced. Every other write's sync must wait for what it leaves in the disk's queue.
-pub(crate) const LEAD_BYTES: u64 = 8 << 20;
+/// A disk that keeps up gets this much at a time.
+const EAGER_STEP_BYTES: u64 = 2 << 20;
 
 pub(crate) struct WriteBehind {
     syncs: bool,
@@ -19,28 +20,32 @@ pub(crate) struct WriteBehind {
     keeps_pages: bool,
     /// The step under way.
     task: Option<JoinHandle<Result<()>>>,
-    next_step_at: u64,
+    /// The file's length when the last step began.
+    stepped_at: u64,
 }
 
 impl WriteBehind {
     pub fn new(syncs: bool, position: Position) -> Self {
         let keeps_pages = position != Position::Whole;
-        Self { syncs, keeps_pages, task: None, next_step_at: CACHED_UPLOAD_BYTES }
+        Self { syncs, keeps_pages, task: None, stepped_at: CACHED_UPLOAD_BYTES - EAGER_STEP_BYTES }
     }
 
-    /// Called whenever the file has grown.
-    pub async fn follow(&mut self, staged: &Staged) -> Result<()> {
-        let Some(beyond) = staged.length.checked_sub(self.next_step_at) else { return Ok(()) };
-        let must_wait = self.syncs && beyond + STEP_BYTES >= LEAD_BYTES;
-        if !must_wait && self.task.as_ref().is_some_and(|task| !task.is_finished()) {
+    /// Called whenever the file has grown. One that is to be synced waits once it is a whole step
+    /// ahead of the step under way.
+    pub async fn follow(&mut self, root: &Arc<Root>, staged: &Staged) -> Result<()> {
+        let lead = staged.length.saturating_sub(self.stepped_at);
+        let must_wait = self.syncs && lead >= root.pacer.step_bytes();
+        let is_busy = self.task.as_ref().is_some_and(|task| !task.is_finished());
+        if !must_wait && (is_busy || lead < EAGER_STEP_BYTES) {
             return Ok(());
         }
         self.settle().await?;
         let Ok(file) = staged.file.try_clone() else { return Ok(()) };
         let Self { syncs, keeps_pages, .. } = *self;
+        let root = root.clone();
         let step = move || {
             if syncs {
-                file.sync_data()?;
+                root.pacer.step(|| file.sync_data())?;
             }
             if !keeps_pages {
                 sys::write_behind(&file);
@@ -48,7 +53,7 @@ impl WriteBehind {
             Ok(())
         };
         self.task = Some(tokio::task::spawn_blocking(step));
-        self.next_step_at = staged.length + STEP_BYTES;
+        self.stepped_at = staged.length;
         Ok(())
     }
 

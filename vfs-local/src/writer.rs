@@ -65,7 +65,7 @@ impl LocalWriter {
             None => None,
         };
         if let Some(staged) = &earlier {
-            self.behind.follow(staged).await.map_err(|e| e.or_at(&self.path))?;
+            self.behind.follow(&self.root, staged).await.map_err(|e| e.or_at(&self.path))?;
         }
         self.seal_small_pieces();
         (self.has_failed, self.batch_bytes) = (false, 0);

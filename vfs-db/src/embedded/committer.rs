@@ -117,7 +117,8 @@ impl Committer {
     /// Answers only after the commit, refusals too: one may rest on another job's write.
     fn settle(&mut self, mut batch: Batch, saving: Saving) {
         let mut outcomes = vec![Ok(()); batch.len()];
-        let committed = contain(|| self.commit(&mut batch, &mut outcomes, saving));
+        let commit = || contain(|| self.commit(&mut batch, &mut outcomes, saving));
+        let committed = self.redb.log.pacer.urgently(commit);
         self.redb.generation.fetch_add(1, SeqCst);
         if let Err(error) = &committed {
             tracing::error!(%error, "a commit failed");

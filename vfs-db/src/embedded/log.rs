@@ -6,6 +6,7 @@ use std::thread::JoinHandle;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
+use vfs_core::pacing::{LARGEST_STEP_BYTES, Pacer};
 use vfs_core::{Durability, Result};
 
 use super::room::Room;
@@ -17,8 +18,6 @@ use crate::rows::{Address, Chunk, Hash};
 use crate::store::Store;
 
 const BATCH_BYTES: usize = 1 << 20;
-/// A large upload syncs this often, so that a small one's sync never has much to write.
-const UNSYNCED_BYTES: u64 = 8 << 20;
 /// Carried chunks are synced this often, so that the catalog need not wait for many.
 const UNSYNCED_CARRIED_BYTES: u64 = 2 << 20;
 /// Ids that one pass of the sweep covers, with a bit for each.
@@ -32,6 +31,7 @@ type Syncing = Option<JoinHandle<io::Result<()>>>;
 pub(super) struct Log {
     db: Arc<OurDb>,
     syncing: Mutex<Syncing>,
+    pub pacer: Arc<Pacer>,
     room: Room,
     durability: Durability,
     unsynced: AtomicU64,
@@ -47,8 +47,8 @@ impl Log {
         // which files it affects, and the others stay readable.
         let options = Options { segment_bytes: room.segment_bytes as u32, salvage: true };
         let db = Arc::new(OurDb::open(Arc::new(disk.clone()), options)?);
-        let (syncing, unsynced, unswept, unrestored) = Default::default();
-        Ok(Self { db, syncing, room, durability, unsynced, unswept, unrestored })
+        let (syncing, pacer, unsynced, unswept, unrestored) = Default::default();
+        Ok(Self { db, syncing, pacer, room, durability, unsynced, unswept, unrestored })
     }
 
     /// Comes after the replay and before any upload, with the highest id that the catalog knows.
@@ -70,7 +70,7 @@ impl Log {
             && let Some(mut syncing) = self.syncing.try_lock()
             && syncing.as_ref().is_none_or(JoinHandle::is_finished)
         {
-            self.begin_sync(&mut syncing)?;
+            self.begin_sync(&mut syncing, OurDb::sync)?;
         }
         Ok(())
     }
@@ -116,11 +116,15 @@ impl Log {
 
     /// Waits for the one before, so that writing cannot run away from the disk. The disk remembers
     /// a failure, and refuses the commit.
-    fn begin_sync(&self, syncing: &mut Syncing) -> io::Result<()> {
+    fn begin_sync(
+        &self,
+        syncing: &mut Syncing,
+        sync: impl FnOnce(&OurDb) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
         let db = self.db.clone();
         self.unsynced.store(0, Relaxed);
         syncing.take().map(JoinHandle::join);
-        *syncing = Some(std::thread::Builder::new().name("sync".into()).spawn(move || db.sync())?);
+        *syncing = Some(std::thread::Builder::new().name("sync".into()).spawn(move || sync(&db))?);
         Ok(())
     }
 
@@ -184,8 +188,8 @@ impl ChunkStore for Log {
         self.room.check_content(chunks.iter().map(|(_, bytes)| bytes.len() as u64).sum())?;
         let first = self.db.reserve_ids(chunks.len());
         let records = (first..).zip(chunks.iter().map(|(_, bytes)| &bytes[..]));
-        if self.put_all(records, UNSYNCED_BYTES)? {
-            self.begin_sync(&mut self.syncing.lock())?;
+        if self.put_all(records, LARGEST_STEP_BYTES)? {
+            self.begin_sync(&mut self.syncing.lock(), OurDb::sync)?;
         }
         let addresses =
             (first..).take(chunks.len()).map(|container| Address { container, offset: 0 });
@@ -193,6 +197,11 @@ impl ChunkStore for Log {
     }
 
     fn write_behind(&self) {
+        let (is_synced, pacer) = (self.durability == Durability::Synced, self.pacer.clone());
+        if is_synced && self.unsynced.load(Relaxed) >= pacer.step_bytes() {
+            // Without a thread, the commit's sync has more to write.
+            let _ = self.begin_sync(&mut self.syncing.lock(), move |db| pacer.step(|| db.sync()));
+        }
         self.db.write_behind();
     }
 
