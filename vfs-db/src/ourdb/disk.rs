@@ -39,6 +39,10 @@ pub trait DiskFile: Send + Sync + 'static {
     }
     /// Writes all of `data`, or fails having perhaps written some.
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()>;
+    /// Like [`write_at`](Self::write_at), with the data in several parts.
+    fn write_parts_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        self.write_at(offset, &parts.concat())
+    }
     /// Cuts it, or extends it with zeros.
     fn resize(&self, size: u64) -> io::Result<()>;
     /// Makes its content and length durable.
@@ -143,6 +147,21 @@ impl DiskFile for File {
         self.write_all_at(data, offset)
     }
 
+    #[cfg(target_os = "linux")]
+    fn write_parts_at(&self, mut offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        let parts = parts.iter().filter(|part| !part.is_empty());
+        let mut rest = &mut parts.map(|part| io::IoSlice::new(part)).collect::<Vec<_>>()[..];
+        while !rest.is_empty() {
+            let count = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, rest, offset))?;
+            if count == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            io::IoSlice::advance_slices(&mut rest, count);
+            offset += count as u64;
+        }
+        Ok(())
+    }
+
     fn resize(&self, size: u64) -> io::Result<()> {
         self.set_len(size)
     }
@@ -187,5 +206,22 @@ pub(crate) fn remove_durably(disk: &dyn Disk, name: &str) -> io::Result<()> {
     match disk.remove(name) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         removed => removed.and_then(|()| disk.sync()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The system takes 1,024 at a time.
+    #[test]
+    fn any_number_of_parts_is_written_in_order() {
+        let (file, mut random) = (tempfile::tempfile().unwrap(), fastrand::Rng::with_seed(1));
+        let parts: Vec<_> = (0..3000).map(|_| vec![random.u8(..); random.usize(..9)]).collect();
+        file.write_parts_at(5, &parts.iter().map(Vec::as_slice).collect::<Vec<_>>()).unwrap();
+        file.write_parts_at(0, &[b"", b""]).unwrap();
+        let whole = parts.concat();
+        assert_eq!(file.size().unwrap(), 5 + whole.len() as u64);
+        assert_eq!(file.read_new(5, whole.len()).unwrap(), whole);
     }
 }

@@ -85,6 +85,10 @@ impl DiskFile for GuardedFile {
         self.0.write_at(offset, data)
     }
 
+    fn write_parts_at(&self, offset: u64, parts: &[&[u8]]) -> io::Result<()> {
+        self.0.write_parts_at(offset, parts)
+    }
+
     fn resize(&self, size: u64) -> io::Result<()> {
         self.0.resize(size)
     }

@@ -57,14 +57,7 @@ pub(super) fn recover(
             is_past_checkpoint = true;
         }
         replay(&*file, number, start..end, is_rebuild, &mut lookup, &mut damage)?;
-        tail = is_last.then_some(Tail {
-            number,
-            file,
-            end,
-            synced: end,
-            is_past_checkpoint,
-            buffer: Vec::new(),
-        });
+        tail = is_last.then_some(Tail { number, file, end, synced: end, is_past_checkpoint });
     }
     match damage.first() {
         Some(first) if !salvage => return Err(first.clone().into_error()),

@@ -7,8 +7,6 @@ use super::lookup::Lookup;
 use super::record::{HEADER_BYTES, Header, Kind, Link};
 use super::{Disk, DiskFile, OurDb, segment_name};
 
-const KEPT_BUFFER_BYTES: usize = 2 << 20;
-
 /// The newest segment. All earlier ones are synced, so only this one can be torn.
 pub(super) struct Tail {
     pub number: u32,
@@ -17,8 +15,6 @@ pub(super) struct Tail {
     /// No value or deletion after this offset is known to be synced.
     pub synced: u32,
     pub is_past_checkpoint: bool,
-    /// In which records are put together.
-    pub buffer: Vec<u8>,
 }
 
 impl Tail {
@@ -30,8 +26,8 @@ impl Tail {
         mark.encode(&mut bytes, number, 0);
         file.write_at(0, &bytes)?;
         disk.sync()?;
-        let (end, buffer) = (HEADER_BYTES as u32, Vec::new());
-        Ok((Self { number, file, end, synced: 0, is_past_checkpoint: true, buffer }, mark))
+        let end = HEADER_BYTES as u32;
+        Ok((Self { number, file, end, synced: 0, is_past_checkpoint: true }, mark))
     }
 
     pub fn first(disk: &dyn Disk, number: u32, lookup: &mut Lookup) -> io::Result<Self> {
@@ -93,15 +89,15 @@ impl OurDb {
     }
 
     fn write(&self, tail: &mut Tail, records: &[(Header, &[u8])]) -> io::Result<()> {
-        let mut bytes = std::mem::take(&mut tail.buffer);
-        bytes.clear();
-        bytes.reserve_exact(records.iter().map(|(_, body)| HEADER_BYTES + body.len()).sum());
+        let (mut headers, mut offset) =
+            (Vec::with_capacity(records.len() * HEADER_BYTES), tail.end);
         for (header, body) in records {
-            let offset = tail.end + bytes.len() as u32;
-            header.encode(&mut bytes, tail.number, offset);
-            bytes.extend_from_slice(body);
+            header.encode(&mut headers, tail.number, offset);
+            offset += (HEADER_BYTES + body.len()) as u32;
         }
-        if let Err(error) = tail.file.write_at(tail.end.into(), &bytes) {
+        let pairs = headers.chunks(HEADER_BYTES).zip(records);
+        let parts: Vec<_> = pairs.flat_map(|(header, (_, body))| [header, body]).collect();
+        if let Err(error) = tail.file.write_parts_at(tail.end.into(), &parts) {
             return self.disk.vital(tail.file.resize(tail.end.into())).and(Err(error));
         }
         let mut lookup = self.lookup.write();
@@ -110,9 +106,6 @@ impl OurDb {
             tail.end += (HEADER_BYTES + body.len()) as u32;
         }
         tail.is_past_checkpoint = true;
-        if bytes.capacity() <= KEPT_BUFFER_BYTES {
-            tail.buffer = bytes;
-        }
         Ok(())
     }
 
@@ -128,7 +121,7 @@ impl OurDb {
             }
         })?;
         self.lookup.write().apply(&mark, number, 0);
-        *tail = Tail { buffer: std::mem::take(&mut tail.buffer), ..next };
+        *tail = next;
         Ok(())
     }
 
