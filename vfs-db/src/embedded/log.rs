@@ -66,13 +66,7 @@ impl Log {
     /// bounds them, so the commit does not wait for one that is under way.
     pub fn put_carried(&self, chunks: &[(u64, Bytes)]) -> io::Result<()> {
         let chunks = chunks.iter().map(|(id, bytes)| (*id, &bytes[..]));
-        if self.put_all(chunks, UNSYNCED_CARRIED_BYTES)?
-            && let Some(mut syncing) = self.syncing.try_lock()
-            && syncing.as_ref().is_none_or(JoinHandle::is_finished)
-        {
-            self.begin_sync(&mut syncing, OurDb::sync)?;
-        }
-        Ok(())
+        if self.put_all(chunks, UNSYNCED_CARRIED_BYTES)? { self.sync_unless_busy() } else { Ok(()) }
     }
 
     /// Writes a chunk from the journal, unless it is there. It can be read even if that fails.
@@ -126,6 +120,12 @@ impl Log {
         syncing.take().map(JoinHandle::join);
         *syncing = Some(std::thread::Builder::new().name("sync".into()).spawn(move || sync(&db))?);
         Ok(())
+    }
+
+    fn sync_unless_busy(&self) -> io::Result<()> {
+        let syncing = self.syncing.try_lock();
+        let idle = syncing.filter(|syncing| syncing.as_ref().is_none_or(JoinHandle::is_finished));
+        idle.map_or(Ok(()), |mut syncing| self.begin_sync(&mut syncing, OurDb::sync))
     }
 
     fn each_id(
@@ -197,10 +197,15 @@ impl ChunkStore for Log {
     }
 
     fn write_behind(&self) {
-        let (is_synced, pacer) = (self.durability == Durability::Synced, self.pacer.clone());
-        if is_synced && self.unsynced.load(Relaxed) >= pacer.step_bytes() {
+        if self.unsynced.load(Relaxed) >= self.pacer.step_bytes() {
+            let pacer = self.pacer.clone();
+            let step = move |db: &OurDb| pacer.step(|| db.sync());
             // Without a thread, the commit's sync has more to write.
-            let _ = self.begin_sync(&mut self.syncing.lock(), move |db| pacer.step(|| db.sync()));
+            let _ = match self.durability {
+                Durability::Synced => self.begin_sync(&mut self.syncing.lock(), step),
+                // A full segment is synced all the same, and every write waits for that.
+                _ => self.sync_unless_busy(),
+            };
         }
         self.db.write_behind();
     }
@@ -269,21 +274,60 @@ impl ChunkStore for Log {
 
 #[cfg(test)]
 mod tests {
+    use std::sync::mpsc::Sender;
     use std::time::Duration;
 
     use super::*;
     use crate::ourdb::FolderDisk;
 
-    #[test]
-    fn a_commit_does_not_wait_for_the_sync_of_a_large_upload() {
+    fn new_log(durability: Durability) -> (tempfile::TempDir, Log) {
         let folder = tempfile::tempdir().unwrap();
         let disk = GuardedDisk::new(Arc::new(FolderDisk::open(folder.path()).unwrap()));
-        let log = Log::open(&disk, Room::new(&disk).unwrap(), Durability::Synced).unwrap();
+        (folder, Log::open(&disk, Room::new(&disk).unwrap(), durability).unwrap())
+    }
+
+    /// A message ends it.
+    fn begin_slow_sync(log: &Log) -> Sender<()> {
         let (end_sync, sync_ended) = std::sync::mpsc::channel();
         let slow_sync =
             move || sync_ended.recv_timeout(Duration::from_secs(60)).map_err(io::Error::other);
         *log.syncing.lock() = Some(std::thread::spawn(slow_sync));
+        end_sync
+    }
 
+    /// Stores the next MiB of a large upload, and tells whether that began a sync.
+    fn upload_more(log: &Log) -> bool {
+        log.put(&[(Hash::default(), vec![7; 1 << 20].into())]).unwrap();
+        log.write_behind();
+        log.unsynced.load(Relaxed) == 0
+    }
+
+    #[test]
+    fn a_large_upload_takes_smaller_steps_beside_commits() {
+        let (_folder, log) = new_log(Durability::Synced);
+        let next_step_in_mib = || {
+            let step = (1..=20).find(|_| upload_more(&log));
+            log.syncing.lock().take().unwrap().join().unwrap().unwrap();
+            step.unwrap()
+        };
+        assert_eq!([(); 2].map(|()| next_step_in_mib()), [8, 8]);
+        assert_eq!(log.pacer.urgently(|| [(); 4].map(|()| next_step_in_mib())), [8, 4, 2, 1]);
+    }
+
+    #[test]
+    fn without_syncs_a_large_upload_is_written_out_but_does_not_wait() {
+        let (_folder, log) = new_log(Durability::Unsynced);
+        let end_sync = begin_slow_sync(&log);
+        assert!(!(0..20).any(|_| upload_more(&log)));
+        end_sync.send(()).expect("the upload waited");
+        log.syncing.lock().take().unwrap().join().unwrap().unwrap();
+        assert!(upload_more(&log));
+    }
+
+    #[test]
+    fn a_commit_does_not_wait_for_the_sync_of_a_large_upload() {
+        let (_folder, log) = new_log(Durability::Synced);
+        let end_sync = begin_slow_sync(&log);
         let chunk = Bytes::from(vec![7; UNSYNCED_CARRIED_BYTES as usize]);
         let carry = || log.put_carried(&[(log.reserve_id(), chunk.clone())]).unwrap();
         carry();
