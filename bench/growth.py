@@ -129,7 +129,7 @@ def locks() -> Iterator[Row]:
         yield compared("listing their folder, entries/s", *(partial(listing, each, SECONDS) for each in (few, many)))
 
 
-def latencies(name: str, file: str) -> dict[str, tuple[float, float]]:
+def beside_upload(name: str, file: str) -> dict[str, tuple[float, float]]:
     """On a new server, since a store that has the file would write nothing."""
     with running(name) as server:
         loads: dict[str, Load] = {"get-4k": partial(get_4k, server, 1, 4), "put-4k": partial(put_4k, server, 1, 4)}
@@ -139,17 +139,18 @@ def latencies(name: str, file: str) -> dict[str, tuple[float, float]]:
             beside = {label: load() for label, load in loads.items()}
             expect(upload.poll() is None, "the upload ended too soon")
         expect(upload.returncode == 0, "the upload failed")
-    return {label: (alone[label].p99_ms or 0, beside[label].p99_ms or 0) for label in loads}
+    p99s = {f"{label}, p99 in ms": (alone[label].p99_ms or 0, beside[label].p99_ms or 0) for label in loads}
+    return p99s | {f"{label}, requests/s": (alone[label].rate, beside[label].rate) for label in loads}
 
 
 def uploads() -> Iterator[Row]:
     """Alone, and beside a large upload"""
     with random_file(4096) as file:
         for name in ("db", "local"):
-            rounds = [latencies(name, file) for _ in range(FEW_ROUNDS)]
+            rounds = [beside_upload(name, file) for _ in range(FEW_ROUNDS)]
             for label in rounds[0]:
                 alone, beside = (statistics.median(each[label][case] for each in rounds) for case in (0, 1))
-                yield f"{name}: {label}, p99 in ms", alone, beside
+                yield f"{name}: {label}", alone, beside
 
 
 def worst_second(server: Server, command: list[str]) -> float:
