@@ -58,6 +58,13 @@ fn pieces(file: &File, size: u64, hashes: bool) -> impl Iterator<Item = io::Resu
     })
 }
 
+/// As ourdav does, since a floor must not be slower for want of it.
+fn limit_unsent(_stream: &tokio::net::TcpStream) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(_stream).set_tcp_notsent_lowat(128 << 10)?;
+    Ok(())
+}
+
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
     let [_, port, folder, work] = &std::env::args().collect::<Vec<_>>()[..] else {
@@ -82,5 +89,5 @@ async fn main() -> anyhow::Result<()> {
         response.headers_mut().extend(size.map(|size| (CONTENT_LENGTH, size.into())));
         Ok::<_, Infallible>(response)
     };
-    ourdav_bench::serve(port, answer).await
+    ourdav_bench::serve(port, limit_unsent, answer).await
 }

@@ -21,5 +21,5 @@ async fn main() -> anyhow::Result<()> {
         *refusal.status_mut() = StatusCode::UNAUTHORIZED;
         Ok(refusal)
     };
-    ourdav_bench::serve(port, answer).await
+    ourdav_bench::serve(port, |_| Ok(()), answer).await
 }
