@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
-use crate::support::{Mounted, Server, eventually, noise, ourdav, run, shell};
+use crate::support::{Mounted, Server, assert_contains, eventually, noise, ourdav, run, shell};
 
 const COPYING: &str = "mount -t tmpfs -o size=128m tmpfs";
 const SHARING: &str = "truncate -s 320M disk; mkfs.xfs -q disk; mount -o loop disk";
@@ -52,9 +52,10 @@ fn plant(server: &Server, name: &str, size: usize) -> Vec<u8> {
     content
 }
 
-fn put_at(server: &Server, offset: usize, piece: &[u8], status: u16) {
+/// Gives the answer's text.
+fn put_at(server: &Server, offset: usize, piece: &[u8], status: u16) -> String {
     let range = format!("bytes {offset}-{}/*", offset + piece.len() - 1);
-    server.ann().put("/f", piece).with("Content-Range", range).expect(status);
+    server.ann().put("/f", piece).with("Content-Range", range).expect(status).text().to_string()
 }
 
 #[test]
@@ -210,7 +211,8 @@ fn an_append_is_not_acknowledged_if_another_program_appends_in_the_middle_of_it(
             eventually("the append begins", || file.metadata().unwrap().len() > old.len() as u64);
             file.write_all(b"theirs").unwrap();
         });
-        put_at(&server, old.len(), &vec![1; (8 << 20) + 1], 409);
+        let refusal = put_at(&server, old.len(), &vec![1; (8 << 20) + 1], 409);
+        assert_contains(&refusal, "upload the whole file again");
     });
     let stored = std::fs::read(server.path("root/f")).unwrap();
     assert!(stored.starts_with(&old) && stored.windows(6).any(|part| part == b"theirs"));

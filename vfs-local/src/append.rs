@@ -25,6 +25,9 @@ const MIN_FILE_BYTES: u64 = 1 << 20;
 const NOTE_PREFIX: &str = "append-";
 const NOTE_VERSION: u64 = 1;
 const NOTE_FIELDS: usize = 6;
+const OTHER_WRITER: &str = "another program is writing to it";
+/// Sending only the piece again would not mend that.
+const MIXED_WRITES: &str = "another program wrote to it meanwhile, so it may hold both writes; upload the whole file again";
 
 /// Follows the piece in its file: the path, then these fields as little-endian 64-bit numbers.
 struct Note {
@@ -126,12 +129,12 @@ pub(crate) fn in_place(
     root.extending.write().insert(old.status.identity(), old.status);
     let extend = || {
         piece.copy_into(root, &target, note.old_size)?;
-        expect_size(&target, note.old_size + piece.length)?;
+        expect_size(&target, note.old_size + piece.length, MIXED_WRITES)?;
         update.modified.map_or(Ok(()), |time| target.set_modified(time))?;
         Ok(root.sync(&target)?)
     };
     let noted = root.sync_directory(&private).map_err(Error::from);
-    let mut extended = noted.and_then(|()| expect_size(&target, note.old_size));
+    let mut extended = noted.and_then(|()| expect_size(&target, note.old_size, OTHER_WRITER));
     if extended.is_ok() {
         extended = extend();
         if extended.is_err() {
@@ -145,10 +148,10 @@ pub(crate) fn in_place(
     extended.map(|()| true)
 }
 
-fn expect_size(file: &File, size: u64) -> Result<()> {
+fn expect_size(file: &File, size: u64, cause: &str) -> Result<()> {
     match Status::of(file)?.size == size {
         true => Ok(()),
-        false => Err(Error::from(ErrorKind::Conflict).because("another program is writing to it")),
+        false => Err(Error::from(ErrorKind::Conflict).because(cause)),
     }
 }
 
