@@ -1,5 +1,6 @@
 //! When a served folder syncs, and what follows if that fails.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
@@ -83,8 +84,11 @@ fn a_large_upload_takes_smaller_steps_beside_small_ones() {
         }
     });
     server.ann().holds("/f", content);
-    let syncs = calls_on(&mut server, ".tmp");
+    server.ann().put("/cached", noise(2, (8 << 20) - 1)).expect(201);
+    let names = matches_in_trace(&mut server, r"\w+\.tmp>");
+    let syncs = names.lines().count();
     assert!(syncs >= 6, "{syncs} syncs on the way, and alone it needs three");
+    assert_eq!(names.lines().collect::<HashSet<_>>().len(), 1, "the smaller one took steps");
 }
 
 #[test]

@@ -33,6 +33,9 @@ impl WriteBehind {
     /// Called whenever the file has grown. One that is to be synced waits once it is a whole step
     /// ahead of the step under way.
     pub async fn follow(&mut self, root: &Arc<Root>, staged: &Staged) -> Result<()> {
+        if staged.length < CACHED_UPLOAD_BYTES {
+            return Ok(());
+        }
         let lead = staged.length.saturating_sub(self.stepped_at);
         let must_wait = self.syncs && lead >= root.pacer.step_bytes();
         let is_busy = self.task.as_ref().is_some_and(|task| !task.is_finished());
