@@ -66,7 +66,7 @@ impl Log {
     /// bounds them, so the commit does not wait for one that is under way.
     pub fn put_carried(&self, chunks: &[(u64, Bytes)]) -> io::Result<()> {
         let chunks = chunks.iter().map(|(id, bytes)| (*id, &bytes[..]));
-        if self.put_all(chunks, UNSYNCED_CARRIED_BYTES)? { self.sync_unless_busy() } else { Ok(()) }
+        self.put_all(chunks, UNSYNCED_CARRIED_BYTES)
     }
 
     /// Writes a chunk from the journal, unless it is there. It can be read even if that fails.
@@ -91,16 +91,20 @@ impl Log {
         })
     }
 
-    /// Tells whether a sync is due.
+    /// Waits for no sync but a full segment's.
     fn put_all<'a>(
         &self,
         chunks: impl Iterator<Item = (u64, &'a [u8])> + Clone,
         most_unsynced: u64,
-    ) -> io::Result<bool> {
+    ) -> io::Result<()> {
         let bytes = chunks.clone().map(|(_, bytes)| bytes.len() as u64).sum();
         self.db.set_all(chunks)?;
         let is_due = bytes > 0 && self.unsynced.fetch_add(bytes, Relaxed) >= most_unsynced;
-        Ok(is_due && self.durability == Durability::Synced)
+        if is_due && self.durability == Durability::Synced {
+            self.sync_unless_busy()
+        } else {
+            Ok(())
+        }
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -118,8 +122,22 @@ impl Log {
         let db = self.db.clone();
         self.unsynced.store(0, Relaxed);
         syncing.take().map(JoinHandle::join);
-        *syncing = Some(std::thread::Builder::new().name("sync".into()).spawn(move || sync(&db))?);
+        let run = move || sync(&db).inspect_err(|error| tracing::error!(%error, "a sync failed"));
+        *syncing = Some(std::thread::Builder::new().name("sync".into()).spawn(run)?);
         Ok(())
+    }
+
+    fn is_step_due(&self) -> bool {
+        self.unsynced.load(Relaxed) >= self.pacer.step_bytes()
+    }
+
+    fn begin_step(&self) -> io::Result<()> {
+        let (mut syncing, pacer) = (self.syncing.lock(), self.pacer.clone());
+        // Another upload may have begun it while this one waited.
+        match self.is_step_due() {
+            true => self.begin_sync(&mut syncing, move |db| pacer.step(|| db.sync())),
+            false => Ok(()),
+        }
     }
 
     fn sync_unless_busy(&self) -> io::Result<()> {
@@ -188,21 +206,17 @@ impl ChunkStore for Log {
         self.room.check_content(chunks.iter().map(|(_, bytes)| bytes.len() as u64).sum())?;
         let first = self.db.reserve_ids(chunks.len());
         let records = (first..).zip(chunks.iter().map(|(_, bytes)| &bytes[..]));
-        if self.put_all(records, LARGEST_STEP_BYTES)? {
-            self.begin_sync(&mut self.syncing.lock(), OurDb::sync)?;
-        }
+        self.put_all(records, LARGEST_STEP_BYTES)?;
         let addresses =
             (first..).take(chunks.len()).map(|container| Address { container, offset: 0 });
         Ok(Stored { addresses: addresses.collect(), pin: None })
     }
 
     fn write_behind(&self) {
-        if self.unsynced.load(Relaxed) >= self.pacer.step_bytes() {
-            let pacer = self.pacer.clone();
-            let step = move |db: &OurDb| pacer.step(|| db.sync());
+        if self.is_step_due() {
             // Without a thread, the commit's sync has more to write.
             let _ = match self.durability {
-                Durability::Synced => self.begin_sync(&mut self.syncing.lock(), step),
+                Durability::Synced => self.begin_step(),
                 // A full segment is synced all the same, and every write waits for that.
                 _ => self.sync_unless_busy(),
             };
@@ -322,6 +336,21 @@ mod tests {
         end_sync.send(()).expect("the upload waited");
         log.syncing.lock().take().unwrap().join().unwrap().unwrap();
         assert!(upload_more(&log));
+    }
+
+    #[test]
+    fn only_a_large_upload_waits_for_the_step_before() {
+        let (_folder, log) = new_log(Durability::Synced);
+        let end_sync = begin_slow_sync(&log);
+        for _ in 0..20 {
+            log.put(&[(Hash::default(), vec![7; 1 << 20].into())]).unwrap();
+        }
+        std::thread::scope(|scope| {
+            let large = scope.spawn(|| upload_more(&log));
+            std::thread::sleep(Duration::from_millis(100));
+            assert!(!large.is_finished(), "it ran away from the disk");
+            end_sync.send(()).expect("a small one waited");
+        });
     }
 
     #[test]
