@@ -1,4 +1,4 @@
-use crate::support::{Server, eventually, noise};
+use crate::support::{Mounted, Server, eventually, noise};
 
 #[test]
 fn quotas_hold_while_streaming_under_races_and_for_copies() {
@@ -58,5 +58,18 @@ fn quotas_hold_while_streaming_under_races_and_for_copies() {
                 eventually("the room to show", || left() == "400");
             }
         }
+    }
+}
+
+#[test]
+#[ignore = "mounts a filesystem"]
+fn a_first_piece_is_told_whether_the_quota_or_the_disk_is_short() {
+    let server = Server::configured("store = 'root'\nquota = 2000000").with_users();
+    let _mounted = Mounted::tmpfs(&server.path("root"), "1m");
+    let server = server.started();
+    for (total, cause) in [(2_000_000, "sufficient-disk-space"), (2_000_001, "quota-not-exceeded")]
+    {
+        let range = format!("bytes 0-999/{total}");
+        server.ann().put("/f", [0; 1000]).with("Content-Range", range).refused(507, cause);
     }
 }

@@ -54,7 +54,11 @@ pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
     if !is_at_hand {
         upload.check(&call, &Guard::preview(&call, subject).await?).await?;
     }
-    upload.check_room(&call).await?;
+    if let Some(free) = upload.too_little_room(&call).await? {
+        // It holds a share of the quota.
+        drop(writer);
+        return Err(upload.refusal_for_room(&call, free).await);
+    }
     if let Err(problem) = upload.receive(&call, &mut body, &mut *writer).await {
         if upload.position == Position::Whole
             && let Ok(Some(old)) = call.fs.find(&call.path, Links::Follow).await
@@ -157,23 +161,23 @@ impl Upload {
     }
 
     /// The first piece of a file that cannot fit is refused, before the others use up the room.
-    async fn check_room(&self, call: &Call) -> Answer<()> {
+    async fn too_little_room(&self, call: &Call) -> Answer<Option<u64>> {
         let Some(total) = self.total.filter(|_| self.position == Position::At(0)) else {
-            return Ok(());
+            return Ok(None);
         };
         let (space, old) =
             (call.fs.space(&call.path).await.ok(), call.fs.find(&call.path, Links::Follow).await?);
         let needed = total.saturating_sub(old.map_or(0, |old| old.size));
-        let Some(free) = space.and_then(|space| space.available).filter(|&free| needed > free)
-        else {
-            return Ok(());
-        };
-        // Only a quota's own refusal tells it from a full disk.
+        Ok(space.and_then(|space| space.available).filter(|&free| needed > free))
+    }
+
+    /// Only a quota's own refusal tells it from a full disk.
+    async fn refusal_for_room(&self, call: &Call, free: u64) -> Problem {
         let mut whole = WriteOptions::default();
-        whole.length = Some(total);
+        whole.length = self.total;
         let over_quota = call.fs.write(&call.path, whole).await.err().filter(Error::is_over_quota);
         let error = over_quota.unwrap_or_else(|| Error::new(ErrorKind::NoSpace, &call.path));
-        Err(error.because(format!("only {free} bytes are free")).into())
+        error.because(format!("only {free} bytes are free")).into()
     }
 
     /// Afterwards the length is known.
