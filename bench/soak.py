@@ -15,6 +15,7 @@ from load import print_table
 from servers import LOGIN, Server, expect, lock_body, ourdav, running
 
 CLIENTS, NAMES, PERIODS = 8, 40, 10
+STORE_AND_FOLDER = ourdav("db:{home}/store", "--mount", "/disk={home}/root", "--history", "10s")
 SIZES = [0, 100, 4096, 4096, 70_000, 300_000, 3_000_000]
 PATCH = b"<propertyupdate xmlns='DAV:'><set><prop><p xmlns='urn:x'>%d</p></prop></set></propertyupdate>"
 
@@ -94,8 +95,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=600)
     seconds = parser.parse_args().seconds
-    command = ourdav("db:{home}/store", "--mount", "/disk={home}/root", "--history", "10s")
-    with running("soak", command) as server, ThreadPoolExecutor(CLIENTS) as pool:
+    with running("soak", STORE_AND_FOLDER) as server, ThreadPoolExecutor(CLIENTS) as pool:
         until = time.monotonic() + seconds
         clients = [pool.submit(Client(server, number).work, until) for number in range(CLIENTS)]
         periods = [watch(server, seconds / PERIODS) for _ in range(PERIODS)]
