@@ -46,6 +46,10 @@ def medians(rounds: Rounds) -> Table:
     return {workload: {name: median(results) for name, results in row.items()} for workload, row in rounds.items()}
 
 
+def rates_of(row: dict[str, list[Result]]) -> dict[str, list[float]]:
+    return {name: [result.rate for result in results] for name, results in row.items()}
+
+
 def print_results(table: Table, names: list[str], more: list[list[str]]) -> None:
     rates = [
         [
@@ -66,7 +70,7 @@ def print_results(table: Table, names: list[str], more: list[list[str]]) -> None
 def print_ratios(rounds: Rounds, ours: list[str], peers: list[str]) -> None:
     rows = [["Against the fastest peer", "Peer", *ours]]
     for workload, row in rounds.items():
-        rates = {name: [result.rate for result in results] for name, results in row.items()}
+        rates = rates_of(row)
         _, best = max((median(row[peer]).rate, peer) for peer in peers)
         rows.append([workload, best, *(ratio(rates[name], rates[best]) for name in ours)])
     print_table(rows)

@@ -9,7 +9,7 @@ import socket
 import statistics
 import struct
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 from load import print_table
 from servers import LOGIN, Server, expect, lock_body, ourdav, running
@@ -82,6 +82,11 @@ def descriptors(server: Server) -> int:
     return len(os.listdir(f"/proc/{server.process.pid}/fd"))
 
 
+def start_clients(pool: ThreadPoolExecutor, server: Server, seconds: int) -> list[Future[collections.Counter[str]]]:
+    until = time.monotonic() + seconds
+    return [pool.submit(Client(server, number).work, until) for number in range(CLIENTS)]
+
+
 def watch(server: Server, seconds: float) -> tuple[float, float]:
     """The median MiB and descriptors."""
     samples = []
@@ -96,8 +101,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=600)
     seconds = parser.parse_args().seconds
     with running("soak", STORE_AND_FOLDER) as server, ThreadPoolExecutor(CLIENTS) as pool:
-        until = time.monotonic() + seconds
-        clients = [pool.submit(Client(server, number).work, until) for number in range(CLIENTS)]
+        clients = start_clients(pool, server, seconds)
         periods = [watch(server, seconds / PERIODS) for _ in range(PERIODS)]
         done = sum((client.result() for client in clients), collections.Counter[str]())
         memory, handles = zip(*periods, strict=True)

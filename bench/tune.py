@@ -6,15 +6,15 @@ import re
 import shutil
 import subprocess
 import sys
-import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from load import print_table, ratio, reporting_steal
 from peers import PEERS
-from race import options, print_ratios, race
-from servers import OURS, Command, expect, running
-from soak import CLIENTS, STORE_AND_FOLDER, Client
+from race import options, print_ratios, race, rates_of
+from servers import OURS, Command, Server, expect, running
+from soak import CLIENTS, STORE_AND_FOLDER, start_clients
 from workloads import WORKLOADS
 
 HOME = Path("target/tuned").resolve()
@@ -50,20 +50,23 @@ def using(program: Path, command: Command) -> Command:
     return lambda home, port: [str(program), *command(home, port)[1:]]
 
 
-def train(program: Path) -> None:
+@contextlib.contextmanager
+def profiled(name: str, command: Command) -> Iterator[Server]:
     """A server writes its profile only when it ends cleanly."""
+    with running(name, command) as server:
+        yield server
+        server.stop()
+        expect(server.process.returncode == 0, f"the {name} server did not end cleanly")
+
+
+def train(program: Path) -> None:
     for name in BACKENDS:
-        with running(name, using(program, OURS[name])) as server:
+        with profiled(name, using(program, OURS[name])) as server:
             for workload in WORKLOADS.values():
                 workload(server, 2)
-            server.stop()
-            expect(server.process.returncode == 0, f"{name} did not end cleanly")
-    with running("mixed", using(program, STORE_AND_FOLDER)) as server:
-        until = time.monotonic() + MIXED_SECONDS
-        with ThreadPoolExecutor(CLIENTS) as pool:
-            list(pool.map(lambda number: Client(server, number).work(until), range(CLIENTS)))
-        server.stop()
-        expect(server.process.returncode == 0, "the mixed load's server did not end cleanly")
+    with profiled("mixed", using(program, STORE_AND_FOLDER)) as server, ThreadPoolExecutor(CLIENTS) as pool:
+        for client in start_clients(pool, server, MIXED_SECONDS):
+            client.result()
 
 
 def build_tuned() -> Path:
@@ -83,7 +86,7 @@ def main() -> None:
         rounds = race([stack.enter_context(running(*each)) for each in commands.items()], given)
         rows = [["Tuned against plain", *BACKENDS]]
         for workload, row in rounds.items():
-            rates = {name: [result.rate for result in results] for name, results in row.items()}
+            rates = rates_of(row)
             expect(all(map(all, rates.values())), f"{workload} got wrong answers")
             rows.append([workload, *(ratio(rates[f"tuned {name}"], rates[name]) for name in BACKENDS)])
         print_table(rows)
