@@ -1,17 +1,15 @@
 //! Cuts bytes into chunks where their content says, in whatever pieces they arrive.
 
 use bytes::{Bytes, BytesMut};
-use fastcdc::v2020::FastCDC;
 
-pub(super) const MIN_CHUNK: usize = 16 << 10;
-const AVERAGE_CHUNK: usize = 64 << 10;
-pub(super) const MAX_CHUNK: usize = 256 << 10;
+use super::boundary::Search;
 
 #[derive(Default)]
 pub(super) struct Cutter {
     buffer: BytesMut,
     /// Of the chunks in the buffer.
     ends: Vec<usize>,
+    search: Search,
     /// The buffer of the chunks taken last, which is used again if they are gone by the next time.
     lent: Bytes,
 }
@@ -21,8 +19,9 @@ impl Cutter {
     pub fn feed(&mut self, data: &[u8]) -> bool {
         let before = self.ends.len();
         self.buffer.extend_from_slice(data);
-        // With less at hand, the end of the bytes could pass for a cut.
-        self.cut_while_left(MAX_CHUNK);
+        while let Some(length) = self.search.find(&self.buffer[self.cut_bytes()..]) {
+            self.ends.push(self.cut_bytes() + length);
+        }
         self.ends.len() > before
     }
 
@@ -48,7 +47,10 @@ impl Cutter {
 
     /// All that it holds, as the last chunks of a file.
     pub fn into_chunks(mut self) -> Vec<Bytes> {
-        self.cut_while_left(1);
+        while self.cut_bytes() < self.held_bytes() {
+            let start = self.cut_bytes();
+            self.ends.push(start + self.search.find_at_end(&self.buffer[start..]));
+        }
         self.take()
     }
 
@@ -56,19 +58,14 @@ impl Cutter {
     pub fn into_bytes(self) -> Bytes {
         self.buffer.freeze()
     }
-
-    fn cut_while_left(&mut self, least: usize) {
-        while self.held_bytes() - self.cut_bytes() >= least {
-            let start = self.cut_bytes();
-            let cuts = FastCDC::new(&self.buffer, MIN_CHUNK, AVERAGE_CHUNK, MAX_CHUNK);
-            self.ends.push(cuts.cut(start, self.buffer.len() - start).1);
-        }
-    }
 }
 
 #[cfg(test)]
 mod tests {
+    use fastcdc::v2020::FastCDC;
+
     use super::*;
+    use crate::content::boundary::{MAX_CHUNK, MIN_CHUNK};
 
     /// Otherwise a file would not share the chunks of its earlier copies.
     #[test]

@@ -1,5 +1,6 @@
 //! File content: a tree of content-defined chunks, each stored once.
 
+mod boundary;
 mod builder;
 mod cutter;
 pub(crate) mod index;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use vfs_core::Result;
 
+use super::boundary::MIN_CHUNK;
 use super::builder::{INLINE_BYTES, can_share};
-use super::cutter::MIN_CHUNK;
 use crate::catalog::Purpose;
 use crate::chunk_store::ChunkStore;
 use crate::rows::{Address, Chunk, ChunkKind, Content, Hash};

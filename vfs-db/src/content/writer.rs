@@ -9,8 +9,9 @@ use vfs_core::{
 };
 
 use super::Source;
+use super::boundary::MAX_CHUNK;
 use super::builder::{Batch, Builder, Built};
-use super::cutter::{Cutter, MAX_CHUNK};
+use super::cutter::Cutter;
 use super::small::Small;
 use crate::catalog::Purpose;
 use crate::rows::{Content, Fate, Row};
