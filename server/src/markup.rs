@@ -11,7 +11,9 @@ pub(crate) fn is_xml_char(c: char) -> bool {
 /// Appends text that is safe in content and in a double-quoted attribute.
 pub(crate) fn push_escaped(out: &mut String, text: &str) {
     // 0xEF begins U+FFFE and U+FFFF.
-    if !text.bytes().any(|byte| byte < b' ' || matches!(byte, b'&' | b'<' | b'>' | b'"' | 0xEF)) {
+    let is_special = |byte| byte < b' ' || matches!(byte, b'&' | b'<' | b'>' | b'"' | 0xEF);
+    // Without branches, many bytes are checked at once.
+    if !text.bytes().fold(false, |found, byte| found | is_special(byte)) {
         return out.push_str(text);
     }
     for c in text.chars() {

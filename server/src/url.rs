@@ -43,11 +43,15 @@ pub(crate) fn echo(raw: &str) -> String {
 
 /// Whether a URL path has nothing to decode, escape or normalize.
 fn is_plain(raw: &str) -> bool {
-    let is_plain_after = |pair: &[u8]| match pair[1] {
-        b'/' | b'.' => pair[0] != b'/',
-        byte => byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'~'),
+    let is_plain_after = |before: u8, byte: u8| {
+        let is_unreserved = byte.is_ascii_alphanumeric() | matches!(byte, b'-' | b'_' | b'~');
+        is_unreserved | (matches!(byte, b'/' | b'.') & (before != b'/'))
     };
-    raw.starts_with('/') && raw.as_bytes().windows(2).all(is_plain_after)
+    // Without branches, many bytes are checked at once.
+    raw.strip_prefix('/').is_some_and(|rest| {
+        let pairs = raw.as_bytes().iter().zip(rest.as_bytes());
+        pairs.fold(true, |is_plain, (&before, &byte)| is_plain & is_plain_after(before, byte))
+    })
 }
 
 fn has_whole_escapes(segment: &str) -> bool {

@@ -31,6 +31,14 @@ pub fn fold_name(name: &str) -> Cow<'_, str> {
     }
 }
 
+/// Most paths have nothing to normalize, and are too short to exceed a limit.
+fn is_surely_normal(text: &str) -> bool {
+    let is_odd = |pair: &[u8]| matches!(pair, [b'/', b'/' | b'.'] | [_, 0]);
+    text.len() <= 2 * MAX_DEPTH
+        && matches!(text.as_bytes(), [b'/', .., last] if *last != b'/')
+        && !text.as_bytes().windows(2).any(is_odd)
+}
+
 impl VfsPath {
     /// The root, `/`.
     pub fn root() -> Self {
@@ -39,6 +47,9 @@ impl VfsPath {
 
     /// Normalizes `text`. Fails if `..` would leave the root or a limit is exceeded.
     pub fn new(text: &str) -> Result<Self> {
+        if is_surely_normal(text) {
+            return Ok(Self(text.to_owned().into()));
+        }
         let mut path = Self::root();
         if text.len() > 1 {
             path.reserve(text.len().min(MAX_PATH_BYTES));
@@ -224,6 +235,18 @@ mod tests {
         assert_eq!(VfsPath::new("/a/../..").unwrap_err().kind(), ErrorKind::InvalidPath);
         for name in ["", ".", "..", "a/b", "a\0"] {
             assert_eq!(VfsPath::root().join(name).unwrap_err().kind(), ErrorKind::InvalidPath);
+        }
+    }
+
+    #[test]
+    fn a_path_means_the_same_if_it_needs_normalizing() {
+        let pieces = ["/", ".", "a", "é", "\0"];
+        let short = (0..5usize.pow(6)).map(|number| {
+            (0..6).map(|place| pieces[number / 5usize.pow(place) % 5]).collect::<String>()
+        });
+        for text in short.chain([MAX_DEPTH, MAX_DEPTH + 1].map(|depth| "/a".repeat(depth))) {
+            let read = |text: &str| VfsPath::new(text).map_err(|error| error.kind());
+            assert_eq!(read(&text), read(&format!("//{text}")), "{text:?}");
         }
     }
 

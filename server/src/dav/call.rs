@@ -1,13 +1,14 @@
 use std::sync::Arc;
 
-use axum::http::StatusCode;
-use axum::http::header::{AsHeaderName, HOST};
+use axum::http::header::{AsHeaderName, CONTENT_TYPE, HOST};
 use axum::http::request::Parts;
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::Response;
 use vfs_core::{Detail, Entry, ErrorKind, Links, Vfs, VfsPath};
 
 use super::clients::{Client, path_behind};
 use super::{Dav, Settings};
-use crate::problem::{Answer, Problem};
+use crate::problem::{Answer, Problem, empty};
 use crate::url;
 use crate::web::Visitor;
 
@@ -59,6 +60,16 @@ impl Call {
     ) -> Answer<Option<T>> {
         let malformed = || Problem::bad_request(format!("the {name} header must be {expected}"));
         self.header(name)?.map(|text| parse(text.trim()).ok_or_else(malformed)).transpose()
+    }
+
+    /// A response without a body yet. Its headers take the room of the request's, which are gone then.
+    pub fn response(&mut self, status: StatusCode, media_type: &'static str) -> Response {
+        let mut response = empty(status);
+        let headers = response.headers_mut();
+        std::mem::swap(headers, &mut self.head.headers);
+        headers.clear();
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+        response
     }
 
     /// The href of the requested entry, which for a collection ends in a slash.

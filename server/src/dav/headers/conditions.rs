@@ -23,7 +23,7 @@ pub(crate) struct Conditions;
 
 impl Conditions {
     pub fn are_in(headers: &HeaderMap) -> bool {
-        [IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| headers.contains_key(name))
+        headers.keys().any(|name| matches!(*name, IF_MATCH | IF_NONE_MATCH | IF_UNMODIFIED_SINCE))
     }
 
     /// Unlike writes, reads heed `If-Modified-Since`. Most have no condition at all.

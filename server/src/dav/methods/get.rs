@@ -77,21 +77,18 @@ pub(super) async fn check_preconditions(call: &Call, entry: &Entry) -> Answer<()
     Ok(())
 }
 
-/// A response with the headers of a file, but for its length. It takes the room of the request's.
+/// A response with the headers of a file, but for its length.
 fn described(call: &mut Call, entry: &Entry) -> Response {
     // A link is typed by its own name, as in a listing.
     let media_type = type_of_file(call.path.name());
-    let mut headers = std::mem::take(&mut call.head.headers);
-    headers.clear();
-    headers.insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
+    let mut response = call.response(StatusCode::OK, media_type);
+    let headers = response.headers_mut();
     headers.insert(ACCEPT_RANGES, const { HeaderValue::from_static("bytes") });
     headers.insert(X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
     if may_run_script(media_type) {
         headers.insert(CONTENT_SECURITY_POLICY, const { HeaderValue::from_static("sandbox") });
     }
-    set_caching(&mut headers, entry);
-    let mut response = empty(StatusCode::OK);
-    *response.headers_mut() = headers;
+    set_caching(headers, entry);
     response
 }
 

@@ -10,7 +10,7 @@ use crate::dav::members::{Folder, Members};
 use crate::dav::properties::{MULTISTATUS_END, MULTISTATUS_START, Reporter, Resource, Selection};
 use crate::dav::{Call, limits, xml};
 use crate::markup::{XML_DECLARATION, XML_TYPE};
-use crate::problem::{Answer, Problem, typed};
+use crate::problem::{Answer, Problem};
 use crate::url;
 
 pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
@@ -44,13 +44,14 @@ pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
     reporter
         .report(&mut out, &Resource { href: &href, entry: &entry, path, is_member: false })
         .await;
-    let body = match members {
+    let mut response = reporter.call.response(StatusCode::MULTI_STATUS, XML_TYPE);
+    *response.body_mut() = match members {
         Some(members) => {
             Box::pin(produced(out, Listing { reporter, members, href, page: None })).await?
         }
         None => (out + MULTISTATUS_END).into(),
     };
-    Ok(typed(StatusCode::MULTI_STATUS, XML_TYPE, body))
+    Ok(response)
 }
 
 /// A deep listing is whole or refused (RFC 4918 §9.1), and the status goes out first, so the
