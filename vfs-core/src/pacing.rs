@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 /// The step of a write that has the disk to itself.
 pub const LARGEST_STEP_BYTES: u64 = 8 << 20;
+/// A disk that keeps up gets this much at a time, so that it works while more arrives.
+pub const EAGER_STEP_BYTES: u64 = 2 << 20;
 const SMALLEST_STEP_BYTES: u64 = 1 << 20;
 /// A step may last as long as so many small syncs. A shorter one would go mostly to the disk's latency.
 const SYNCS_PER_STEP: u32 = 4;

@@ -4,15 +4,13 @@ use std::sync::Arc;
 
 use tokio::task::JoinHandle;
 use vfs_core::lender::CACHED_UPLOAD_BYTES;
+use vfs_core::pacing::EAGER_STEP_BYTES;
 use vfs_core::{Position, Result};
 
 use crate::root::Root;
 use crate::runtime::finished;
 use crate::staged::Staged;
 use crate::sys;
-
-/// A disk that keeps up gets this much at a time.
-const EAGER_STEP_BYTES: u64 = 2 << 20;
 
 pub(crate) struct WriteBehind {
     syncs: bool,

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
 use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
-use vfs_core::pacing::{LARGEST_STEP_BYTES, Pacer};
+use parking_lot::{Mutex, MutexGuard, RwLock};
+use vfs_core::pacing::{EAGER_STEP_BYTES, LARGEST_STEP_BYTES, Pacer};
 use vfs_core::{Durability, Result};
 
 use super::room::Room;
@@ -127,23 +127,33 @@ impl Log {
         Ok(())
     }
 
-    fn is_step_due(&self) -> bool {
-        self.unsynced.load(Relaxed) >= self.pacer.step_bytes()
+    fn has_unsynced(&self, bytes: u64) -> bool {
+        self.unsynced.load(Relaxed) >= bytes
     }
 
-    fn begin_step(&self) -> io::Result<()> {
-        let (mut syncing, pacer) = (self.syncing.lock(), self.pacer.clone());
+    fn unless_busy(&self) -> Option<MutexGuard<'_, Syncing>> {
+        let syncing = self.syncing.try_lock();
+        syncing.filter(|syncing| syncing.as_ref().is_none_or(JoinHandle::is_finished))
+    }
+
+    /// Waits only once writing is a whole step ahead of the step under way.
+    fn step_if_due(&self) -> io::Result<()> {
+        let step_bytes = self.pacer.step_bytes();
+        let syncing = match self.has_unsynced(step_bytes) {
+            true => Some(self.syncing.lock()),
+            false => self.unless_busy(),
+        };
         // Another upload may have begun it while this one waited.
-        match self.is_step_due() {
-            true => self.begin_sync(&mut syncing, move |db| pacer.step(|| db.sync())),
-            false => Ok(()),
-        }
+        let due = syncing.filter(|_| self.has_unsynced(step_bytes.min(EAGER_STEP_BYTES)));
+        let Some(mut syncing) = due else { return Ok(()) };
+        let pacer = self.pacer.clone();
+        self.begin_sync(&mut syncing, move |db| {
+            pacer.step(|| db.sync()).map(|()| db.write_behind())
+        })
     }
 
     fn sync_unless_busy(&self) -> io::Result<()> {
-        let syncing = self.syncing.try_lock();
-        let idle = syncing.filter(|syncing| syncing.as_ref().is_none_or(JoinHandle::is_finished));
-        idle.map_or(Ok(()), |mut syncing| self.begin_sync(&mut syncing, OurDb::sync))
+        self.unless_busy().map_or(Ok(()), |mut syncing| self.begin_sync(&mut syncing, OurDb::sync))
     }
 
     fn each_id(
@@ -213,13 +223,13 @@ impl ChunkStore for Log {
     }
 
     fn write_behind(&self) {
-        if self.is_step_due() {
-            // Without a thread, the commit's sync has more to write.
-            let _ = match self.durability {
-                Durability::Synced => self.begin_step(),
-                // A full segment is synced all the same, and every write waits for that.
-                _ => self.sync_unless_busy(),
-            };
+        // Without a thread, the commit's sync has more to write.
+        if self.durability == Durability::Synced {
+            return drop(self.step_if_due());
+        }
+        if self.has_unsynced(self.pacer.step_bytes()) {
+            // A full segment is synced all the same, and every write waits for that.
+            let _ = self.sync_unless_busy();
         }
         self.db.write_behind();
     }
@@ -324,8 +334,22 @@ mod tests {
             log.syncing.lock().take().unwrap().join().unwrap().unwrap();
             step.unwrap()
         };
-        assert_eq!([(); 2].map(|()| next_step_in_mib()), [8, 8]);
-        assert_eq!(log.pacer.urgently(|| [(); 4].map(|()| next_step_in_mib())), [8, 4, 2, 1]);
+        assert_eq!([(); 2].map(|()| next_step_in_mib()), [2, 2]);
+        assert_eq!(log.pacer.urgently(|| [(); 4].map(|()| next_step_in_mib())), [2, 2, 2, 1]);
+    }
+
+    #[test]
+    fn a_large_upload_runs_one_step_ahead_of_a_slow_disk() {
+        let (_folder, log) = new_log(Durability::Synced);
+        let end_sync = begin_slow_sync(&log);
+        assert!(!(0..7).any(|_| upload_more(&log)));
+        std::thread::scope(|scope| {
+            let eighth = scope.spawn(|| upload_more(&log));
+            std::thread::sleep(Duration::from_millis(100));
+            assert!(!eighth.is_finished(), "it ran away from the disk");
+            end_sync.send(()).expect("it waited too early");
+            assert!(eighth.join().unwrap());
+        });
     }
 
     #[test]
