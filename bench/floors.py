@@ -25,22 +25,25 @@ FLOORS = [
     ("put-4k", "local", "sync loop", "nginx"),
     ("put-big", "db", "sync loop", "nginx"),
     ("put-big", "local", "sync loop", "nginx"),
+    ("put-big", "db", "stream", "nginx"),
+    ("put-big", "local", "stream", "nginx"),
 ]
 
 
-def sync_loop(beside: Server, threads: int, files: int, size: int) -> float:
+def loop(program: str, beside: Server, *numbers: int) -> float:
     """Its files stay until the end, as the server's do: deleting them would change the next round."""
-    command = ["sync-loop", tempfile.mkdtemp(dir=beside.home), str(threads), str(files), str(size)]
-    return float(subprocess.check_output(command))
+    return float(subprocess.check_output([program, tempfile.mkdtemp(dir=beside.home), *map(str, numbers)]))
 
 
 def bare_program(
     stack: contextlib.ExitStack, workload: str, work: str, peer: Server, seconds: int
 ) -> Callable[[], float]:
     if workload == "put-4k":
-        return partial(sync_loop, peer, 32, 10_000, 4096)
+        return partial(loop, "sync-loop", peer, 32, 10_000, 4096)
+    if work == "stream":
+        return partial(loop, "stream-loop", peer, BIG_MIB)
     if workload == "put-big":
-        return lambda: BIG_MIB * sync_loop(peer, 1, 1, BIG_MIB * MIB)
+        return lambda: BIG_MIB * loop("sync-loop", peer, 1, 1, BIG_MIB * MIB)
     # It serves the files that this gives the peer.
     attempt(workload, peer, 1)
     bare = stack.enter_context(running("hyper", lambda _, port: ["bare-hyper", str(port), f"{peer.home}/root", work]))
