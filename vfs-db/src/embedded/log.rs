@@ -138,18 +138,16 @@ impl Log {
 
     /// Waits only once writing is a whole step ahead of the step under way.
     fn step_if_due(&self) -> io::Result<()> {
-        let step_bytes = self.pacer.step_bytes();
-        let syncing = match self.has_unsynced(step_bytes) {
-            true => Some(self.syncing.lock()),
-            false => self.unless_busy(),
+        let (syncing, least_bytes) = match self.pacer.step_bytes() {
+            whole if self.has_unsynced(whole) => (Some(self.syncing.lock()), whole),
+            _ => (self.unless_busy(), EAGER_STEP_BYTES),
         };
         // Another upload may have begun it while this one waited.
-        let due = syncing.filter(|_| self.has_unsynced(step_bytes.min(EAGER_STEP_BYTES)));
-        let Some(mut syncing) = due else { return Ok(()) };
+        let Some(mut syncing) = syncing.filter(|_| self.has_unsynced(least_bytes)) else {
+            return Ok(());
+        };
         let pacer = self.pacer.clone();
-        self.begin_sync(&mut syncing, move |db| {
-            pacer.step(|| db.sync()).map(|()| db.write_behind())
-        })
+        self.begin_sync(&mut syncing, move |db| pacer.step(|| db.sync()))
     }
 
     fn sync_unless_busy(&self) -> io::Result<()> {
@@ -224,13 +222,13 @@ impl ChunkStore for Log {
 
     fn write_behind(&self) {
         // Without a thread, the commit's sync has more to write.
-        if self.durability == Durability::Synced {
-            return drop(self.step_if_due());
-        }
-        if self.has_unsynced(self.pacer.step_bytes()) {
+        let _ = match self.durability {
+            Durability::Synced => self.step_if_due(),
             // A full segment is synced all the same, and every write waits for that.
-            let _ = self.sync_unless_busy();
-        }
+            _ if self.has_unsynced(self.pacer.step_bytes()) => self.sync_unless_busy(),
+            _ => Ok(()),
+        };
+        // With every batch, since the syncs of commits may leave no step to take.
         self.db.write_behind();
     }
 

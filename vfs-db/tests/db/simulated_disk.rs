@@ -40,6 +40,8 @@ pub struct State {
     unsynced_names: Vec<Renaming>,
     pub operations: usize,
     pub syncs: usize,
+    /// How often a file was told to leave the page cache.
+    pub evictions: usize,
     /// The number of the one operation that fails.
     pub failing: Option<usize>,
     /// As on Linux, the writes that such a sync drops stay readable until they leave the cache.
@@ -265,7 +267,9 @@ impl DiskFile for OpenFile {
     }
 
     fn write_behind(&self) {
-        let file = &mut self.0.0.lock().files[self.1];
+        let mut state = self.0.0.lock();
+        state.evictions += 1;
+        let file = &mut state.files[self.1];
         file.current.clone_from(&file.durable);
         file.unsynced.iter().for_each(|write| write.apply(&mut file.current));
     }

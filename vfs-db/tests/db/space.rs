@@ -8,7 +8,8 @@ use vfs_core::conformance::noise;
 use vfs_core::{Position, Precondition, Vfs, VfsExt};
 use vfs_db::{DbFs, Options, Retention};
 
-use crate::{assert_clean, empty, files_in, open, path};
+use crate::simulated_disk::SimulatedDisk;
+use crate::{assert_clean, empty, files_in, manual, open, path};
 
 const MIB: u64 = 1 << 20;
 
@@ -151,4 +152,20 @@ async fn collection_racing_uploads_of_the_same_content_loses_nothing() {
     }
     futures_util::future::try_join_all(writers).await.unwrap();
     assert_clean(&fs).await;
+}
+
+/// Their syncs cover its bytes too, so it never takes a step of its own.
+#[tokio::test]
+async fn a_large_upload_leaves_the_page_cache_beside_other_writes() {
+    let disk = SimulatedDisk::default();
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    let mut upload = fs.write(&path("/large"), Position::Whole.into()).await.unwrap();
+    let mut evictions_after = Vec::new();
+    for number in 0..40 {
+        upload.write(noise(number, 512 << 10).into()).await.unwrap();
+        fs.file_write("/small", &noise(100 + number, 20 << 10)).await.unwrap();
+        evictions_after.push(disk.0.lock().evictions);
+    }
+    assert_eq!(evictions_after[14], 0, "the first 8 MiB stay");
+    assert!(evictions_after[39] >= 9, "{evictions_after:?}");
 }
