@@ -27,7 +27,7 @@ from load import (
 )
 from peers import PEERS
 from servers import Server, expect, lock_body, running
-from workloads import BIG_MIB, each_file, get_4k, get_big, listing, put_4k
+from workloads import BIG_MIB, each_file, get_4k, get_big, listing, put_4k, put_big
 
 SECONDS, ROUNDS = 1, 7
 # For what takes long, or changes the size that it is measured at.
@@ -103,6 +103,7 @@ def stores() -> Iterator[Row]:
             loads = partial(at_random, small, method, 100_000), partial(at_random, large, method, 1_000_000)
             yield compared(f"{method} of any file, requests/s", *loads)
         yield compared("put-4k, requests/s", partial(put_4k, small, SECONDS), partial(put_4k, large, SECONDS))
+        yield compared("put-big, MiB/s", partial(put_big, small, SECONDS), partial(put_big, large, SECONDS))
         yield "peak memory, MiB", small.memory(), large.memory()
         yield "start to first answer, ms", restart(small), restart(large)
 
