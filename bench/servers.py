@@ -18,6 +18,9 @@ LOGIN = "Basic " + base64.b64encode(f"{USER}:{PASSWORD}".encode()).decode()
 
 Command = Callable[[Path, int], list[str]]
 
+# The servers have sessions of their own, and would outlive a benchmark that is told to end.
+signal.signal(signal.SIGTERM, signal.default_int_handler)
+
 
 class WrongAnswer(Exception):
     """A server refused a request, or answered it wrongly."""
