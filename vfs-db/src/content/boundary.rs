@@ -58,7 +58,7 @@ impl Gear {
         })
     }
 
-    /// Inlined, it would run out of registers.
+    /// Not inlined, so that its speed does not depend on the caller.
     #[inline(never)]
     fn block_has_cut(&self, chunk: &[u8], start: usize) -> bool {
         let (block, mask) = (&chunk[start..][..BLOCK_BYTES], self.mask_at(start));
@@ -126,6 +126,7 @@ impl Search {
 #[cfg(test)]
 mod tests {
     use fastcdc::v2020::FastCDC;
+    use vfs_core::conformance::noise;
 
     use super::*;
 
@@ -133,16 +134,10 @@ mod tests {
         FastCDC::new(bytes, 16_384, 65_536, 262_144).cut(0, bytes.len()).1
     }
 
-    fn noise(length: usize) -> Vec<u8> {
-        let mut bytes = vec![0; length];
-        fastrand::Rng::with_seed(1).fill(&mut bytes);
-        bytes
-    }
-
     /// Random bytes would hardly ever have a cut where a lane, a block or a mask begins.
     #[test]
     fn cuts_at_every_seam_are_those_of_the_crate() {
-        let noise = noise(1 << 20);
+        let noise = noise(1, 1 << 20);
         let seams = [0, WINDOW, LANE_BYTES, 3 * LANE_BYTES, BLOCK_BYTES].map(|at| MIN_CHUNK + at);
         let mut found = 0;
         for mask in [GEAR.masks.0, GEAR.masks.1] {
@@ -168,7 +163,7 @@ mod tests {
     /// The hash starts from nothing at the least size, whatever came before.
     #[test]
     fn cuts_just_past_the_least_size_are_those_of_the_crate() {
-        let noise = noise(1 << 20);
+        let noise = noise(1, 1 << 20);
         let is_early = |bytes: &&[u8]| by_the_crate(bytes) < bytes.len();
         let starts = noise.windows(MIN_CHUNK + 16).filter(is_early);
         let early: Vec<_> = starts.take(8).collect();
