@@ -99,6 +99,22 @@ async fn an_upload_is_spared_while_its_node_answers_and_refused_once_it_has_not(
     assert_clean(&collector).await;
 }
 
+/// The catalog takes the first index while the upload goes on.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and S3"]
+async fn an_upload_of_several_indexes_is_spared_by_another_node() {
+    let (services, content) = (Services::start(), noise(1, 120 << 20));
+    let (uploader, collector) = (services.open(false).await, services.open(false).await);
+    let mut writer = uploader.write(&path("/f"), Default::default()).await.unwrap();
+    for piece in content.chunks(55 << 20) {
+        writer.write(piece.to_vec().into()).await.and(collector.collect().await).unwrap();
+    }
+    writer.commit(Precondition::Any, None).await.unwrap();
+    assert!(collector.stats().await.unwrap().chunks > 1024);
+    assert!(collector.file_read("/f").await.unwrap() == content);
+    assert_clean(&collector).await;
+}
+
 async fn follow(fs: &DbFs, token: &mut Option<String>, seen: &mut BTreeSet<VfsPath>) {
     let page =
         fs.changes(&VfsPath::root(), token.as_deref(), Reach::Descendants, 10_000).await.unwrap();

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{Semaphore, oneshot};
 use vfs_core::offload::Lane;
 pub(crate) use vfs_core::offload::{blocking, finished};
 use vfs_core::{Error, ErrorKind, Result};
@@ -12,12 +12,15 @@ use vfs_core::{Error, ErrorKind, Result};
 use crate::cache::Caches;
 use crate::catalog::{Catalog, Job, Purpose, Transaction, View};
 use crate::chunk_store::ChunkStore;
+use crate::content::Buffers;
 use crate::pins::Pins;
 use crate::rows::{Address, Chunk, Hash, Policy};
 use crate::tree::Edit;
 
 /// Beyond this many, unused chunks are left for the sweep at the next start.
 const MAX_SUSPECTS: usize = 500_000;
+/// What all uploads together may have waiting to be stored, beyond one batch each.
+const BACKLOG_BYTES: usize = 8 << 20;
 
 /// A catalog and a chunk store, and what the work on them shares. Its methods block, unless async.
 pub(crate) struct Store {
@@ -26,6 +29,9 @@ pub(crate) struct Store {
     pub pins: Pins,
     pub suspects: Suspects,
     pub caches: Caches,
+    pub buffers: Buffers,
+    /// A permit for each of [`BACKLOG_BYTES`].
+    pub backlog: Arc<Semaphore>,
     /// Held by whoever deletes chunks, or needs that nobody does.
     collecting: Mutex<()>,
     pub is_closing: AtomicBool,
@@ -81,6 +87,20 @@ impl<T: Send, F: FnMut(&mut Edit) -> Result<T> + Send> Job for EditJob<T, F> {
     }
 }
 
+/// A transaction that goes on whether or not it is waited for.
+pub(crate) struct Pending<T>(oneshot::Receiver<Result<T>>);
+
+impl<T> Pending<T> {
+    pub fn has_ended(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    /// Blocks until it is durable.
+    pub fn wait(self) -> Result<T> {
+        self.0.blocking_recv().map_err(|_| stopped())?
+    }
+}
+
 fn stopped() -> Error {
     Error::from(ErrorKind::Io).because("the transaction was abandoned")
 }
@@ -100,6 +120,8 @@ impl Store {
             pins,
             suspects,
             caches,
+            buffers: Buffers::default(),
+            backlog: Arc::new(Semaphore::new(BACKLOG_BYTES)),
             collecting,
             is_closing,
             keeps_history: true.into(),
@@ -141,14 +163,15 @@ impl Store {
         self.edit_blocking(Purpose::Upkeep, |_| Ok(()))
     }
 
-    fn submit<T: Send + 'static>(
+    /// Like [`edit`](Self::edit), but does not wait.
+    pub fn begin_edit<T: Send + 'static>(
         &self,
         purpose: Purpose,
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
-        reply: oneshot::Sender<Result<T>>,
-    ) {
-        let suspects = self.suspects.clone();
+    ) -> Pending<T> {
+        let (suspects, (reply, answer)) = (self.suspects.clone(), oneshot::channel());
         self.catalog.submit(Box::new(EditJob { purpose, work, result: None, suspects, reply }));
+        Pending(answer)
     }
 
     /// Runs `work` as one transaction, perhaps more than once, and waits until it is durable.
@@ -157,9 +180,7 @@ impl Store {
         purpose: Purpose,
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (reply, answer) = oneshot::channel();
-        self.submit(purpose, work, reply);
-        answer.await.map_err(|_| stopped())?
+        self.begin_edit(purpose, work).0.await.map_err(|_| stopped())?
     }
 
     pub fn edit_blocking<T: Send + 'static>(
@@ -167,9 +188,7 @@ impl Store {
         purpose: Purpose,
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (reply, answer) = oneshot::channel();
-        self.submit(purpose, work, reply);
-        answer.blocking_recv().map_err(|_| stopped())?
+        self.begin_edit(purpose, work).wait()
     }
 
     /// Runs `work` while no chunk can be deleted by anyone else.

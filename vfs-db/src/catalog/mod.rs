@@ -141,6 +141,8 @@ pub(crate) trait Transaction: View {
 pub(crate) enum Purpose {
     /// Refers to new chunks, which must be synced first.
     Upload,
+    /// Like an upload, but the writer goes on meanwhile.
+    PartOfUpload,
     /// May [carry](Transaction::carry) a chunk.
     SmallUpload,
     Change,

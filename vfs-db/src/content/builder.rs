@@ -1,102 +1,23 @@
 //! Cuts a stream into chunks, stores the new ones, and builds their index. All of it blocks.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use vfs_core::Result;
 use vfs_core::lender::CACHED_UPLOAD_BYTES;
-use vfs_core::{Result, VfsPath};
 
 use super::Source;
+use super::batch::{Batch, Entering};
 use super::cutter::Cutter;
 use super::index::{self, FAN_OUT, Span};
+use super::sharing::{Piece, identify};
 use crate::catalog::Purpose;
-use crate::chunk_store::ChunkStore;
 use crate::pins::Pin;
 use crate::rows::{Chunk, ChunkKind, Content, Hash};
-use crate::store::{Store, Suspects};
-use crate::tree::Edit;
+use crate::store::Store;
 
 /// A file up to this size lives in the catalog, and needs no sync of the chunk store.
 pub(super) const INLINE_BYTES: usize = 256;
-
-/// Stored chunks that the catalog does not know yet. They are pinned, and freed unless entered.
-pub(crate) struct Batch {
-    fresh: HashMap<Hash, Chunk>,
-    /// Each new index with its children.
-    indexes: Vec<(Hash, Vec<Hash>)>,
-    pins: Vec<Pin>,
-    suspects: Suspects,
-    is_entered: std::sync::atomic::AtomicBool,
-}
-
-impl Batch {
-    fn new(store: &Store) -> Self {
-        let (fresh, indexes, pins, is_entered) = Default::default();
-        Self { fresh, indexes, pins, suspects: store.suspects.clone(), is_entered }
-    }
-
-    pub fn purpose(&self) -> Purpose {
-        if self.fresh.values().any(|chunk| chunk.address.is_some()) {
-            Purpose::Upload
-        } else {
-            Purpose::Change
-        }
-    }
-
-    pub fn enter(&self, edit: &mut Edit) -> Result<()> {
-        for (hash, children) in &self.indexes {
-            if edit.transaction.claim::<Chunk>(hash)?.is_none() {
-                children.iter().for_each(|child| edit.refer_to_chunk(*child, 1));
-            }
-        }
-        self.fresh.iter().for_each(|(hash, chunk)| edit.add_chunk(*hash, chunk.clone()));
-        Ok(())
-    }
-
-    /// Spares the collector a look at chunks whose commit is known to have succeeded.
-    pub fn confirm(&self) {
-        self.is_entered.store(true, std::sync::atomic::Ordering::Relaxed);
-    }
-
-    /// Enters the chunks in a transaction of their own.
-    pub fn enter_alone(self: Arc<Self>, store: &Store) -> Result<()> {
-        let batch = self.clone();
-        let enter = move |edit: &mut Edit| {
-            // A repair that counts references must not have them change.
-            edit.transaction.lock(&[VfsPath::root()], true).and_then(|()| batch.enter(edit))
-        };
-        store.edit_blocking(self.purpose(), enter).map(|()| self.confirm())
-    }
-}
-
-impl Drop for Batch {
-    fn drop(&mut self) {
-        if !*self.is_entered.get_mut() {
-            self.suspects
-                .add(self.fresh.iter().filter_map(|(hash, chunk)| Some((*hash, chunk.address?))));
-        }
-    }
-}
-
-/// Which pieces can share the chunks that have these rows. Each is read back: a damaged one would
-/// otherwise turn an acknowledged upload into a damaged file, whereas storing it anew heals the old files.
-pub(super) fn can_share(
-    chunks: &dyn ChunkStore,
-    mut rows: Vec<Option<Chunk>>,
-    pieces: &[Bytes],
-) -> Result<Vec<bool>> {
-    rows.iter_mut().for_each(|row| drop(row.take_if(|chunk| chunk.references == 0)));
-    let addresses: Vec<_> =
-        rows.iter().flatten().filter_map(|c| Some((c.address?, c.length))).collect();
-    let mut stored = chunks.get(&addresses)?.into_iter();
-    let is_intact = |(row, piece): (Option<Chunk>, &Bytes)| {
-        row.is_some_and(|chunk| {
-            chunk.address.is_none() || stored.next().flatten().as_ref() == Some(piece)
-        })
-    };
-    Ok(rows.into_iter().zip(pieces).map(is_intact).collect())
-}
 
 /// Finished content, yet to be entered in the catalog.
 pub(crate) struct Built {
@@ -115,12 +36,15 @@ pub(crate) struct Builder {
     unsent: Vec<(Hash, ChunkKind, Bytes)>,
     sent_bytes: usize,
     batch: Batch,
+    /// The batch before. It must be in the catalog before the next, which may refer to it.
+    entering: Option<Entering>,
 }
 
 impl Builder {
     pub fn new(store: &Arc<Store>) -> Self {
-        let (cutter, levels, unsent, sent_bytes) = Default::default();
-        Self { store: store.clone(), cutter, levels, unsent, sent_bytes, batch: Batch::new(store) }
+        let (cutter, levels, unsent, sent_bytes, entering) = Default::default();
+        let batch = Batch::new(store);
+        Self { store: store.clone(), cutter, levels, unsent, sent_bytes, batch, entering }
     }
 
     /// Starts with the first `length` bytes of `base`, of which only the last chunk is read.
@@ -142,27 +66,22 @@ impl Builder {
         if self.cutter.cut_bytes() < self.store.chunks.batch_bytes() {
             return Ok(());
         }
-        let pieces = self.cutter.take();
-        self.store_chunks(pieces)
+        let pieces = identify(&self.store, self.cutter.take(&self.store.buffers))?;
+        self.store_pieces(pieces)
     }
 
     /// Goes on with what was taken from its cutter.
-    pub fn store_chunks(&mut self, pieces: Vec<Bytes>) -> Result<()> {
+    pub(super) fn store_pieces(&mut self, pieces: Vec<Piece>) -> Result<()> {
+        self.entering.as_mut().map_or(Ok(()), Entering::check)?;
         self.add_data(pieces).and_then(|()| self.send())
     }
 
-    fn add_data(&mut self, pieces: Vec<Bytes>) -> Result<()> {
-        let hashes: Vec<_> = pieces.iter().map(|piece| ChunkKind::Data.hash(piece)).collect();
-        let pins: Vec<_> = hashes.iter().map(|hash| self.store.pins.pin(*hash)).collect();
-        let rows = self.store.catalog.view()?.get_all::<Chunk>(&hashes)?;
-        let is_stored = can_share(&*self.store.chunks, rows, &pieces)?;
-        for (((hash, piece), pin), is_stored) in
-            hashes.into_iter().zip(pieces).zip(pins).zip(is_stored)
-        {
+    fn add_data(&mut self, pieces: Vec<Piece>) -> Result<()> {
+        for Piece { bytes, hash, pin, is_stored } in pieces {
             // First, because it may enter the batch, which must not hold this chunk unreferenced.
-            self.push(0, Span { hash, size: piece.len() as u64 }, pin)?;
-            if !is_stored {
-                self.add(hash, ChunkKind::Data, piece);
+            self.push(0, Span { hash, size: bytes.len() as u64 }, pin)?;
+            if !is_stored && !self.entering.as_ref().is_some_and(|before| before.holds(&hash)) {
+                self.add(hash, ChunkKind::Data, bytes);
             }
         }
         Ok(())
@@ -206,11 +125,16 @@ impl Builder {
         if self.levels[level].len() == FAN_OUT {
             self.seal(level)?;
             self.send()?;
-            Arc::new(std::mem::replace(&mut self.batch, Batch::new(&self.store)))
-                .enter_alone(&self.store)?;
+            self.wait_for_catalog()?;
+            let full = std::mem::replace(&mut self.batch, Batch::new(&self.store));
+            self.entering = Some(Arc::new(full).enter_alone(&self.store, Purpose::PartOfUpload));
         }
         self.levels[level].push((span, Some(pin)));
         Ok(())
+    }
+
+    fn wait_for_catalog(&mut self) -> Result<()> {
+        self.entering.as_mut().map_or(Ok(()), Entering::wait)
     }
 
     /// Makes an index of the open children at `level`.
@@ -236,7 +160,7 @@ impl Builder {
         if self.levels.iter().all(Vec::is_empty) && cutter.held_bytes() <= INLINE_BYTES {
             return Ok(Self::tiny(&self.store, cutter.into_bytes()));
         }
-        self.add_data(cutter.into_chunks())?;
+        self.add_data(identify(&self.store, cutter.into_chunks())?)?;
         let mut level = 0;
         while self.levels[level].len() != 1
             || self.levels[level + 1..].iter().any(|above| !above.is_empty())
@@ -246,7 +170,7 @@ impl Builder {
             }
             level += 1;
         }
-        self.send()?;
+        self.send().and_then(|()| self.wait_for_catalog())?;
         let (top, pin) = self.levels[level].remove(0);
         self.batch.pins.extend(pin);
         let content = Some(Content { hash: top.hash, level: level as u32 });

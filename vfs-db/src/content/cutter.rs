@@ -1,17 +1,16 @@
 //! Cuts bytes into chunks where their content says, in whatever pieces they arrive.
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 
 use super::boundary::Search;
+use super::buffers::Buffers;
 
 #[derive(Default)]
 pub(super) struct Cutter {
-    buffer: BytesMut,
+    buffer: Vec<u8>,
     /// Of the chunks in the buffer.
     ends: Vec<usize>,
     search: Search,
-    /// The buffer of the chunks taken last, which is used again if they are gone by the next time.
-    lent: Bytes,
 }
 
 impl Cutter {
@@ -35,13 +34,16 @@ impl Cutter {
     }
 
     /// The chunks that are complete.
-    pub fn take(&mut self) -> Vec<Bytes> {
-        let mut next = std::mem::take(&mut self.lent).try_into_mut().unwrap_or_default();
-        next.clear();
+    pub fn take(&mut self, buffers: &Buffers) -> Vec<Bytes> {
+        let mut next = buffers.take(self.buffer.capacity());
         next.extend_from_slice(&self.buffer[self.cut_bytes()..]);
-        self.lent = std::mem::replace(&mut self.buffer, next).freeze();
+        let full = buffers.lend(std::mem::replace(&mut self.buffer, next));
+        self.slices_of(&full)
+    }
+
+    fn slices_of(&mut self, buffer: &Bytes) -> Vec<Bytes> {
         let mut start = 0;
-        let chunk = |end| self.lent.slice(std::mem::replace(&mut start, end)..end);
+        let chunk = |end| buffer.slice(std::mem::replace(&mut start, end)..end);
         self.ends.drain(..).map(chunk).collect()
     }
 
@@ -51,12 +53,13 @@ impl Cutter {
             let start = self.cut_bytes();
             self.ends.push(start + self.search.find_at_end(&self.buffer[start..]));
         }
-        self.take()
+        let buffer = std::mem::take(&mut self.buffer).into();
+        self.slices_of(&buffer)
     }
 
     /// All that it holds, in one piece.
     pub fn into_bytes(self) -> Bytes {
-        self.buffer.freeze()
+        self.buffer.into()
     }
 }
 
@@ -71,7 +74,7 @@ mod tests {
     #[test]
     fn cuts_do_not_depend_on_how_the_bytes_arrive() {
         let mut random = fastrand::Rng::with_seed(1);
-        let mut file = vec![0; 3 << 20];
+        let (mut file, buffers) = (vec![0; 3 << 20], Buffers::default());
         // The zeros at the end have no cuts but those at the greatest length.
         random.fill(&mut file[..2 << 20]);
         for length in [0, 1, MIN_CHUNK + 1, MAX_CHUNK, 1 << 20, (3 << 20) - 1] {
@@ -81,7 +84,7 @@ mod tests {
                 let (mut cutter, mut chunks) = (Cutter::default(), Vec::new());
                 for piece in file[..length].chunks(piece_bytes) {
                     if cutter.feed(piece) && random.bool() {
-                        chunks.extend(cutter.take().iter().map(|chunk| chunk.to_vec()));
+                        chunks.extend(cutter.take(&buffers).iter().map(|chunk| chunk.to_vec()));
                     }
                 }
                 chunks.extend(cutter.into_chunks().iter().map(|chunk| chunk.to_vec()));

@@ -7,7 +7,8 @@ use bytes::Bytes;
 use vfs_core::Result;
 
 use super::boundary::MIN_CHUNK;
-use super::builder::{INLINE_BYTES, can_share};
+use super::builder::INLINE_BYTES;
+use super::sharing::can_share;
 use crate::catalog::Purpose;
 use crate::chunk_store::ChunkStore;
 use crate::rows::{Address, Chunk, ChunkKind, Content, Hash};

@@ -2,32 +2,32 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use tokio::task::JoinHandle;
 use vfs_core::{
     ErrorKind, Kind, Links, Outcome, Position, Precondition, Result, VfsPath, WriteOptions, Writer,
     Written, async_trait,
 };
 
 use super::Source;
+use super::batch::Batch;
 use super::boundary::MAX_CHUNK;
-use super::builder::{Batch, Builder, Built};
+use super::builder::{Builder, Built};
 use super::cutter::Cutter;
+use super::relay::Relay;
+use super::sharing::identify;
 use super::small::Small;
 use crate::catalog::Purpose;
 use crate::rows::{Content, Fate, Row};
-use crate::store::{Store, blocking, damaged, finished};
+use crate::store::{Store, blocking, damaged};
 use crate::tree::{Edit, Moment, Slot, Tree};
 
 pub(crate) struct DbWriter {
     store: Arc<Store>,
     path: VfsPath,
     options: WriteOptions,
-    /// The builder's, so that the next batch is cut while that hashes and stores the last.
+    /// The builder's, so that the next batch is cut while the earlier ones are stored.
     cutter: Cutter,
     received_bytes: u64,
-    /// None while a task has it, or after that task failed.
-    draft: Option<Draft>,
-    storing: Option<JoinHandle<Result<Draft>>>,
+    draft: Relay<Draft>,
 }
 
 /// New content. For a partial write, it lies over the file as that was when the write began.
@@ -92,7 +92,7 @@ impl Draft {
         built: Built,
         patch: Patch,
     ) -> Result<Self> {
-        built.batch.clone().enter_alone(store)?;
+        built.batch.clone().enter_alone(store, built.batch.purpose()).wait()?;
         let mut draft = Self::begin(store, path, position)?;
         draft.count(patch.range.end - patch.range.start);
         if let Some(content) = built.content {
@@ -122,18 +122,17 @@ impl DbWriter {
             options,
             cutter: std::mem::take(&mut draft.builder.cutter),
             received_bytes: 0,
-            draft: Some(draft),
-            storing: None,
+            draft: Relay::new(draft),
         }
     }
 
-    /// Waits until the previous batch is stored.
-    async fn take_draft(&mut self) -> Result<Draft> {
-        match (self.draft.take(), self.storing.take()) {
-            (Some(draft), _) => Ok(draft),
-            (_, Some(storing)) => finished(storing).await.map_err(|error| error.or_at(&self.path)),
-            _ => Err(self.path.error(ErrorKind::Io, "an earlier write failed")),
-        }
+    /// Batches are hashed and looked up side by side, since a lookup may wait for the disk.
+    async fn pass_on_batch(&mut self) -> Result<()> {
+        let room = self.draft.make_room(&self.store.backlog, self.cutter.cut_bytes()).await?;
+        let (store, chunks) = (self.store.clone(), self.cutter.take(&self.store.buffers));
+        let store_pieces = |draft: &mut Draft, pieces| draft.builder.store_pieces(pieces);
+        self.draft.add(room, move || identify(&store, chunks), store_pieces);
+        Ok(())
     }
 
     async fn publish_small(&mut self, target: Target) -> Result<Written> {
@@ -154,11 +153,11 @@ impl DbWriter {
         let target =
             Target { path: self.path.clone(), options: self.options.clone(), precondition };
         // Once a batch has been fed, the draft is with its task or gone.
-        let is_all_at_hand = self.draft.as_ref().is_some_and(|draft| draft.patch.is_none());
+        let is_all_at_hand = self.draft.at_hand().is_some_and(|draft| draft.patch.is_none());
         if is_all_at_hand && Small::takes(&self.store, self.cutter.held_bytes()) {
             return self.publish_small(target).await;
         }
-        let mut draft = self.take_draft().await?;
+        let mut draft = self.draft.finish().await?;
         draft.builder.cutter = std::mem::take(&mut self.cutter);
         draft.count(self.received_bytes);
         let finish = || draft.finish();
@@ -194,9 +193,7 @@ impl Writer for DbWriter {
             self.received_bytes += piece.len() as u64;
             let has_cut = self.cutter.feed(piece);
             if self.cutter.cut_bytes() >= self.store.chunks.batch_bytes() {
-                let (mut draft, chunks) = (self.take_draft().await?, self.cutter.take());
-                let store = || draft.builder.store_chunks(chunks).map(|()| draft);
-                self.storing = Some(tokio::task::spawn_blocking(store));
+                self.pass_on_batch().await.map_err(|error| error.or_at(&self.path))?;
             }
             if has_cut {
                 // That took as long as several small requests, which may be waiting for this thread.

@@ -105,7 +105,9 @@ impl Committer {
 
     fn admit(&self, purpose: Purpose) -> Result<()> {
         match purpose {
-            Purpose::Upload | Purpose::Change => self.redb.room.check_change(),
+            Purpose::Upload | Purpose::PartOfUpload | Purpose::Change => {
+                self.redb.room.check_change()
+            }
             Purpose::SmallUpload => self.redb.room.check_content(0),
             Purpose::Removal | Purpose::Upkeep => {
                 self.redb.room.prepare_removal();
@@ -117,8 +119,10 @@ impl Committer {
     /// Answers only after the commit, refusals too: one may rest on another job's write.
     fn settle(&mut self, mut batch: Batch, saving: Saving) {
         let mut outcomes = vec![Ok(()); batch.len()];
-        let commit = || contain(|| self.commit(&mut batch, &mut outcomes, saving));
-        let committed = self.redb.log.pacer.urgently(commit);
+        // A large upload need not give way to itself.
+        let is_awaited = !matches!(&batch[..], [job] if job.purpose() == Purpose::PartOfUpload);
+        let mut commit = || contain(|| self.commit(&mut batch, &mut outcomes, saving));
+        let committed = if is_awaited { self.redb.log.pacer.urgently(commit) } else { commit() };
         self.redb.generation.fetch_add(1, SeqCst);
         if let Err(error) = &committed {
             tracing::error!(%error, "a commit failed");
@@ -153,7 +157,8 @@ impl Committer {
         saving: Saving,
     ) -> Result<bool> {
         let _alone = self.redb.writing.lock();
-        let uploads = batch.iter().filter(|job| job.purpose() == Purpose::Upload).count();
+        let is_upload = |purpose: &_| matches!(purpose, Purpose::Upload | Purpose::PartOfUpload);
+        let uploads = batch.iter().map(|job| job.purpose()).filter(is_upload).count();
         let needs_log = saving != Saving::Memory && uploads > 0;
         let sync_log = || if needs_log { self.redb.log.sync() } else { Ok(()) };
         if !needs_log || uploads < EARLY_SYNC_UPLOADS {

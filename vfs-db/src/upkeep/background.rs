@@ -61,6 +61,7 @@ fn run(store: &Store, interval: Duration) {
 }
 
 fn round(store: &Store, snapshots_seen: &mut Option<Vec<u64>>) -> Result<()> {
+    store.buffers.free_spare();
     store.read_policy()?;
     follow_schedule(store)?;
     let snapshots =

@@ -8,6 +8,7 @@ mod fixture;
 mod history;
 mod history_model;
 mod journal;
+mod long_uploads;
 mod ourdb;
 mod simulated_disk;
 mod space;

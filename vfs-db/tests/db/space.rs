@@ -99,12 +99,14 @@ async fn collection_spares_what_transfers_under_way_rely_on() {
     let (shared, read) = (noise(7, 4 << 20), noise(8, 4 << 20));
     fs.file_write("/old", &shared).await.and(fs.file_write("/read", &read).await).unwrap();
     let mut upload = fs.write(&path("/new"), Position::Whole.into()).await.unwrap();
-    upload.write(shared.clone().into()).await.unwrap();
+    // With more after them than an upload may have waiting, the shared chunks have been looked up.
+    let uploaded = [shared, vec![0; 12 << 20]].concat();
+    upload.write(uploaded.clone().into()).await.unwrap();
     let mut download = fs.open(&path("/read")).await.unwrap();
     fs.destroy().await.and(fs.collect().await).unwrap();
 
     upload.commit(Precondition::Any, None).await.unwrap();
-    assert!(fs.file_read("/new").await.unwrap() == shared);
+    assert!(fs.file_read("/new").await.unwrap() == uploaded);
     assert!(read[3_000_000..].starts_with(&download.read(3_000_000, 1000).await.unwrap()));
     drop(download);
     fs.collect().await.unwrap();
@@ -167,5 +169,6 @@ async fn a_large_upload_leaves_the_page_cache_beside_other_writes() {
         evictions_after.push(disk.0.lock().evictions);
     }
     assert_eq!(evictions_after[14], 0, "the first 8 MiB stay");
-    assert!(evictions_after[39] >= 9, "{evictions_after:?}");
+    upload.commit(Precondition::Any, None).await.unwrap();
+    assert!(disk.0.lock().evictions >= 9, "{evictions_after:?}");
 }
