@@ -230,6 +230,8 @@ fn an_upload_fails_if_a_sync_on_its_way_fails_though_the_last_would_not() {
     // The first ends before a second sync is due, so only its commit can notice.
     for size in [9 << 20, 20 << 20] {
         server.ann().put("/f", noise(1, size)).expect(500);
+        let resumed = server.ann().put("/f", "new").with("Content-Range", "bytes 2-4/*");
+        resumed.refused(409, "from the start");
         server.ann().holds("/f", "/f");
     }
 }

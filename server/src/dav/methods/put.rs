@@ -60,16 +60,22 @@ pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
         return Err(upload.refusal_for_room(&call, free).await);
     }
     if let Err(problem) = upload.receive(&call, &mut body, &mut *writer).await {
-        if upload.position == Position::Whole
-            && let Ok(Some(old)) = call.fs.find(&call.path, Links::Follow).await
-        {
-            call.dav.interrupted.remember(&call.path, old.etag).await?;
-        }
-        return Err(problem);
+        return upload.note_interruption(&call).await.and(Err(problem));
     }
 
-    let guard = Guard::hold(&call, subject).await?;
-    let written = writer.commit(upload.check(&call, &guard).await?, modified).await?;
+    let commit = async {
+        let guard = Guard::hold(&call, subject).await?;
+        Answer::Ok(writer.commit(upload.check(&call, &guard).await?, modified).await?)
+    };
+    let written = match commit.await {
+        // Storage may tell only now of a failure that it met on the way.
+        Err(problem) if problem.status.is_server_error() => {
+            // The cause matters more to the client, and may well make this fail too.
+            let _ = upload.note_interruption(&call).await;
+            return Err(problem);
+        }
+        written => written?,
+    };
     if written.outcome == Outcome::Replaced {
         // At worst, a later resumption is refused.
         let _ = call.dav.interrupted.forget(&call.path, written.entry.etag).await;
@@ -204,6 +210,15 @@ impl Upload {
             ))),
             None => checksums.verify(),
         }
+    }
+
+    async fn note_interruption(&self, call: &Call) -> Answer<()> {
+        if self.position == Position::Whole
+            && let Ok(Some(old)) = call.fs.find(&call.path, Links::Follow).await
+        {
+            call.dav.interrupted.remember(&call.path, old.etag).await?;
+        }
+        Ok(())
     }
 
     /// Checks preconditions and locks, and gives what must still hold when the file is committed,
