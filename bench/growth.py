@@ -108,6 +108,24 @@ def stores() -> Iterator[Row]:
         yield "start to first answer, ms", restart(small), restart(large)
 
 
+def with_catalog(server: Server, load: Load, *, is_cached: bool) -> Result:
+    with (server.home / "store/catalog.redb").open("rb", buffering=0) as catalog:
+        if is_cached:
+            catalog.readall()
+        else:
+            os.posix_fadvise(catalog.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    return load()
+
+
+def catalogs() -> Iterator[Row]:
+    """A catalog in the page cache, and on the disk"""
+    with running("db") as server:
+        populate(server, 100_000)
+        for label, workload in (("put-big, MiB/s", put_big), ("put-4k, requests/s", put_4k)):
+            load = partial(with_catalog, server, partial(workload, server, SECONDS))
+            yield compared(label, partial(load, is_cached=True), partial(load, is_cached=False))
+
+
 def connections() -> Iterator[Row]:
     """32 and 320 connections"""
     for name in ("db", "local"):
@@ -280,8 +298,9 @@ def memory() -> Iterator[Row]:
 
 
 def main() -> None:
-    every = folders, stores, connections, locks, uploads, copies, downloads, restarts, history, versions, memory
-    parts = {part.__name__: part for part in every}
+    sizes = folders, stores, catalogs, connections, locks
+    others = uploads, copies, downloads, restarts, history, versions, memory
+    parts = {part.__name__: part for part in (*sizes, *others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", type=lambda text: text.split(","), default=list(parts), metavar=",".join(parts))
     for name in parser.parse_args().only:
