@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -12,6 +12,11 @@ use crate::{Error, ErrorKind, Result};
 
 /// A task that has waited this long in a [`Lane`] gets another thread.
 const PATIENCE: Duration = Duration::from_millis(2);
+/// So many waiting tasks for each thread are worth waking another, while there are cores for it.
+const TASKS_PER_THREAD: usize = 8;
+
+static CORES: LazyLock<usize> =
+    LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
 
 /// Runs `work` on a thread of its own. A panic becomes an error.
 pub async fn blocking<T: Send + 'static>(
@@ -43,6 +48,13 @@ fn unless_taken(role: &Arc<()>) -> Option<Arc<()>> {
     (Arc::strong_count(role) == 1).then(|| role.clone())
 }
 
+impl Queue {
+    fn wants_worker(&self) -> bool {
+        let workers = Arc::strong_count(&self.workers) - 1;
+        self.tasks.len() >= workers * TASKS_PER_THREAD && workers < *CORES
+    }
+}
+
 impl Lane {
     /// Like [`blocking`].
     pub async fn run<T: Send + 'static>(
@@ -64,7 +76,8 @@ impl Lane {
     fn push(&self, task: Box<dyn FnOnce() + Send>) {
         let (lane, mut queue) = (self.clone(), self.0.lock());
         queue.tasks.push_back((Instant::now(), task));
-        if let Some(role) = unless_taken(&queue.workers) {
+        if queue.wants_worker() {
+            let role = queue.workers.clone();
             drop(queue);
             spawn_blocking(move || lane.work(role));
         } else if let Some(role) = unless_taken(&queue.watchers) {
@@ -103,6 +116,16 @@ impl Lane {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_long_queue_gets_a_thread_for_each_core_at_most() {
+        let (mut queue, mut workers) = (Queue::default(), Vec::new());
+        for waiting in 1..=(*CORES + 1) * TASKS_PER_THREAD {
+            queue.tasks.push_back((Instant::now(), Box::new(|| ())));
+            workers.extend(queue.wants_worker().then(|| queue.workers.clone()));
+            assert_eq!(workers.len(), (1 + waiting / TASKS_PER_THREAD).min(*CORES));
+        }
+    }
 
     #[tokio::test]
     async fn tasks_that_block_or_panic_hold_up_no_other() {
