@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use vfs_core::{Durability, Result, VfsPath};
 
-use super::instance::{Saving, contain};
+use super::instance::{Intake, Rows, Saving, contain};
 use super::redb::Redb;
-use super::tables::{Writing, failure};
+use super::writing::{Spill, Writing};
 use crate::catalog::{Catalog, Job, Keys, Purpose, Table, View};
 
 const BATCH_JOBS: usize = 256;
@@ -29,7 +29,8 @@ type Batch = Vec<Box<dyn Job>>;
 
 pub(super) struct EmbeddedCatalog {
     redb: Arc<Redb>,
-    running: Option<(Submissions, JoinHandle<()>)>,
+    /// The committer's thread, and the one on which the catalog's file takes commits in.
+    running: Option<(Submissions, [JoinHandle<()>; 2])>,
 }
 
 struct Committer {
@@ -37,24 +38,32 @@ struct Committer {
     durability: Durability,
     /// When the catalog's file must catch up with the commits that it lacks.
     due: Option<Instant>,
+    intakes: Sender<Intake>,
 }
 
 impl EmbeddedCatalog {
     pub fn start(redb: Arc<Redb>, durability: Durability) -> Result<Self> {
-        let (jobs, queue) = channel();
-        let committer = Committer { redb: redb.clone(), durability, due: None };
+        let ((jobs, queue), (intakes, handed_over)) = (channel(), channel::<Intake>());
+        let log = redb.log.clone();
+        let take_in = move || {
+            for error in handed_over.iter().filter_map(|intake| intake.run(&log).err()) {
+                tracing::error!(%error, "the catalog failed to take in commits");
+            }
+        };
+        let intake = std::thread::Builder::new().name("intake".into()).spawn(take_in)?;
+        let committer = Committer { redb: redb.clone(), durability, due: None, intakes };
         let thread = std::thread::Builder::new()
             .name("commit".into())
             .spawn(move || committer.run(&queue))?;
-        Ok(Self { redb, running: Some((jobs, thread)) })
+        Ok(Self { redb, running: Some((jobs, [thread, intake])) })
     }
 }
 
 impl Drop for EmbeddedCatalog {
     fn drop(&mut self) {
-        if let Some((jobs, thread)) = self.running.take() {
+        if let Some((jobs, threads)) = self.running.take() {
             drop(jobs);
-            let _ = thread.join();
+            let _ = threads.map(JoinHandle::join);
         }
     }
 }
@@ -77,9 +86,11 @@ impl Committer {
                     Err(error) => job.finish(Err(error)),
                 }
             }
-            let is_due = self.due.is_some_and(|due| due <= Instant::now());
+            if has_room {
+                self.hand_over();
+            }
             let saving = match self.durability {
-                _ if is_due || batch.iter().any(|job| job.purpose() == Purpose::Upkeep) => {
+                _ if self.is_due() || batch.iter().any(|job| job.purpose() == Purpose::Upkeep) => {
                     Saving::Catalog
                 }
                 _ if batch.is_empty() => continue,
@@ -91,6 +102,20 @@ impl Committer {
         }
     }
 
+    fn is_due(&self) -> bool {
+        self.due.is_some_and(|due| due <= Instant::now())
+    }
+
+    /// While the file takes in commits, the later ones are not due, or all would wait for it.
+    fn hand_over(&mut self) {
+        let (instance, is_due) = (self.redb.current(), self.is_due());
+        let intake = instance.hand_over(is_due);
+        if intake.is_some() || (is_due && instance.has_intake()) {
+            self.due = Some(Instant::now() + self.patience());
+        }
+        let _ = intake.map(|intake| self.intakes.send(intake));
+    }
+
     fn close(mut self) {
         if self.redb.disk.check_writable().is_ok()
             && (self.due.is_some() || self.redb.current().has_journal())
@@ -98,7 +123,7 @@ impl Committer {
             self.settle(Batch::new(), Saving::Last);
         }
         if self.redb.disk.check_writable().is_err() {
-            // As it closes, redb would save commits whose chunks may never have been written.
+            // redb would write as it closes, and mark the file as sound.
             self.redb.current().retire();
         }
     }
@@ -131,7 +156,7 @@ impl Committer {
                 self.redb.current().retire();
             }
         }
-        let patience = if self.is_synced() { JOURNALED_TIME } else { UNSYNCED_TIME };
+        let patience = self.patience();
         self.due = match committed {
             // If no change comes, an empty commit gives the room back.
             Ok(true) => self.redb.room.is_set_aside().then(|| Instant::now() + patience),
@@ -145,8 +170,8 @@ impl Committer {
         }
     }
 
-    fn is_synced(&self) -> bool {
-        self.durability == Durability::Synced
+    fn patience(&self) -> Duration {
+        if self.durability == Durability::Synced { JOURNALED_TIME } else { UNSYNCED_TIME }
     }
 
     /// Tells whether the catalog's file now holds every commit.
@@ -181,8 +206,8 @@ impl Committer {
     ) -> Result<bool> {
         'attempt: loop {
             let instance = self.redb.usable(true)?;
-            let transaction = instance.database.begin_write().map_err(failure)?;
-            let writing = Writing::new(&transaction, Some((&self.redb, saving)));
+            let spill = Spill::new();
+            let writing = Writing::new(&instance, &spill, Some((&self.redb, saving)));
             for (job, outcome) in
                 batch.iter_mut().zip(&mut *outcomes).filter(|(_, outcome)| outcome.is_ok())
             {
@@ -198,7 +223,7 @@ impl Committer {
             if writing.writes.get() == 0 && !catches_up {
                 return Ok(self.due.is_none());
             }
-            let changes = writing.finish()?;
+            let (newest, changes) = writing.finish()?;
             match saving {
                 Saving::Journal => self.redb.room.promise(changes.catalog_bytes()),
                 _ if batch.is_empty() => self.redb.room.redeem(),
@@ -206,7 +231,8 @@ impl Committer {
             }
             sync_log()?;
             self.redb.log.put_carried(&changes.chunks)?;
-            return instance.commit(&self.redb.disk, &self.redb.log, transaction, &changes, saving);
+            let rows = Rows { newest, spill };
+            return instance.commit(&self.redb.disk, &self.redb.log, rows, &changes, saving);
         }
     }
 }

@@ -10,8 +10,9 @@ use crate::ourdb::disk::{read_whole, replace_whole};
 
 const FILE: &str = "FORMAT";
 const PREFIX: &str = "ourdav store, format ";
-/// Format 1 has no journal, and that of format 2 no chunks. They are otherwise the same.
-const NEWEST: u64 = 3;
+/// Format 1 has no journal, that of format 2 no chunks, and that of format 3 is no ring. They are
+/// otherwise the same.
+const NEWEST: u64 = 4;
 
 pub(super) fn check(disk: &dyn Disk, names: &[String], opening: Opening) -> Result<()> {
     let refusal = |kind, cause: &str| Err(Error::from(kind).because(cause));

@@ -1,6 +1,7 @@
 //! Makes a commit and its small chunks durable with one write and one sync, where the catalog
 //! would write a page for each row. `docs/storage.md` gives the layout.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
@@ -14,21 +15,26 @@ use crate::ourdb::disk::read_whole;
 use crate::ourdb::{Disk, DiskFile};
 
 pub(super) const FILE: &str = "journal";
-/// When it is full the catalog takes its rows in, which holds up other commits.
-const MOST_BYTES: usize = 16 << 20;
-/// Bounds how long that takes.
-const MOST_ROW_BYTES: usize = 1 << 20;
+/// It is a ring: a record may overwrite those that the catalog has taken in.
+const MOST_BYTES: u64 = 16 << 20;
 /// Records share no block, so tearing one cannot harm another.
 const BLOCK_BYTES: usize = 4096;
 const MAGIC: [u8; 3] = *b"ODJ";
-/// Version 1 has no chunks, and is otherwise the same.
-const VERSION: u8 = 2;
+/// Versions 1 and 2 have no number, and follow each other from byte 0. Version 1 has no chunks.
+const VERSION: u8 = 3;
 /// In place of a table's number.
 const CHUNK: u8 = 0xFF;
 
 /// Drawn at random whenever the journal starts over, so that neither an older record nor a user's
 /// bytes inside one can pass for a record. The catalog names the one that continues it.
 pub(super) type Epoch = [u8; 8];
+
+/// The first record that the catalog lacks.
+#[derive(Clone, Copy)]
+pub(super) struct Start {
+    pub epoch: Epoch,
+    pub number: u64,
+}
 
 /// What a transaction writes.
 pub(super) struct Changes {
@@ -51,7 +57,10 @@ impl Changes {
         put_counted(key, bytes);
         value.is_some().put(bytes);
         value.inspect(|value| put_counted(value, bytes));
-        self.bytes.take_if(|bytes| bytes.len() > MOST_ROW_BYTES);
+    }
+
+    pub fn forget_rows(&mut self) {
+        self.bytes = None;
     }
 
     /// About the most that they take in the catalog: each row a page, and long ones twice their length.
@@ -88,93 +97,143 @@ pub(crate) fn each_change(
     Ok(())
 }
 
-fn checksum(record: &[u8], offset: usize) -> [u8; 4] {
+fn checksum(record: &[u8], offset: u64) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(record);
     hasher.update(&(offset as u32).to_le_bytes());
     hasher.finalize().to_le_bytes()
 }
 
-fn encode(epoch: Epoch, offset: usize, changes: &[u8]) -> Vec<u8> {
-    let mut record = Vec::with_capacity(changes.len() + BLOCK_BYTES);
+/// All of a record that does not depend on its place.
+fn encode(Start { epoch, number }: Start, rows: &[u8], chunks: &[(u64, Bytes)]) -> Vec<u8> {
+    let head = |(id, bytes): &(u64, Bytes), out: &mut Vec<u8>| {
+        out.push(CHUNK);
+        id.put(out);
+        (bytes.len() as u64).put(out);
+    };
+    let mut heads = Vec::new();
+    chunks.iter().for_each(|chunk| head(chunk, &mut heads));
+    let length =
+        heads.len() + chunks.iter().map(|(_, bytes)| bytes.len()).sum::<usize>() + rows.len();
+    let mut record = Vec::with_capacity(length + 2 * BLOCK_BYTES);
     MAGIC.put(&mut record);
     record.push(VERSION);
     epoch.put(&mut record);
-    put_counted(changes, &mut record);
-    checksum(&record, offset).put(&mut record);
-    record.resize(record.len().next_multiple_of(BLOCK_BYTES), 0);
+    number.put(&mut record);
+    (length as u64).put(&mut record);
+    for chunk in chunks {
+        head(chunk, &mut record);
+        record.extend_from_slice(&chunk.1);
+    }
+    record.extend_from_slice(rows);
     record
 }
 
-/// The changes in the record at `offset`, and where the next one would start.
-fn decode(journal: &[u8], epoch: Epoch, offset: usize) -> Option<(&[u8], usize)> {
-    let record = journal.get(offset..)?;
-    let [1..=VERSION, rest @ ..] = record.strip_prefix(&MAGIC)? else { return None };
-    let mut rest = rest.strip_prefix(&epoch)?;
-    let changes = take_counted(&mut rest)?;
-    let rest = rest.strip_prefix(&checksum(&record[..record.len() - rest.len()], offset))?;
-    Some((changes, (journal.len() - rest.len()).next_multiple_of(BLOCK_BYTES)))
+struct Record<'a> {
+    changes: &'a [u8],
+    /// The number of the one that follows it.
+    next: u64,
 }
 
+/// The record at `offset`, and its number. One of an older version has its offset for a number.
+fn decode(journal: &[u8], epoch: Epoch, offset: usize) -> Option<(u64, Record<'_>)> {
+    let record = journal.get(offset..)?;
+    let [version @ 1..=VERSION, rest @ ..] = record.strip_prefix(&MAGIC)? else { return None };
+    let mut rest = rest.strip_prefix(&epoch)?;
+    let number = if *version >= 3 { Some(u64::take(&mut rest)?) } else { None };
+    let changes = take_counted(&mut rest)?;
+    let rest = rest.strip_prefix(&checksum(&record[..record.len() - rest.len()], offset as u64))?;
+    let (number, next) = match number {
+        Some(number) => (number, number.checked_add(1)?),
+        None => (offset as u64, (journal.len() - rest.len()).next_multiple_of(BLOCK_BYTES) as u64),
+    };
+    Some((number, Record { changes, next }))
+}
+
+/// The whole records of an epoch, by their numbers.
+fn records(journal: &[u8], epoch: Epoch) -> BTreeMap<u64, Record<'_>> {
+    (0..journal.len()).step_by(BLOCK_BYTES).filter_map(|at| decode(journal, epoch, at)).collect()
+}
+
+/// Its places count the bytes since the restart, and so go on rising when the ring comes round.
 pub(super) struct Journal {
     file: Arc<dyn DiskFile>,
-    epoch: Epoch,
-    end: usize,
-    row_bytes: usize,
+    /// None until it is restarted.
+    next: Option<Start>,
+    /// From here on the catalog's file may lack the records.
+    needed: u64,
+    handed_over: u64,
+    end: u64,
 }
 
 impl Journal {
     /// Empties any that is there. It takes no record until it is restarted.
     pub fn create(disk: &dyn Disk) -> io::Result<Self> {
         let file = disk.create(FILE)?;
-        disk.sync().map(|()| Self { file, epoch: Epoch::default(), end: MOST_BYTES, row_bytes: 0 })
+        disk.sync().map(|()| Self { file, next: None, needed: 0, handed_over: 0, end: 0 })
     }
 
     /// Nothing may be appended until the catalog durably names the new epoch.
-    pub fn restart(&mut self) -> io::Result<Epoch> {
-        getrandom::fill(&mut self.epoch).map_err(|error| io::Error::other(error.to_string()))?;
-        (self.end, self.row_bytes) = (0, 0);
-        Ok(self.epoch)
+    pub fn restart(&mut self) -> io::Result<Start> {
+        let mut epoch = Epoch::default();
+        getrandom::fill(&mut epoch).map_err(|error| io::Error::other(error.to_string()))?;
+        (self.needed, self.handed_over, self.end) = (0, 0, 0);
+        Ok(*self.next.insert(Start { epoch, number: 0 }))
     }
 
-    /// False if the changes find no room. It must then be restarted.
+    pub fn is_half_full(&self) -> bool {
+        self.end - self.handed_over >= MOST_BYTES / 2
+    }
+
+    /// Where a replay must start once the catalog has taken in all records so far.
+    pub fn hand_over(&mut self) -> Option<Start> {
+        self.release();
+        self.next.inspect(|_| self.handed_over = self.end)
+    }
+
+    /// The catalog durably holds what was handed over.
+    pub fn release(&mut self) {
+        self.needed = self.handed_over;
+    }
+
+    /// False if the changes find no room.
     pub fn append(&mut self, changes: &Changes) -> io::Result<bool> {
-        let Some(rows) = &changes.bytes else { return Ok(false) };
-        let lengths = changes.chunks.iter().map(|(_, bytes)| bytes.len() + 16);
-        let mut all = Vec::with_capacity(lengths.sum::<usize>() + rows.len());
-        for (id, bytes) in &changes.chunks {
-            all.push(CHUNK);
-            id.put(&mut all);
-            put_counted(bytes, &mut all);
-        }
-        all.extend_from_slice(rows);
-        let record = encode(self.epoch, self.end, &all);
-        let (end, row_bytes) = (self.end + record.len(), self.row_bytes + rows.len());
-        if end > MOST_BYTES
-            || row_bytes > MOST_ROW_BYTES
-            || self.file.write_at(self.end as u64, &record).is_err()
-        {
+        let (Some(start), Some(rows)) = (self.next, &changes.bytes) else { return Ok(false) };
+        let mut record = encode(start, rows, &changes.chunks);
+        let length = (record.len() + size_of::<u32>()).next_multiple_of(BLOCK_BYTES) as u64;
+        let place = match self.end % MOST_BYTES + length > MOST_BYTES {
+            true => self.end.next_multiple_of(MOST_BYTES),
+            false => self.end,
+        };
+        if place + length > self.needed + MOST_BYTES {
             return Ok(false);
         }
-        (self.end, self.row_bytes) = (end, row_bytes);
+        checksum(&record, place % MOST_BYTES).put(&mut record);
+        record.resize(length as usize, 0);
+        if self.file.write_at(place % MOST_BYTES, &record).is_err() {
+            // It may be there all the same, so no other may have its number.
+            self.next = None;
+            return Ok(false);
+        }
+        (self.next, self.end) = (Some(Start { number: start.number + 1, ..start }), place + length);
         self.file.sync().map(|()| true)
     }
 }
 
-/// Visits the changes of an epoch in order, up to the first flaw. False if that is damage: each
-/// record is synced before the next is written, so only the last can be torn.
+/// Visits the changes in order, up to the first flaw. False if that is damage: each record is
+/// synced before the next is written, so only the last can be torn.
 pub(super) fn replay(
     disk: &dyn Disk,
-    epoch: Epoch,
+    Start { epoch, mut number }: Start,
     mut apply: impl FnMut(Change) -> Result<()>,
 ) -> Result<bool> {
     let Some(journal) = read_whole(disk, FILE)? else { return Ok(false) };
-    let mut offset = 0;
-    while let Some((changes, next)) = decode(&journal, epoch, offset) {
+    let records = records(&journal, epoch);
+    while let Some(Record { changes, next }) = records.get(&number) {
         each_change(changes, &mut apply)?;
-        offset = next;
+        number = *next;
     }
-    Ok((offset..journal.len()).step_by(BLOCK_BYTES).all(|at| decode(&journal, epoch, at).is_none()))
+    Ok(records.range(number..).next().is_none())
 }
 
 /// Puts the chunks of every whole record into the log, where a repair finds them. If the catalog
@@ -183,8 +242,7 @@ pub(super) fn salvage(disk: &dyn Disk, epoch: Option<Epoch>, log: &Log) -> Resul
     let journal = read_whole(disk, FILE)?.unwrap_or_default();
     let first = || Epoch::take(&mut journal.get(MAGIC.len() + 1..)?);
     let Some(epoch) = epoch.or_else(first) else { return Ok(()) };
-    let offsets = (0..journal.len()).step_by(BLOCK_BYTES);
-    for (changes, _) in offsets.filter_map(|offset| decode(&journal, epoch, offset)) {
+    for Record { changes, .. } in records(&journal, epoch).into_values() {
         each_change(changes, |change| match change {
             Change::Chunk(id, bytes) => Ok(log.restore(id, bytes)?),
             Change::Row(..) => Ok(()),
@@ -195,4 +253,74 @@ pub(super) fn salvage(disk: &dyn Disk, epoch: Option<Epoch>, log: &Log) -> Resul
 
 pub(super) fn damage() -> Error {
     Error::from(ErrorKind::Corrupt).because("the catalog's journal is damaged or missing")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+    use crate::ourdb::FolderDisk;
+
+    fn new_journal() -> (tempfile::TempDir, FolderDisk, Journal, Start) {
+        let folder = tempfile::tempdir().unwrap();
+        let disk = FolderDisk::open(folder.path()).unwrap();
+        let mut journal = Journal::create(&disk).unwrap();
+        let start = journal.restart().unwrap();
+        (folder, disk, journal, start)
+    }
+
+    fn append(journal: &mut Journal, id: u64, bytes: usize) -> bool {
+        let mut changes = Changes::new(true);
+        changes.chunks.push((id, vec![7; bytes].into()));
+        journal.append(&changes).unwrap()
+    }
+
+    fn replayed(disk: &FolderDisk, start: Start) -> (Vec<u64>, bool) {
+        let mut ids = Vec::new();
+        let is_whole = replay(disk, start, |change| {
+            let Change::Chunk(id, _) = change else { panic!("a row") };
+            ids.push(id);
+            Ok(())
+        });
+        (ids, is_whole.unwrap())
+    }
+
+    #[test]
+    fn the_ring_keeps_all_that_the_catalog_lacks() {
+        let (_folder, disk, mut journal, mut start) = new_journal();
+        let mut rng = fastrand::Rng::with_seed(1);
+        let (mut lacked, mut taking_in, mut refusals) = (VecDeque::new(), None, 0);
+        for id in 0..150 {
+            let is_taken = append(&mut journal, id, rng.usize(..3 << 20));
+            lacked.extend(is_taken.then_some(id));
+            refusals += usize::from(!is_taken);
+            assert_eq!(replayed(&disk, start), (Vec::from(lacked.clone()), true));
+            match taking_in {
+                None if journal.is_half_full() => {
+                    taking_in = Some((journal.hand_over().unwrap(), lacked.len()));
+                }
+                Some((next, count)) if rng.u8(..5) == 0 => {
+                    journal.release();
+                    lacked.drain(..count);
+                    (start, taking_in) = (next, None);
+                }
+                _ => {}
+            }
+        }
+        assert!(refusals > 0 && journal.end > 4 * MOST_BYTES, "{refusals}, {}", journal.end);
+        assert!(journal.file.size().unwrap() <= MOST_BYTES);
+    }
+
+    #[test]
+    fn a_flaw_before_the_ring_comes_round_is_no_tear() {
+        let (_folder, disk, mut journal, _) = new_journal();
+        assert!(append(&mut journal, 0, 10 << 20));
+        let start = journal.hand_over().unwrap();
+        journal.release();
+        assert!(append(&mut journal, 1, 4 << 20) && append(&mut journal, 2, 4 << 20));
+        assert_eq!(replayed(&disk, start), (vec![1, 2], true));
+        journal.file.write_at(12 << 20, b"flaw").unwrap();
+        assert_eq!(replayed(&disk, start), (vec![], false));
+    }
 }

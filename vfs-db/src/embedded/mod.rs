@@ -7,9 +7,12 @@ mod format;
 mod instance;
 pub(crate) mod journal;
 mod log;
+mod reading;
+mod recent;
 mod redb;
 mod room;
 mod tables;
+mod writing;
 
 use std::sync::Arc;
 

@@ -11,8 +11,8 @@ use super::backend::Overlay;
 use super::instance::{Instance, Replay, contain};
 use super::journal;
 use super::log::Log;
+use super::reading::Reading;
 use super::room::Room;
-use super::tables::{Reading, Writing, failure};
 use crate::catalog::{Keys, Table, Transaction, View};
 use crate::ourdb::Disk;
 use crate::ourdb::disk::remove_durably;
@@ -35,14 +35,7 @@ pub(crate) struct Redb {
 
 /// Makes a catalog under a temporary name, in one transaction.
 fn draft(disk: &dyn Disk, fill: impl FnOnce(&dyn Transaction) -> Result<()>) -> Result<Instance> {
-    let build = || {
-        let instance = Instance::open(disk.create(DRAFT)?, false)?;
-        let transaction = instance.database.begin_write().map_err(failure)?;
-        let writing = Writing::new(&transaction, None);
-        writing.create_tables()?;
-        fill(&writing).and_then(|()| writing.finish())?;
-        transaction.commit().map_err(failure).map(|()| instance)
-    };
+    let build = || Instance::open(disk.create(DRAFT)?, false)?.fill(fill);
     contain(build).inspect_err(|_| drop(disk.remove(DRAFT)))
 }
 
@@ -115,7 +108,7 @@ impl Redb {
     }
 
     pub(super) fn view(&self) -> Result<Arc<Reading>> {
-        self.usable(false)?.view()
+        Ok(self.usable(false)?.view())
     }
 
     pub(super) fn size(&self) -> Result<u64> {

@@ -1,5 +1,6 @@
 //! The steps from which every change is made. They keep rows, history, events and counts in step.
 
+use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use vfs_core::backend::{Located, decode_properties, encode_properties};
@@ -15,6 +16,9 @@ use crate::store::inline_bytes;
 const ID_BITS: u32 = 24;
 /// Bounds the memory of a transaction over a large tree.
 const GATHERED_CHANGES: usize = 8192;
+
+static OWNER: LazyLock<(u32, u32)> =
+    LazyLock::new(|| (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw()));
 
 pub(crate) struct Edit<'a> {
     pub transaction: &'a dyn Transaction,
@@ -109,8 +113,7 @@ impl<'a> Edit<'a> {
 
     pub fn new_row(&mut self, kind: Kind) -> Result<Row> {
         let mut row = Row::new(kind, self.new_id()?, SystemTime::now());
-        (row.owner, row.group) =
-            (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+        (row.owner, row.group) = *OWNER;
         row.stored = self.stamp()?.time;
         Ok(row)
     }

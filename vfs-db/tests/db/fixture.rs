@@ -6,6 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use vfs_core::conformance::noise;
 use vfs_core::{VfsExt, backend::to_unix};
 
+use crate::journal::flip_in_record;
 use crate::{assert_clean, files_in, names, open};
 
 pub fn copy_of(fixture: &str) -> tempfile::TempDir {
@@ -16,6 +17,23 @@ pub fn copy_of(fixture: &str) -> tempfile::TempDir {
         std::fs::copy(&file, folder.path().join(file.file_name().unwrap())).unwrap();
     }
     folder
+}
+
+/// Its server was killed. The catalog has taken in the journal's first record, with the property.
+#[tokio::test]
+async fn format_4() {
+    let folder = copy_of("format-4");
+    flip_in_record(folder.path(), 0);
+    for _ in ["from the journal", "from the catalog"] {
+        let fs = open(folder.path()).await;
+        assert_clean(&fs).await;
+        assert_eq!(names(&fs, "/late").await, ["journaled", "moved"]);
+        assert_eq!(fs.file_read("/late/journaled").await.unwrap(), b"numbered ".repeat(100));
+        assert_eq!(fs.file_read("/late/moved").await.unwrap(), b"tiny");
+        assert!(fs.get("/late").await.unwrap().properties["{urn:x}long"].len() >= 33_000);
+        drop(fs);
+        std::fs::write(folder.path().join("journal"), b"").unwrap();
+    }
 }
 
 /// Its server lost power. The log ends within `/late/lost`, which is whole only in the journal.
@@ -50,15 +68,15 @@ async fn format_2() {
 }
 
 #[tokio::test]
-async fn an_older_format_is_marked_as_3_before_it_gets_a_new_journal() {
-    for number in [1, 2] {
+async fn an_older_format_is_marked_as_4_before_it_gets_a_new_journal() {
+    for number in [1, 2, 3] {
         let folder = copy_of(&format!("format-{number}"));
         let fs = open(folder.path()).await;
         let format = || std::fs::read_to_string(folder.path().join("FORMAT")).unwrap();
         assert_clean(&fs).await;
         assert_eq!(format(), format!("ourdav store, format {number}\n"));
         fs.dir_create("/new").await.unwrap();
-        assert_eq!(format(), "ourdav store, format 3\n");
+        assert_eq!(format(), "ourdav store, format 4\n");
         assert!(folder.path().join("journal").exists());
         drop(fs);
         assert!(!folder.path().join("journal").exists());

@@ -12,7 +12,7 @@ use crate::simulated_disk::{Image, SimulatedDisk};
 use crate::{assert_clean, files_in, manual, names, open, path};
 
 /// The fixture's records: `/late/tiny` is written, then `/late/chunked`, and then the first is moved.
-fn flip_in_record(folder: &Path, number: usize) {
+pub fn flip_in_record(folder: &Path, number: usize) {
     let mut journal = std::fs::read(folder.join("journal")).unwrap();
     journal[number * 4096 + 50] ^= 1;
     std::fs::write(folder.join("journal"), journal).unwrap();
@@ -53,7 +53,7 @@ async fn a_damaged_or_missing_journal_is_refused_and_its_content_salvaged() {
 }
 
 #[tokio::test]
-async fn a_journal_that_fills_up_starts_over_and_loses_nothing() {
+async fn rows_that_outgrow_the_journal_lose_nothing() {
     let disk = SimulatedDisk::default();
     let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
     fs.file_write("/f", b"").await.unwrap();
@@ -63,7 +63,7 @@ async fn a_journal_that_fills_up_starts_over_and_loses_nothing() {
         let value = noise(seed, size);
         fs.update(&path("/f"), Update::property("p", Some(&value))).await.unwrap();
         let image = disk.0.lock().power_loss(seed);
-        assert!(image["journal"].len() <= 1 << 20);
+        assert!(image["journal"].len() < 2 << 20, "the largest went into the journal");
         let after = DbFs::open_on(SimulatedDisk::from(&image).shared(), manual()).await.unwrap();
         let entry = after.stat(&path("/f"), Links::Keep, Detail::Properties).await.unwrap();
         assert!(entry.properties["p"] == value, "after {seed}");
@@ -190,7 +190,11 @@ async fn a_repair_salvages_small_files_from_the_journal() {
 
 #[tokio::test]
 async fn a_power_loss_during_the_replay_loses_nothing() {
-    for (fixture, late) in [("format-2", ["chunked", "moved"]), ("format-3", ["logged", "lost"])] {
+    for (fixture, late) in [
+        ("format-2", ["chunked", "moved"]),
+        ("format-3", ["logged", "lost"]),
+        ("format-4", ["journaled", "moved"]),
+    ] {
         let folder = copy_of(fixture);
         let read = |file: std::path::PathBuf| {
             (file.file_name().unwrap().display().to_string(), std::fs::read(file).unwrap())

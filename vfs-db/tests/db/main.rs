@@ -7,6 +7,7 @@ mod feed;
 mod fixture;
 mod history;
 mod history_model;
+mod intake;
 mod journal;
 mod long_uploads;
 mod ourdb;
@@ -72,8 +73,8 @@ async fn what_is_not_ours_to_open_is_refused() {
     let refusal = async || DbFs::open(folder.path(), manual()).await.err().unwrap();
     assert_eq!(refusal().await.kind(), ErrorKind::Unavailable);
     drop(fs);
-    std::fs::write(folder.path().join("FORMAT"), "ourdav store, format 4\n").unwrap();
-    assert!(refusal().await.to_string().contains("newer format 4"));
+    std::fs::write(folder.path().join("FORMAT"), "ourdav store, format 5\n").unwrap();
+    assert!(refusal().await.to_string().contains("newer format 5"));
     std::fs::remove_file(folder.path().join("FORMAT")).unwrap();
     assert!(refusal().await.to_string().contains("neither empty nor a store"));
 }

@@ -1,0 +1,210 @@
+//! One opening of the catalog's file, with the journal that continues it.
+
+mod intake;
+mod replay;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+
+use parking_lot::Mutex;
+use redb::{Database, WriteTransaction};
+use vfs_core::{Error, ErrorKind, Result};
+
+pub(super) use self::intake::Intake;
+pub(super) use self::replay::Replay;
+use self::replay::set_start;
+use super::backend::{Backend, Fuse};
+use super::format;
+use super::journal::{self, Changes, Journal};
+use super::log::Log;
+use super::reading::{Reading, write_rows};
+use super::recent::{self, Recent};
+use super::tables::failure;
+use super::writing::{Spill, Writing};
+use crate::catalog::Transaction;
+use crate::ourdb::DiskFile;
+use crate::ourdb::disk::remove_durably;
+use crate::ourdb::guarded::GuardedDisk;
+
+const CACHE_BYTES: usize = 20 << 20;
+
+/// Where a commit goes before it is acknowledged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Saving {
+    Memory,
+    /// Or into the catalog, if it finds no room there.
+    Journal,
+    /// With all earlier commits.
+    Catalog,
+    /// Into the catalog, which then needs no journal.
+    Last,
+}
+
+pub(super) struct Instance {
+    latest: Mutex<Arc<Reading>>,
+    database: Arc<Database>,
+    is_read_only: bool,
+    fuse: Arc<Fuse>,
+    /// Held from the writing of a record until its commit shows.
+    journal: Mutex<Option<Journal>>,
+    /// Is cut off when the last [`Intake`] has ended.
+    intake: Mutex<Option<Receiver<()>>>,
+}
+
+/// The rows of a transaction that has run, over those of the commits before.
+pub(super) struct Rows {
+    pub newest: Recent,
+    pub spill: Spill,
+}
+
+/// redb trusts its pages, and may panic over a damaged one.
+pub(super) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let damaged =
+        |_| Err(Error::from(ErrorKind::Corrupt).because("the catalog's structure is unreadable"));
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(damaged)
+}
+
+impl Instance {
+    pub fn open(file: Arc<dyn DiskFile>, is_read_only: bool) -> Result<Self> {
+        let fuse = Arc::<Fuse>::default();
+        let backend = Backend { file, fuse: fuse.clone() };
+        contain(|| {
+            let database =
+                Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(backend);
+            let database = Arc::new(database.map_err(failure)?);
+            let latest = Arc::new(Reading::new(&database)?).into();
+            let (journal, intake) = Default::default();
+            Ok(Self { latest, database, is_read_only, fuse, journal, intake })
+        })
+    }
+
+    /// Gives a new file its tables, and what `fill` writes.
+    pub fn fill(self, fill: impl FnOnce(&dyn Transaction) -> Result<()>) -> Result<Self> {
+        let spill = Spill::new();
+        let writing = Writing::new(&self, &spill, None);
+        writing.create_tables()?;
+        let (newest, _) = fill(&writing).and_then(|()| writing.finish())?;
+        let transaction = self.begin_for(Rows { newest, spill })?;
+        self.save_all(|| transaction.commit().map_err(failure)).map(|()| self)
+    }
+
+    pub fn view(&self) -> Arc<Reading> {
+        self.latest.lock().clone()
+    }
+
+    fn show(&self, next: impl FnOnce(&Reading) -> Reading) {
+        let mut latest = self.latest.lock();
+        let next = Arc::new(next(&latest));
+        let _freed_without_the_lock = std::mem::replace(&mut *latest, next);
+        drop(latest);
+    }
+
+    pub fn is_usable(&self, to_write: bool) -> bool {
+        !(self.fuse.is_blown() || (to_write && self.is_read_only))
+    }
+
+    /// Afterwards it touches neither file, so another instance may open them.
+    pub fn retire(&self) {
+        let _between_commits = self.journal.lock();
+        self.fuse.blow_and_wait();
+    }
+
+    pub fn has_journal(&self) -> bool {
+        self.journal.lock().is_some()
+    }
+
+    /// A transaction of the file that holds all earlier commits, of which these are the `newest` rows.
+    pub fn begin_with(&self, newest: &Recent) -> Result<WriteTransaction> {
+        self.await_intake();
+        let transaction = self.database.begin_write().map_err(failure)?;
+        write_rows(&self.view().handed_over, &transaction)?;
+        write_rows(newest, &transaction).map(|()| transaction)
+    }
+
+    fn begin_for(&self, Rows { newest, spill }: Rows) -> Result<WriteTransaction> {
+        spill.into_inner().map_or_else(|| self.begin_with(&newest), Ok)
+    }
+
+    /// After a failure the files may be ahead of this instance, which is therefore broken.
+    fn or_break<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
+        contain(write).inspect_err(|_| self.fuse.blow())
+    }
+
+    /// Gives the file as `commit` leaves it.
+    fn save(&self, commit: impl FnOnce() -> Result<()>) -> Result<Reading> {
+        self.or_break(|| commit().and_then(|()| Reading::new(&self.database)))
+    }
+
+    fn save_all(&self, commit: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.save(commit).map(|stored| self.show(|_| stored))
+    }
+
+    /// Makes a commit without the catalog's file, if there is room for it in memory and in the journal.
+    fn defer(
+        &self,
+        mut journal: Option<&mut Journal>,
+        newest: &Recent,
+        changes: &Changes,
+    ) -> Result<bool> {
+        loop {
+            let latest = self.view();
+            if !latest.is_taking_in() {
+                journal.iter_mut().for_each(|journal| journal.release());
+            }
+            if newest.bytes() + latest.handed_over.bytes() <= recent::MOST_BYTES
+                && journal.as_mut().map_or(Ok(true), |journal| journal.append(changes))?
+            {
+                self.show(|latest| latest.clone().under(newest.clone()));
+                return Ok(true);
+            }
+            if !self.await_intake() {
+                return Ok(false);
+            }
+        }
+    }
+
+    /// Tells whether the catalog's file now holds every commit.
+    pub fn commit(
+        &self,
+        disk: &GuardedDisk,
+        log: &Log,
+        rows: Rows,
+        changes: &Changes,
+        saving: Saving,
+    ) -> Result<bool> {
+        let mut journal = self.journal.lock();
+        if !self.is_usable(true) {
+            return Err(
+                Error::from(ErrorKind::Unavailable).because("the catalog is being reopened")
+            );
+        }
+        let is_deferred = self.or_break(|| match (saving, &mut *journal) {
+            (Saving::Journal, none @ None) => {
+                // Without one, commits are only slower.
+                *none = format::upgrade(disk).and_then(|()| Journal::create(disk)).ok();
+                Ok(disk.check_writable().map(|()| false)?)
+            }
+            (Saving::Journal | Saving::Memory, journal) if rows.spill.get().is_none() => {
+                self.defer(journal.as_mut(), &rows.newest, changes)
+            }
+            _ => Ok(false),
+        })?;
+        if is_deferred {
+            return Ok(false);
+        }
+        let transaction = self.begin_for(rows)?;
+        self.save_all(|| {
+            log.sync()?;
+            if let Some(journal) = &mut *journal {
+                let start = (saving != Saving::Last).then(|| journal.restart()).transpose()?;
+                set_start(&transaction, start)?;
+            }
+            transaction.commit().map_err(failure)
+        })?;
+        if journal.take_if(|_| saving == Saving::Last).is_some() {
+            let _ = remove_durably(disk, journal::FILE);
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,192 @@
+//! A transaction of the catalog. Its rows stay in memory unless they are too many.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use redb::WriteTransaction;
+use vfs_core::{ErrorKind, Result, VfsPath};
+
+use super::instance::{Instance, Saving};
+use super::journal::Changes;
+use super::reading::{Reading, last_stamp};
+use super::recent::{self, Recent};
+use super::redb::Redb;
+use super::tables::{self, Raw, definition, failure};
+use crate::catalog::{Keys, Table, Transaction, View, Visit};
+use crate::rows::{Address, Stamp};
+
+type OpenTable<'a> = RefCell<redb::Table<'a, Raw, Raw>>;
+type HotRow = (Table, Vec<u8>, Vec<u8>);
+/// Takes the file's own transaction, should the rows go there.
+pub(super) type Spill = OnceCell<WriteTransaction>;
+
+const HOT_ROWS: usize = 16;
+
+fn is_hot(table: Table) -> bool {
+    matches!(table, Table::Meta | Table::Folders)
+}
+
+/// The one writer, which therefore needs no locks. Several jobs share it, one after the other.
+pub(super) struct Writing<'a> {
+    instance: &'a Instance,
+    /// The latest commit with this one's rows, until they spill.
+    reading: RefCell<Reading>,
+    earlier_bytes: usize,
+    spill: &'a Spill,
+    tables: [OnceCell<OpenTable<'a>>; Table::ALL.len()],
+    /// None for a draft or a replay.
+    served: Option<&'a Redb>,
+    /// Counts that nearly every job changes, kept here until the batch ends or their table is scanned.
+    hot: RefCell<Vec<HotRow>>,
+    last: Cell<Option<Stamp>>,
+    changes: RefCell<Changes>,
+    pub writes: Cell<u64>,
+}
+
+impl<'a> Writing<'a> {
+    pub fn new(
+        instance: &'a Instance,
+        spill: &'a Spill,
+        commit: Option<(&'a Redb, Saving)>,
+    ) -> Self {
+        let ((served, saving), (tables, hot, last, writes)) = (commit.unzip(), Default::default());
+        let changes = Changes::new(saving == Some(Saving::Journal)).into();
+        let reading = Reading::clone(&instance.view());
+        let (earlier_bytes, reading) = (reading.newest.bytes(), reading.into());
+        Self { instance, reading, earlier_bytes, spill, tables, served, hot, last, changes, writes }
+    }
+
+    pub fn create_tables(&self) -> Result<()> {
+        self.spill()?;
+        Table::ALL.iter().try_for_each(|&(table, _)| self.spilled(table).map(drop))
+    }
+
+    fn spill(&self) -> Result<()> {
+        let transaction = self.instance.begin_with(&self.reading.borrow().newest)?;
+        self.spill.get_or_init(|| transaction);
+        self.changes.borrow_mut().forget_rows();
+        Ok(())
+    }
+
+    fn spilled(&self, table: Table) -> Result<Option<&OpenTable<'a>>> {
+        let (cell, Some(transaction)) = (&self.tables[table as usize], self.spill.get()) else {
+            return Ok(None);
+        };
+        if let Some(open) = cell.get() {
+            return Ok(Some(open));
+        }
+        let opened = transaction.open_table(definition(table)).map_err(failure)?;
+        Ok(Some(cell.get_or_init(|| opened.into())))
+    }
+
+    /// Stores the last stamp given out, and the counts. Unless they have spilled, it gives its rows
+    /// together with the newest of the commits before.
+    pub fn finish(self) -> Result<(Recent, Changes)> {
+        self.last.get().map_or(Ok(()), |stamp| (&self as &dyn Transaction).put_single(&stamp))?;
+        self.store_hot().map(|()| (self.reading.into_inner().newest, self.changes.into_inner()))
+    }
+
+    fn store_hot(&self) -> Result<()> {
+        self.hot
+            .take()
+            .iter()
+            .try_for_each(|(table, key, value)| self.store(*table, key, Some(value)))
+    }
+
+    fn store(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        if let (Table::Entries, Some(Redb { aliases, .. })) = (table, self.served) {
+            value.inspect(|row| aliases.note(key, row));
+            // The survey may miss the old row, and a failed commit may bring it back.
+            if !aliases.is_complete() {
+                self.get_raw(table, &[key], &mut |key, old| {
+                    aliases.note(key, old);
+                    Ok(())
+                })?;
+            }
+        }
+        if let Some(rows) = self.spilled(table)? {
+            return tables::set(&mut rows.borrow_mut(), key, value);
+        }
+        self.changes.borrow_mut().note(table, key, value);
+        self.reading.borrow_mut().newest.set(table, key, value);
+        let own_bytes = self.reading.borrow().newest.bytes() - self.earlier_bytes;
+        if own_bytes > recent::MOST_BYTES { self.spill() } else { Ok(()) }
+    }
+
+    fn last(&self) -> Result<Stamp> {
+        self.last.get().map_or_else(|| last_stamp(self), Ok)
+    }
+}
+
+impl View for Writing<'_> {
+    fn get_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()> {
+        let (hot, spilled) = (self.hot.borrow(), self.spilled(table)?);
+        keys.iter().try_for_each(|key| {
+            match (hot.iter().find(|row| row.0 == table && row.1 == *key), spilled) {
+                (Some((.., value)), _) => visit(key, value),
+                (None, Some(rows)) => tables::get(&*rows.borrow(), key, visit),
+                (None, None) => self.reading.borrow().get(table, key, visit),
+            }
+        })
+    }
+
+    fn scan_raw(&self, table: Table, keys: &Keys, limit: usize, visit: Visit) -> Result<()> {
+        if is_hot(table) {
+            self.store_hot()?;
+        }
+        tables::scan_first(keys, limit, visit, |visit| match self.spilled(table)? {
+            Some(rows) => tables::scan(&*rows.borrow(), keys, visit),
+            None => self.reading.borrow().scan(table, keys, visit),
+        })
+    }
+
+    fn settled(&self) -> Result<u64> {
+        Ok(self.last()?.sequence)
+    }
+
+    fn now(&self) -> Result<SystemTime> {
+        Ok(SystemTime::now())
+    }
+}
+
+impl Transaction for Writing<'_> {
+    fn lock(&self, _: &[VfsPath], _: bool) -> Result<()> {
+        Ok(())
+    }
+
+    fn claim_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()> {
+        self.get_raw(table, keys, visit)
+    }
+
+    /// Times rise with the sequence even when the clock is set back.
+    fn stamp(&self) -> Result<Stamp> {
+        let last = self.last()?;
+        let stamp = Stamp {
+            sequence: last.sequence + 1,
+            time: SystemTime::now().max(last.time + Duration::from_micros(1)),
+        };
+        self.last.set(Some(stamp));
+        Ok(stamp)
+    }
+
+    fn carry(&self, chunk: Bytes) -> Result<Address> {
+        let id = self.served.ok_or(ErrorKind::Unsupported)?.log.reserve_id();
+        self.writes.update(|writes| writes + 1);
+        self.changes.borrow_mut().chunks.push((id, chunk));
+        Ok(Address { container: id, offset: 0 })
+    }
+
+    fn set_raw(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.writes.update(|writes| writes + 1);
+        if is_hot(table) {
+            let mut hot = self.hot.borrow_mut();
+            hot.retain(|row| row.0 != table || row.1 != key);
+            if let Some(value) = value.filter(|_| hot.len() < HOT_ROWS) {
+                hot.push((table, key.to_vec(), value.to_vec()));
+                return Ok(());
+            }
+        }
+        self.store(table, key, value)
+    }
+}
