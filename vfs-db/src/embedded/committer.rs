@@ -20,8 +20,10 @@ const EARLY_SYNC_UPLOADS: usize = 6;
 /// Without syncs, commits become durable this long after they are made. The store stays whole
 /// whenever it crashes; only those commits are lost.
 const UNSYNCED_TIME: Duration = Duration::from_millis(200);
-/// With syncs, the catalog takes in the journal at least this often.
+/// With syncs, the catalog begins to take in a commit this long after it is made.
 const JOURNALED_TIME: Duration = Duration::from_secs(1);
+/// Commits that fall due during an intake look this often whether it has ended.
+const BUSY_INTAKE_TIME: Duration = Duration::from_millis(10);
 const SURVEYED_ROWS: usize = 4096;
 
 type Submissions = Sender<Box<dyn Job>>;
@@ -86,13 +88,11 @@ impl Committer {
                     Err(error) => job.finish(Err(error)),
                 }
             }
-            if has_room {
-                self.hand_over();
-            }
+            let is_due = self.due.is_some_and(|due| due <= Instant::now());
+            let has_upkeep = batch.iter().any(|job| job.purpose() == Purpose::Upkeep);
+            let is_handed_over = has_room && !has_upkeep && self.hand_over(is_due);
             let saving = match self.durability {
-                _ if self.is_due() || batch.iter().any(|job| job.purpose() == Purpose::Upkeep) => {
-                    Saving::Catalog
-                }
+                _ if has_upkeep || (is_due && !is_handed_over) => Saving::Catalog,
                 _ if batch.is_empty() => continue,
                 Durability::Synced if has_room => Saving::Journal,
                 Durability::Synced => Saving::Catalog,
@@ -102,18 +102,19 @@ impl Committer {
         }
     }
 
-    fn is_due(&self) -> bool {
-        self.due.is_some_and(|due| due <= Instant::now())
-    }
-
-    /// While the file takes in commits, the later ones are not due, or all would wait for it.
-    fn hand_over(&mut self) {
-        let (instance, is_due) = (self.redb.current(), self.is_due());
-        let intake = instance.hand_over(is_due);
-        if intake.is_some() || (is_due && instance.has_intake()) {
-            self.due = Some(Instant::now() + self.patience());
-        }
-        let _ = intake.map(|intake| self.intakes.send(intake));
+    /// Tells whether the commits so far are left to the other thread.
+    fn hand_over(&mut self, is_due: bool) -> bool {
+        let instance = self.redb.current();
+        let delay = match instance.hand_over(is_due) {
+            Some(intake) => {
+                let _ = self.intakes.send(intake);
+                self.patience()
+            }
+            None if is_due && instance.has_intake() => BUSY_INTAKE_TIME,
+            None => return false,
+        };
+        self.due = Some(Instant::now() + delay);
+        true
     }
 
     fn close(mut self) {
@@ -161,7 +162,7 @@ impl Committer {
             // If no change comes, an empty commit gives the room back.
             Ok(true) => self.redb.room.is_set_aside().then(|| Instant::now() + patience),
             Ok(false) => self.due.or_else(|| Some(Instant::now() + patience)),
-            // Opening the catalog again leaves nothing to catch up with.
+            // Opening the catalog again leaves nothing to catch up with, and a damaged one cannot.
             Err(_) if !self.redb.is_writable() => None,
             Err(_) => self.due.map(|_| Instant::now() + patience),
         };
@@ -206,6 +207,7 @@ impl Committer {
     ) -> Result<bool> {
         'attempt: loop {
             let instance = self.redb.usable(true)?;
+            instance.check_sound()?;
             let spill = Spill::new();
             let writing = Writing::new(&instance, &spill, Some((&self.redb, saving)));
             for (job, outcome) in
@@ -290,6 +292,6 @@ impl Catalog for EmbeddedCatalog {
     }
 
     fn check_health(&self) -> Result<()> {
-        Ok(self.redb.disk.check_writable()?)
+        self.redb.check_health()
     }
 }

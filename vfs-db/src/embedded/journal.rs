@@ -38,7 +38,7 @@ pub(super) struct Start {
 
 /// What a transaction writes.
 pub(super) struct Changes {
-    /// The rows that it sets and removes, unless they outgrow the journal.
+    /// The rows that it sets and removes, unless they go straight into the catalog.
     bytes: Option<Vec<u8>>,
     rows: usize,
     /// With their ids in the log.

@@ -81,7 +81,12 @@ impl Redb {
     }
 
     pub(super) fn is_writable(&self) -> bool {
-        self.current().is_usable(true) && self.disk.check_writable().is_ok()
+        self.current().is_usable(true) && self.check_health().is_ok()
+    }
+
+    pub(super) fn check_health(&self) -> Result<()> {
+        self.disk.check_writable()?;
+        self.current().check_sound()
     }
 
     /// The instance, opened again if a failure has broken it.

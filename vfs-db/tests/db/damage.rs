@@ -4,9 +4,10 @@ use std::path::Path;
 
 use tempfile::TempDir;
 use vfs_core::conformance::noise;
-use vfs_core::{ErrorKind, VfsExt};
+use vfs_core::{ErrorKind, Update, Vfs, VfsExt};
 use vfs_db::DbFs;
 
+use crate::simulated_disk::SimulatedDisk;
 use crate::{assert_clean, empty, files_in, manual, names, open, path};
 
 fn large() -> Vec<u8> {
@@ -173,4 +174,38 @@ async fn a_segment_that_was_lost_and_is_put_back_is_used_again() {
     let fs = open(folder.path()).await;
     assert!(fs.file_read("/copy").await.unwrap() == large());
     assert_clean(&fs).await;
+}
+
+#[tokio::test]
+async fn a_page_that_no_write_can_pass_ends_the_writing_but_not_the_reading() {
+    let disk = SimulatedDisk::default();
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    fs.file_write("/gone-name", b"").await.and(fs.delete("/gone-name").await).unwrap();
+    fs.file_write("/kept", b"kept").await.and(fs.dir_create("/filler").await).unwrap();
+    // Pushes the trash's page out of the catalog's cache.
+    for seed in 0..2000 {
+        fs.update(&path("/filler"), Update::property("p", Some(&noise(seed, 20_000))))
+            .await
+            .unwrap();
+    }
+    let file = disk.shared().open("catalog.redb").unwrap();
+    let catalog = disk.0.lock().power_loss(0).remove("catalog.redb").unwrap();
+    for (offset, page) in (0..).step_by(4096).zip(catalog.chunks(4096)) {
+        if page.windows(9).any(|bytes| bytes == b"gone-name") {
+            // Neither a leaf nor a branch.
+            file.write_at(offset, &[9]).unwrap();
+        }
+    }
+    fs.file_write("/kept", b"later").await.unwrap();
+    // It is acknowledged unless the catalog takes it in at once.
+    let _ = fs.delete("/filler").await;
+    for _ in 0..600 {
+        if fs.check_health().await.is_err() {
+            let refusal = fs.dir_create("/d").await.unwrap_err();
+            assert!(refusal.to_string().contains("copy the files out"), "{refusal}");
+            return assert_eq!(fs.file_read("/kept").await.unwrap(), b"later");
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+    }
+    panic!("it still takes writes");
 }

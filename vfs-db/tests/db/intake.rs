@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use vfs_core::conformance::noise;
 use vfs_core::{Durability, Result, Update, Vfs, VfsExt};
 use vfs_db::DbFs;
@@ -36,9 +37,16 @@ async fn property_bytes(fs: &DbFs, at: &str) -> usize {
 /// Lets the file's sync go on, also if the test fails.
 struct Holding(SimulatedDisk);
 
+impl Holding {
+    fn of(disk: &SimulatedDisk) -> Self {
+        disk.0.lock().holds_intake = true;
+        Self(disk.clone())
+    }
+}
+
 impl Drop for Holding {
     fn drop(&mut self) {
-        self.0.0.lock().holds_sync = None;
+        self.0.0.lock().holds_intake = false;
     }
 }
 
@@ -58,13 +66,12 @@ async fn while_taking_in() -> (SimulatedDisk, DbFs, Holding) {
     for name in ["b", "c", "d"] {
         write(&fs, name).await;
     }
-    set_property(&fs, "/d", MANY_BYTES).await.unwrap();
-    let holding = Holding(disk.clone());
-    disk.0.lock().holds_sync = Some("catalog.redb");
+    let holding = Holding::of(&disk);
     let go_on = async {
+        set_property(&fs, "/d", MANY_BYTES).await.unwrap();
         fs.delete("/d/a").await.and(fs.delete("/d/c").await).unwrap();
         write(&fs, "e").await;
-        while disk.0.lock().held_syncs == 0 {
+        while disk.0.lock().intake_syncs == 0 {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     };
@@ -119,6 +126,38 @@ async fn a_commit_waits_for_it_rather_than_fill_the_memory() {
 }
 
 #[tokio::test]
+async fn the_journal_keeps_what_is_being_taken_in_when_it_is_full() {
+    let (disk, fs, holding) = while_taking_in().await;
+    let file = |number: u64| (format!("/{number}"), noise(number, 16 << 10));
+    let writes = (0..1100).map(|number| {
+        let (fs, (name, content)) = (&fs, file(number));
+        async move { fs.file_write(&name, &content).await.map(|_| number) }
+    });
+    let (mut writes, mut acknowledged) = (stream::iter(writes).buffered(20), Vec::new());
+    let is_nearly_full = || disk.shared().open("journal").unwrap().size().unwrap() > 15 << 20;
+    loop {
+        match tokio::time::timeout(Duration::from_secs(1), writes.next()).await {
+            Ok(written) => acknowledged.push(written.expect("none waited").unwrap()),
+            Err(_) if is_nearly_full() => break,
+            Err(_) => {}
+        }
+    }
+    let image = disk.0.lock().power_loss(0);
+    drop(holding);
+    let all: Vec<_> = writes.try_collect().await.unwrap();
+    let last_image = disk.0.lock().power_loss(0);
+    for (image, numbers) in
+        [(image, acknowledged.clone()), (last_image, [acknowledged, all].concat())]
+    {
+        let after = restarted(&image).await;
+        assert_has_all(&after).await;
+        for (name, content) in numbers.into_iter().map(file) {
+            assert!(after.file_read(&name).await.unwrap() == content, "{name}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn its_failed_sync_loses_nothing() {
     let (disk, fs, holding) = while_taking_in().await;
     disk.0.lock().fails_syncs = true;
@@ -131,14 +170,14 @@ async fn its_failed_sync_loses_nothing() {
 }
 
 #[tokio::test]
-async fn closing_or_rewriting_the_catalog_meanwhile_loses_nothing() {
-    for is_rewritten in [false, true] {
+async fn closing_or_purging_meanwhile_loses_nothing() {
+    for is_purged in [false, true] {
         let (disk, fs, holding) = while_taking_in().await;
         let release = std::thread::spawn(|| {
             std::thread::sleep(Duration::from_millis(100));
             drop(holding);
         });
-        if is_rewritten {
+        if is_purged {
             fs.purge(&path("/d/a")).await.unwrap();
             assert_has_all(&fs).await;
         }
@@ -167,7 +206,9 @@ async fn steps_in(image: &Image) -> usize {
         assert_eq!(steps, number, "a step is missing");
         let at = format!("/{number}");
         assert_eq!(fs.file_read(&at).await.unwrap(), noise(number as u64, 1000));
-        steps += 1 + usize::from(property_bytes(&fs, &at).await > 0);
+        let bytes = property_bytes(&fs, &at).await;
+        assert!([0, MANY_BYTES / 3 + number + 1].contains(&bytes));
+        steps += 1 + usize::from(bytes > 0);
     }
     steps
 }
@@ -189,6 +230,7 @@ async fn power_loss_at_any_sync_leaves_the_first_steps() {
             assert!(steps >= acknowledged || durability == Durability::Unsynced);
             found.push(steps);
         }
+        assert!(disk.0.lock().intake_syncs > 0);
         assert!(found.iter().any(|steps| (1..STEPS).contains(steps)), "{found:?}");
     }
 }
@@ -198,20 +240,24 @@ async fn a_failure_of_any_operation_loses_no_acknowledged_step() {
     for skipped in 0.. {
         let disk = SimulatedDisk::default();
         let fs = open_on(&disk, Durability::Synced).await;
-        let (failing, mut acknowledged) = (disk.0.lock().operations + skipped + 1, 0);
+        let failing = disk.0.lock().operations + skipped + 1;
         disk.0.lock().failing = Some(failing);
-        while acknowledged < STEPS && step(&fs, acknowledged).await.is_ok() {
+        // As a client would, it tries again. After a failed sync that is of no use.
+        let mut acknowledged = 0;
+        while acknowledged < STEPS
+            && (step(&fs, acknowledged).await.is_ok() || step(&fs, acknowledged).await.is_ok())
+        {
             acknowledged += 1;
         }
-        let (image, is_last) = {
+        let (image, is_last, intake_syncs) = {
             let mut state = disk.0.lock();
             state.failing = None;
-            (state.power_loss(skipped as u64), state.operations < failing)
+            (state.power_loss(skipped as u64), state.operations < failing, state.intake_syncs)
         };
         assert!(steps_in(&image).await >= acknowledged, "operation {skipped}");
         assert!(names(&fs, "/").await.len() >= acknowledged.div_ceil(2), "operation {skipped}");
         if is_last {
-            return assert!(skipped > 2 * STEPS && acknowledged == STEPS);
+            return assert!(intake_syncs > 0 && acknowledged == STEPS);
         }
     }
 }

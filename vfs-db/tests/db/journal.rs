@@ -53,11 +53,11 @@ async fn a_damaged_or_missing_journal_is_refused_and_its_content_salvaged() {
 }
 
 #[tokio::test]
-async fn rows_that_outgrow_the_journal_lose_nothing() {
+async fn rows_that_outgrow_the_memory_lose_nothing() {
     let disk = SimulatedDisk::default();
     let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
     fs.file_write("/f", b"").await.unwrap();
-    // The one of a million bytes overflows it alone, and the short ones lie over older records.
+    // The one of a million bytes is too much alone, and the short ones lie over older records.
     let sizes = [300_000, 300_000, 300_000, 300_000, 10, 1_048_500, 10, 10];
     for (seed, size) in (0..).zip(sizes) {
         let value = noise(seed, size);
@@ -89,7 +89,7 @@ async fn a_small_file_takes_one_sync_and_an_equal_one_no_room() {
     assert!(log_bytes() < before + 1000);
 }
 
-/// Enough that the journal fills up, with equal files in one batch.
+/// More than the journal holds, with equal files in one batch.
 #[tokio::test(flavor = "multi_thread")]
 async fn small_files_outlive_a_power_loss_whenever_they_are_acknowledged() {
     let disk = SimulatedDisk::default();

@@ -51,9 +51,9 @@ pub struct State {
     pub is_full: bool,
     /// Syncs of the files whose name ends like this do nothing.
     pub ignores_sync: Option<&'static str>,
-    /// Syncs of the file of this name wait until it is none.
-    pub holds_sync: Option<&'static str>,
-    pub held_syncs: usize,
+    /// While this is set, the catalog's syncs in the background wait.
+    pub holds_intake: bool,
+    pub intake_syncs: usize,
     /// If some, what a power loss just before each sync could leave, with `acknowledged` then.
     pub images: Option<Vec<(Image, usize)>>,
     pub acknowledged: usize,
@@ -257,10 +257,10 @@ impl DiskFile for OpenFile {
         let mut state = self.0.0.lock();
         let name =
             state.names.iter().find(|(_, file)| **file == self.1).map(|(name, _)| name.clone());
-        let is_held =
-            |state: &State| state.holds_sync.is_some_and(|held| name.as_deref() == Some(held));
-        state.held_syncs += usize::from(is_held(&state));
-        while is_held(&state) {
+        let is_intake = std::thread::current().name() == Some("intake")
+            && name.as_deref() == Some("catalog.redb");
+        state.intake_syncs += usize::from(is_intake);
+        while is_intake && state.holds_intake {
             MutexGuard::unlocked(&mut state, || std::thread::sleep(Duration::from_millis(1)));
         }
         let outcome = state.sync(&name.unwrap_or_default());

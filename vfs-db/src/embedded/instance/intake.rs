@@ -9,7 +9,7 @@ use super::replay::set_start;
 use super::{Instance, contain};
 use crate::embedded::journal::{Journal, Start};
 use crate::embedded::log::Log;
-use crate::embedded::reading::{Reading, write_rows};
+use crate::embedded::reading::Reading;
 use crate::embedded::recent::{self, Recent};
 use crate::embedded::tables::failure;
 
@@ -24,12 +24,11 @@ pub(in crate::embedded) struct Intake {
 }
 
 impl Intake {
-    /// After a failure the rows stay in memory and in the journal, for the next to try.
+    /// After a failure the rows stay in memory and in the journal.
     pub fn run(self, log: &Log) -> Result<()> {
         let instance = &self.instance;
         contain(|| {
-            let transaction = instance.database.begin_write().map_err(failure)?;
-            write_rows(&self.rows, &transaction)?;
+            let transaction = instance.begin_over(&[&self.rows])?;
             if self.start.is_some() {
                 set_start(&transaction, self.start)?;
             }

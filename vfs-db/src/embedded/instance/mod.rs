@@ -5,6 +5,7 @@ mod replay;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::Receiver;
 
 use parking_lot::Mutex;
@@ -45,6 +46,8 @@ pub(super) struct Instance {
     latest: Mutex<Arc<Reading>>,
     database: Arc<Database>,
     is_read_only: bool,
+    /// The file has a page that cannot be read, in the way of recent rows. Opening it again would fail.
+    is_damaged: AtomicBool,
     fuse: Arc<Fuse>,
     /// Held from the writing of a record until its commit shows.
     journal: Mutex<Option<Journal>>,
@@ -74,8 +77,8 @@ impl Instance {
                 Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(backend);
             let database = Arc::new(database.map_err(failure)?);
             let latest = Arc::new(Reading::new(&database)?).into();
-            let (journal, intake) = Default::default();
-            Ok(Self { latest, database, is_read_only, fuse, journal, intake })
+            let (is_damaged, journal, intake) = Default::default();
+            Ok(Self { latest, database, is_read_only, is_damaged, fuse, journal, intake })
         })
     }
 
@@ -104,6 +107,16 @@ impl Instance {
         !(self.fuse.is_blown() || (to_write && self.is_read_only))
     }
 
+    /// Reading goes on, but a commit could never reach the file.
+    pub fn check_sound(&self) -> Result<()> {
+        let cause =
+            "the catalog's structure is damaged; copy the files out before stopping the server";
+        match self.is_damaged.load(SeqCst) {
+            true => Err(Error::from(ErrorKind::Corrupt).because(cause)),
+            false => Ok(()),
+        }
+    }
+
     /// Afterwards it touches neither file, so another instance may open them.
     pub fn retire(&self) {
         let _between_commits = self.journal.lock();
@@ -117,9 +130,17 @@ impl Instance {
     /// A transaction of the file that holds all earlier commits, of which these are the `newest` rows.
     pub fn begin_with(&self, newest: &Recent) -> Result<WriteTransaction> {
         self.await_intake();
-        let transaction = self.database.begin_write().map_err(failure)?;
-        write_rows(&self.view().handed_over, &transaction)?;
-        write_rows(newest, &transaction).map(|()| transaction)
+        self.begin_over(&[&self.view().handed_over, newest])
+    }
+
+    fn begin_over(&self, layers: &[&Recent]) -> Result<WriteTransaction> {
+        self.check_sound()?;
+        let begin = || {
+            let transaction = self.database.begin_write().map_err(failure)?;
+            layers.iter().try_for_each(|rows| write_rows(rows, &transaction)).map(|()| transaction)
+        };
+        contain(begin)
+            .inspect_err(|error| self.is_damaged.store(error.kind() == ErrorKind::Corrupt, SeqCst))
     }
 
     fn begin_for(&self, Rows { newest, spill }: Rows) -> Result<WriteTransaction> {
