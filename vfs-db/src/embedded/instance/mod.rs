@@ -84,12 +84,20 @@ impl Instance {
 
     /// Gives a new file its tables, and what `fill` writes.
     pub fn fill(self, fill: impl FnOnce(&dyn Transaction) -> Result<()>) -> Result<Self> {
-        let spill = Spill::new();
-        let writing = Writing::new(&self, &spill, None);
-        writing.create_tables()?;
-        let (newest, _) = fill(&writing).and_then(|()| writing.finish())?;
-        let transaction = self.begin_for(Rows { newest, spill })?;
+        let transaction =
+            self.write_unserved(|writing| writing.create_tables().and_then(|()| fill(writing)))?;
         self.save_all(|| transaction.commit().map_err(failure)).map(|()| self)
+    }
+
+    /// A transaction of the file with what `write` writes, for a draft or a replay.
+    fn write_unserved(
+        &self,
+        write: impl FnOnce(&Writing) -> Result<()>,
+    ) -> Result<WriteTransaction> {
+        let spill = Spill::new();
+        let writing = Writing::new(self, &spill, None);
+        let (newest, _) = write(&writing).and_then(|()| writing.finish())?;
+        self.begin_for(Rows { newest, spill })
     }
 
     pub fn view(&self) -> Arc<Reading> {

@@ -3,12 +3,11 @@
 use redb::{ReadableDatabase, ReadableTable, TableDefinition, TableError, WriteTransaction};
 use vfs_core::Result;
 
-use super::{Instance, Rows, contain};
+use super::{Instance, contain};
 use crate::catalog::Transaction;
 use crate::embedded::journal::{self, Change, Epoch, Start};
 use crate::embedded::log::Log;
 use crate::embedded::tables::failure;
-use crate::embedded::writing::{Spill, Writing};
 use crate::ourdb::Disk;
 
 /// Has its one row while a journal continues the catalog.
@@ -43,20 +42,20 @@ impl Instance {
         contain(|| {
             let Some(epoch) = self.only_row(EPOCH)? else { return Ok(()) };
             let start = Start { epoch, number: self.only_row(FIRST_RECORD)?.unwrap_or(0) };
-            let spill = Spill::new();
-            let writing = Writing::new(&self, &spill, None);
-            let is_whole = journal::replay(disk, start, |change| match change {
-                Change::Row(table, key, value) => writing.set_raw(table, key, value),
-                Change::Chunk(id, bytes) if self.is_read_only => log.restore(id, bytes).or(Ok(())),
-                Change::Chunk(id, bytes) => Ok(log.restore(id, bytes)?),
+            let transaction = self.write_unserved(|writing| {
+                let is_whole = journal::replay(disk, start, |change| match change {
+                    Change::Row(table, key, value) => writing.set_raw(table, key, value),
+                    Change::Chunk(id, bytes) if self.is_read_only => {
+                        log.restore(id, bytes).or(Ok(()))
+                    }
+                    Change::Chunk(id, bytes) => Ok(log.restore(id, bytes)?),
+                })?;
+                match (is_whole, replay) {
+                    (true, _) => Ok(()),
+                    (false, Replay::Whole) => Err(journal::damage()),
+                    (false, Replay::UpToDamage) => journal::salvage(disk, Some(epoch), log),
+                }
             })?;
-            match (is_whole, replay) {
-                (true, _) => {}
-                (false, Replay::Whole) => return Err(journal::damage()),
-                (false, Replay::UpToDamage) => journal::salvage(disk, Some(epoch), log)?,
-            }
-            let (newest, _) = writing.finish()?;
-            let transaction = self.begin_for(Rows { newest, spill })?;
             if !self.is_read_only {
                 log.sync()?;
             }
