@@ -7,6 +7,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use vfs_core::{Entry, Kind, Properties, VfsPath};
 
+use crate::catalog::{Generation, Generations};
 use crate::content::Verifier;
 use crate::rows::{Content, Hash};
 
@@ -33,11 +34,14 @@ impl Known {
     }
 }
 
+/// With the generation in which it was read.
+type Dated = (Generation, Arc<Known>);
+
 #[derive(Clone)]
 struct ByBytes;
 
-impl Weighter<VfsPath, (u64, Arc<Known>)> for ByBytes {
-    fn weight(&self, path: &VfsPath, (_, known): &(u64, Arc<Known>)) -> u64 {
+impl Weighter<VfsPath, Dated> for ByBytes {
+    fn weight(&self, path: &VfsPath, (_, known): &Dated) -> u64 {
         let properties = known.properties.iter().map(|(k, v)| OVERHEAD_BYTES + k.len() + v.len());
         let attached = known.bytes.as_ref().map_or(0, Bytes::len) + properties.sum::<usize>();
         (OVERHEAD_BYTES + size_of::<Known>() + 2 * path.as_str().len() + attached) as u64
@@ -51,8 +55,7 @@ impl Weighter<Hash, Bytes> for ByBytes {
 }
 
 pub(crate) struct Caches {
-    /// Each holds for one generation of the catalog.
-    entries: Cache<VfsPath, (u64, Arc<Known>), ByBytes>,
+    entries: Cache<VfsPath, Dated, ByBytes>,
     /// Verified chunks: small files, and all that is read from afar. They are filed by hash, so they never go stale.
     contents: Cache<Hash, Bytes, ByBytes>,
     /// For the chunks that the kernel caches.
@@ -68,28 +71,36 @@ impl Caches {
         }
     }
 
-    pub fn entry(&self, generation: Option<u64>, path: &VfsPath) -> Option<Arc<Known>> {
-        let current = generation?;
-        self.entries.get(path).filter(|(read_in, _)| *read_in == current).map(|(_, known)| known)
+    pub fn entry(&self, generations: Option<&Generations>, path: &VfsPath) -> Option<Arc<Known>> {
+        self.dated(generations?, path).map(|(_, known)| known)
     }
 
-    /// `generation` must have been taken before the view that `known` was read from.
-    pub fn keep_entry(&self, generation: Option<u64>, path: &VfsPath, known: Arc<Known>) {
-        if let Some(generation) = generation {
-            self.entries.insert(path.clone(), (generation, known));
-        }
+    fn dated(&self, generations: &Generations, path: &VfsPath) -> Option<Dated> {
+        // A folder's time and tag change with its members, but a file has only its row.
+        self.entries.get(path).filter(|(read_in, known)| {
+            *read_in == generations.now()
+                || (known.entry.kind == Kind::File && generations.has_kept(path, *read_in))
+        })
+    }
+
+    pub fn keep_entry(&self, read_in: Generation, path: &VfsPath, known: Arc<Known>) {
+        self.entries.insert(path.clone(), (read_in, known));
     }
 
     /// A small file whose entry and content are both in memory.
-    pub fn file(&self, generation: Option<u64>, path: &VfsPath) -> Option<(Arc<Known>, Bytes)> {
-        let known = self.entry(generation, path)?;
+    pub fn file(
+        &self,
+        generations: Option<&Generations>,
+        path: &VfsPath,
+    ) -> Option<(Arc<Known>, Bytes)> {
+        let (read_in, known) = self.dated(generations?, path)?;
         if let Some(bytes) = known.bytes.clone() {
             return Some((known, bytes));
         }
         let bytes = self.content_of(&known)?;
         if bytes.len() <= ATTACHED_BYTES {
             let whole = Known { bytes: Some(bytes.clone()), ..Known::clone(&known) };
-            self.keep_entry(generation, path, whole.into());
+            self.keep_entry(read_in, path, whole.into());
         }
         Some((known, bytes))
     }

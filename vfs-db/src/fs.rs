@@ -11,7 +11,7 @@ use vfs_core::{
 
 use crate::DbFs;
 use crate::cache::Known;
-use crate::catalog::{Purpose, View};
+use crate::catalog::{Generations, Purpose, View};
 use crate::content::{DbReader, DbWriter, Source, WholeReader};
 use crate::history::{feed, views};
 use crate::listing::{self, FolderPager};
@@ -52,7 +52,7 @@ impl DbFs {
     }
 
     fn cached(&self, path: &VfsPath) -> Option<Arc<Known>> {
-        self.store.caches.entry(self.store.catalog.generation(), path)
+        self.store.caches.entry(self.store.catalog.generations(), path)
     }
 }
 
@@ -65,7 +65,7 @@ fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<views::Found> {
 
 /// Reads what is at a path, and remembers it if the path is its plain one.
 fn look_up(store: &Store, path: &VfsPath, links: Links) -> Result<Arc<Known>> {
-    let generation = store.catalog.generation();
+    let generation = store.catalog.generations().map(Generations::now);
     let view = store.catalog.view()?;
     let Spot { row, moment, path: resolved, origin } = match find(&*view, path, links)? {
         views::Found::Row(spot) => spot,
@@ -78,7 +78,7 @@ fn look_up(store: &Store, path: &VfsPath, links: Links) -> Result<Arc<Known>> {
     let mut entry = describe(&*view, moment, vec![row], Detail::Properties)?.remove(0);
     entry.origin = origin;
     let known = Arc::new(Known::new(entry, content));
-    if is_plain {
+    if let Some(generation) = generation.filter(|_| is_plain) {
         store.caches.keep_entry(generation, path, known.clone());
     }
     Ok(known)
@@ -160,7 +160,7 @@ impl Vfs for DbFs {
     }
 
     async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {
-        match self.store.caches.file(self.store.catalog.generation(), path) {
+        match self.store.caches.file(self.store.catalog.generations(), path) {
             Some((known, bytes)) => Ok(Box::new(WholeReader(known, bytes))),
             None => self.run_briefly(path, open).await,
         }

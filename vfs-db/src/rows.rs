@@ -127,6 +127,11 @@ impl Row {
         [&parent.to_be_bytes(), fold_name(name).as_bytes()].concat()
     }
 
+    /// The folded name in a [key](Self::key).
+    pub fn name_in(key: &[u8]) -> &[u8] {
+        key.get(size_of::<u64>()..).unwrap_or_default()
+    }
+
     pub fn is_dir(&self) -> bool {
         self.kind == Kind::Directory
     }

@@ -113,7 +113,7 @@ impl Store {
     pub fn new(catalog: Box<dyn Catalog>, chunks: Arc<dyn ChunkStore>, pins: Pins) -> Self {
         let (suspects, collecting, is_closing) = Default::default();
         let caches = Caches::new(chunks.cache_bytes());
-        let lane = catalog.generation().map(|_| Lane::default());
+        let lane = catalog.generations().map(|_| Lane::default());
         Self {
             catalog,
             chunks,

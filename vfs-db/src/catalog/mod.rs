@@ -1,5 +1,6 @@
 //! The catalog: a few ordered tables of bytes, with transactions. The tree logic knows no more.
 
+mod generations;
 mod records;
 
 use std::collections::{BTreeMap, HashSet};
@@ -8,6 +9,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use vfs_core::{ErrorKind, Result, VfsPath};
 
+pub(crate) use self::generations::{Generation, Generations};
 pub(crate) use self::records::{Record, intact, seal, unseal};
 use crate::rows::{Address, Hash, Stamp};
 
@@ -167,8 +169,8 @@ pub(crate) trait Catalog: Send + Sync {
     /// Runs a job in the background. Does not block.
     fn submit(&self, job: Box<dyn Job>);
 
-    /// A number that changes before any commit is acknowledged; none if other processes write too.
-    fn generation(&self) -> Option<u64>;
+    /// None if other processes write too.
+    fn generations(&self) -> Option<&Generations>;
 
     /// Whether its transactions can [carry](Transaction::carry) chunks.
     fn carries_chunks(&self) -> bool {

@@ -23,7 +23,7 @@ impl Aliases {
 
     /// Must come before the row shows.
     pub fn note(&self, key: &[u8], value: &[u8]) {
-        let name = key.get(size_of::<u64>()..).unwrap_or_default();
+        let name = Row::name_in(key);
         let is_ordinary = |row: Row| row.kind != Kind::Symlink && row.name.as_bytes() == name;
         if !unseal(key, value).is_ok_and(is_ordinary) {
             let (word, bit) = self.place(name);

@@ -2,7 +2,6 @@
 //! chunks by itself, one of the log.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -12,7 +11,7 @@ use vfs_core::{Durability, Result, VfsPath};
 use super::instance::{Intake, Rows, Saving, contain};
 use super::redb::Redb;
 use super::writing::{Spill, Writing};
-use crate::catalog::{Catalog, Job, Keys, Purpose, Table, View};
+use crate::catalog::{Catalog, Generations, Job, Keys, Purpose, Table, View};
 
 const BATCH_JOBS: usize = 256;
 /// So many take longer to run than a thread takes to start, which then syncs the log meanwhile.
@@ -149,8 +148,10 @@ impl Committer {
         let is_awaited = !matches!(&batch[..], [job] if job.purpose() == Purpose::PartOfUpload);
         let mut commit = || contain(|| self.commit(&mut batch, &mut outcomes, saving));
         let committed = if is_awaited { self.redb.log.pacer.urgently(commit) } else { commit() };
-        self.redb.generation.fetch_add(1, SeqCst);
+        self.redb.generations.end_commit();
         if let Err(error) = &committed {
+            // Commits that were only in memory may be lost with it.
+            self.redb.generations.forget_all();
             tracing::error!(%error, "a commit failed");
             if self.redb.disk.check_writable().is_err() {
                 // The log may have lost small chunks, which a replay finds in the journal.
@@ -249,8 +250,8 @@ impl Catalog for EmbeddedCatalog {
         let _ = self.running.as_ref().map(|(jobs, _)| jobs.send(job));
     }
 
-    fn generation(&self) -> Option<u64> {
-        Some(self.redb.generation.load(SeqCst))
+    fn generations(&self) -> Option<&Generations> {
+        Some(&self.redb.generations)
     }
 
     fn carries_chunks(&self) -> bool {

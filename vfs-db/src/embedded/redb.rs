@@ -1,7 +1,6 @@
 //! The catalog's file: making it, opening it again after a failure, and writing it anew.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 use vfs_core::{Error, ErrorKind, Result};
@@ -13,7 +12,7 @@ use super::journal;
 use super::log::Log;
 use super::reading::Reading;
 use super::room::Room;
-use crate::catalog::{Keys, Table, Transaction, View};
+use crate::catalog::{Generations, Keys, Table, Transaction, View};
 use crate::ourdb::Disk;
 use crate::ourdb::disk::remove_durably;
 use crate::ourdb::guarded::GuardedDisk;
@@ -30,7 +29,7 @@ pub(crate) struct Redb {
     instance: RwLock<Arc<Instance>>,
     /// Held for a batch of commits, and while the file is replaced.
     pub(super) writing: Mutex<()>,
-    pub(super) generation: AtomicU64,
+    pub(super) generations: Generations,
 }
 
 /// Makes a catalog under a temporary name, in one transaction.
@@ -72,7 +71,7 @@ impl Redb {
             aliases: Aliases::new(),
             instance: RwLock::new(instance.into()),
             writing: Mutex::new(()),
-            generation: 0.into(),
+            generations: Generations::new(),
         }
     }
 
@@ -101,7 +100,7 @@ impl Redb {
             self.room.redeem();
             self.room.prepare_removal();
             *instance = Self::open_file(&self.disk, &self.log, Replay::Whole)?.into();
-            self.generation.fetch_add(1, SeqCst);
+            self.generations.forget_all();
         }
         match instance.is_usable(to_write) {
             true => Ok(instance.clone()),
@@ -131,7 +130,7 @@ impl Redb {
         let mut instance = self.instance.write();
         self.disk.rename(DRAFT, FILE)?;
         *instance = draft.into();
-        self.generation.fetch_add(1, SeqCst);
+        self.generations.forget_all();
         // Until the rename is durable, a crash may bring back the catalog that needs the journal.
         Ok(self.disk.sync().and_then(|()| remove_durably(&self.disk, journal::FILE))?)
     }

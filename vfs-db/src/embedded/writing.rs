@@ -14,7 +14,7 @@ use super::recent::{self, Recent};
 use super::redb::Redb;
 use super::tables::{self, Raw, definition, failure};
 use crate::catalog::{Keys, Table, Transaction, View, Visit};
-use crate::rows::{Address, Stamp};
+use crate::rows::{Address, Row, Stamp};
 
 type OpenTable<'a> = RefCell<redb::Table<'a, Raw, Raw>>;
 type HotRow = (Table, Vec<u8>, Vec<u8>);
@@ -95,7 +95,8 @@ impl<'a> Writing<'a> {
     }
 
     fn store(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        if let (Table::Entries, Some(Redb { aliases, .. })) = (table, self.served) {
+        if let (Table::Entries, Some(Redb { aliases, generations, .. })) = (table, self.served) {
+            generations.note(Row::name_in(key));
             value.inspect(|row| aliases.note(key, row));
             // The survey may miss the old row, and a failed commit may bring it back.
             if !aliases.is_complete() {

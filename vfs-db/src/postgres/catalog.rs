@@ -10,7 +10,7 @@ use super::session::{Failure, LOCK_PATIENCE, Session};
 use super::transaction::Writing;
 use super::view::Snapshot;
 use super::{Commons, turns};
-use crate::catalog::{Catalog, Job, View};
+use crate::catalog::{Catalog, Generations, Job, View};
 use crate::pins::Pins;
 use crate::rows::Hash;
 
@@ -69,7 +69,7 @@ impl Catalog for PostgresCatalog {
         });
     }
 
-    fn generation(&self) -> Option<u64> {
+    fn generations(&self) -> Option<&Generations> {
         None
     }
 

@@ -1,6 +1,7 @@
 //! The embedded store, on real folders and on a simulated disk.
 
 mod aliases;
+mod cached;
 mod crashes;
 mod damage;
 mod feed;
