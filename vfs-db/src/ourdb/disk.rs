@@ -128,7 +128,8 @@ impl DiskFile for File {
 
     /// Spares filling the buffer with zeros first.
     fn read_new(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(length);
+        // rustix asserts that there is room.
+        let mut bytes = Vec::with_capacity(length.max(1));
         let count = rustix::io::retry_on_intr(|| {
             rustix::io::pread(self, rustix::buffer::spare_capacity(&mut bytes), offset)
         })?
@@ -223,5 +224,6 @@ mod tests {
         let whole = parts.concat();
         assert_eq!(file.size().unwrap(), 5 + whole.len() as u64);
         assert_eq!(file.read_new(5, whole.len()).unwrap(), whole);
+        assert_eq!(file.read_new(5, 0).unwrap(), b"");
     }
 }
