@@ -52,10 +52,12 @@ pub struct Located<N> {
 /// Follows `path` through `tree`, one name at a time.
 pub fn locate<T: Tree>(tree: &T, path: &VfsPath, links: Links) -> Result<Located<T::Node>> {
     let leaves = || path.error(ErrorKind::Forbidden, "a link leads out of the filesystem");
-    let chain = vec![(tree.root()?, Kind::Directory)];
-    let mut at = Located { path: VfsPath::root(), chain, missing: 0 };
     // Names from a link's target are owned; names from the caller are borrowed.
     let mut ahead: Vec<Cow<str>> = path.segments().rev().map(Cow::Borrowed).collect();
+    let mut chain = Vec::with_capacity(ahead.len() + 1);
+    chain.push((tree.root()?, Kind::Directory));
+    let mut at = Located { path: VfsPath::root(), chain, missing: 0 };
+    at.path.reserve(path.as_str().len());
     let mut followed = 0;
     while let Some(name) = ahead.pop() {
         if name == ".." {

@@ -88,7 +88,7 @@ impl VfsPath {
         Err(self.error(ErrorKind::TooLong, exceeded))
     }
 
-    fn reserve(&mut self, more: usize) -> &mut String {
+    pub(crate) fn reserve(&mut self, more: usize) -> &mut String {
         if let Cow::Borrowed(text) = self.0 {
             self.0 = (String::with_capacity(text.len() + more) + text).into();
         }

@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use axum::http::header::{AsHeaderName, CONTENT_TYPE, HOST};
+use axum::http::header::{CONTENT_TYPE, HOST};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
@@ -38,11 +38,13 @@ impl Call {
     }
 
     /// A header that may appear once.
-    pub fn header(
-        &self,
-        name: impl AsHeaderName + std::fmt::Display + Copy,
-    ) -> Answer<Option<&str>> {
-        let mut values = self.head.headers.get_all(name).into_iter();
+    pub fn header(&self, name: &str) -> Answer<Option<&str>> {
+        // Most are absent, and the map would first have to parse and hash the name.
+        let headers = &self.head.headers;
+        let Some(key) = headers.keys().find(|key| key.as_str().eq_ignore_ascii_case(name)) else {
+            return Ok(None);
+        };
+        let mut values = headers.get_all(key).into_iter();
         let Some(value) = values.next() else { return Ok(None) };
         if values.any(|other| other != value) {
             return Err(Problem::bad_request(format!("the {name} header is given twice")));

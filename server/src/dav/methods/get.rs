@@ -131,7 +131,7 @@ async fn content(mut call: Call, reader: Box<dyn Reader>) -> Answer {
 /// None for the whole file.
 fn wanted_ranges(call: &Call, entry: &Entry) -> Answer<Option<Vec<Range<u64>>>> {
     let wanted =
-        call.header(&RANGE)?.filter(|_| Conditions::allow_range(&call.head.headers, entry));
+        call.header("Range")?.filter(|_| Conditions::allow_range(&call.head.headers, entry));
     wanted.map_or(Ok(None), |text| range::parse(text, entry.size)).map_err(|cause| {
         Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, cause)
             .with_header(CONTENT_RANGE, format!("bytes */{}", entry.size))
