@@ -223,6 +223,22 @@ def downloads() -> Iterator[Row]:
         yield f"{name}: get-4k, p99 in ms", alone, beside
 
 
+def beside_writes(server: Server) -> Result:
+    with ThreadPoolExecutor(1) as pool:
+        writes = pool.submit(put_4k, server, 2 * SECONDS, 4)
+        reads = get_4k(server, SECONDS, 4)
+        writes.result()
+    return reads
+
+
+def writes() -> Iterator[Row]:
+    """Alone, and beside put-4k"""
+    for name in ("db", "local"):
+        with running(name) as server:
+            alone, beside = partial(get_4k, server, SECONDS, 4), partial(beside_writes, server)
+            yield compared(f"{name}: get-4k, requests/s", alone, beside)
+
+
 def restarts() -> Iterator[Row]:
     """A download repeated, and after a restart"""
     with running("db") as server, random_file(BIG_MIB) as file:
@@ -299,7 +315,7 @@ def memory() -> Iterator[Row]:
 
 def main() -> None:
     sizes = folders, stores, catalogs, connections, locks
-    others = uploads, copies, downloads, restarts, history, versions, memory
+    others = writes, uploads, copies, downloads, restarts, history, versions, memory
     parts = {part.__name__: part for part in (*sizes, *others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", type=lambda text: text.split(","), default=list(parts), metavar=",".join(parts))
