@@ -235,7 +235,13 @@ impl Committer {
             sync_log()?;
             self.redb.log.put_carried(&changes.chunks)?;
             let rows = Rows { newest, spill };
-            return instance.commit(&self.redb.disk, &self.redb.log, rows, &changes, saving);
+            let started = Instant::now();
+            let has_all =
+                instance.commit(&self.redb.disk, &self.redb.log, rows, &changes, saving)?;
+            if saving == Saving::Journal && !has_all {
+                self.redb.log.lulls.begin(started.elapsed());
+            }
+            return Ok(has_all);
         }
     }
 }

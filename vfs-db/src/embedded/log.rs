@@ -9,6 +9,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 use vfs_core::pacing::{EAGER_STEP_BYTES, LARGEST_STEP_BYTES, Pacer};
 use vfs_core::{Durability, Result};
 
+use super::lulls::Lulls;
 use super::room::Room;
 use crate::catalog::Keys;
 use crate::chunk_store::{ChunkStore, Effort, Extent, Stored};
@@ -18,7 +19,7 @@ use crate::rows::{Address, Chunk, Hash};
 use crate::store::Store;
 
 const BATCH_BYTES: usize = 1 << 20;
-/// Carried chunks are synced this often, so that the catalog need not wait for many.
+/// Carried chunks are synced at least this often, so that the catalog need not wait for many.
 const UNSYNCED_CARRIED_BYTES: u64 = 2 << 20;
 /// Ids that one pass of the sweep covers, with a bit for each.
 const SWEPT_IDS: u64 = 1 << 26;
@@ -32,9 +33,12 @@ pub(super) struct Log {
     db: Arc<OurDb>,
     syncing: Mutex<Syncing>,
     pub pacer: Arc<Pacer>,
+    pub lulls: Arc<Lulls>,
     room: Room,
     durability: Durability,
     unsynced: AtomicU64,
+    /// The part of `unsynced` that commits have carried.
+    carried: AtomicU64,
     /// Records below this id were written before the store was opened; 0 once they are swept.
     unswept: AtomicU64,
     /// The journal's chunks that a full or failing disk does not take.
@@ -47,8 +51,19 @@ impl Log {
         // which files it affects, and the others stay readable.
         let options = Options { segment_bytes: room.segment_bytes as u32, salvage: true };
         let db = Arc::new(OurDb::open(Arc::new(disk.clone()), options)?);
-        let (syncing, pacer, unsynced, unswept, unrestored) = Default::default();
-        Ok(Self { db, syncing, pacer, room, durability, unsynced, unswept, unrestored })
+        let (syncing, pacer, lulls, unsynced, carried, unswept, unrestored) = Default::default();
+        Ok(Self {
+            db,
+            syncing,
+            pacer,
+            lulls,
+            room,
+            durability,
+            unsynced,
+            carried,
+            unswept,
+            unrestored,
+        })
     }
 
     /// Comes after the replay and before any upload, with the highest id that the catalog knows.
@@ -65,8 +80,17 @@ impl Log {
     /// Writes the chunks that a commit carries. The journal stands in for them until a sync, and
     /// bounds them, so the commit does not wait for one that is under way.
     pub fn put_carried(&self, chunks: &[(u64, Bytes)]) -> io::Result<()> {
-        let chunks = chunks.iter().map(|(id, bytes)| (*id, &bytes[..]));
-        self.put_all(chunks, UNSYNCED_CARRIED_BYTES)
+        let bytes = self.put_all(chunks.iter().map(|(id, bytes)| (*id, &bytes[..])))?;
+        let step_bytes = self.lulls.step_bytes().min(UNSYNCED_CARRIED_BYTES);
+        let is_due = bytes > 0 && self.carried.fetch_add(bytes, Relaxed) >= step_bytes;
+        if !is_due || self.durability != Durability::Synced {
+            return Ok(());
+        }
+        let lulls = self.lulls.clone();
+        self.sync_unless_busy(move |db| {
+            lulls.await_next();
+            db.sync()
+        })
     }
 
     /// Writes a chunk from the journal, unless it is there. It can be read even if that fails.
@@ -91,25 +115,25 @@ impl Log {
         })
     }
 
-    /// Waits for no sync but a full segment's.
+    /// Waits for no sync but a full segment's. Counts the bytes.
     fn put_all<'a>(
         &self,
         chunks: impl Iterator<Item = (u64, &'a [u8])> + Clone,
-        most_unsynced: u64,
-    ) -> io::Result<()> {
+    ) -> io::Result<u64> {
         let bytes = chunks.clone().map(|(_, bytes)| bytes.len() as u64).sum();
         self.db.set_all(chunks)?;
-        let is_due = bytes > 0 && self.unsynced.fetch_add(bytes, Relaxed) >= most_unsynced;
-        if is_due && self.durability == Durability::Synced {
-            self.sync_unless_busy()
-        } else {
-            Ok(())
-        }
+        self.unsynced.fetch_add(bytes, Relaxed);
+        Ok(bytes)
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        self.unsynced.store(0, Relaxed);
+        self.count_anew();
         self.db.sync()
+    }
+
+    fn count_anew(&self) {
+        self.unsynced.store(0, Relaxed);
+        self.carried.store(0, Relaxed);
     }
 
     /// Waits for the one before, so that writing cannot run away from the disk. The disk remembers
@@ -120,7 +144,7 @@ impl Log {
         sync: impl FnOnce(&OurDb) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
         let db = self.db.clone();
-        self.unsynced.store(0, Relaxed);
+        self.count_anew();
         syncing.take().map(JoinHandle::join);
         let run = move || sync(&db).inspect_err(|error| tracing::error!(%error, "a sync failed"));
         *syncing = Some(std::thread::Builder::new().name("sync".into()).spawn(run)?);
@@ -150,8 +174,11 @@ impl Log {
         self.begin_sync(&mut syncing, move |db| pacer.step(|| db.sync()))
     }
 
-    fn sync_unless_busy(&self) -> io::Result<()> {
-        self.unless_busy().map_or(Ok(()), |mut syncing| self.begin_sync(&mut syncing, OurDb::sync))
+    fn sync_unless_busy(
+        &self,
+        sync: impl FnOnce(&OurDb) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        self.unless_busy().map_or(Ok(()), |mut syncing| self.begin_sync(&mut syncing, sync))
     }
 
     fn each_id(
@@ -214,7 +241,10 @@ impl ChunkStore for Log {
         self.room.check_content(chunks.iter().map(|(_, bytes)| bytes.len() as u64).sum())?;
         let first = self.db.reserve_ids(chunks.len());
         let records = (first..).zip(chunks.iter().map(|(_, bytes)| &bytes[..]));
-        self.put_all(records, LARGEST_STEP_BYTES)?;
+        let is_due = self.has_unsynced(LARGEST_STEP_BYTES) && self.durability == Durability::Synced;
+        if self.put_all(records)? > 0 && is_due {
+            self.sync_unless_busy(OurDb::sync)?;
+        }
         let addresses =
             (first..).take(chunks.len()).map(|container| Address { container, offset: 0 });
         Ok(Stored { addresses: addresses.collect(), pin: None })
@@ -225,7 +255,7 @@ impl ChunkStore for Log {
         let _ = match self.durability {
             Durability::Synced => self.step_if_due(),
             // A full segment is synced all the same, and every write waits for that.
-            _ if self.has_unsynced(self.pacer.step_bytes()) => self.sync_unless_busy(),
+            _ if self.has_unsynced(self.pacer.step_bytes()) => self.sync_unless_busy(OurDb::sync),
             _ => Ok(()),
         };
         // With every batch, since the syncs of commits may leave no step to take.
@@ -373,6 +403,19 @@ mod tests {
             assert!(!large.is_finished(), "it ran away from the disk");
             end_sync.send(()).expect("a small one waited");
         });
+    }
+
+    #[test]
+    fn carried_chunks_are_synced_in_steps_of_their_own() {
+        let (_folder, log) = new_log(Durability::Synced);
+        let begins_sync = |_: &u64| {
+            log.put_carried(&[(log.reserve_id(), vec![7; 64 << 10].into())]).unwrap();
+            log.syncing.lock().take().is_some_and(|sync| sync.join().unwrap().is_ok())
+        };
+        assert!(!upload_more(&log));
+        assert_eq!((0..40).filter(begins_sync).take(2).collect::<Vec<_>>(), [4, 9]);
+        log.lulls.begin(Duration::from_secs(1));
+        assert_eq!((0..40).find(begins_sync), Some(UNSYNCED_CARRIED_BYTES / (64 << 10)));
     }
 
     #[test]

@@ -7,11 +7,13 @@ mod format;
 mod instance;
 pub(crate) mod journal;
 mod log;
+mod lulls;
 mod reading;
 mod recent;
 mod redb;
 mod room;
 mod tables;
+mod write_back;
 mod writing;
 
 use std::sync::Arc;

@@ -34,7 +34,11 @@ impl Intake {
             }
             let stored = instance.save(|| {
                 log.sync()?;
-                transaction.commit().map_err(failure)
+                let lulls = log.lulls.clone();
+                instance
+                    .file
+                    .in_steps(move || lulls.await_step(), || transaction.commit())
+                    .map_err(failure)
             })?;
             instance.show(|latest| stored.under(latest.newest.clone()));
             Ok(())

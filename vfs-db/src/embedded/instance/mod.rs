@@ -22,6 +22,7 @@ use super::log::Log;
 use super::reading::{Reading, write_rows};
 use super::recent::{self, Recent};
 use super::tables::failure;
+use super::write_back::WriteBack;
 use super::writing::{Spill, Writing};
 use crate::catalog::Transaction;
 use crate::ourdb::DiskFile;
@@ -48,6 +49,7 @@ pub(super) struct Instance {
     is_read_only: bool,
     /// The file has a page that cannot be read, in the way of recent rows. Opening it again would fail.
     is_damaged: AtomicBool,
+    file: Arc<WriteBack>,
     fuse: Arc<Fuse>,
     /// Held from the writing of a record until its commit shows.
     journal: Mutex<Option<Journal>>,
@@ -70,15 +72,15 @@ pub(super) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 impl Instance {
     pub fn open(file: Arc<dyn DiskFile>, is_read_only: bool) -> Result<Self> {
-        let fuse = Arc::<Fuse>::default();
-        let backend = Backend { file, fuse: fuse.clone() };
+        let (file, fuse) = (Arc::new(WriteBack::new(file)), Arc::<Fuse>::default());
+        let backend = Backend { file: file.clone(), fuse: fuse.clone() };
         contain(|| {
             let database =
                 Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(backend);
             let database = Arc::new(database.map_err(failure)?);
             let latest = Arc::new(Reading::new(&database)?).into();
             let (is_damaged, journal, intake) = Default::default();
-            Ok(Self { latest, database, is_read_only, is_damaged, fuse, journal, intake })
+            Ok(Self { latest, database, is_read_only, is_damaged, file, fuse, journal, intake })
         })
     }
 
