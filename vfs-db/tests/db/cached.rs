@@ -1,7 +1,8 @@
 //! Files are served from memory until a commit changes them or a folder above them.
 
 use futures_util::FutureExt;
-use vfs_core::{Durability, ErrorKind, Update, Vfs, VfsExt};
+use futures_util::future::try_join_all;
+use vfs_core::{Durability, ErrorKind, Existing, Extent, Update, Vfs, VfsExt};
 use vfs_db::DbFs;
 
 use crate::simulated_disk::SimulatedDisk;
@@ -39,11 +40,19 @@ async fn a_change_of_the_file_shows_at_once() {
     fs.file_write("/top/caf\u{e9}/th\u{e9}", b"new").await.unwrap();
     assert_eq!(fs.file_read(FILE).await.unwrap(), b"new");
     fs.symlink(&path("/link"), FILE).await.unwrap();
-    // The second is too large for the rows in memory.
-    for bytes in [1, 1_048_500] {
-        fs.update(&path("/link"), Update::property("p", Some(&vec![7; bytes]))).await.unwrap();
-        assert_eq!(fs.get(FILE).await.unwrap().properties["p"].len(), bytes);
-    }
+    fs.update(&path("/link"), Update::property("p", Some(b"set"))).await.unwrap();
+    assert_eq!(fs.get(FILE).await.unwrap().properties["p"], b"set");
+}
+
+#[tokio::test]
+async fn a_change_at_the_end_of_a_commit_too_large_for_memory_shows_at_once() {
+    let (_folder, fs) = empty().await;
+    fs.dir_create("/long").await.unwrap();
+    let create = async |number| fs.file_write(&format!("/long/{number:0>1000}"), b"").await;
+    try_join_all((0..600).map(create)).await.unwrap();
+    write_and_read(&fs).await;
+    fs.copy(&path("/long"), &path("/top"), Existing::Replace, Extent::Tree).await.unwrap();
+    assert_eq!(fs.file_read(FILE).await.unwrap_err().kind(), ErrorKind::NotFound);
 }
 
 #[tokio::test]
@@ -62,6 +71,7 @@ async fn a_change_anywhere_on_the_way_shows_at_once() {
 
 #[tokio::test]
 async fn memory_agrees_with_the_catalog_after_any_failed_commit() {
+    let mut losses = 0;
     for skipped in 0.. {
         let (disk, mut options) = (SimulatedDisk::default(), manual());
         options.durability = Durability::Unsynced;
@@ -74,8 +84,9 @@ async fn memory_agrees_with_the_catalog_after_any_failed_commit() {
         let is_last = disk.0.lock().operations < failing;
         let is_remembered = fs.exists(FILE).await.unwrap();
         assert_eq!(is_remembered, fs.dir_list(FOLDER).await.is_ok(), "operation {skipped}");
+        losses += usize::from(!is_remembered);
         if is_last {
-            return assert!(is_remembered && skipped > 0);
+            return assert!(is_remembered && losses > 0);
         }
     }
 }
