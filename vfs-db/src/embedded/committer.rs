@@ -104,7 +104,7 @@ impl Committer {
     /// Tells whether the commits so far are left to the other thread.
     fn hand_over(&mut self, is_due: bool) -> bool {
         let instance = self.redb.current();
-        let delay = match instance.hand_over(is_due) {
+        let delay = match instance.hand_over(is_due, &self.redb.log.lulls) {
             Some(intake) => {
                 let _ = self.intakes.send(intake);
                 self.patience()

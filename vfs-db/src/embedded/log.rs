@@ -19,7 +19,7 @@ use crate::rows::{Address, Chunk, Hash};
 use crate::store::Store;
 
 const BATCH_BYTES: usize = 1 << 20;
-/// Carried chunks are synced at least this often, so that the catalog need not wait for many.
+/// So many carried bytes begin a sync on any disk, so that the catalog need not wait for many.
 const UNSYNCED_CARRIED_BYTES: u64 = 2 << 20;
 /// Ids that one pass of the sweep covers, with a bit for each.
 const SWEPT_IDS: u64 = 1 << 26;

@@ -13,28 +13,43 @@ const PATIENCE: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 pub(super) struct Lulls {
-    /// None before the first sync. It rises only slowly, since a sync may have waited behind a step.
-    sync_time: Mutex<Option<Duration>>,
+    commits: Mutex<Commits>,
     begun: Condvar,
+}
+
+#[derive(Default)]
+struct Commits {
+    /// It falls at once but rises slowly, since a sync may have waited behind a step.
+    sync_time: Option<Duration>,
+    may_go_on: bool,
 }
 
 impl Lulls {
     /// The journal has been synced, which `took` so long.
     pub fn begin(&self, took: Duration) {
-        let mut time = self.sync_time.lock();
-        *time = Some(time.map_or(took, |time| took.min(time + time / 64)));
+        let mut commits = self.commits.lock();
+        let sync_time = commits.sync_time.map_or(took, |time| took.min(time + time / 64));
+        *commits = Commits { sync_time: Some(sync_time), may_go_on: true };
+        self.begun.notify_all();
+    }
+
+    /// The commits wait for the steps, which therefore must not wait for them.
+    pub fn hurry(&self) {
+        self.commits.lock().may_go_on = false;
         self.begun.notify_all();
     }
 
     pub fn step_bytes(&self) -> u64 {
-        let micros = self.sync_time.lock().unwrap_or_default().as_micros() as u64;
+        let micros = self.commits.lock().sync_time.unwrap_or_default().as_micros() as u64;
         (micros * STEP_BYTES_PER_SYNC_MICROSECOND).max(SMALLEST_STEP_BYTES)
     }
 
-    /// False if none came soon: the commits have ended, or they wait for the caller.
+    /// False if none came soon.
     pub fn await_next(&self) -> bool {
-        let mut time = self.sync_time.lock();
-        time.is_some() && !self.begun.wait_for(&mut time, PATIENCE).timed_out()
+        let mut commits = self.commits.lock();
+        let is_woken =
+            commits.may_go_on && !self.begun.wait_for(&mut commits, PATIENCE).timed_out();
+        is_woken && commits.may_go_on
     }
 
     /// Waits for the next, and tells how much to write in it. Without one, that is everything.
@@ -77,5 +92,17 @@ mod tests {
             }
         });
         assert!((0..10_000).any(|_| lulls.await_step() == 512 << 10));
+    }
+
+    #[test]
+    fn a_hurry_is_no_lull() {
+        let lulls = Lulls::default();
+        lulls.begin(QUICK);
+        std::thread::scope(|scope| {
+            let step = scope.spawn(|| lulls.await_step());
+            std::thread::sleep(PATIENCE / 5);
+            lulls.hurry();
+            assert_eq!(step.join().unwrap(), u64::MAX);
+        });
     }
 }

@@ -27,6 +27,8 @@ pub(super) struct WriteBack {
 struct Held {
     writes: BTreeMap<u64, Vec<u8>>,
     bytes: u64,
+    /// One is lost, perhaps on a reader's thread, so no sync may succeed.
+    has_failed: bool,
 }
 
 impl Held {
@@ -35,21 +37,30 @@ impl Held {
         last.is_some_and(|(start, data)| start + data.len() as u64 > offset)
     }
 
-    /// Writes about so many bytes, neighbours together, and tells whether more are left. It begins
-    /// at the end, so redb's header comes after the pages that it names.
-    fn write_out(&mut self, file: &dyn DiskFile, bytes: u64) -> io::Result<bool> {
-        let (left, mut step) = (self.bytes.saturating_sub(bytes), Vec::new());
-        while self.bytes > left
-            && let Some(write) = self.writes.pop_last()
+    /// Writes the last one with its neighbours, up to about so many bytes, and counts them. From the
+    /// end, because redb's header is of no use before the pages that it names.
+    fn write_run(&mut self, file: &dyn DiskFile, most_bytes: u64) -> io::Result<u64> {
+        if self.has_failed {
+            return Err(io::Error::other("an earlier write failed"));
+        }
+        let Some((mut start, last)) = self.writes.pop_last() else { return Ok(0) };
+        let (end, mut run) = (start + last.len() as u64, vec![last]);
+        while end - start < most_bytes
+            && let Some(before) = self.writes.last_entry()
+            && before.key() + before.get().len() as u64 == start
         {
-            self.bytes -= write.1.len() as u64;
-            step.push(write);
+            start = *before.key();
+            run.push(before.remove());
         }
-        for run in step.chunk_by(|(later, _), (start, data)| start + data.len() as u64 == *later) {
-            let parts: Vec<_> = run.iter().rev().map(|(_, data)| &data[..]).collect();
-            file.write_parts_at(run[run.len() - 1].0, &parts)?;
-        }
-        Ok(self.bytes > 0)
+        self.bytes -= end - start;
+        let parts: Vec<_> = run.iter().rev().map(Vec::as_slice).collect();
+        file.write_parts_at(start, &parts).inspect_err(|_| self.has_failed = true)?;
+        Ok(end - start)
+    }
+
+    fn write_all(&mut self, file: &dyn DiskFile) -> io::Result<()> {
+        while self.write_run(file, u64::MAX)? > 0 {}
+        Ok(())
     }
 }
 
@@ -69,9 +80,20 @@ impl WriteBack {
         outcome
     }
 
+    /// Tells whether it was the last. Readers get in between its runs.
+    fn write_step(&self, mut bytes: u64) -> io::Result<bool> {
+        loop {
+            let mut held = self.held.lock();
+            bytes = bytes.saturating_sub(held.write_run(&*self.file, bytes)?);
+            if bytes == 0 || held.bytes == 0 {
+                return Ok(held.bytes == 0);
+            }
+        }
+    }
+
     fn write_out_if(&self, is_needed: impl FnOnce(&Held) -> bool) -> io::Result<()> {
         let mut held = self.held.lock();
-        if is_needed(&held) { held.write_out(&*self.file, u64::MAX).map(drop) } else { Ok(()) }
+        if is_needed(&held) { held.write_all(&*self.file) } else { Ok(()) }
     }
 }
 
@@ -95,7 +117,7 @@ impl DiskFile for WriteBack {
         let is_held_back = self.pace.lock().is_some();
         let mut held = self.held.lock();
         if held.overlaps(offset, data.len()) {
-            held.write_out(&*self.file, u64::MAX)?;
+            held.write_all(&*self.file)?;
         }
         if !is_held_back || data.is_empty() || held.bytes + data.len() as u64 > MOST_HELD_BYTES {
             drop(held);
@@ -111,12 +133,12 @@ impl DiskFile for WriteBack {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let pace = self.pace.lock().clone();
+        let is_holding = self.held.lock().bytes > 0;
+        let pace = self.pace.lock().clone().filter(|_| is_holding);
         loop {
-            let step_bytes = pace.as_ref().map_or(u64::MAX, |pace| pace());
-            let has_more = self.held.lock().write_out(&*self.file, step_bytes)?;
+            let is_last = self.write_step(pace.as_ref().map_or(u64::MAX, |pace| pace()))?;
             self.file.sync()?;
-            if !has_more {
+            if is_last {
                 return Ok(());
             }
         }
@@ -185,6 +207,14 @@ mod tests {
         let (most, first) = (MOST_HELD_BYTES as usize / PAGE, 6);
         let steps = calls(first..=first + most, u64::MAX);
         assert_eq!(steps, [Some((first + most, 1)), Some((first, most)), None]);
+    }
+
+    #[test]
+    fn a_write_that_failed_for_a_reader_fails_the_sync() {
+        let named = tempfile::NamedTempFile::new().unwrap();
+        let file = WriteBack::new(Arc::new(std::fs::File::open(named.path()).unwrap()));
+        let commit = || [file.write_at(0, b"x"), file.read_at(0, &mut [0]), file.sync()];
+        assert_eq!(file.in_steps(|| 1, commit).map(|call| call.is_ok()), [true, false, false]);
     }
 
     #[test]

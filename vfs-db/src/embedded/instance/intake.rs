@@ -9,6 +9,7 @@ use super::replay::set_start;
 use super::{Instance, contain};
 use crate::embedded::journal::{Journal, Start};
 use crate::embedded::log::Log;
+use crate::embedded::lulls::Lulls;
 use crate::embedded::reading::Reading;
 use crate::embedded::recent::{self, Recent};
 use crate::embedded::tables::failure;
@@ -48,7 +49,7 @@ impl Intake {
 
 impl Instance {
     /// Once there are enough of them, or if they are due, parts the commits so far from later ones.
-    pub fn hand_over(self: &Arc<Self>, is_due: bool) -> Option<Intake> {
+    pub fn hand_over(self: &Arc<Self>, is_due: bool, lulls: &Arc<Lulls>) -> Option<Intake> {
         let (mut journal, latest) = (self.journal.lock(), self.view());
         let least_bytes = if is_due { LEAST_HANDED_OVER_BYTES } else { recent::MOST_BYTES / 2 };
         let are_enough = latest.newest.bytes() >= least_bytes
@@ -61,7 +62,7 @@ impl Instance {
             None => None,
         };
         let (_under_way, ended) = channel();
-        *self.intake.lock() = Some(ended);
+        *self.intake.lock() = Some((ended, lulls.clone()));
         self.show(Reading::after_handing_over);
         Some(Intake { instance: self.clone(), rows: latest.newest.clone(), start, _under_way })
     }
@@ -70,11 +71,14 @@ impl Instance {
         self.intake
             .lock()
             .as_ref()
-            .is_some_and(|ended| ended.try_recv() == Err(TryRecvError::Empty))
+            .is_some_and(|(ended, _)| ended.try_recv() == Err(TryRecvError::Empty))
     }
 
     /// Tells whether there was one.
     pub(super) fn await_intake(&self) -> bool {
-        self.intake.lock().take().is_some_and(|ended| ended.recv().is_err())
+        self.intake.lock().take().is_some_and(|(ended, lulls)| {
+            lulls.hurry();
+            ended.recv().is_err()
+        })
     }
 }

@@ -19,6 +19,7 @@ use super::backend::{Backend, Fuse};
 use super::format;
 use super::journal::{self, Changes, Journal};
 use super::log::Log;
+use super::lulls::Lulls;
 use super::reading::{Reading, write_rows};
 use super::recent::{self, Recent};
 use super::tables::failure;
@@ -53,8 +54,8 @@ pub(super) struct Instance {
     fuse: Arc<Fuse>,
     /// Held from the writing of a record until its commit shows.
     journal: Mutex<Option<Journal>>,
-    /// Is cut off when the last [`Intake`] has ended.
-    intake: Mutex<Option<Receiver<()>>>,
+    /// Is cut off when the last [`Intake`] has ended. With it is what that waits for.
+    intake: Mutex<Option<(Receiver<()>, Arc<Lulls>)>>,
 }
 
 /// The rows of a transaction that has run, over those of the commits before.
