@@ -204,11 +204,11 @@ def copies() -> Iterator[Row]:
         yield f"{case}: put-4k, worst second's p99 in ms", alone, beside
 
 
-def beside_downloads(server: Server) -> Result:
+def get_4k_beside(server: Server, other: Load) -> Result:
     with ThreadPoolExecutor(1) as pool:
-        large = pool.submit(each_file, server, 2 * SECONDS, 2, "GET", "big", 2, 64 * MIB)
+        running_beside = pool.submit(other)
         small = get_4k(server, SECONDS, 4)
-        large.result()
+        running_beside.result()
     return small
 
 
@@ -217,26 +217,19 @@ def downloads() -> Iterator[Row]:
     for name in ("db", "local"):
         with running(name) as server:
             get_big(server, SECONDS)
-            loads: list[Load] = [partial(get_4k, server, SECONDS, 4), partial(beside_downloads, server)]
+            large = partial(each_file, server, 2 * SECONDS, 2, "GET", "big", 2, 64 * MIB)
+            loads: list[Load] = [partial(get_4k, server, SECONDS, 4), partial(get_4k_beside, server, large)]
             rounds = [[settled(load).p99_ms or 0 for load in loads] for _ in range(ROUNDS)]
         alone, beside = map(statistics.median, zip(*rounds, strict=True))
         yield f"{name}: get-4k, p99 in ms", alone, beside
-
-
-def beside_writes(server: Server) -> Result:
-    with ThreadPoolExecutor(1) as pool:
-        writes = pool.submit(put_4k, server, 2 * SECONDS, 4)
-        reads = get_4k(server, SECONDS, 4)
-        writes.result()
-    return reads
 
 
 def writes() -> Iterator[Row]:
     """Alone, and beside put-4k"""
     for name in ("db", "local"):
         with running(name) as server:
-            alone, beside = partial(get_4k, server, SECONDS, 4), partial(beside_writes, server)
-            yield compared(f"{name}: get-4k, requests/s", alone, beside)
+            beside = partial(get_4k_beside, server, partial(put_4k, server, 2 * SECONDS, 4))
+            yield compared(f"{name}: get-4k, requests/s", partial(get_4k, server, SECONDS, 4), beside)
 
 
 def restarts() -> Iterator[Row]:
