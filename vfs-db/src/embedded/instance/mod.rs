@@ -54,7 +54,7 @@ pub(super) struct Instance {
     fuse: Arc<Fuse>,
     /// Held from the writing of a record until its commit shows.
     journal: Mutex<Option<Journal>>,
-    /// Is cut off when the last [`Intake`] has ended. With it is what that waits for.
+    /// Is cut off when the last [`Intake`] has ended. Its steps wait for these lulls.
     intake: Mutex<Option<(Receiver<()>, Arc<Lulls>)>>,
 }
 
