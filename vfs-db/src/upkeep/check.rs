@@ -160,9 +160,10 @@ fn walk(
     while let Some((folder, path)) = ahead.pop() {
         view.each_raw(Table::Entries, Tree::member_keys(folder), |key, value| {
             let row = unseal::<Row>(key, value).ok();
-            let name = row
-                .as_ref()
-                .map_or_else(|| String::from_utf8_lossy(&key[8..]), |row| row.name.as_str().into());
+            let name = row.as_ref().map_or_else(
+                || String::from_utf8_lossy(Row::name_in(key)),
+                |row| row.name.as_str().into(),
+            );
             let Ok(child) = path.join(&name) else { return Ok(true) };
             ahead
                 .extend(row.as_ref().filter(|row| row.is_dir()).map(|row| (row.id, child.clone())));

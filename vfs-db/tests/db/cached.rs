@@ -5,8 +5,9 @@ use futures_util::future::try_join_all;
 use vfs_core::{Durability, ErrorKind, Existing, Extent, Update, Vfs, VfsExt};
 use vfs_db::DbFs;
 
+use crate::intake::{open_on, set_property};
 use crate::simulated_disk::SimulatedDisk;
-use crate::{empty, manual, path};
+use crate::{empty, path};
 
 /// Names are stored as typed, but filed in NFC.
 const FOLDER: &str = "/top/cafe\u{301}";
@@ -73,13 +74,12 @@ async fn a_change_anywhere_on_the_way_shows_at_once() {
 async fn memory_agrees_with_the_catalog_after_any_failed_commit() {
     let mut losses = 0;
     for skipped in 0.. {
-        let (disk, mut options) = (SimulatedDisk::default(), manual());
-        options.durability = Durability::Unsynced;
-        let fs = DbFs::open_on(disk.shared(), options).await.unwrap();
+        let disk = SimulatedDisk::default();
+        let fs = open_on(&disk, Durability::Unsynced).await;
         write_and_read(&fs).await;
         let failing = disk.0.lock().operations + skipped + 1;
         disk.0.lock().failing = Some(failing);
-        let _ = fs.update(&path("/"), Update::property("p", Some(&vec![7; 1_048_500]))).await;
+        let _ = set_property(&fs, "/", 1_048_500).await;
         disk.0.lock().failing = None;
         let is_last = disk.0.lock().operations < failing;
         let is_remembered = fs.exists(FILE).await.unwrap();

@@ -14,7 +14,7 @@ use crate::{assert_clean, manual, names, path};
 const MANY_BYTES: usize = 540_000;
 const PATIENCE: Duration = Duration::from_secs(60);
 
-async fn open_on(disk: &SimulatedDisk, durability: Durability) -> DbFs {
+pub async fn open_on(disk: &SimulatedDisk, durability: Durability) -> DbFs {
     let mut options = manual();
     options.durability = durability;
     DbFs::open_on(disk.shared(), options).await.unwrap()
@@ -26,7 +26,7 @@ async fn restarted(image: &Image) -> DbFs {
     fs
 }
 
-async fn set_property(fs: &DbFs, at: &str, bytes: usize) -> Result<()> {
+pub async fn set_property(fs: &DbFs, at: &str, bytes: usize) -> Result<()> {
     fs.update(&path(at), Update::property("p", Some(&noise(bytes as u64, bytes)))).await
 }
 
