@@ -6,7 +6,7 @@ use bytes::Bytes;
 use vfs_core::{ETag, Entry, Kind, VfsPath, fold_name};
 
 use crate::catalog::{Keys, Record, Table};
-use crate::codec::{fields, variants};
+use crate::codec::{Field, fields, take_counted, variants};
 
 pub(crate) type Hash = [u8; 32];
 
@@ -102,6 +102,12 @@ fields!(Row {
 });
 
 impl Row {
+    /// Spares decoding all of its `fields`.
+    pub fn kind_and_name(mut fields: &[u8]) -> Option<(Kind, &[u8])> {
+        let (_born, _id) = (u64::take(&mut fields)?, u64::take(&mut fields)?);
+        Some((Kind::take(&mut fields)?, take_counted(&mut fields)?))
+    }
+
     pub fn new(kind: Kind, id: u64, now: SystemTime) -> Self {
         Self {
             born: 0,

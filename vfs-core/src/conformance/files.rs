@@ -69,6 +69,16 @@ pub(super) async fn small_writes_are_like_others(fs: &Fs) {
     assert!(second.outcome == Outcome::Replaced && second.entry.etag != found.etag);
     assert_eq!(fs.file_read("/f").await.unwrap(), b"other");
     assert_eq!(fs.tree("/").await.unwrap(), "/\n  f (5 bytes)\n");
+
+    // The announced length is only a hint.
+    let mut options = crate::WriteOptions::from(Whole);
+    (options.is_small, options.length) = (true, Some(4));
+    let mut writer = fs.write(&path("/f"), options).await.unwrap();
+    for piece in ["some", "", " more"] {
+        writer.write(piece.into()).await.unwrap();
+    }
+    writer.commit(Any, None).await.unwrap();
+    assert_eq!(fs.file_read("/f").await.unwrap(), b"some more");
 }
 
 pub(super) async fn preconditions_are_checked_at_the_commit(fs: &Fs) {

@@ -97,7 +97,7 @@ pub(crate) type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<()>;
 
 /// The catalog at one instant.
 pub(crate) trait View {
-    /// Visits those of the keys that have a value, in any order.
+    /// Visits those of the keys that have a value, in any order. The visitor must not use the catalog.
     fn get_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()>;
 
     /// Visits the first `limit` rows in order. The visitor must not use the catalog.

@@ -26,6 +26,8 @@ pub(crate) struct DbWriter {
     options: WriteOptions,
     /// The builder's, so that the next batch is cut while the earlier ones are stored.
     cutter: Cutter,
+    /// A small file that came in one piece, which is not worth a copy. The cutter is empty then.
+    whole: Option<Bytes>,
     received_bytes: u64,
     draft: Relay<Draft>,
 }
@@ -121,6 +123,7 @@ impl DbWriter {
             path: path.clone(),
             options,
             cutter: std::mem::take(&mut draft.builder.cutter),
+            whole: None,
             received_bytes: 0,
             draft: Relay::new(draft),
         }
@@ -135,9 +138,16 @@ impl DbWriter {
         Ok(())
     }
 
+    fn is_small_with(&self, more_bytes: usize) -> bool {
+        // Once a batch has been fed, the draft is with its task or gone.
+        self.draft.at_hand().is_some_and(|draft| draft.patch.is_none())
+            && Small::takes(&self.store, self.cutter.held_bytes() + more_bytes)
+    }
+
     async fn publish_small(&mut self, target: Target) -> Result<Written> {
-        let small =
-            Arc::new(Small::new(&self.store, std::mem::take(&mut self.cutter).into_bytes()));
+        let bytes = self.whole.take();
+        let bytes = bytes.unwrap_or_else(|| std::mem::take(&mut self.cutter).into_bytes());
+        let small = Arc::new(Small::new(&self.store, bytes));
         let commit = Commit { target, content: small.content(), size: small.size(), base: None };
         let purpose = small.purpose();
         let work = move |edit: &mut Edit| {
@@ -152,9 +162,7 @@ impl DbWriter {
     async fn publish(&mut self, precondition: Precondition) -> Result<Written> {
         let target =
             Target { path: self.path.clone(), options: self.options.clone(), precondition };
-        // Once a batch has been fed, the draft is with its task or gone.
-        let is_all_at_hand = self.draft.at_hand().is_some_and(|draft| draft.patch.is_none());
-        if is_all_at_hand && Small::takes(&self.store, self.cutter.held_bytes()) {
+        if self.is_small_with(0) {
             return self.publish_small(target).await;
         }
         let mut draft = self.draft.finish().await?;
@@ -189,6 +197,13 @@ impl DbWriter {
 #[async_trait]
 impl Writer for DbWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
+        let is_whole = self.received_bytes == 0 && self.options.length == Some(data.len() as u64);
+        if is_whole && self.is_small_with(data.len()) {
+            (self.received_bytes, self.whole) = (data.len() as u64, Some(data));
+            return Ok(());
+        }
+        // More has come than was announced.
+        self.whole.take().map(|first| self.cutter.feed(&first));
         for piece in data.chunks(MAX_CHUNK) {
             self.received_bytes += piece.len() as u64;
             let has_cut = self.cutter.feed(piece);

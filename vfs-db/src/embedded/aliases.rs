@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use vfs_core::{Kind, VfsPath, fold_name};
 
-use crate::catalog::unseal;
+use crate::catalog::intact;
 use crate::rows::Row;
 
 const WORDS: usize = 1 << 13;
@@ -24,8 +24,8 @@ impl Aliases {
     /// Must come before the row shows.
     pub fn note(&self, key: &[u8], value: &[u8]) {
         let name = Row::name_in(key);
-        let is_ordinary = |row: Row| row.kind != Kind::Symlink && row.name.as_bytes() == name;
-        if !unseal(key, value).is_ok_and(is_ordinary) {
+        let is_ordinary = |(kind, stored)| kind != Kind::Symlink && stored == name;
+        if !intact(key, value).and_then(Row::kind_and_name).is_some_and(is_ordinary) {
             let (word, bit) = self.place(name);
             word.fetch_or(bit, SeqCst);
         }

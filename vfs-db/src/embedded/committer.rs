@@ -148,7 +148,10 @@ impl Committer {
         let is_awaited = !matches!(&batch[..], [job] if job.purpose() == Purpose::PartOfUpload);
         let mut commit = || contain(|| self.commit(&mut batch, &mut outcomes, saving));
         let committed = if is_awaited { self.redb.log.pacer.urgently(commit) } else { commit() };
-        self.redb.generations.end_commit();
+        // Merely catching up changes no row, and need not make readers check their entries.
+        if !batch.is_empty() {
+            self.redb.generations.end_commit();
+        }
         if let Err(error) = &committed {
             // Commits that were only in memory may be lost with it.
             self.redb.generations.forget_all();

@@ -92,7 +92,7 @@ pub(super) fn write_rows(rows: &Recent, transaction: &WriteTransaction) -> Resul
     for (table, _) in Table::ALL.into_iter().filter(|(table, _)| rows.rows(*table).next().is_some())
     {
         let mut stored = transaction.open_table(definition(table)).map_err(failure)?;
-        rows.rows(table).try_for_each(|(key, value)| tables::set(&mut stored, key, value))?;
+        tables::set_all(&mut stored, rows.rows(table))?;
     }
     Ok(())
 }

@@ -12,6 +12,7 @@ use super::journal::Changes;
 use super::reading::{Reading, last_stamp};
 use super::recent::{self, Recent};
 use super::redb::Redb;
+use super::seen::Seen;
 use super::tables::{self, Raw, definition, failure};
 use crate::catalog::{Keys, Table, Transaction, View, Visit};
 use crate::rows::{Address, Row, Stamp};
@@ -39,6 +40,7 @@ pub(super) struct Writing<'a> {
     served: Option<&'a Redb>,
     /// Counts that nearly every job changes, kept here until the batch ends or their table is scanned.
     hot: RefCell<Vec<HotRow>>,
+    seen: RefCell<Seen>,
     last: Cell<Option<Stamp>>,
     changes: RefCell<Changes>,
     pub writes: Cell<u64>,
@@ -50,11 +52,24 @@ impl<'a> Writing<'a> {
         spill: &'a Spill,
         commit: Option<(&'a Redb, Saving)>,
     ) -> Self {
-        let ((served, saving), (tables, hot, last, writes)) = (commit.unzip(), Default::default());
+        let (served, saving) = commit.unzip();
+        let (tables, hot, seen, last, writes) = Default::default();
         let changes = Changes::new(saving == Some(Saving::Journal)).into();
         let reading = Reading::clone(&instance.view());
         let (earlier_bytes, reading) = (reading.newest.bytes(), reading.into());
-        Self { instance, reading, earlier_bytes, spill, tables, served, hot, last, changes, writes }
+        Self {
+            instance,
+            reading,
+            earlier_bytes,
+            spill,
+            tables,
+            served,
+            hot,
+            seen,
+            last,
+            changes,
+            writes,
+        }
     }
 
     pub fn create_tables(&self) -> Result<()> {
@@ -109,6 +124,7 @@ impl<'a> Writing<'a> {
         if let Some(rows) = self.spilled(table)? {
             return tables::set(&mut rows.borrow_mut(), key, value);
         }
+        self.seen.borrow_mut().forget(key);
         self.changes.borrow_mut().note(table, key, value);
         self.reading.borrow_mut().newest.set(table, key, value);
         let own_bytes = self.reading.borrow().newest.bytes() - self.earlier_bytes;
@@ -127,7 +143,10 @@ impl View for Writing<'_> {
             match (hot.iter().find(|row| row.0 == table && row.1 == *key), spilled) {
                 (Some((.., value)), _) => visit(key, value),
                 (None, Some(rows)) => tables::get(&*rows.borrow(), key, visit),
-                (None, None) => self.reading.borrow().get(table, key, visit),
+                (None, None) => {
+                    let read = |visit: Visit| self.reading.borrow().get(table, key, visit);
+                    self.seen.borrow_mut().get(table, key, visit, read)
+                }
             }
         })
     }
@@ -182,10 +201,17 @@ impl Transaction for Writing<'_> {
         self.writes.update(|writes| writes + 1);
         if is_hot(table) {
             let mut hot = self.hot.borrow_mut();
-            hot.retain(|row| row.0 != table || row.1 != key);
-            if let Some(value) = value.filter(|_| hot.len() < HOT_ROWS) {
-                hot.push((table, key.to_vec(), value.to_vec()));
-                return Ok(());
+            match (hot.iter().position(|row| row.0 == table && row.1 == key), value) {
+                (Some(at), Some(value)) => {
+                    value.clone_into(&mut hot[at].2);
+                    return Ok(());
+                }
+                (None, Some(value)) if hot.len() < HOT_ROWS => {
+                    hot.push((table, key.to_vec(), value.to_vec()));
+                    return Ok(());
+                }
+                (Some(at), None) => drop(hot.remove(at)),
+                (None, _) => {}
             }
         }
         self.store(table, key, value)
