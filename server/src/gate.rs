@@ -1,8 +1,10 @@
 //! Makes "check locks and preconditions, then change" one step. Changes to unrelated paths never
 //! wait for one another.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 
+use foldhash::fast::FixedState;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 use vfs_core::VfsPath;
@@ -37,16 +39,25 @@ struct Visitor {
     left: SetOnce<()>,
 }
 
+/// Each with its [`only_file`], which spares most looks at its claims.
+type Visitors = Arc<Mutex<Vec<(Option<u64>, Arc<Visitor>)>>>;
+
+/// A hash of the path, if the claims are to nothing else. Where two differ, neither is in the way.
+fn only_file(claims: &[Claim]) -> Option<u64> {
+    let [Claim { key, is_deep: false, .. }] = claims else { return None };
+    Some(FixedState::default().hash_one(key))
+}
+
 /// Visitors wait only for those who came before them, so none starves and none deadlocks.
 #[derive(Clone, Default)]
 pub(crate) struct Gate {
-    visitors: Arc<Mutex<Vec<Arc<Visitor>>>>,
+    visitors: Visitors,
     /// Where other nodes serve the same tree.
     shared: Option<(Commons, &'static str)>,
 }
 
 pub(crate) struct Pass {
-    visitors: Arc<Mutex<Vec<Arc<Visitor>>>>,
+    visitors: Visitors,
     visitor: Arc<Visitor>,
     pub had_to_wait: bool,
     _shared: Option<Turn>,
@@ -77,17 +88,17 @@ impl Gate {
 
     /// Keeps out only the requests of this process.
     pub async fn enter_here(&self, claims: Vec<Claim>) -> Pass {
-        let visitor = Arc::new(Visitor { claims, left: SetOnce::new() });
-        let in_the_way = |earlier: &&Arc<Visitor>| {
-            earlier
-                .claims
-                .iter()
-                .any(|theirs| visitor.claims.iter().any(|own| own.excludes(theirs)))
+        let (file, visitor) =
+            (only_file(&claims), Arc::new(Visitor { claims, left: SetOnce::new() }));
+        let in_the_way = |(their_file, earlier): &&(Option<u64>, Arc<Visitor>)| {
+            let excludes = |theirs| visitor.claims.iter().any(|own| own.excludes(theirs));
+            file.zip(*their_file).is_none_or(|(own, theirs)| own == theirs)
+                && earlier.claims.iter().any(excludes)
         };
         let ahead: Vec<_> = {
             let mut visitors = self.visitors.lock();
-            let ahead = visitors.iter().filter(in_the_way).cloned().collect();
-            visitors.push(visitor.clone());
+            let ahead = visitors.iter().filter(in_the_way).map(|(_, it)| it.clone()).collect();
+            visitors.push((file, visitor.clone()));
             ahead
         };
         let pass = Pass {
@@ -105,7 +116,7 @@ impl Gate {
 
 impl Drop for Pass {
     fn drop(&mut self) {
-        self.visitors.lock().retain(|visitor| !Arc::ptr_eq(visitor, &self.visitor));
+        self.visitors.lock().retain(|(_, visitor)| !Arc::ptr_eq(visitor, &self.visitor));
         let _ = self.visitor.left.set(());
     }
 }
@@ -136,6 +147,9 @@ mod tests {
             "it jumped the queue"
         );
         drop(copying);
-        assert!(writing.await.had_to_wait);
+        let writing = writing.await;
+        assert!(writing.had_to_wait);
+        assert!(gate.enter_here(claim("/a/f", false, false)).now_or_never().is_none());
+        assert!(gate.enter_here(claim("/a/g", false, false)).now_or_never().is_some());
     }
 }
