@@ -33,7 +33,8 @@ pub(crate) struct RequestBody {
 impl RequestBody {
     pub fn new(body: Body, headers: &HeaderMap, patience: Duration, received: &Counter) -> Self {
         let received = (!body.is_end_stream()).then(|| received.clone());
-        Self { body, is_flowing: !headers.contains_key(EXPECT), is_over: false, patience, received }
+        let is_flowing = !headers.keys().any(|name| matches!(*name, EXPECT));
+        Self { body, is_flowing, is_over: false, patience, received }
     }
 
     /// The announced length.

@@ -20,31 +20,42 @@ pub(crate) fn seconds(time: SystemTime) -> u64 {
 /// The last time formatted, with its text: files that are read together often share theirs.
 type LastText = RefCell<(Option<u64>, String)>;
 
-fn push_formatted<T: Display>(
-    out: &mut String,
+fn with_formatted<T: Display>(
     last: &'static LocalKey<LastText>,
     time: SystemTime,
     format: fn(SystemTime) -> T,
+    take: impl FnOnce(&str),
 ) {
     last.with_borrow_mut(|(formatted, text)| {
         if formatted.replace(seconds(time)) != *formatted {
             text.clear();
             let _ = write!(text, "{}", format(time));
         }
-        out.push_str(text);
+        take(text);
     });
 }
 
-pub(crate) fn push_http_date(out: &mut String, time: SystemTime) {
+fn http_date(time: SystemTime) -> HttpDate {
+    HttpDate::from(UNIX_EPOCH + Duration::from_secs(seconds(time)))
+}
+
+pub(crate) fn with_http_date(time: SystemTime, take: impl FnOnce(&str)) {
     thread_local!(static LAST: LastText = const { RefCell::new((None, String::new())) });
-    push_formatted(out, &LAST, time, |time| {
-        HttpDate::from(UNIX_EPOCH + Duration::from_secs(seconds(time)))
-    });
+    with_formatted(&LAST, time, http_date, take);
+}
+
+pub(crate) fn push_http_date(out: &mut String, time: SystemTime) {
+    with_http_date(time, |text| out.push_str(text));
+}
+
+pub(crate) fn push_present_date(out: &mut Vec<u8>) {
+    thread_local!(static LAST: LastText = const { RefCell::new((None, String::new())) });
+    with_formatted(&LAST, SystemTime::now(), http_date, |text| out.extend(text.as_bytes()));
 }
 
 pub(crate) fn push_timestamp(out: &mut String, time: SystemTime) {
     thread_local!(static LAST: LastText = const { RefCell::new((None, String::new())) });
-    push_formatted(out, &LAST, time, timestamp);
+    with_formatted(&LAST, time, timestamp, |text| out.push_str(text));
 }
 
 /// Displays as RFC 3339, without the fraction that Windows rejects.

@@ -34,6 +34,7 @@ mod net;
 mod operations;
 mod problem;
 mod random;
+mod reply;
 mod server;
 mod service;
 mod site;

@@ -137,7 +137,7 @@ impl Server {
                 .get::<ConnectInfo<SocketAddr>>()
                 .map_or(Peer::Unknown, |address| Peer::Address(address.0.ip()));
             let (head, body) = request.into_parts();
-            service.serve(head.into(), body, peer, &LastLogin::default()).await
+            service.serve(head.into(), body, peer, &LastLogin::default()).await.into_response()
         })
     }
 

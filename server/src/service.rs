@@ -10,7 +10,6 @@ use std::time::Instant;
 use axum::body::Body;
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
-use axum::response::Response;
 use parking_lot::RwLock;
 use vfs_core::{Durability, RESERVED_NAME, VfsPath};
 use vfs_db::Commons;
@@ -25,6 +24,7 @@ use crate::gate::Gate;
 use crate::metrics::Metrics;
 use crate::net::{Peer, cors, proxy};
 use crate::problem::{Answer, Problem};
+use crate::reply::Reply;
 use crate::site::{Site, View};
 use crate::state::{Documents, InMemory, StateFolder};
 use crate::{operations, url, web};
@@ -127,7 +127,7 @@ impl Service {
         body: Body,
         peer: Peer,
         last_login: &LastLogin,
-    ) -> Response {
+    ) -> Reply {
         let (started, site) = (Instant::now(), self.site());
         let body = RequestBody::new(
             body,
@@ -140,9 +140,9 @@ impl Service {
         let (address, mut user) = (proxy::client_address(&site.policy, peer, &head), None);
 
         let answer = match cors::preflight(&head, origin.is_some()) {
-            Some(answer) => answer,
+            Some(answer) => answer.map(Reply::Any),
             None if method == Method::OPTIONS && uri.path() == "*" => {
-                Ok(options::capabilities().await)
+                Ok(options::capabilities().await.into())
             }
             None => match Visit::of(site, head, body, peer, address) {
                 Ok((visit, is_inside)) => self.route(visit, is_inside, last_login, &mut user).await,
@@ -154,10 +154,12 @@ impl Service {
             .err()
             .filter(|problem| problem.status.is_server_error())
             .map(|problem| problem.cause.clone());
-        let mut response = answer.unwrap_or_else(Problem::into_response);
-        cors::decorate(&mut response, origin);
+        let mut reply = answer.unwrap_or_else(|problem| problem.into_response().into());
+        if let Some(origin) = origin {
+            reply = cors::decorated(reply.into_response(), origin).into();
+        }
 
-        let (status, time) = (response.status(), started.elapsed());
+        let (status, time) = (reply.status(), started.elapsed());
         self.metrics.count(&method, status, time);
         macro_rules! log {
             ($level:ident) => {
@@ -172,7 +174,7 @@ impl Service {
         } else {
             log!(info)
         }
-        response
+        reply
     }
 
     async fn route(
@@ -181,14 +183,16 @@ impl Service {
         is_inside: bool,
         last_login: &LastLogin,
         user: &mut Option<Arc<str>>,
-    ) -> Answer {
+    ) -> Answer<Reply> {
         let own_page =
             visit.path.as_str().strip_prefix('/').and_then(|rest| rest.strip_prefix(RESERVED_NAME));
         match own_page.unwrap_or_default() {
-            "/health" => return Ok(Box::pin(operations::health(&visit.site)).await),
-            "/metrics" => return Box::pin(operations::metrics(self, visit, user)).await,
+            "/health" => return Ok(Box::pin(operations::health(&visit.site)).await.into()),
+            "/metrics" => {
+                return Box::pin(operations::metrics(self, visit, user)).await.map(Reply::Any);
+            }
             page if is_inside && web::is_public(page) => {
-                return Box::pin(web::public(self, visit)).await;
+                return Box::pin(web::public(self, visit)).await.map(Reply::Any);
             }
             _ => {}
         }
@@ -202,7 +206,7 @@ impl Service {
         match (is_inside, &visit.head.method) {
             // Explorer asks the root, wherever the share is.
             (false, &Method::OPTIONS) if identity.is_some() || is_exempt => {
-                return Ok(options::capabilities().await);
+                return Ok(options::capabilities().await.into());
             }
             (false, _) => {
                 return Err(Problem::new(
@@ -211,7 +215,7 @@ impl Service {
                 ));
             }
             (true, &Method::OPTIONS | &Method::HEAD) if is_exempt => {
-                return Ok(options::capabilities().await);
+                return Ok(options::capabilities().await.into());
             }
             _ => {}
         }

@@ -123,14 +123,17 @@ pub(crate) async fn path_behind(fs: &dyn vfs_core::Vfs, shown: &VfsPath) -> Resu
     Ok(path)
 }
 
-/// Zotero for iOS: it wants `DAV` spelled in capitals. hyper keeps the spelling of headers only
-/// through a private extension that it puts on requests, so one is taken from a made-up request.
+/// Zotero for iOS: it wants `DAV` spelled in capitals.
+pub(crate) const EXACT_SPELLINGS: [&str; 2] = ["DAV", "MS-Author-Via"];
+
+/// hyper keeps the spelling of headers only through a private extension that it puts on requests,
+/// so one is taken from a made-up request.
 pub(crate) async fn exact_header_case() -> Extensions {
     static SPELLINGS: OnceCell<Extensions> = OnceCell::const_new();
     let learn = async || {
         let (mut client, server) = tokio::io::duplex(1024);
-        let request = b"GET / HTTP/1.0\r\nDAV: 1\r\nMS-Author-Via: DAV\r\n\r\n";
-        let _ = client.write_all(request).await;
+        let request = format!("GET / HTTP/1.0\r\n{}: 1\r\n\r\n", EXACT_SPELLINGS.join(": 1\r\n"));
+        let _ = client.write_all(request.as_bytes()).await;
         let learned = parking_lot::Mutex::new(Extensions::new());
         let service = hyper::service::service_fn(|request: hyper::Request<_>| {
             *learned.lock() = request.into_parts().0.extensions;

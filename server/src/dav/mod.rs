@@ -28,6 +28,7 @@ use self::unstoppable::Unstoppable;
 use crate::body::RequestBody;
 use crate::gate::{Claim, Gate};
 use crate::problem::{Answer, Problem};
+use crate::reply::Reply;
 
 /// What the requests to one tree share, for as long as the server runs.
 pub(crate) struct Dav {
@@ -64,13 +65,13 @@ impl Dav {
     }
 }
 
-pub(crate) async fn answer(call: Call, body: RequestBody) -> Answer {
+pub(crate) async fn answer(call: Call, body: RequestBody) -> Answer<Reply> {
     use methods::*;
     let changing = match call.head.method.as_str() {
-        "OPTIONS" => return Ok(options::answer(&call).await),
+        "OPTIONS" => return Ok(options::answer(&call).await.into()),
         "GET" | "HEAD" => return get::answer(call).await,
-        "PROPFIND" => return propfind::answer(call, body).await,
-        "REPORT" => return Box::pin(report::answer(call, body)).await,
+        "PROPFIND" => return propfind::answer(call, body).await.map(Reply::Any),
+        "REPORT" => return Box::pin(report::answer(call, body)).await.map(Reply::Any),
         "PUT" | "PATCH" => put::answer(call, body).boxed(),
         "DELETE" => delete::answer(call).boxed(),
         "MKCOL" => mkcol::answer(call, body).boxed(),
@@ -86,7 +87,7 @@ pub(crate) async fn answer(call: Call, body: RequestBody) -> Answer {
             return Err(Problem::new(status, cause).with_header(ALLOW, options::METHODS));
         }
     };
-    Unstoppable::new(changing).await.map_err(|problem| match problem.status {
+    Unstoppable::new(changing).await.map(Reply::Any).map_err(|problem| match problem.status {
         StatusCode::METHOD_NOT_ALLOWED => problem.with_header(ALLOW, options::METHODS_ON_ANY_ENTRY),
         _ => problem,
     })

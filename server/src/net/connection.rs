@@ -1,23 +1,17 @@
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use axum::body::{Body, HttpBody};
-use axum::http::header::{CONNECTION, EXPECT, HOST};
-use axum::http::{HeaderValue, Version};
-use hyper_util::rt::{TokioExecutor, TokioIo};
-use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::bursts::{Bursting, Queue};
-use super::watched::{Activity, Handling, Watched};
-use super::{Peer, Tls, tcp};
+use super::line::Line;
+use super::watched::{Activity, Watched};
+use super::{Peer, Tls, http, tcp};
 use crate::auth::LastLogin;
-use crate::problem::Problem;
 use crate::service::Service;
 use crate::waking::when_woken;
 
@@ -25,9 +19,6 @@ const TICK: Duration = Duration::from_secs(1);
 /// While others wait to connect, a connection may be idle for only this long.
 const CROWDED_IDLE_TIME: Duration = Duration::from_secs(1);
 const TLS_HANDSHAKE: u8 = 0x16;
-/// Bounds a request's head, and a connection's buffers.
-const BUFFER_BYTES: usize = 256 << 10;
-const HTTP2_STREAMS: u32 = 64;
 
 /// What one connection needs of the server.
 #[derive(Clone)]
@@ -95,48 +86,9 @@ impl Connection {
         activity: &Arc<Activity>,
         lacks_tls: bool,
     ) {
-        let line = Arc::new((self.service.clone(), LastLogin::default()));
-        let handle =
-            hyper::service::service_fn(|request: hyper::Request<hyper::body::Incoming>| {
-                let (line, handling) = (line.clone(), Handling::begin(activity));
-                let (head, body) = request.into_parts();
-                let body = if body.is_end_stream() { Body::empty() } else { Body::new(body) };
-                let head = Box::new(head);
-                async move {
-                    let (service, last_login) = &*line;
-                    let is_http1 = head.version == Version::HTTP_11;
-                    let had_expect = is_http1 && head.headers.contains_key(EXPECT);
-                    let mut response = if lacks_tls && head.uri.path() != "/.ourdav/health" {
-                        Problem::bad_request("this port speaks TLS; use https://").into_response()
-                    } else if is_http1 && !head.headers.contains_key(HOST) {
-                        Problem::bad_request("the Host header is missing").into_response()
-                    } else {
-                        service.serve(head, body, peer, last_login).await
-                    };
-                    // RFC 9110 §10.1.1: the body may or may not follow, so no other request can.
-                    if had_expect && !response.status().is_success() {
-                        response
-                            .headers_mut()
-                            .insert(CONNECTION, HeaderValue::from_static("close"));
-                    }
-                    drop(handling);
-                    Ok::<_, Infallible>(response)
-                }
-            });
-        let mut http = Builder::new(TokioExecutor::new());
-        http.http1().title_case_headers(true).half_close(true).max_buf_size(BUFFER_BYTES);
-        http.http2()
-            .max_concurrent_streams(HTTP2_STREAMS)
-            .max_header_list_size(BUFFER_BYTES as u32);
-        let stream = TokioIo::new(Bursting::new(stream, self.queue.clone()));
-        let (mut connection, mut stopping) =
-            (std::pin::pin!(http.serve_connection(stream, handle)), self.stopping.clone());
-        tokio::select! {
-            biased;
-            _ = connection.as_mut() => return,
-            () = when_woken(stopping.changed()) => connection.as_mut().graceful_shutdown(),
-        }
-        let _ = connection.await;
+        let (service, activity) = (self.service.clone(), activity.clone());
+        let line = Line { service, last_login: LastLogin::default(), activity, peer, lacks_tls };
+        http::serve(Bursting::new(stream, self.queue.clone()), line, &self.stopping).await;
     }
 
     /// Ends once nothing has been handled or written for too long.

@@ -47,11 +47,10 @@ pub(crate) fn preflight(head: &Parts, is_allowed: bool) -> Option<Answer> {
 
 /// Credentials are not allowed: a named origin sends its own `Authorization`, and never rides on
 /// what the browser remembers.
-pub(crate) fn decorate(response: &mut Response, origin: Option<HeaderValue>) {
-    if let Some(origin) = origin {
-        let headers = response.headers_mut();
-        headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
-        headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED));
-        headers.append(VARY, HeaderValue::from_static("Origin"));
-    }
+pub(crate) fn decorated(mut response: Response, origin: HeaderValue) -> Response {
+    let headers = response.headers_mut();
+    headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
+    headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED));
+    headers.append(VARY, HeaderValue::from_static("Origin"));
+    response
 }

@@ -3,6 +3,8 @@
 mod bursts;
 mod connection;
 pub(crate) mod cors;
+mod http;
+mod line;
 pub(crate) mod proxy;
 mod tcp;
 pub(crate) mod tls;

@@ -18,16 +18,16 @@ pub(super) struct Activity {
     pub is_write_blocked: AtomicBool,
 }
 
-pub(super) struct Handling(Arc<Activity>);
+pub(super) struct Handling<'a>(&'a Activity);
 
-impl Handling {
-    pub fn begin(activity: &Arc<Activity>) -> Self {
+impl<'a> Handling<'a> {
+    pub fn begin(activity: &'a Activity) -> Self {
         activity.handling.fetch_add(1, Relaxed);
-        Self(activity.clone())
+        Self(activity)
     }
 }
 
-impl Drop for Handling {
+impl Drop for Handling<'_> {
     fn drop(&mut self) {
         self.0.has_written.store(true, Relaxed);
         self.0.handling.fetch_sub(1, Relaxed);

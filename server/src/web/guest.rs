@@ -14,6 +14,7 @@ use crate::dav::Call;
 use crate::gate::Gate;
 use crate::problem::{Answer, Problem, empty};
 use crate::random;
+use crate::reply::Reply;
 use crate::service::{Service, Visit};
 
 fn gone() -> Problem {
@@ -63,11 +64,11 @@ pub(super) async fn answer(service: &Service, mut visit: Visit) -> Answer {
 
     let answer = match (is_upload_only, call.head.method.as_str()) {
         (false, "GET" | "HEAD" | "POST" | "PROPFIND" | "OPTIONS") => {
-            super::answer(service, call, body).await
+            super::answer(service, call, body).await.map(Reply::into_response)
         }
         (true, "GET") if rest.is_root() => super::folder_page(call).await,
         (true, "PUT" | "MKCOL") if !rest.is_root() => match blind(call).await? {
-            Some(call) => crate::dav::answer(call, body).await,
+            Some(call) => crate::dav::answer(call, body).await.map(Reply::into_response),
             None => Ok(empty(StatusCode::CREATED)),
         },
         (true, _) => Err(Problem::forbidden("this link is for uploading only")),

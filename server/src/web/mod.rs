@@ -22,6 +22,7 @@ pub(crate) use self::shares::Shares;
 use crate::body::RequestBody;
 use crate::dav::{self, Call};
 use crate::problem::Answer;
+use crate::reply::Reply;
 use crate::service::{Service, Visit};
 use crate::url;
 
@@ -67,9 +68,9 @@ pub(crate) fn without_secrets(raw: &str) -> Cow<'_, str> {
     }
 }
 
-pub(crate) async fn answer(service: &Service, call: Call, mut body: RequestBody) -> Answer {
+pub(crate) async fn answer(service: &Service, call: Call, mut body: RequestBody) -> Answer<Reply> {
     if call.path.as_str().starts_with("/.ourdav/shares") && call.path.take(2).name() == "shares" {
-        return Box::pin(share_api::answer(service, call, body)).await;
+        return Box::pin(share_api::answer(service, call, body)).await.map(Reply::Any);
     }
     let Some(text) =
         call.head.uri.query().filter(|_| matches!(call.head.method, Method::GET | Method::POST))
@@ -84,12 +85,12 @@ pub(crate) async fn answer(service: &Service, call: Call, mut body: RequestBody)
     if query.wants_zip && call.entry(Detail::Basic).await?.is_dir() {
         let form = body.read_whole(dav::limits::XML_BYTES).await?;
         let names = [query.names, Query::parse(&String::from_utf8_lossy(&form)).names].concat();
-        return Box::pin(zip::answer(call, names)).await;
+        return Box::pin(zip::answer(call, names)).await.map(Reply::Any);
     }
     let disposition = query.wants_download.then(|| attachment(call.path.name()));
-    let mut response = dav::answer(call, body).await?;
+    let mut response = dav::answer(call, body).await?.into_response();
     response.headers_mut().extend(disposition.map(|value| (CONTENT_DISPOSITION, value)));
-    Ok(response)
+    Ok(response.into())
 }
 
 /// RFC 6266: the name in full, and for old browsers with only its harmless characters.

@@ -7,7 +7,7 @@ use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, Method};
 use vfs_core::Entry;
 
-use super::{IF, is_etag};
+use super::is_etag;
 use crate::dates::seconds;
 use crate::dav::clients::Client;
 
@@ -28,9 +28,11 @@ impl Conditions {
 
     /// Unlike writes, reads heed `If-Modified-Since`. Most have no condition at all.
     pub fn may_concern_a_read(headers: &HeaderMap) -> bool {
-        static ALL: [HeaderName; 5] =
-            [IF, IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE];
-        headers.keys().any(|name| ALL.contains(name))
+        let is_condition = |name: &HeaderName| {
+            matches!(*name, IF_MATCH | IF_NONE_MATCH | IF_MODIFIED_SINCE | IF_UNMODIFIED_SINCE)
+                || name.as_str() == "if"
+        };
+        headers.keys().any(is_condition)
     }
 
     /// In the order of §13.2.2.

@@ -2,14 +2,14 @@
 
 pub(crate) mod checksums;
 pub(crate) mod conditions;
+pub(crate) mod fields;
 pub(crate) mod if_header;
 pub(crate) mod range;
 
 use std::time::{Duration, SystemTime};
 
-use axum::http::header::{ETAG, LAST_MODIFIED};
-use axum::http::{HeaderMap, HeaderName, HeaderValue};
-use vfs_core::{ETag, Entry};
+use axum::http::HeaderName;
+use vfs_core::ETag;
 
 use super::{Call, limits};
 use crate::dates;
@@ -59,16 +59,4 @@ pub(crate) fn parse_timeout(text: &str) -> Option<Duration> {
 /// Whether `quoted` is exactly the strong tag `etag`.
 pub(crate) fn is_etag(quoted: &str, etag: ETag) -> bool {
     matches!(quoted.as_bytes(), [b'"', digits @ .., b'"'] if digits == etag.to_hex())
-}
-
-pub(crate) fn set_validators(headers: &mut HeaderMap, entry: &Entry) {
-    let mut quoted = [b'"'; 34];
-    quoted[1..33].copy_from_slice(&entry.etag.to_hex());
-    let mut date = String::with_capacity("Thu, 01 Jan 1970 00:00:00 GMT".len());
-    // RFC 9110 §8.8.2.1: a date in the future would make later changes look old.
-    dates::push_http_date(&mut date, entry.modified.min(SystemTime::now()));
-    if let (Ok(etag), Ok(date)) = (HeaderValue::from_bytes(&quoted), date.try_into()) {
-        headers.insert(ETAG, etag);
-        headers.insert(LAST_MODIFIED, date);
-    }
 }

@@ -13,33 +13,35 @@ use crate::body::streamed;
 use crate::dav::Call;
 use crate::dav::guard::{Effect, Guard};
 use crate::dav::headers::conditions::{Conditions, Verdict};
-use crate::dav::headers::{IF, range, set_validators};
+use crate::dav::headers::fields::{Description, Validators};
+use crate::dav::headers::{IF, range};
 use crate::dav::media::type_of_file;
 use crate::problem::{Answer, Problem, empty};
+use crate::reply::{Reply, WholeFile};
 use crate::{random, web};
 
 const READ_BYTES: usize = 256 << 10;
 
-pub(crate) async fn answer(call: Call) -> Answer {
+pub(crate) async fn answer(call: Call) -> Answer<Reply> {
     if call.head.method == Method::HEAD {
-        return Box::pin(without_content(call)).await;
+        return Box::pin(without_content(call)).await.map(Reply::Any);
     }
     let reader = match call.fs.open(&call.path).await {
         Err(error) if error.kind() == ErrorKind::IsADirectory => {
-            return Box::pin(without_content(call)).await;
+            return Box::pin(without_content(call)).await.map(Reply::Any);
         }
         opened => opened.map_err(|error| call.explain(error))?,
     };
     if Conditions::may_concern_a_read(&call.head.headers)
         && let Some(response) = Box::pin(unless_modified(&call, reader.entry())).await?
     {
-        return Ok(response);
+        return Ok(response.into());
     }
     content(call, reader).await
 }
 
 /// Answers a HEAD, or any request for a folder.
-async fn without_content(mut call: Call) -> Answer {
+async fn without_content(call: Call) -> Answer {
     let entry = call.entry(Detail::Basic).await?;
     if entry.is_dir() && call.head.headers.get(IF_NONE_MATCH).is_none_or(|tags| tags != "*") {
         check_preconditions(&call, &entry).await?;
@@ -48,7 +50,7 @@ async fn without_content(mut call: Call) -> Answer {
     if let Some(response) = unless_modified(&call, &entry).await? {
         return Ok(response);
     }
-    let mut response = described(&mut call, &entry);
+    let mut response = description(&call, &entry).response(call.head.headers);
     response.headers_mut().insert(CONTENT_LENGTH, entry.size.into());
     Ok(response)
 }
@@ -58,7 +60,7 @@ async fn unless_modified(call: &Call, entry: &Entry) -> Answer<Option<Response>>
     check_preconditions(call, entry).await?;
     Ok((Conditions::evaluate(&call.head, Some(entry)) == Verdict::NotModified).then(|| {
         let mut response = empty(StatusCode::NOT_MODIFIED);
-        set_caching(response.headers_mut(), entry);
+        Validators::of(entry).add_for_caches(response.headers_mut());
         response
     }))
 }
@@ -77,34 +79,12 @@ pub(super) async fn check_preconditions(call: &Call, entry: &Entry) -> Answer<()
     Ok(())
 }
 
-/// A response with the headers of a file, but for its length.
-fn described(call: &mut Call, entry: &Entry) -> Response {
+fn description(call: &Call, entry: &Entry) -> Description {
     // A link is typed by its own name, as in a listing.
-    let media_type = type_of_file(call.path.name());
-    let mut response = call.response(StatusCode::OK, media_type);
-    let headers = response.headers_mut();
-    headers.insert(ACCEPT_RANGES, const { HeaderValue::from_static("bytes") });
-    headers.insert(X_CONTENT_TYPE_OPTIONS, const { HeaderValue::from_static("nosniff") });
-    if may_run_script(media_type) {
-        headers.insert(CONTENT_SECURITY_POLICY, const { HeaderValue::from_static("sandbox") });
-    }
-    set_caching(headers, entry);
-    response
+    Description { media_type: type_of_file(call.path.name()), validators: Validators::of(entry) }
 }
 
-fn set_caching(headers: &mut HeaderMap, entry: &Entry) {
-    headers.insert(CACHE_CONTROL, const { HeaderValue::from_static("private, no-cache") });
-    set_validators(headers, entry);
-}
-
-/// All but the types known to be inert. Browsers refuse to show PDF and media in a sandbox.
-fn may_run_script(media_type: &str) -> bool {
-    let is_media = ["image/", "audio/", "video/"].iter().any(|kind| media_type.starts_with(kind));
-    media_type.ends_with("xml")
-        || !(is_media || matches!(media_type, "application/pdf" | "application/octet-stream"))
-}
-
-async fn content(mut call: Call, reader: Box<dyn Reader>) -> Answer {
+async fn content(call: Call, reader: Box<dyn Reader>) -> Answer<Reply> {
     let (mut download, ranged) = match wanted_ranges(&call, reader.entry())? {
         None => (Download::whole(reader), None),
         Some(ranges) => {
@@ -115,17 +95,18 @@ async fn content(mut call: Call, reader: Box<dyn Reader>) -> Answer {
     let length = download.length();
     // Read at once, so that a file that cannot be read gets an error status.
     let first = download.next().await?.unwrap_or_default();
-    let mut response = described(&mut call, download.reader.entry());
+    let (description, spare) = (description(&call, download.reader.entry()), call.head.headers);
+    if ranged.is_none() && download.length() == 0 {
+        return Ok(Reply::File(WholeFile { description, content: first, spare }));
+    }
+    let mut response = description.response(spare);
     if let Some((name, value)) = ranged {
         *response.status_mut() = StatusCode::PARTIAL_CONTENT;
         response.headers_mut().insert(name, value.try_into().map_err(Problem::internal)?);
     }
-    // hyper adds the length of a body that is at hand.
-    if first.is_empty() || download.length() > 0 {
-        response.headers_mut().insert(CONTENT_LENGTH, length.into());
-    }
+    response.headers_mut().insert(CONTENT_LENGTH, length.into());
     *response.body_mut() = download.after(first);
-    Ok(response)
+    Ok(response.into())
 }
 
 /// None for the whole file.

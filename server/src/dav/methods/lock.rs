@@ -7,7 +7,8 @@ use vfs_core::{Entry, ErrorKind, Links, Precondition, VfsExt, WriteOptions};
 
 use crate::body::RequestBody;
 use crate::dav::guard::{Effect, Guard, locked};
-use crate::dav::headers::{Depth, depth, parse_timeout, set_validators};
+use crate::dav::headers::fields::Validators;
+use crate::dav::headers::{Depth, depth, parse_timeout};
 use crate::dav::locks::{Lock, TOKEN_SCHEME};
 use crate::dav::xml::{self, Element};
 use crate::dav::{Call, limits};
@@ -54,7 +55,7 @@ async fn create(call: &Call, request: &Element, timeout: Duration) -> Answer {
     let mut response = discovery(call, &lock, now);
     if current.is_none() {
         match create_empty(call).await {
-            Ok(entry) => set_validators(response.headers_mut(), &entry),
+            Ok(entry) => Validators::of(&entry).add_to(response.headers_mut()),
             Err(problem) => return call.dav.locks.remove(vec![lock]).await.and(Err(problem)),
         }
         *response.status_mut() = StatusCode::CREATED;

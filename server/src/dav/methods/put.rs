@@ -11,8 +11,9 @@ use crate::dav::Call;
 use crate::dav::guard::{Effect, Guard};
 use crate::dav::headers::checksums::Checksums;
 use crate::dav::headers::conditions::Conditions;
+use crate::dav::headers::fields::Validators;
 use crate::dav::headers::range::{self, Span, saturating_number};
-use crate::dav::headers::{set_validators, wanted_time};
+use crate::dav::headers::wanted_time;
 use crate::problem::{Answer, Problem};
 
 pub(super) const PATCH_TYPE: &str = "application/x-sabredav-partialupdate";
@@ -81,7 +82,7 @@ pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
         let _ = call.dav.interrupted.forget(&call.path, written.entry.etag).await;
     }
     let mut response = super::stored(written.outcome, modified.is_some());
-    set_validators(response.headers_mut(), &written.entry);
+    Validators::of(&written.entry).add_to(response.headers_mut());
     Ok(response)
 }
 
