@@ -32,6 +32,50 @@ fn links_stand_for_their_targets_and_oddities_are_left_out() {
 }
 
 #[test]
+fn a_new_file_heeds_links_locks_and_spellings_with_syncs_or_without() {
+    let mounted = ["--mount", "/=other", "--mount", "/m=root", "--no-sync"];
+    for (arguments, top) in [(&["root"][..], ""), (&["root", "--no-sync"], ""), (&mounted, "/m")] {
+        let server = Server::prepare(arguments).with_users();
+        shell(
+            server.home(),
+            "mkdir -p other root/{d,locked,e\u{301}}; cd root; ln -s locked way; ln -s .. out
+             ln -s locked/new dangling; ln -s d/target free",
+        );
+        let server = server.started();
+        let (dav, at) = (server.bob(), |path| format!("{top}{path}"));
+        let token = server.ann().lock(&at("/locked/"), "exclusive").expect(200).token();
+        for (path, status) in [
+            ("/locked/new", 423),
+            ("/way/new", 423),
+            ("/dangling", 423),
+            ("/out/new", 403),
+            ("/missing/new", 409),
+            ("/d/.ourdav", 403),
+            ("/d/.ourdav-0123456789abcdef0123456789abcdef.tmp", 403),
+            ("/d", 405),
+            ("/free", 201),
+            ("/%C3%A9/new", 201),
+            ("/d/new", 201),
+            ("/d/new", 204),
+            ("/d/new/beneath", 409),
+        ] {
+            dav.put(&at(path), path).expect(status);
+        }
+        dav.put(&at("/d/if"), "x").token(&token).expect(412);
+        dav.put(&at("/d/if"), "x").with("If-Match", "*").expect(412);
+        let made = dav.put(&at("/dated"), "x").with("X-OC-Mtime", 86_400).expect(201);
+        let found = dav.get(&at("/dated")).expect(200);
+        assert_eq!(made.header("ETag"), found.header("ETag"));
+        assert_eq!(found.header("Last-Modified"), "Fri, 02 Jan 1970 00:00:00 GMT");
+        assert_eq!(dav.list(&at("/d/"), "1"), [at("/d/new"), at("/d/target")]);
+        assert_eq!(dav.list(&at("/locked/"), "1"), [""; 0]);
+        let contents =
+            ["d/new", "d/target", "e\u{301}/new"].map(|f| server.read(&format!("root/{f}")));
+        assert_eq!(contents, ["/d/new", "/free", "/%C3%A9/new"]);
+    }
+}
+
+#[test]
 fn moving_a_link_never_loses_the_content_it_stands_for() {
     let server = Server::on(Backend::Local);
     shell(

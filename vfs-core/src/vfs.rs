@@ -2,6 +2,7 @@ use std::time::SystemTime;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
 use crate::{
@@ -147,4 +148,17 @@ pub trait Writer: Send {
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written>;
+
+    /// A commit that spares its caller a [`Vfs::resolve`], if one is likely to work. Once polled, it
+    /// publishes the file only if `path` is free and resolves to itself; the writer must then be
+    /// dropped. Otherwise it gives none and changes nothing. `path` is the one that the caller asked
+    /// to write, which a wrapper may have changed. Not a stable interface.
+    #[doc(hidden)]
+    fn shortcut(
+        &mut self,
+        _path: &VfsPath,
+        _modified: Option<SystemTime>,
+    ) -> Option<BoxFuture<'static, Result<Option<Written>>>> {
+        None
+    }
 }

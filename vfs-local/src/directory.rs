@@ -16,8 +16,8 @@ use crate::sys;
 pub(crate) const GUARDED: OFlags =
     OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::NOCTTY).union(OFlags::CLOEXEC);
 
-/// A handle to a directory. Every call takes one name and follows no link, so holding the root's
-/// handle gives access to nothing outside it.
+/// A handle to a directory. No call follows a link or leaves it, so holding the root's handle
+/// gives access to nothing outside it.
 #[derive(Clone)]
 pub(crate) struct Directory(Arc<OwnedFd>);
 
@@ -47,6 +47,11 @@ impl Directory {
     /// A descriptor that can be read, synced and locked.
     pub fn open(&self) -> io::Result<File> {
         self.at(".").open(OFlags::RDONLY)
+    }
+
+    /// Fails if a link or another device lies on the way, or if the system cannot tell.
+    pub fn beneath(&self, relative: &str) -> io::Result<Self> {
+        Ok(Self(sys::open_plain(self.as_fd(), relative, OFlags::DIRECTORY)?.into()))
     }
 
     pub fn members(&self) -> io::Result<Members> {

@@ -27,7 +27,6 @@ mod write_behind;
 mod writer;
 
 use std::io;
-use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -43,7 +42,6 @@ use crate::root::{Root, changeable_place};
 /// A folder on disk.
 pub struct LocalFs {
     root: Arc<Root>,
-    has_trusted_cache: bool,
 }
 
 impl LocalFs {
@@ -55,7 +53,7 @@ impl LocalFs {
             tracing::warn!(%error, "cannot look for interrupted appends");
         }
         scratch::start_sweep(&root)?;
-        Ok(Self { has_trusted_cache: sys::has_trusted_cache(root.directory.as_fd()), root })
+        Ok(Self { root })
     }
 
     async fn run<T: Send + 'static>(
@@ -93,7 +91,7 @@ impl LocalFs {
     }
 
     fn cached(&self) -> Option<&Arc<Root>> {
-        self.has_trusted_cache.then_some(&self.root)
+        self.root.has_trusted_cache.then_some(&self.root)
     }
 }
 

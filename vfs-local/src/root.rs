@@ -5,6 +5,8 @@ use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
 use parking_lot::{Condvar, Mutex, RwLock};
+use rustix::fs::OFlags;
+use rustix::io::Errno;
 use tokio::sync::Semaphore;
 use unicode_normalization::{UnicodeNormalization, is_nfc, is_nfd};
 use vfs_core::backend::{Child, Located, Tree, locate};
@@ -32,6 +34,7 @@ pub(crate) struct Root {
     pub directory: Directory,
     pub location: PathBuf,
     pub syncs: bool,
+    pub has_trusted_cache: bool,
     pub bare: BareFiles,
     pub regular: RegularFiles,
     pub held: HeldFiles,
@@ -82,8 +85,10 @@ fn keys(found: &[Located<Node>]) -> Vec<VfsPath> {
 impl Root {
     pub fn open(path: &Path, syncs: bool) -> io::Result<Self> {
         let location = path.canonicalize()?;
+        let directory = Directory::open_root(&location)?;
         Ok(Self {
-            directory: Directory::open_root(&location)?,
+            has_trusted_cache: sys::has_trusted_cache(directory.as_fd()),
+            directory,
             location,
             syncs,
             bare: BareFiles::new(),
@@ -125,10 +130,26 @@ impl Root {
     /// One call settles it for a new name that has only one spelling.
     pub fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
         let text = path.as_str();
-        if text.is_ascii() && sys::is_plainly_absent(self.directory.as_fd(), &text[1..]) {
+        let open = || sys::open_plain(self.directory.as_fd(), &text[1..], OFlags::empty());
+        if text.is_ascii() && open().is_err_and(|error| error == Errno::NOENT) {
             return self.root().map(|_| path.clone());
         }
         Ok(locate(self, path, links)?.path)
+    }
+
+    /// Like [`claim`](Self::claim) in two calls, for a free name with one spelling and no link on
+    /// its way. Gives its folder.
+    pub fn claim_vacancy(&self, path: &VfsPath) -> Option<(Directory, Claim<'_>)> {
+        let (folder, name) = path.as_str().rsplit_once('/')?;
+        if !path.as_str().is_ascii() || name.is_empty() || path.as_str().contains("/.ourdav") {
+            return None;
+        }
+        let claim = self.wait_for(vec![path.clone()]);
+        let folder = match folder.strip_prefix('/') {
+            Some(relative) => self.directory.beneath(relative).ok()?,
+            None => self.directory.clone(),
+        };
+        folder.at(name).status().ok()?.is_none().then_some((folder, claim))
     }
 
     /// Locates a path and keeps other changes to it out until the claim is dropped.
@@ -153,13 +174,7 @@ impl Root {
         find: impl Fn() -> Result<[Located<Node>; N]>,
     ) -> Result<([Located<Node>; N], Claim<'_>)> {
         for _ in 0..8 {
-            let mut claimed = self.claimed.lock();
-            while wanted.iter().any(|key| claimed.contains(key)) {
-                self.released.wait(&mut claimed);
-            }
-            claimed.extend(wanted.iter().cloned());
-            drop(claimed);
-            let claim = Claim { root: self, keys: wanted };
+            let claim = self.wait_for(wanted);
             let found = find()?;
             wanted = keys(&found);
             if wanted == claim.keys {
@@ -167,6 +182,15 @@ impl Root {
             }
         }
         Err(Error::from(ErrorKind::Conflict).because("a link on the way keeps changing"))
+    }
+
+    fn wait_for(&self, keys: Vec<VfsPath>) -> Claim<'_> {
+        let mut claimed = self.claimed.lock();
+        while keys.iter().any(|key| claimed.contains(key)) {
+            self.released.wait(&mut claimed);
+        }
+        claimed.extend(keys.iter().cloned());
+        Claim { root: self, keys }
     }
 
     /// Finds `name`, or failing that another Unicode spelling of it.

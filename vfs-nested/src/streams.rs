@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use vfs_core::{Bytes, Entry, Precondition, Reader, Result, Writer, Written, async_trait};
+use futures_util::future::BoxFuture;
+use vfs_core::{Bytes, Entry, Precondition, Reader, Result, VfsPath, Writer, Written, async_trait};
 
 use crate::table::Mount;
 
@@ -50,5 +51,14 @@ impl Writer for MountedWriter {
         modified: Option<SystemTime>,
     ) -> Result<Written> {
         self.1.commit(precondition, modified).await.map_err(|error| self.0.lift_error(error))
+    }
+
+    fn shortcut(
+        &mut self,
+        path: &VfsPath,
+        modified: Option<SystemTime>,
+    ) -> Option<BoxFuture<'static, Result<Option<Written>>>> {
+        let (inner, mount) = (self.1.shortcut(&self.0.inner(path), modified)?, self.0.clone());
+        Some(Box::pin(async move { inner.await.map_err(|error| mount.lift_error(error)) }))
     }
 }

@@ -8,7 +8,7 @@ use vfs_core::{Entry, ErrorKind, Links, Reach, VfsExt, VfsPath};
 use super::Call;
 use super::headers::conditions::{Conditions, Verdict};
 use super::headers::if_header::{self, List, Test};
-use super::headers::lock_token;
+use super::headers::{IF, lock_token};
 use super::locks::{Lock, LockSet};
 use super::properties::SYNC_TOKEN_SCHEME;
 use crate::gate::{Claim, Pass};
@@ -263,6 +263,19 @@ impl<'a, const N: usize> Guard<'a, N> {
         }
         Err(locked(self.call, first, "lock-token-submitted"))
     }
+}
+
+/// Leave to create the requested path as it is spelled, if that takes no further check.
+pub(crate) async fn pass_to_create(call: &Call) -> Answer<Option<Pass>> {
+    let headers = &call.head.headers;
+    if headers.contains_key(IF) || Conditions::are_in(headers) || !call.fs.is_writable(&call.path) {
+        return Ok(None);
+    }
+    let key = call.path.folded();
+    let claim = Claim { key: key.clone(), is_deep: false, is_shared: false };
+    let pass = call.dav.gate.enter(vec![claim]).await?;
+    let locks = call.dav.locks.around(&key, false, SystemTime::now()).await?;
+    Ok(locks.is_empty().then_some(pass))
 }
 
 /// A plain 423: Finder and rclone both misread a 207 here.

@@ -60,10 +60,9 @@ pub(crate) fn open_cached(root: BorrowedFd, relative: &str, flags: OFlags) -> Re
     )
 }
 
-/// Whether nothing is at a path beneath `root`, and no link or other device lies on the way.
-pub(crate) fn is_plainly_absent(root: BorrowedFd, relative: &str) -> bool {
-    let opened = fs::openat2(root, relative, HANDLE_ONLY | OFlags::CLOEXEC, Mode::empty(), PLAIN);
-    opened.is_err_and(|error| error == Errno::NOENT)
+/// A handle to a path beneath `root`, if no link or other device lies on the way.
+pub(crate) fn open_plain(root: BorrowedFd, relative: &str, flags: OFlags) -> Result<OwnedFd> {
+    fs::openat2(root, relative, flags | HANDLE_ONLY | OFlags::CLOEXEC, Mode::empty(), PLAIN)
 }
 
 /// Reads only what is in the page cache.

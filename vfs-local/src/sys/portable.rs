@@ -47,8 +47,8 @@ pub(crate) fn open_cached(_: BorrowedFd, _: &str, _: OFlags) -> Result<OwnedFd> 
     Err(Errno::NOSYS)
 }
 
-pub(crate) fn is_plainly_absent(_: BorrowedFd, _: &str) -> bool {
-    false
+pub(crate) fn open_plain(_: BorrowedFd, _: &str, _: OFlags) -> Result<OwnedFd> {
+    Err(Errno::NOSYS)
 }
 
 pub(crate) fn read_cached(_: &File, _: &mut [u8], _: u64) -> Result<usize> {

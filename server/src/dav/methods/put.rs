@@ -8,7 +8,7 @@ use vfs_core::{
 
 use crate::body::RequestBody;
 use crate::dav::Call;
-use crate::dav::guard::{Effect, Guard};
+use crate::dav::guard::{Effect, Guard, pass_to_create};
 use crate::dav::headers::checksums::Checksums;
 use crate::dav::headers::conditions::Conditions;
 use crate::dav::headers::fields::Validators;
@@ -65,6 +65,12 @@ pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
     }
 
     let commit = async {
+        if let Some(shortcut) = writer.shortcut(&call.path, modified)
+            && let Some(_pass) = pass_to_create(&call).await?
+            && let Some(written) = shortcut.await?
+        {
+            return Ok(written);
+        }
         let guard = Guard::hold(&call, subject).await?;
         Answer::Ok(writer.commit(upload.check(&call, &guard).await?, modified).await?)
     };
