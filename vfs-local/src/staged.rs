@@ -1,7 +1,7 @@
 //! The bytes of a write, from their arrival until they are published or thrown away.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io::{self, IoSlice, Seek, SeekFrom, Write};
 
 use bytes::Bytes;
 use vfs_core::backend::{Located, locate};
@@ -39,8 +39,17 @@ impl Staged {
     }
 
     pub fn append(mut self, pieces: &[Bytes]) -> io::Result<Self> {
-        self.length += pieces.iter().map(|piece| piece.len() as u64).sum::<u64>();
-        pieces.iter().try_for_each(|piece| self.file.write_all(piece)).map(|()| self)
+        let mut rest = &mut pieces.iter().map(|piece| IoSlice::new(piece)).collect::<Vec<_>>()[..];
+        while !rest.is_empty() {
+            let count = match self.file.write_vectored(rest) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
+                written => written?,
+            };
+            IoSlice::advance_slices(&mut rest, count);
+            self.length += count as u64;
+        }
+        Ok(self)
     }
 
     /// Copies the staged bytes to `offset` in `target`.
