@@ -46,7 +46,7 @@ def bare_program(
         return lambda: BIG_MIB * loop("sync-loop", peer, 1, 1, BIG_MIB * MIB)
     # It serves the files that this gives the peer.
     attempt(workload, peer, 1)
-    bare = stack.enter_context(running("hyper", lambda _, port: ["bare-hyper", str(port), f"{peer.home}/root", work]))
+    bare = stack.enter_context(running("bare", lambda _, port: ["bare-server", str(port), f"{peer.home}/root", work]))
     if workload == "get-big":
         return lambda: 64 * each_file(bare, seconds, 2, "GET", "big", 2, 64 * MIB).rate
     method, least = ("GET", 4096) if workload == "get-4k" else ("PROPFIND", 200)

@@ -4,6 +4,8 @@ use std::convert::Infallible;
 
 use dav_server::{DavHandler, body::Body, localfs::LocalFs, memls::MemLs};
 use hyper::{Request, Response, StatusCode, body::Incoming};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
@@ -21,5 +23,11 @@ async fn main() -> anyhow::Result<()> {
         *refusal.status_mut() = StatusCode::UNAUTHORIZED;
         Ok(refusal)
     };
-    ourdav_bench::serve(port, |_| Ok(()), answer).await
+    let listener = TcpListener::bind(("127.0.0.1", port.parse()?)).await?;
+    loop {
+        let stream = listener.accept().await?.0;
+        stream.set_nodelay(true)?;
+        let (stream, service) = (TokioIo::new(stream), hyper::service::service_fn(answer));
+        tokio::spawn(hyper::server::conn::http1::Builder::new().serve_connection(stream, service));
+    }
 }
