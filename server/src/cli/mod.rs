@@ -8,6 +8,7 @@ mod health;
 mod logging;
 mod manage;
 mod report;
+mod runtime;
 mod serve;
 mod state_home;
 mod times;
@@ -35,18 +36,11 @@ enum Ending {
 #[error("{0:#}")]
 struct Usage(anyhow::Error);
 
-/// glibc keeps twice as much free memory as the largest block freed so far; see mallopt(3). With
-/// less than this, an upload's receive buffers go back to the kernel and are faulted in again.
-fn keep_receive_buffers() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(1 << 20)));
-}
-
 /// Runs the `ourdav` command with the arguments of this process.
 pub fn main() -> ExitCode {
     let matches = Arguments::command().get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    keep_receive_buffers();
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build();
+    let runtime = runtime::start();
     match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(arguments, &matches)))
     {
         Ok(Ending::Done) => ExitCode::SUCCESS,
