@@ -145,7 +145,7 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Bursting<S> {
         self.stream.is_write_vectored()
     }
 
-    /// hyper flushes before it gives its thread up.
+    /// A connection flushes before it gives its thread up.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
         self.enter(Step::Other);
         Pin::new(&mut self.stream).poll_flush(cx)
@@ -159,48 +159,92 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Bursting<S> {
 #[cfg(test)]
 mod tests {
     use axum::body::Body;
-    use hyper_util::rt::TokioIo;
+    use axum::http::request::Parts;
+    use axum::response::Response;
+    use futures_util::FutureExt;
     use prometheus_client::metrics::counter::Counter;
     use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::sync::{Notify, watch};
 
     use super::*;
+    use crate::net::http::{self, Answerer};
     use crate::net::watched::Watched;
+    use crate::reply::Reply;
+
+    /// The first is answered directly, and the second by hyper.
+    const REQUESTS: [&[u8]; 2] = [b"GET / HTTP/1.1\r\n\r\n", b"GET / HTTP/1.0\r\n\r\n"];
+
+    #[derive(Clone, Default)]
+    struct Greeter {
+        sent: Counter,
+        /// Requests that were handled before anything was sent.
+        early: Arc<AtomicUsize>,
+        waits_for: Option<Arc<Notify>>,
+    }
+
+    impl Answerer for Greeter {
+        async fn answer(&self, _: Box<Parts>, _: Body) -> Reply {
+            self.early.fetch_add(usize::from(self.sent.get() == 0), Relaxed);
+            if let Some(leave) = &self.waits_for {
+                leave.notified().await;
+            }
+            Response::new(Body::from("hello")).into()
+        }
+    }
+
+    impl Greeter {
+        async fn serve(self, stream: tokio::io::DuplexStream, queue: Arc<Queue>) {
+            let (_stop, stopping) = watch::channel(());
+            let stream = Watched { stream, activity: Arc::default(), sent: self.sent.clone() };
+            http::serve(Bursting::new(stream, queue), self, &stopping).await;
+        }
+    }
 
     /// How many of so many requests that come together are handled before anything is written.
-    async fn first_burst(requests: usize, queue: &Arc<Queue>) -> usize {
-        let (sent, early) = (Counter::default(), Arc::new(AtomicUsize::new(0)));
-        let (mut clients, mut tasks) = (Vec::new(), tokio::task::JoinSet::new());
-        for _ in 0..requests {
+    async fn first_burst(request: &[u8], count: usize, queue: &Arc<Queue>) -> usize {
+        let (greeter, mut clients, mut tasks) =
+            (Greeter::default(), Vec::new(), tokio::task::JoinSet::new());
+        for _ in 0..count {
             let (client, stream) = tokio::io::duplex(1024);
-            let stream = Watched { stream, activity: Arc::default(), sent: sent.clone() };
-            let (sent, early) = (sent.clone(), early.clone());
-            let handle = hyper::service::service_fn(move |_| {
-                early.fetch_add(usize::from(sent.get() == 0), Relaxed);
-                std::future::ready(Ok::<_, io::Error>(hyper::Response::new(Body::from("hello"))))
-            });
-            let stream = TokioIo::new(Bursting::new(stream, queue.clone()));
-            let mut http = hyper::server::conn::http1::Builder::new();
-            tasks.spawn(http.half_close(true).serve_connection(stream, handle));
+            tasks.spawn(greeter.clone().serve(stream, queue.clone()));
             clients.push(client);
         }
         tokio::task::yield_now().await;
         for client in &mut clients {
-            client.write_all(b"GET / HTTP/1.0\r\n\r\n").await.unwrap();
+            client.write_all(request).await.unwrap();
         }
         for mut client in clients {
             let mut answer = String::new();
+            client.shutdown().await.unwrap();
             client.read_to_string(&mut answer).await.unwrap();
             assert!(answer.ends_with("\r\n\r\nhello"), "{answer}");
         }
-        tasks.join_all().await.into_iter().for_each(Result::unwrap);
-        early.load(Relaxed)
+        tasks.join_all().await;
+        greeter.early.load(Relaxed)
     }
 
     #[tokio::test]
     async fn answers_wait_only_for_a_queue_and_only_so_many() {
         let queue = Arc::default();
-        for (requests, burst) in [(1, 1), (2, 1), (8, 7), (50, MOST_HELD + 1)] {
-            assert_eq!(first_burst(requests, &queue).await, burst, "of {requests}");
+        for request in REQUESTS {
+            for (count, burst) in [(1, 1), (2, 1), (8, 7), (50, MOST_HELD + 1)] {
+                assert_eq!(first_burst(request, count, &queue).await, burst, "of {count}");
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn an_answer_that_has_waited_is_not_held() {
+        for request in REQUESTS {
+            let queue = Arc::new(Queue { unread: LEAST_UNREAD.into(), held: 0.into() });
+            let ((mut client, stream), leave) = (tokio::io::duplex(1024), Arc::<Notify>::default());
+            let greeter = Greeter { waits_for: Some(leave.clone()), ..Greeter::default() };
+            let mut serving = Box::pin(greeter.clone().serve(stream, queue));
+            client.write_all(request).await.unwrap();
+            assert!(serving.as_mut().now_or_never().is_none());
+            leave.notify_one();
+            serving.as_mut().now_or_never();
+            assert!(greeter.sent.get() > 0);
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use axum::http::StatusCode;
 use axum::http::header::*;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use http_body_util::BodyExt;
 use tokio::io::{AsyncWriteExt, DuplexStream};
 use vfs_core::{Entry, Kind};
@@ -199,6 +199,18 @@ async fn no_header_lasts_into_the_next_request() {
     assert_eq!(ours, hypers);
 }
 
+#[tokio::test]
+async fn pipelined_requests_take_a_turn_each() {
+    let (echo, (_stop, stopping)) = (Echo::default(), watch::channel(()));
+    let (mut client, stream) = tokio::io::duplex(1 << 20);
+    client.write_all("GET /file1 HTTP/1.1\r\n\r\n".repeat(3).as_bytes()).await.unwrap();
+    let mut serving = std::pin::pin!(direct::serve(stream, &echo, &stopping));
+    for turn in 1..=3 {
+        assert!(serving.as_mut().now_or_never().is_none());
+        assert_eq!(echo.requests.load(Relaxed), turn);
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn http2_begins_only_a_connection() {
     let preface = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
@@ -227,7 +239,7 @@ async fn a_stop_ends_an_idle_connection_and_lets_an_answer_finish() {
         let pieces = [at_once(usual)[0], (second * 3 - second / 4, usual.as_bytes())];
         let late = [pieces[0], pieces[1], (second * 60, usual.as_bytes())];
         let answers = exchange(&late, async |stream| {
-            let stop = async { stop.send(tokio::time::sleep(stop_after).await) };
+            let stop = tokio::time::sleep(stop_after).map(|()| stop.send(()));
             tokio::join!(serve(stream, Echo::default(), &stopping), stop)
         });
         let answers = answers.await;
