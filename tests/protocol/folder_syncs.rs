@@ -71,6 +71,19 @@ fn a_large_upload_waits_for_a_slow_disk() {
 }
 
 #[test]
+#[ignore = "needs strace"]
+fn an_upload_is_written_in_aligned_batches() {
+    let mut server = traced(&["trace=write,writev", "status=successful"]);
+    let content = noise(1, (3 << 20) + 5);
+    server.ann().put("/f", content.clone()).expect(201);
+    server.ann().holds("/f", content);
+    let calls = matches_in_trace(&mut server, r"\.tmp>.* = [0-9]+$");
+    let size = |call: &str| call.rsplit(' ').next().unwrap().parse::<usize>().unwrap();
+    let odd: Vec<_> = calls.lines().map(size).filter(|size| size % (256 << 10) != 0).collect();
+    assert_eq!(odd, [5]);
+}
+
+#[test]
 #[ignore = "needs strace, and root to mount"]
 fn a_large_upload_takes_smaller_steps_beside_small_ones() {
     let (mut server, _mounted) =
@@ -239,7 +252,7 @@ fn an_upload_fails_if_a_sync_on_its_way_fails_though_the_last_would_not() {
 #[test]
 #[ignore = "needs strace"]
 fn a_write_is_synced_renamed_and_synced_again_before_its_answer() {
-    let mut server = traced(&["trace=fsync,renameat,renameat2,write,writev"]);
+    let mut server = traced(&["trace=fsync,renameat,renameat2,write,writev,sendto"]);
     server.ann().make(&["/f"]);
     let steps = r#"fsync\(.*\.tmp>|rename.*\.tmp.*"f"|fsync\(.*/root>|HTTP/1.1 201"#;
     let found = matches_in_trace(&mut server, steps);
