@@ -14,13 +14,12 @@ use crate::directory::GUARDED;
 use crate::held::SharedFile;
 use crate::metadata::is_self_contained;
 use crate::reader::LocalReader;
-use crate::root::Root;
+use crate::root::{Root, may_be_hidden};
 use crate::status::Status;
 use crate::sys;
 
 fn open(root: &Root, path: &VfsPath, flags: OFlags) -> Option<Result<(File, Status)>> {
-    // Covers the reserved name and temporary names alike.
-    if path.is_root() || path.as_str().contains("/.ourdav") {
+    if path.is_root() || may_be_hidden(path) {
         return None;
     }
     match sys::open_cached(root.directory.as_fd(), &path.as_str()[1..], flags) {

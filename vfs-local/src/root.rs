@@ -78,6 +78,11 @@ pub(crate) fn changeable_place(at: &Located<Node>) -> Result<Place<'_>> {
     Ok(parent.at(at.path.name()))
 }
 
+/// Covers the reserved name and temporary names alike.
+pub(crate) fn may_be_hidden(path: &VfsPath) -> bool {
+    path.as_str().contains("/.ourdav")
+}
+
 fn keys(found: &[Located<Node>]) -> Vec<VfsPath> {
     found.iter().map(|at| at.path.folded()).collect()
 }
@@ -141,7 +146,7 @@ impl Root {
     /// its way. Gives its folder.
     pub fn claim_vacancy(&self, path: &VfsPath) -> Option<(Directory, Claim<'_>)> {
         let (folder, name) = path.as_str().rsplit_once('/')?;
-        if !path.as_str().is_ascii() || name.is_empty() || path.as_str().contains("/.ourdav") {
+        if !path.as_str().is_ascii() || name.is_empty() || may_be_hidden(path) {
             return None;
         }
         let claim = self.wait_for(vec![path.clone()]);

@@ -37,7 +37,8 @@ thread_local! {
 
 impl Awake {
     fn enter(&self) {
-        self.0.fetch_add(usize::from(!IS_COUNTED.replace(true)), Relaxed);
+        IS_COUNTED.set(true);
+        self.0.fetch_add(1, Relaxed);
     }
 
     /// Tells whether another stays awake.

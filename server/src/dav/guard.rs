@@ -265,10 +265,14 @@ impl<'a, const N: usize> Guard<'a, N> {
     }
 }
 
+/// Whether a guard has any to check.
+pub(crate) fn has_preconditions(call: &Call) -> bool {
+    call.head.headers.contains_key(IF) || Conditions::are_in(&call.head.headers)
+}
+
 /// Leave to create the requested path as it is spelled, if that takes no further check.
 pub(crate) async fn pass_to_create(call: &Call) -> Answer<Option<Pass>> {
-    let headers = &call.head.headers;
-    if headers.contains_key(IF) || Conditions::are_in(headers) || !call.fs.is_writable(&call.path) {
+    if has_preconditions(call) || !call.fs.is_writable(&call.path) {
         return Ok(None);
     }
     let key = call.path.folded();

@@ -11,10 +11,10 @@ use vfs_core::{Detail, Entry, ErrorKind, Reader};
 
 use crate::body::streamed;
 use crate::dav::Call;
-use crate::dav::guard::{Effect, Guard};
+use crate::dav::guard::{Effect, Guard, has_preconditions};
 use crate::dav::headers::conditions::{Conditions, Verdict};
 use crate::dav::headers::fields::{Description, Validators};
-use crate::dav::headers::{IF, range};
+use crate::dav::headers::range;
 use crate::dav::media::type_of_file;
 use crate::problem::{Answer, Problem, empty};
 use crate::reply::{Reply, WholeFile};
@@ -67,7 +67,7 @@ async fn unless_modified(call: &Call, entry: &Entry) -> Answer<Option<Response>>
 
 /// Checks the preconditions of a request that changes nothing.
 pub(super) async fn check_preconditions(call: &Call, entry: &Entry) -> Answer<()> {
-    if call.head.headers.contains_key(IF) || Conditions::are_in(&call.head.headers) {
+    if has_preconditions(call) {
         let check = async {
             Guard::preview(call, [(&call.path, Effect::Read)])
                 .await?
