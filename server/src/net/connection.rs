@@ -7,7 +7,6 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::bursts::{Bursting, Queue};
 use super::line::Line;
 use super::watched::{Activity, Watched};
 use super::{Peer, Tls, http, tcp};
@@ -27,7 +26,6 @@ pub(super) struct Connection {
     pub tls: Option<Tls>,
     pub stopping: watch::Receiver<()>,
     pub is_crowded: Arc<AtomicBool>,
-    pub queue: Arc<Queue>,
 }
 
 impl Connection {
@@ -88,7 +86,7 @@ impl Connection {
     ) {
         let (service, activity) = (self.service.clone(), activity.clone());
         let line = Line { service, last_login: LastLogin::default(), activity, peer, lacks_tls };
-        http::serve(Bursting::new(stream, self.queue.clone()), line, &self.stopping).await;
+        http::serve(stream, line, &self.stopping).await;
     }
 
     /// Ends once nothing has been handled or written for too long.

@@ -1,6 +1,5 @@
 //! Listening, and the life of connections.
 
-mod bursts;
 mod connection;
 pub(crate) mod cors;
 mod http;
@@ -150,7 +149,6 @@ pub(crate) async fn serve(
         tls,
         stopping: stopping.subscribe(),
         is_crowded: Arc::default(),
-        queue: Arc::default(),
     };
     let accept = async |listener: Listener| {
         loop {
