@@ -25,6 +25,24 @@ impl Lender {
 
     /// Takes the buffer of `bytes` back once all others have dropped it.
     pub fn lend(&mut self, bytes: &Bytes) {
+        // A task that has changed threads may lend what another lender gave it.
+        self.0.truncate(LENT_BUFFERS - 1);
         self.0.push_back(bytes.clone());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_keeps_few_and_gives_none_that_is_in_use() {
+        let (mut lender, lent) = (Lender::default(), [1, 2, 3, 4, 5].map(|n| Bytes::from(vec![n])));
+        lent.iter().for_each(|bytes| lender.lend(bytes));
+        assert_eq!(lender.0.len(), LENT_BUFFERS);
+        assert_eq!(lender.buffer(1), [0][..]);
+        drop(lent);
+        lender.lend(&Bytes::new());
+        assert_eq!(lender.buffer(1), [2][..]);
     }
 }

@@ -42,11 +42,17 @@ struct Held {
 
 /// Files that are let go together.
 struct Holding {
-    files: HashMap<VfsPath, Held>,
+    /// By [`key`].
+    files: HashMap<u128, Held>,
     most_files: usize,
     /// `stat` follows links on the way, and one could take the place of a folder that moves.
     moves: Option<sys::MoveWatch>,
     watched: HashSet<(u64, u64)>,
+}
+
+/// Comparing paths would cost a miss in the processor's cache. Should two share a key, the inode tells.
+fn key(path: &VfsPath) -> u128 {
+    twox_hash::XxHash3_128::oneshot(path.as_str().as_bytes())
 }
 
 impl HeldFiles {
@@ -59,7 +65,7 @@ impl HeldFiles {
     ) -> Option<T> {
         let holding = self.0.try_read()?;
         let Holding { files, moves, .. } = holding.as_ref()?;
-        let Held { file, identity, changed } = files.get(path)?;
+        let Held { file, identity, changed } = files.get(&key(path))?;
         // The open file keeps every name on the way in the kernel's cache, so this does not block.
         let now = sys::status(root.as_fd(), path.as_str()[1..].as_ref()).ok()?;
         let is_same = (now.identity(), now.changed) == (*identity, *changed);
@@ -97,7 +103,7 @@ impl Holding {
     }
 
     fn add(&mut self, root: &Directory, path: &VfsPath, status: &Status) -> Option<()> {
-        if FILES_HELD.load(Relaxed) >= self.most_files || self.files.contains_key(path) {
+        if FILES_HELD.load(Relaxed) >= self.most_files || self.files.contains_key(&key(path)) {
             return None;
         }
         let moves = self.moves.as_ref().filter(|moves| moves.is_quiet())?;
@@ -125,7 +131,7 @@ impl Holding {
             FILES_HELD.fetch_add(1, Relaxed);
             let file = Arc::new(OffRuntime::new(file.into(), false));
             let held = Held { file, identity: found.identity(), changed: found.changed };
-            self.files.insert(path.clone(), held);
+            self.files.insert(key(path), held);
         })
     }
 }

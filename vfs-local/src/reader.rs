@@ -1,3 +1,4 @@
+use std::cell::RefCell;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -20,6 +21,12 @@ const MAX_READ_BYTES: usize = 256 << 10;
 const SAMPLE_BYTES: usize = 4096;
 /// The last close of a deleted file frees its blocks, which takes a while above this size.
 const LARGE_FILE_BYTES: u64 = 16 << 20;
+const SMALL_FILE_BYTES: u64 = 16 << 10;
+
+thread_local! {
+    /// A small file takes one read, so its reader would never get a buffer back.
+    static SMALL_FILES: RefCell<Lender> = RefCell::default();
+}
 
 pub(crate) struct LocalReader {
     root: Arc<Root>,
@@ -83,7 +90,11 @@ impl LocalReader {
     }
 
     async fn fill(&mut self, offset: u64, length: usize) -> Result<Bytes> {
-        let mut buffer = self.lender.buffer(length);
+        let is_small = self.entry.size <= SMALL_FILE_BYTES;
+        let mut buffer = match is_small {
+            true => SMALL_FILES.with_borrow_mut(|lender| lender.buffer(length)),
+            false => self.lender.buffer(length),
+        };
         let cached = self.is_cached.then(|| sys::read_cached(&self.file, &mut buffer, offset));
         if let Some(Ok(count @ 1..)) = cached {
             buffer.truncate(count);
@@ -100,7 +111,10 @@ impl LocalReader {
             Box::pin(self.check_version()).await?;
             self.samples.truncate(1);
             self.samples.push((offset, bytes[..bytes.len().min(SAMPLE_BYTES)].to_vec()));
-            self.lender.lend(&bytes);
+        }
+        match is_small {
+            true => SMALL_FILES.with_borrow_mut(|lender| lender.lend(&bytes)),
+            false => self.lender.lend(&bytes),
         }
         Ok(bytes)
     }
