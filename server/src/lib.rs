@@ -32,6 +32,7 @@ mod markup;
 mod metrics;
 mod net;
 mod operations;
+mod precedent;
 mod problem;
 mod random;
 mod reply;

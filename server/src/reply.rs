@@ -16,7 +16,7 @@ pub(crate) enum Reply {
 pub(crate) struct WholeFile {
     pub description: Description,
     pub content: Bytes,
-    /// The request's, for their room.
+    /// The request's as they came, or none. The answer's may take their room.
     pub spare: HeaderMap,
 }
 

@@ -112,7 +112,7 @@ pub(crate) fn probe(fs: Arc<dyn Vfs>) -> Probe {
 /// A WebDAV server with its file manager, over any [`Vfs`]. Clones share locks and logins.
 /// `/.ourdav/health` and the page's assets need no login.
 #[derive(Clone)]
-pub struct Server(Arc<Service>);
+pub struct Server(pub(crate) Arc<Service>);
 
 impl Server {
     /// Begins to set one up. Until it is given users, it lets nobody in.

@@ -72,6 +72,16 @@ pub(crate) struct Service {
     _occupied: Option<File>,
 }
 
+/// A request as the log tells it.
+pub(crate) struct Asked<'a> {
+    pub method: &'a Method,
+    /// The URL's path.
+    pub target: &'a str,
+    pub address: Option<IpAddr>,
+    pub user: Option<&'a str>,
+    pub started: Instant,
+}
+
 /// A request whose place in the served tree is known.
 pub(crate) struct Visit {
     pub site: Arc<Site>,
@@ -92,9 +102,7 @@ impl Visit {
         address: Option<IpAddr>,
     ) -> Answer<(Self, bool)> {
         let prefix = proxy::restore_prefix(&site.policy, peer, &mut head)?;
-        let whole = url::decode(head.uri.path())?;
-        let is_inside = whole.starts_with(&prefix);
-        let path = if is_inside && !prefix.is_root() { whole.skip(prefix.depth()) } else { whole };
+        let (path, is_inside) = url::decode_beneath(head.uri.path(), &prefix)?;
         Ok((Self { site, head, body, address, prefix, path }, is_inside))
     }
 }
@@ -137,7 +145,7 @@ impl Service {
         );
         let (method, uri, origin) =
             (head.method.clone(), head.uri.clone(), cors::allowed_origin(&site.policy, &head));
-        let (address, mut user) = (proxy::client_address(&site.policy, peer, &head), None);
+        let (address, mut user) = (proxy::client_address(&site.policy, peer, &head.headers), None);
 
         let answer = match cors::preflight(&head, origin.is_some()) {
             Some(answer) => answer.map(Reply::Any),
@@ -149,23 +157,31 @@ impl Service {
                 Err(problem) => Err(problem),
             },
         };
+        let asked =
+            Asked { method: &method, target: uri.path(), address, user: user.as_deref(), started };
+        let reply = self.conclude(asked, answer);
+        match origin {
+            Some(origin) => cors::decorated(reply.into_response(), origin).into(),
+            None => reply,
+        }
+    }
+
+    /// Counts and logs the answer.
+    pub fn conclude(&self, asked: Asked, answer: Answer<Reply>) -> Reply {
+        let Asked { method, target, address, user, started } = asked;
         let failure = answer
             .as_ref()
             .err()
             .filter(|problem| problem.status.is_server_error())
             .map(|problem| problem.cause.clone());
-        let mut reply = answer.unwrap_or_else(|problem| problem.into_response().into());
-        if let Some(origin) = origin {
-            reply = cors::decorated(reply.into_response(), origin).into();
-        }
-
+        let reply = answer.unwrap_or_else(|problem| problem.into_response().into());
         let (status, time) = (reply.status(), started.elapsed());
-        self.metrics.count(&method, status, time);
+        self.metrics.count(method, status, time);
         macro_rules! log {
             ($level:ident) => {
                 tracing::$level!(
-                    address = address.map(tracing::field::display), %method, path = &*web::without_secrets(uri.path()),
-                    status = status.as_u16(), user = user.as_deref(), ms = time.as_millis() as u64, cause = failure,
+                    address = address.map(tracing::field::display), %method, path = &*web::without_secrets(target),
+                    status = status.as_u16(), user, ms = time.as_millis() as u64, cause = failure,
                 )
             };
         }

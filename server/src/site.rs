@@ -87,10 +87,14 @@ impl Site {
         }
     }
 
+    pub fn known_view_of(&self, identity: &Option<Identity>) -> Option<View> {
+        self.views.read().get(identity).cloned()
+    }
+
     /// A user's home is made when they first come.
     pub async fn view_of(&self, identity: &Option<Identity>, links: &Gate) -> Answer<View> {
-        if let Some(view) = self.views.read().get(identity) {
-            return Ok(view.clone());
+        if let Some(view) = self.known_view_of(identity) {
+            return Ok(view);
         }
         Box::pin(self.first_view_of(identity, links)).await
     }

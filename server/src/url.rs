@@ -41,6 +41,13 @@ pub(crate) fn echo(raw: &str) -> String {
     href
 }
 
+/// The path beneath `prefix` and true, or else the whole path and false.
+pub(crate) fn decode_beneath(raw: &str, prefix: &VfsPath) -> Answer<(VfsPath, bool)> {
+    let whole = decode(raw)?;
+    let is_inside = whole.starts_with(prefix);
+    Ok((if is_inside && !prefix.is_root() { whole.skip(prefix.depth()) } else { whole }, is_inside))
+}
+
 /// Whether a URL path has nothing to decode, escape or normalize.
 fn is_plain(raw: &str) -> bool {
     let is_plain_after = |before: u8, byte: u8| {

@@ -3,5 +3,6 @@
 mod configuration;
 mod network;
 mod quotas;
+mod repeated_gets;
 mod rights;
 mod users;

@@ -19,8 +19,7 @@ use foldhash::HashMap;
 pub(crate) use self::basic::Credentials;
 pub(crate) use self::hashes::PasswordHash;
 pub(crate) use self::htpasswd::Htpasswd;
-pub(crate) use self::last_login::LastLogin;
-use self::last_login::Login;
+pub(crate) use self::last_login::{LastLogin, Login};
 use self::stored::StoredUsers;
 pub(crate) use self::verifier::Verifier;
 use crate::problem::{Answer, Problem};
@@ -108,6 +107,18 @@ impl Accounts {
         Ok(Some((hash, false)))
     }
 
+    /// Whether only a reload can end `login`.
+    pub fn have_configured(&self, login: &Login) -> bool {
+        self.configured.get(&login.given.name) == Some(&login.hash)
+    }
+
+    /// Whether the user still has the hash and the rights that `login` found.
+    pub async fn still_admit(&self, login: &Login) -> Answer<bool> {
+        Ok(self.expected(&login.given).await?.is_some_and(|(hash, is_read_only)| {
+            (&hash, is_read_only) == (&login.hash, login.identity.is_read_only)
+        }))
+    }
+
     /// None if the request brings no credentials.
     pub async fn log_in(
         &self,
@@ -118,8 +129,7 @@ impl Accounts {
     ) -> Answer<Option<Identity>> {
         let Some(header) = headers.get(AUTHORIZATION) else { return Ok(None) };
         if let Some(login) = last.repeated_by(header.as_bytes(), address)
-            && let Some((hash, is_read_only)) = self.expected(&login.given).await?
-            && (&hash, is_read_only) == (&login.hash, login.identity.is_read_only)
+            && self.still_admit(&login).await?
         {
             return Ok(Some(login.identity.clone()));
         }

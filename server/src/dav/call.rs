@@ -95,9 +95,8 @@ impl Call {
 
     /// The path that a URL in a header names; none if it lies outside the served tree.
     pub async fn path_of(&self, reference: &str) -> Answer<Option<VfsPath>> {
-        let whole = url::decode(url::split_reference(reference).1)?;
-        let prefix = &self.prefix;
-        let Some(path) = whole.starts_with(prefix).then(|| whole.skip(prefix.depth())) else {
+        let (path, true) = url::decode_beneath(url::split_reference(reference).1, &self.prefix)?
+        else {
             return Ok(None);
         };
         Ok(Some(match self.client {

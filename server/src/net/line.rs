@@ -5,12 +5,13 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::http::header::{CONNECTION, EXPECT, HOST};
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, Version};
+use axum::http::{HeaderMap, HeaderValue, Version};
 
 use super::Peer;
 use super::http::Answerer;
 use super::watched::{Activity, Handling};
 use crate::auth::LastLogin;
+use crate::precedent::Precedent;
 use crate::problem::Problem;
 use crate::reply::Reply;
 use crate::service::Service;
@@ -24,6 +25,17 @@ pub(super) struct Line {
 }
 
 impl Answerer for Line {
+    type Precedent = Precedent;
+
+    fn precedent(&self, headers: &HeaderMap) -> Option<Precedent> {
+        Precedent::of(&self.service, headers, self.peer, &self.last_login)
+    }
+
+    async fn follow(&self, precedent: &Precedent, target: &str) -> Option<Reply> {
+        let _handling = Handling::begin(&self.activity);
+        precedent.follow(&self.service, target).await
+    }
+
     async fn answer(&self, head: Box<Parts>, body: Body) -> Reply {
         let _handling = Handling::begin(&self.activity);
         let is_http1 = head.version == Version::HTTP_11;

@@ -3,8 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use axum::extract::OriginalUri;
-use axum::http::Uri;
 use axum::http::request::Parts;
+use axum::http::{HeaderMap, Uri};
 use vfs_core::VfsPath;
 
 use super::Peer;
@@ -25,12 +25,11 @@ fn is_trusted(policy: &Policy, peer: Peer) -> bool {
 }
 
 /// The nearest address that is not a trusted proxy's. What lies beyond it, anyone could have written.
-pub(crate) fn client_address(policy: &Policy, peer: Peer, head: &Parts) -> Option<IpAddr> {
+pub(crate) fn client_address(policy: &Policy, peer: Peer, headers: &HeaderMap) -> Option<IpAddr> {
     let mut client =
         if let Peer::Address(address) = peer { Some(address.to_canonical()) } else { None };
     if is_trusted(policy, peer) {
-        let lists = head
-            .headers
+        let lists = headers
             .get_all("x-forwarded-for")
             .into_iter()
             .map(|list| list.to_str().unwrap_or_default());

@@ -37,7 +37,8 @@ pub(crate) async fn answer(call: Call) -> Answer<Reply> {
     {
         return Ok(response.into());
     }
-    content(call, reader).await
+    let ranges = wanted_ranges(&call, reader.entry())?;
+    content(reader, call.path.name(), ranges, call.head.headers).await
 }
 
 /// Answers a HEAD, or any request for a folder.
@@ -50,7 +51,7 @@ async fn without_content(call: Call) -> Answer {
     if let Some(response) = unless_modified(&call, &entry).await? {
         return Ok(response);
     }
-    let mut response = description(&call, &entry).response(call.head.headers);
+    let mut response = description(call.path.name(), &entry).response(call.head.headers);
     response.headers_mut().insert(CONTENT_LENGTH, entry.size.into());
     Ok(response)
 }
@@ -79,23 +80,29 @@ pub(super) async fn check_preconditions(call: &Call, entry: &Entry) -> Answer<()
     Ok(())
 }
 
-fn description(call: &Call, entry: &Entry) -> Description {
+fn description(name: &str, entry: &Entry) -> Description {
     // A link is typed by its own name, as in a listing.
-    Description { media_type: type_of_file(call.path.name()), validators: Validators::of(entry) }
+    Description { media_type: type_of_file(name), validators: Validators::of(entry) }
 }
 
-async fn content(call: Call, reader: Box<dyn Reader>) -> Answer<Reply> {
-    let (mut download, ranged) = match wanted_ranges(&call, reader.entry())? {
+/// The answer's headers take the room of the `spare` ones.
+pub(crate) async fn content(
+    reader: Box<dyn Reader>,
+    name: &str,
+    ranges: Option<Vec<Range<u64>>>,
+    spare: HeaderMap,
+) -> Answer<Reply> {
+    let (mut download, ranged) = match ranges {
         None => (Download::whole(reader), None),
         Some(ranges) => {
-            let (parts, header) = parts_of(&ranges, reader.entry().size, call.path.name());
+            let (parts, header) = parts_of(&ranges, reader.entry().size, name);
             (Download { reader, current: 0..0, later: parts }, Some(header))
         }
     };
     let length = download.length();
     // Read at once, so that a file that cannot be read gets an error status.
     let first = download.next().await?.unwrap_or_default();
-    let (description, spare) = (description(&call, download.reader.entry()), call.head.headers);
+    let description = description(name, download.reader.entry());
     if ranged.is_none() && download.length() == 0 {
         return Ok(Reply::File(WholeFile { description, content: first, spare }));
     }

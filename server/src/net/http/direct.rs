@@ -2,7 +2,7 @@
 //! at once, and whose end is beyond doubt. From the first other one on, the connection is hyper's.
 
 use std::io;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::time::Duration;
 
 use axum::body::Body;
@@ -10,13 +10,13 @@ use axum::http::header::CONNECTION;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, Method};
 use bytes::{Buf, Bytes, BytesMut};
-use futures_util::future::poll_immediate;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
+use super::repeat::Pattern;
 use super::request::{self, Parsed};
-use super::response::{self, Framing};
+use super::response::{self, Framing, Gathered};
 use super::{Answerer, Rest};
 use crate::reply::{Reply, WholeFile};
 use crate::waking::when_woken;
@@ -29,45 +29,31 @@ struct Direct<S> {
     stream: S,
     unread: Bytes,
     buffer: BytesMut,
-    out: Vec<u8>,
     /// The last request's or answer's, for their room.
     headers: HeaderMap,
 }
 
-enum Next {
-    Request(Box<Parts>, Body),
-    Unusual,
-    End,
-}
+/// The last GET that a file was sent for, and what its headers came to.
+type LastGet<A> = Option<(Pattern, <A as Answerer>::Precedent)>;
 
 /// None once the connection has ended.
-pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
+pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin, A: Answerer>(
     stream: S,
-    answerer: &impl Answerer,
+    answerer: &A,
     stopping: &watch::Receiver<()>,
 ) -> Option<Rest<S>> {
-    let (unread, buffer, out, headers) = Default::default();
-    let (mut direct, mut has_answered) = (Direct { stream, unread, buffer, out, headers }, false);
-    let mut told = stopping.clone();
-    let mut stop = std::pin::pin!(when_woken(told.changed()));
-    loop {
-        let (head, body) = match direct.next(stop.as_mut()).await.ok()? {
-            Next::Request(head, body) => (head, body),
-            Next::Unusual => {
-                let unread = direct.unread.to_vec();
-                return Some(Rest { stream: direct.stream, unread, has_answered });
-            }
-            Next::End => break,
+    let (unread, buffer, headers) = Default::default();
+    let (mut direct, mut has_answered) = (Direct { stream, unread, buffer, headers }, false);
+    let (mut told, mut last_get) = (stopping.clone(), LastGet::<A>::None);
+    let mut stop = pin!(when_woken(told.changed()));
+    while direct.has_more(stop.as_mut()).await.ok()? {
+        let answered = match direct.follow(answerer, &last_get).await {
+            Some(reply) => Some((reply, false)),
+            None => direct.answer(answerer, &mut last_get).await.ok()?,
         };
-        let answers_head = head.method == Method::HEAD;
-        let mut answer = std::pin::pin!(answerer.answer(head, body));
-        let reply = match poll_immediate(&mut answer).await {
-            Some(reply) => reply,
-            None => {
-                // As hyper does, which tells the stream that this answer has waited.
-                direct.stream.flush().await.ok()?;
-                answer.await
-            }
+        let Some((reply, answers_head)) = answered else {
+            let unread = direct.unread.to_vec();
+            return Some(Rest { stream: direct.stream, unread, has_answered });
         };
         let is_stopping = stopping.has_changed().unwrap_or(true);
         let is_last = direct.send(reply, answers_head, is_stopping).await.ok()?;
@@ -85,6 +71,34 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Direct<S> {
+    /// Answers the next request if it is like the last GET, and needs no more than that did.
+    async fn follow<A: Answerer>(&mut self, answerer: &A, last_get: &LastGet<A>) -> Option<Reply> {
+        let (pattern, precedent) = last_get.as_ref()?;
+        let (target, length) = pattern.find(&self.unread)?;
+        answerer.follow(precedent, target).await.inspect(|_| self.unread.advance(length))
+    }
+
+    /// Answers the next request unless it is unusual, and tells whether it was a HEAD.
+    async fn answer<A: Answerer>(
+        &mut self,
+        answerer: &A,
+        last_get: &mut LastGet<A>,
+    ) -> io::Result<Option<(Reply, bool)>> {
+        let Some((head, body, length)) = self.next().await? else { return Ok(None) };
+        let (answers_head, has_body) = (head.method == Method::HEAD, !body.is_empty());
+        let body = if has_body { body.into() } else { Body::empty() };
+        let reply = answerer.answer(head, body).await;
+        if let Reply::File(WholeFile { spare, .. }) = &reply
+            && !has_body
+            && let Some(precedent) = answerer.precedent(spare)
+            && let Some(pattern) = Pattern::of(&self.unread[..length])
+        {
+            *last_get = Some((pattern, precedent));
+        }
+        self.unread.advance(length);
+        Ok(Some((reply, answers_head)))
+    }
+
     /// Tells whether it was the last.
     async fn send(
         &mut self,
@@ -92,12 +106,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Direct<S> {
         answers_head: bool,
         is_stopping: bool,
     ) -> io::Result<bool> {
+        let out = &mut Gathered::default().0;
         let (mut head, body) = match reply {
             Reply::File(WholeFile { description, content, spare })
                 if !is_stopping && !answers_head =>
             {
                 self.headers = spare;
-                response::send_file(&mut self.stream, &mut self.out, &description, content).await?;
+                response::send_file(&mut self.stream, out, &description, content).await?;
                 return Ok(false);
             }
             reply => reply.into_response().into_parts(),
@@ -106,45 +121,44 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Direct<S> {
             head.headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
         let is_last = head.headers.get(CONNECTION).is_some_and(|value| value == "close");
-        let (body, framing) = match response::push_head(&mut self.out, &head, &body, answers_head) {
+        let (body, framing) = match response::push_head(out, &head, &body, answers_head) {
             Some(framing) => (body, framing),
             None => (Body::empty(), Framing::Length(0)),
         };
         self.headers = head.headers;
-        response::send(&mut self.stream, &mut self.out, body, framing).await.map(|()| is_last)
+        response::send(&mut self.stream, out, body, framing).await.map(|()| is_last)
     }
 
-    async fn next(&mut self, stop: Pin<&mut impl Future>) -> io::Result<Next> {
+    /// Waits for the start of a request.
+    async fn has_more(&mut self, stop: Pin<&mut impl Future>) -> io::Result<bool> {
         if self.unread.is_empty() {
             // Lets go of the buffer, which can then be used again.
             self.unread = Bytes::new();
             if !self.buffer.try_reclaim(READ_BYTES) && self.buffer.capacity() < READ_BYTES / 2 {
                 self.buffer.reserve(READ_BYTES);
             }
-            let count = tokio::select! {
+            tokio::select! {
                 biased;
                 count = self.stream.read_buf(&mut self.buffer) => count?,
                 _ = stop => 0,
             };
-            if count == 0 {
-                return Ok(Next::End);
-            }
             self.unread = self.buffer.split().freeze();
         }
+        Ok(!self.unread.is_empty())
+    }
+
+    /// The request that is unread, with its length. None for an unusual one.
+    async fn next(&mut self) -> io::Result<Option<(Box<Parts>, Bytes, usize)>> {
         let mut deadline = None;
         loop {
             let least_bytes = match request::parse(&self.unread, &mut self.headers) {
-                Parsed::Whole(head, body, length) => {
-                    self.unread.advance(length);
-                    let body = if body.is_empty() { Body::empty() } else { body.into() };
-                    return Ok(Next::Request(head, body));
-                }
+                Parsed::Whole(head, body, length) => return Ok(Some((head, body, length))),
                 Parsed::Partial(least_bytes) => least_bytes,
-                Parsed::Unusual => return Ok(Next::Unusual),
+                Parsed::Unusual => return Ok(None),
             };
             let deadline = *deadline.get_or_insert_with(|| Instant::now() + PATIENCE);
             if !Box::pin(self.read_on(least_bytes, deadline)).await? {
-                return Ok(Next::Unusual);
+                return Ok(None);
             }
         }
     }

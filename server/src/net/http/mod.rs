@@ -1,6 +1,7 @@
 //! HTTP on one connection: [`direct`] for as long as its requests are the usual ones, then hyper.
 
 mod direct;
+mod repeat;
 mod request;
 mod response;
 #[cfg(test)]
@@ -11,6 +12,7 @@ use std::io::Cursor;
 use std::sync::Arc;
 
 use axum::body::{Body, HttpBody};
+use axum::http::HeaderMap;
 use axum::http::request::Parts;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
@@ -25,7 +27,20 @@ const BUFFER_BYTES: usize = 256 << 10;
 const HTTP2_STREAMS: u32 = 64;
 
 pub(super) trait Answerer: Send + Sync + 'static {
+    /// What it makes of a GET's headers.
+    type Precedent: Send + Sync;
+
     fn answer(&self, head: Box<Parts>, body: Body) -> impl Future<Output = Reply> + Send;
+
+    /// For the headers of a GET that it has just answered with a file.
+    fn precedent(&self, headers: &HeaderMap) -> Option<Self::Precedent>;
+
+    /// What [`answer`](Self::answer) would give to a GET of `target` with those headers, or none.
+    fn follow(
+        &self,
+        precedent: &Self::Precedent,
+        target: &str,
+    ) -> impl Future<Output = Option<Reply>> + Send;
 }
 
 /// A connection that goes on with a request for hyper.

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use constant_time_eq::constant_time_eq;
 use httparse::Header;
 
-const MOST_HEAD_BYTES: usize = 16 << 10;
+pub(super) const MOST_HEAD_BYTES: usize = 16 << 10;
 const MOST_HEADERS: usize = 32;
 const MOST_BODY_BYTES: usize = 64 << 10;
 

@@ -1,5 +1,6 @@
 //! Writes a response as hyper would.
 
+use std::cell::Cell;
 use std::io::{self, Write};
 
 use axum::body::{Body, HttpBody};
@@ -17,6 +18,25 @@ use crate::dav::headers::fields::{Description, Fields};
 
 /// Pieces are copied and sent together up to this size.
 const GATHERED_BYTES: usize = 16 << 10;
+
+thread_local!(static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
+
+/// What is yet to be sent. Answers use their thread's buffer in turn, so that it stays in the
+/// processor's cache, and an idle connection has none.
+pub(super) struct Gathered(pub Vec<u8>);
+
+impl Default for Gathered {
+    fn default() -> Self {
+        Self(SPARE.take())
+    }
+}
+
+impl Drop for Gathered {
+    fn drop(&mut self) {
+        self.0.clear();
+        let _ = SPARE.try_with(|spare| spare.set(std::mem::take(&mut self.0)));
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Framing {

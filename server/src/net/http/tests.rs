@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use axum::http::StatusCode;
 use axum::http::header::*;
+use axum::http::{Request, StatusCode};
 use futures_util::{FutureExt, StreamExt, stream};
 use http_body_util::BodyExt;
 use tokio::io::{AsyncWriteExt, DuplexStream};
@@ -19,6 +19,7 @@ use crate::reply::WholeFile;
 #[derive(Clone, Default)]
 struct Echo {
     requests: Arc<AtomicUsize>,
+    followed: Arc<AtomicUsize>,
 }
 
 fn in_pieces(sizes: &'static [usize], last: Option<std::io::Error>) -> Body {
@@ -32,6 +33,22 @@ fn in_pieces(sizes: &'static [usize], last: Option<std::io::Error>) -> Body {
 }
 
 impl Answerer for Echo {
+    type Precedent = HeaderMap;
+
+    fn precedent(&self, headers: &HeaderMap) -> Option<HeaderMap> {
+        (!headers.contains_key("b")).then(|| headers.clone())
+    }
+
+    async fn follow(&self, headers: &HeaderMap, target: &str) -> Option<Reply> {
+        if target == "/same" {
+            return None;
+        }
+        self.followed.fetch_add(1, Relaxed);
+        let mut head = Box::new(Request::get(target).body(()).unwrap().into_parts().0);
+        head.headers = headers.clone();
+        Some(self.answer(head, Body::empty()).await)
+    }
+
     async fn answer(&self, head: Box<Parts>, body: Body) -> Reply {
         const SIZES: &[usize] = &[10, 0, 20_000, 5, 16_000, 1000, 7];
         self.requests.fetch_add(1, Relaxed);
@@ -100,15 +117,35 @@ async fn both_ways(pieces: &[(Duration, &[u8])]) -> [String; 2] {
     [exchange(pieces, by_both).await, exchange(pieces, by_hyper).await]
 }
 
-/// How many requests are answered before hyper is needed.
-async fn direct_answers(pieces: &[(Duration, &[u8])]) -> usize {
+/// What has answered the requests before hyper is needed.
+async fn direct_echo(pieces: &[(Duration, &[u8])]) -> Echo {
     let (echo, (_stop, stopping)) = (Echo::default(), watch::channel(()));
     exchange(pieces, async |stream| drop(direct::serve(stream, &echo, &stopping).await)).await;
-    echo.requests.load(Relaxed)
+    echo
+}
+
+async fn direct_answers(pieces: &[(Duration, &[u8])]) -> usize {
+    direct_echo(pieces).await.requests.load(Relaxed)
 }
 
 fn at_once(text: &str) -> [(Duration, &[u8]); 1] {
     [(Duration::ZERO, text.as_bytes())]
+}
+
+fn spoil(request: &mut Vec<u8>, rng: &mut fastrand::Rng) {
+    let at = rng.usize(..request.len());
+    let other = rng.choice(*b"\r\n\t \x000:,\x7F\xFF").filter(|_| rng.bool());
+    request.splice(at..=at, other);
+}
+
+fn cut_at_random<'a>(mut rest: &'a [u8], rng: &mut fastrand::Rng) -> Vec<(Duration, &'a [u8])> {
+    let mut pieces = Vec::new();
+    while !rest.is_empty() {
+        let most = rng.choice([30, 5000, 200_000]).unwrap();
+        let pause = Duration::from_millis(rng.choice([0, 0, 0, 1, 1, 5000]).unwrap());
+        pieces.push((pause, rest.split_off(..rng.usize(1..most).min(rest.len())).unwrap()));
+    }
+    pieces
 }
 
 fn any_request(rng: &mut fastrand::Rng) -> Vec<u8> {
@@ -128,9 +165,7 @@ fn any_request(rng: &mut fastrand::Rng) -> Vec<u8> {
     head.extend((length > 0).then(|| format!("Content-Length: {length}\r\n")));
     let mut request = (head + "\r\n").into_bytes();
     if rng.u8(..4) == 0 {
-        let at = rng.usize(..request.len());
-        let other = rng.choice(*b"\r\n\t \x000:,\x7F\xFF").filter(|_| rng.bool());
-        request.splice(at..=at, other);
+        spoil(&mut request, rng);
     }
     request.extend(b"0\r\n\r\nGET /smuggled HTTP/1.1\r\n\r\n".iter().cycle().take(length));
     request
@@ -142,17 +177,47 @@ async fn any_requests_in_any_pieces_get_the_answers_of_hyper() {
     for seed in 0..1500 {
         let mut rng = fastrand::Rng::with_seed(seed);
         let bytes: Vec<_> = (0..rng.usize(1..5)).flat_map(|_| any_request(&mut rng)).collect();
-        let (mut pieces, mut rest) = (Vec::new(), &bytes[..]);
-        while !rest.is_empty() {
-            let most = rng.choice([30, 5000, 200_000]).unwrap();
-            let pause = Duration::from_millis(rng.choice([0, 0, 0, 1, 1, 5000]).unwrap());
-            pieces.push((pause, rest.split_off(..rng.usize(1..most).min(rest.len())).unwrap()));
-        }
+        let pieces = cut_at_random(&bytes, &mut rng);
         let [ours, hypers] = both_ways(&pieces).await;
         assert!(ours == hypers, "seed {seed}:\n{ours:.2000}\n---\n{hypers:.2000}");
         answered += direct_answers(&pieces).await;
     }
     assert!(answered > 500, "only {answered} took the direct way");
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_that_are_nearly_alike_get_the_answers_of_hyper() {
+    let mut followed = 0;
+    for seed in 0..1500 {
+        let (mut rng, mut bytes) = (fastrand::Rng::with_seed(seed), Vec::new());
+        let ends = ["A: 1\r\n\r\n", "A: 1\n\n", "B:\r\n\r\n", "Content-Length: 2\r\n\r\nxx"];
+        let end = rng.choice(ends).unwrap();
+        for _ in 0..6 {
+            let method = rng.choice(["GET", "GET", "GET", "HEAD", "PUT"]).unwrap();
+            let path = rng.choice(["/file1", "/file1", "/file2", "/same", "/chunks", "/"]).unwrap();
+            let mut request = format!("{method} {path}").into_bytes();
+            request.extend((rng.u8(..4) == 0).then(|| rng.u8(b' '..=0x80)));
+            request.extend(format!(" HTTP/1.1\r\nHost: h\r\n{end}").bytes());
+            if rng.u8(..8) == 0 {
+                spoil(&mut request, &mut rng);
+            }
+            bytes.extend(request);
+        }
+        let pieces = cut_at_random(&bytes, &mut rng);
+        let [ours, hypers] = both_ways(&pieces).await;
+        assert!(ours == hypers, "seed {seed}:\n{ours:.2000}\n---\n{hypers:.2000}");
+        followed += direct_echo(&pieces).await.followed.load(Relaxed);
+    }
+    assert!(followed > 500, "only {followed} followed a precedent");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_precedent_outlasts_other_requests_but_takes_no_long_head() {
+    let request = |line: &str| format!("{line} HTTP/1.1\r\nHost: h\r\n\r\n");
+    let long = format!("GET /{}", "a".repeat(16 << 10));
+    let lines = ["GET /file1", "PUT /", "GET /", "GET /same", "GET /file1?a", "GET /file0", &long];
+    let echo = direct_echo(&at_once(&lines.map(request).concat())).await;
+    assert_eq!([echo.requests, echo.followed].map(|count| count.load(Relaxed)), [6, 2]);
 }
 
 #[tokio::test(start_paused = true)]
