@@ -1,19 +1,18 @@
 //! A client that fetches many files sends the same headers for each. What those come to is worked
-//! out once. The login, the settings and the rights are still checked for every request.
+//! out once. A reload or the end of the login undoes that, and rights are checked for every path.
 
 use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use axum::http::header::AUTHORIZATION;
-use axum::http::{HeaderMap, HeaderName, Method};
-use vfs_core::Vfs;
+use axum::http::{HeaderMap, HeaderName, Method, StatusCode};
+use vfs_core::{RESERVED_NAME, Vfs, VfsPath};
 
 use crate::auth::{LastLogin, Login};
 use crate::dav::clients::Client;
 use crate::dav::methods::get;
 use crate::net::{Peer, proxy};
-use crate::problem::Answer;
 use crate::reply::Reply;
 use crate::service::{Asked, Service};
 use crate::site::Site;
@@ -91,71 +90,38 @@ impl Precedent {
     }
 
     /// Answers a GET of the URL path `target` with the same headers. None if that needs the usual
-    /// way, as every refusal does.
+    /// way, as a folder or a refusal does.
     pub async fn follow(&self, service: &Service, target: &str) -> Option<Reply> {
         let started = Instant::now();
-        let answer = match self.file(service, target).await {
-            Ok(reply) => Ok(reply?),
-            // A store that has failed is not asked twice.
-            Err(problem) if problem.status.is_server_error() => Err(problem),
-            Err(_) => return None,
+        let (fs, path) = self.admit(service, target).await?;
+        let answer = match fs.open(&path).await {
+            Ok(reader) => get::content(reader, path.name(), None, HeaderMap::new()).await,
+            Err(error) => Err(error.into()),
         };
+        // The store is not asked twice for these.
+        let is_final =
+            |status: StatusCode| status == StatusCode::NOT_FOUND || status.is_server_error();
         let (address, user) = (self.address, self.user.as_deref());
         let asked = Asked { method: &Method::GET, target, address, user, started };
-        Some(service.conclude(asked, answer))
+        answer
+            .as_ref()
+            .err()
+            .is_none_or(|problem| is_final(problem.status))
+            .then(|| service.conclude(asked, answer))
     }
 
-    async fn file(&self, service: &Service, target: &str) -> Answer<Option<Reply>> {
-        let site = service.site();
-        let is_current = Arc::as_ptr(&site) == self.site.as_ptr();
-        let Some(fs) = self.fs.upgrade().filter(|_| is_current) else { return Ok(None) };
-        let (path, is_inside) = url::decode_beneath(target, &site.policy.prefix)?;
-        if !is_inside || path.as_str().contains(vfs_core::RESERVED_NAME) {
-            return Ok(None);
+    /// The caller's tree and the path in it, if the precedent still holds and covers `target`.
+    async fn admit(&self, service: &Service, target: &str) -> Option<(Arc<dyn Vfs>, VfsPath)> {
+        let site = Some(service.site()).filter(|site| Arc::as_ptr(site) == self.site.as_ptr())?;
+        let (path, is_inside) = url::decode_beneath(target, &site.policy.prefix).ok()?;
+        if !is_inside || path.as_str().contains(RESERVED_NAME) {
+            return None;
         }
         if let Some(login) = &self.login
-            && !site.accounts.still_admit(login).await?
+            && !site.accounts.still_admit(login).await.ok()?
         {
-            return Ok(None);
+            return None;
         }
-        get::content(fs.open(&path).await?, path.name(), None, HeaderMap::new()).await.map(Some)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use axum::body::Body;
-    use axum::http::{Request, StatusCode};
-    use vfs_core::{MemoryFs, VfsExt};
-
-    use super::*;
-    use crate::Server;
-
-    /// Whether a GET with this further header sets a precedent, and the next one can follow it.
-    async fn is_followed(header: (&str, &str)) -> bool {
-        let fs = Arc::new(MemoryFs::default());
-        fs.file_write("/f", b"text").await.unwrap();
-        let Server(service) = Server::builder(fs).user("a", "b").build().unwrap();
-        let request = Request::get("/f").header(AUTHORIZATION, "Basic YTpi");
-        let (head, ()) = request.header(header.0, header.1).body(()).unwrap().into_parts();
-        let (headers, last) = (head.headers.clone(), LastLogin::default());
-        assert!(Precedent::of(&service, &headers, Peer::Local, &last).is_none(), "with no login");
-        let reply = service.serve(head.into(), Body::empty(), Peer::Local, &last).await;
-        assert_ne!(reply.status(), StatusCode::UNAUTHORIZED);
-        match Precedent::of(&service, &headers, Peer::Local, &last) {
-            Some(precedent) => precedent.follow(&service, "/f").await.is_some(),
-            None => false,
-        }
-    }
-
-    #[tokio::test]
-    async fn only_headers_that_change_no_answer_set_one() {
-        for name in ["depth", "referer", "sec-fetch-mode", "user-agent", "x-forwarded-for"] {
-            assert!(is_followed((name, "0")).await, "{name}");
-        }
-        for name in ["if", "if-none-match", "origin", "range", "x-forwarded-prefix", "unknown"] {
-            assert!(!is_followed((name, "/")).await, "{name}");
-        }
-        assert!(!is_followed(("user-agent", "Microsoft-WebDAV-MiniRedir/10")).await);
+        Some((self.fs.upgrade()?, path))
     }
 }

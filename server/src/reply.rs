@@ -16,7 +16,8 @@ pub(crate) enum Reply {
 pub(crate) struct WholeFile {
     pub description: Description,
     pub content: Bytes,
-    /// The request's as they came, or none. The answer's may take their room.
+    /// The request's, unchanged, since a precedent is made of them. One that follows it has none.
+    /// The answer's take their room.
     pub spare: HeaderMap,
 }
 

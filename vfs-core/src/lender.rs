@@ -1,4 +1,4 @@
-//! The memory that large files take on their way. Not a stable interface.
+//! The memory that files take on their way. Not a stable interface.
 
 use std::collections::VecDeque;
 

@@ -21,7 +21,7 @@ const MAX_READ_BYTES: usize = 256 << 10;
 const SAMPLE_BYTES: usize = 4096;
 /// The last close of a deleted file frees its blocks, which takes a while above this size.
 const LARGE_FILE_BYTES: u64 = 16 << 20;
-const SMALL_FILE_BYTES: u64 = 16 << 10;
+const SMALL_FILE_BYTES: usize = 16 << 10;
 
 thread_local! {
     /// A small file takes one read, so its reader would never get a buffer back.
@@ -90,7 +90,7 @@ impl LocalReader {
     }
 
     async fn fill(&mut self, offset: u64, length: usize) -> Result<Bytes> {
-        let is_small = self.entry.size <= SMALL_FILE_BYTES;
+        let is_small = length as u64 == self.entry.size && length <= SMALL_FILE_BYTES;
         let mut buffer = match is_small {
             true => SMALL_FILES.with_borrow_mut(|lender| lender.buffer(length)),
             false => self.lender.buffer(length),
@@ -111,10 +111,9 @@ impl LocalReader {
             Box::pin(self.check_version()).await?;
             self.samples.truncate(1);
             self.samples.push((offset, bytes[..bytes.len().min(SAMPLE_BYTES)].to_vec()));
-        }
-        match is_small {
-            true => SMALL_FILES.with_borrow_mut(|lender| lender.lend(&bytes)),
-            false => self.lender.lend(&bytes),
+            self.lender.lend(&bytes);
+        } else if is_small {
+            SMALL_FILES.with_borrow_mut(|lender| lender.lend(&bytes));
         }
         Ok(bytes)
     }

@@ -59,3 +59,79 @@ impl Answerer for Line {
         reply
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use vfs_core::{MemoryFs, VfsExt};
+
+    use super::*;
+    use crate::Server;
+
+    /// Counts the requests that take the usual way.
+    struct Counted(Line, Arc<AtomicUsize>);
+
+    impl Answerer for Counted {
+        type Precedent = Precedent;
+
+        fn precedent(&self, headers: &HeaderMap) -> Option<Precedent> {
+            self.0.precedent(headers)
+        }
+
+        async fn follow(&self, precedent: &Precedent, target: &str) -> Option<Reply> {
+            self.0.follow(precedent, target).await
+        }
+
+        async fn answer(&self, head: Box<Parts>, body: Body) -> Reply {
+            self.1.fetch_add(1, Relaxed);
+            self.0.answer(head, body).await
+        }
+    }
+
+    /// Whether a GET of `path` follows one of a file, when both have this further header.
+    async fn is_followed(path: &str, header: &str) -> bool {
+        let fs = Arc::new(MemoryFs::default());
+        fs.file_write("/f", b"text").await.unwrap();
+        let Server(service) = Server::builder(fs).user("a", "b").build().unwrap();
+        let (last_login, activity, usual) = Default::default();
+        let line = Line { service, last_login, activity, peer: Peer::Local, lacks_tls: false };
+        let ((mut client, stream), (_stop, stopping)) =
+            (tokio::io::duplex(1 << 20), tokio::sync::watch::channel(()));
+        for path in ["/f", path] {
+            let headers = format!("Host: h\r\nAuthorization: Basic YTpi\r\n{header}");
+            let request = format!("GET {path} HTTP/1.1\r\n{headers}\r\n\r\n");
+            client.write_all(request.as_bytes()).await.unwrap();
+        }
+        client.shutdown().await.unwrap();
+        crate::net::http::serve(stream, Counted(line, Arc::clone(&usual)), &stopping).await;
+        let mut answers = String::new();
+        client.read_to_string(&mut answers).await.unwrap();
+        assert!(
+            answers.starts_with("HTTP/1.1 200") && answers.matches("HTTP/1.1 ").count() == 2,
+            "{answers}"
+        );
+        usual.load(Relaxed) == 1
+    }
+
+    #[tokio::test]
+    async fn only_headers_that_change_no_answer_set_a_precedent() {
+        for name in ["Depth", "Referer", "Sec-Fetch-Mode", "User-Agent", "X-Forwarded-For"] {
+            assert!(is_followed("/f", &format!("{name}: 0")).await, "{name}");
+        }
+        let explorer = "User-Agent: Microsoft-WebDAV-MiniRedir/10";
+        for header in ["If-Match: *", "Origin: o", "X-Forwarded-Prefix: /p", "New: 1", explorer] {
+            assert!(!is_followed("/f", header).await, "{header}");
+        }
+    }
+
+    #[tokio::test]
+    async fn only_files_and_missing_ones_follow_it() {
+        for (path, follows) in
+            [("/%66", true), ("/none", true), ("/", false), ("/.ourdav/health", false)]
+        {
+            assert_eq!(is_followed(path, "Accept: */*").await, follows, "{path}");
+        }
+    }
+}
