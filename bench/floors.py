@@ -9,11 +9,11 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 
-from load import MIB, print_table, ratio, reporting_steal
+from load import MIB, print_table, random_file, ratio, reporting_steal
 from peers import PEERS
 from race import attempt, options
 from servers import Server, running
-from workloads import BIG_MIB, each_file
+from workloads import BIG_MIB, each_file, upload
 
 # The workload, our server, what the bare program does, and the fastest peer.
 FLOORS = [
@@ -23,6 +23,7 @@ FLOORS = [
     ("stat", "local", "file", "nginx"),
     ("get-big", "db", "hashed", "dav-server"),
     ("put-4k", "local", "sync loop", "nginx"),
+    ("put-big", "db", "chunks", "lighttpd"),
     ("put-big", "db", "sync loop", "nginx"),
     ("put-big", "local", "sync loop", "nginx"),
     ("put-big", "db", "stream", "nginx"),
@@ -35,6 +36,11 @@ def loop(program: str, beside: Server, *numbers: int) -> float:
     return float(subprocess.check_output([program, tempfile.mkdtemp(dir=beside.home), *map(str, numbers)]))
 
 
+def upload_only(store: Server) -> float:
+    with random_file(BIG_MIB) as file:
+        return upload(store, "/file", file)
+
+
 def bare_program(
     stack: contextlib.ExitStack, workload: str, work: str, peer: Server, seconds: int
 ) -> Callable[[], float]:
@@ -42,6 +48,9 @@ def bare_program(
         return partial(loop, "sync-loop", peer, 32, 10_000, 4096)
     if work == "stream":
         return partial(loop, "stream-loop", peer, BIG_MIB)
+    if work == "chunks":
+        store = stack.enter_context(running("bare", lambda home, port: ["bare-store", str(port), f"{home}/root"]))
+        return partial(upload_only, store)
     if workload == "put-big":
         return lambda: BIG_MIB * loop("sync-loop", peer, 1, 1, BIG_MIB * MIB)
     # It serves the files that this gives the peer.

@@ -69,14 +69,19 @@ def put_4k(server: Server, seconds: int, connections: int = 32, folder: str | No
     return result
 
 
+def upload(server: Server, path: str, file: str) -> float:
+    """Sends a file of BIG_MIB, and gives the MiB/s."""
+    command = curl(server, path, "-o", os.devnull, "-T", file)
+    return BIG_MIB / seconds_of(lambda: subprocess.run(command, check=True))
+
+
 def put_big(server: Server, _seconds: int) -> Result:
     """MiB/s"""
     path = f"/{uuid.uuid4().hex}"
     with random_file(BIG_MIB) as file:
-        upload = curl(server, path, "-o", os.devnull, "-T", file)
-        seconds = seconds_of(lambda: subprocess.run(upload, check=True))
+        rate = upload(server, path, file)
         expect_content(server, path, file)
-    return Result(BIG_MIB / seconds)
+    return Result(rate)
 
 
 def copy_tree(server: Server, _seconds: int) -> Result:

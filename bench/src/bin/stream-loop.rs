@@ -6,14 +6,9 @@ use std::io::{self, Write};
 use std::sync::mpsc::sync_channel;
 use std::time::Instant;
 
-const STEP_MEBIBYTES: u32 = 8;
+use ourdav_bench::write_out;
 
-fn write_out(file: &File) -> io::Result<()> {
-    file.sync_data()?;
-    #[cfg(target_os = "linux")]
-    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed)?;
-    Ok(())
-}
+const STEP_MEBIBYTES: u32 = 8;
 
 fn main() -> anyhow::Result<()> {
     let [_, folder, mebibytes] = &std::env::args().collect::<Vec<_>>()[..] else {
