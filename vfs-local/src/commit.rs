@@ -104,7 +104,7 @@ pub(crate) fn commit(
             return written(&file);
         }
     }
-    let mut staged = staged.map_or_else(|| Staged::beside(&at), Ok)?.append(last)?;
+    let mut staged = staged.map_or_else(|| Staged::beside(root, &at), Ok)?.append(last)?;
     if let Some((offset, old)) = offset.zip(old.as_ref()) {
         if offset == old.status.size
             && append::in_place(root, &at.path, place, old, &staged, &options.update)?

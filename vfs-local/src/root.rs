@@ -3,6 +3,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, RwLock};
 use rustix::fs::OFlags;
@@ -44,7 +45,7 @@ pub(crate) struct Root {
     pub extending: RwLock<HashMap<(u64, u64), Status>>,
     /// For small writes that wait for syncs.
     pub turns: Semaphore,
-    pub pacer: Pacer,
+    pub pacer: Arc<Pacer>,
     folder_syncs: FolderSyncs,
     claimed: Mutex<HashSet<VfsPath>>,
     released: Condvar,
@@ -102,7 +103,7 @@ impl Root {
             lane: Lane::default(),
             extending: RwLock::default(),
             turns: Semaphore::new(SYNCING_WRITES),
-            pacer: Pacer::default(),
+            pacer: Arc::default(),
             folder_syncs: FolderSyncs::default(),
             claimed: Mutex::default(),
             released: Condvar::new(),

@@ -2,10 +2,11 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice, Seek, SeekFrom, Write};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use vfs_core::backend::{Located, locate};
-use vfs_core::pacing::LARGEST_STEP_BYTES;
+use vfs_core::pacing::{LARGEST_STEP_BYTES, Pacer};
 use vfs_core::{Links, Result, VfsPath};
 
 use crate::commit::Old;
@@ -20,22 +21,23 @@ pub(crate) struct Staged {
     pub file: File,
     pub length: u64,
     pub scratch: Scratch,
+    pacer: Arc<Pacer>,
 }
 
 impl Staged {
     pub fn create(root: &Root, path: &VfsPath) -> Result<Self> {
-        Self::beside(&locate(root, path, Links::Follow)?)
+        Self::beside(root, &locate(root, path, Links::Follow)?)
     }
 
-    pub fn beside(at: &Located<Node>) -> Result<Self> {
+    pub fn beside(root: &Root, at: &Located<Node>) -> Result<Self> {
         // No more readable, meanwhile, than the file it will replace.
         let mode = at.writable_file()?.map_or(0o666, |old| old.status.mode & 0o666 | 0o600);
-        Ok(Self::in_directory(changeable_place(at)?.directory, mode)?)
+        Ok(Self::in_directory(root, changeable_place(at)?.directory, mode)?)
     }
 
-    fn in_directory(directory: &Directory, mode: u32) -> io::Result<Self> {
+    fn in_directory(root: &Root, directory: &Directory, mode: u32) -> io::Result<Self> {
         let scratch = Scratch::new(directory);
-        Ok(Self { file: scratch.create_file(mode)?, length: 0, scratch })
+        Ok(Self { file: scratch.create_file(mode)?, length: 0, scratch, pacer: root.pacer.clone() })
     }
 
     pub fn append(mut self, pieces: &[Bytes]) -> io::Result<Self> {
@@ -67,7 +69,7 @@ impl Staged {
         offset: u64,
         directory: &Directory,
     ) -> io::Result<Self> {
-        let whole = Self::in_directory(directory, 0o600)?;
+        let whole = Self::in_directory(root, directory, 0o600)?;
         content_copy::duplicate(root, &old.file, old.status.size, &whole.file)?;
         self.copy_into(root, &whole.file, offset)?;
         Ok(whole)
@@ -77,9 +79,16 @@ impl Staged {
     /// Freed all at once on a disk that discards, it would hold up every other write's sync.
     pub fn free_in_steps(&self) {
         // Another program may have linked to it.
-        if self.is_large() && Status::of(&self.file).is_ok_and(|status| status.links == 0) {
-            let mut lengths = (0..self.length.div_ceil(LARGEST_STEP_BYTES)).rev();
-            let _ = lengths.try_for_each(|steps| self.file.set_len(steps * LARGEST_STEP_BYTES));
+        if !self.is_large() || !Status::of(&self.file).is_ok_and(|status| status.links == 0) {
+            return;
+        }
+        let mut length = self.length;
+        while length > 0 {
+            let step = self.pacer.step_bytes();
+            length = (length - 1) / step * step;
+            if self.pacer.step(|| self.file.set_len(length)).is_err() {
+                return;
+            }
         }
     }
 
