@@ -12,6 +12,7 @@ mod reading;
 mod recent;
 mod redb;
 mod room;
+mod run;
 mod seen;
 mod tables;
 mod write_back;

@@ -89,10 +89,15 @@ impl Reading {
 
 /// In the order of their keys, so that each page is visited once.
 pub(super) fn write_rows(rows: &Recent, transaction: &WriteTransaction) -> Result<()> {
-    for (table, _) in Table::ALL.into_iter().filter(|(table, _)| rows.rows(*table).next().is_some())
-    {
-        let mut stored = transaction.open_table(definition(table)).map_err(failure)?;
-        tables::set_all(&mut stored, rows.rows(table))?;
+    let (run, all) = (rows.merged(), Keys::all());
+    for (table, _) in Table::ALL {
+        let mut rows = run.rows(table, &all).peekable();
+        if rows.peek().is_some() {
+            tables::set_all(
+                &mut transaction.open_table(definition(table)).map_err(failure)?,
+                rows,
+            )?;
+        }
     }
     Ok(())
 }

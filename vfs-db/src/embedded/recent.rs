@@ -1,10 +1,13 @@
 //! Rows in memory that the catalog's file lacks, and how they lie over it.
 
 use std::cmp::Ordering;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use rpds::RedBlackTreeMapSync;
 use vfs_core::Result;
 
+use super::run::{Row, Run};
 use super::tables::{GoOn, bounds, in_order};
 use crate::catalog::{Keys, Table};
 
@@ -12,16 +15,46 @@ use crate::catalog::{Keys, Table};
 pub(super) const MOST_BYTES: usize = 1 << 20;
 /// About what the journal adds to a row.
 const FRAME_BYTES: usize = 4;
+const FILTER_WORDS: usize = 2048;
 
 /// A key without a value has been removed.
-type Rows = RedBlackTreeMapSync<Box<[u8]>, Option<Box<[u8]>>>;
+type OpenRows = BTreeMap<Box<[u8]>, Option<Box<[u8]>>>;
 
-/// A clone is cheap, and does not see later changes.
+/// Once it is sealed, a clone is cheap. A clone does not see later changes.
 #[derive(Clone, Default)]
 pub(super) struct Recent {
-    tables: [Rows; Table::ALL.len()],
+    /// Those of the transaction under way.
+    open: [OpenRows; Table::ALL.len()],
+    /// Oldest first. Each has less than half the rows of the one before, so they are few.
+    runs: Vec<Arc<Run>>,
+    /// Most keys that are asked for are in no run.
+    filter: Option<Arc<Filter>>,
     /// Of all that was set, also if it has been replaced since.
     bytes: usize,
+}
+
+/// A Bloom filter. Clones can share it, since a key that another has added only costs a search.
+struct Filter([AtomicU64; FILTER_WORDS]);
+
+impl Filter {
+    fn new() -> Arc<Self> {
+        Arc::new(Self([const { AtomicU64::new(0) }; FILTER_WORDS]))
+    }
+
+    fn word_and_bits(&self, key: &[u8]) -> (&AtomicU64, u64) {
+        let hash = twox_hash::XxHash3_64::oneshot(key);
+        (&self.0[(hash >> 32) as usize % FILTER_WORDS], 1 << (hash % 64) | 1 << (hash / 64 % 64))
+    }
+
+    fn add(&self, key: &[u8]) {
+        let (word, bits) = self.word_and_bits(key);
+        word.fetch_or(bits, Relaxed);
+    }
+
+    fn may_have(&self, key: &[u8]) -> bool {
+        let (word, bits) = self.word_and_bits(key);
+        word.load(Relaxed) & bits == bits
+    }
 }
 
 impl Recent {
@@ -31,16 +64,42 @@ impl Recent {
 
     pub fn set(&mut self, table: Table, key: &[u8], value: Option<&[u8]>) {
         self.bytes += FRAME_BYTES + key.len() + value.map_or(0, <[u8]>::len);
-        self.tables[table as usize].insert_mut(key.into(), value.map(Into::into));
+        self.filter.get_or_insert_with(Filter::new).add(key);
+        self.open[table as usize].insert(key.into(), value.map(Into::into));
+    }
+
+    /// Ends a transaction.
+    pub fn sealed(mut self) -> Self {
+        let mut run = self.open_run();
+        if run.row_count() > 0 {
+            while let Some(older) = self.runs.pop_if(|it| it.row_count() <= 2 * run.row_count()) {
+                run = run.over(&older);
+            }
+            self.runs.push(run.into());
+        }
+        Self { open: Default::default(), ..self }
+    }
+
+    fn open_run(&self) -> Run {
+        let rows = (0..).zip(&self.open).flat_map(|(table, rows)| {
+            rows.iter().map(move |(key, value)| (table, (&**key, value.as_deref())))
+        });
+        let bytes = rows.clone().map(|(_, (key, value))| key.len() + value.map_or(0, <[u8]>::len));
+        let mut run = Run::with_room(self.open.iter().map(BTreeMap::len).sum(), bytes.sum());
+        rows.for_each(|(table, row)| run.push(table, row));
+        run
+    }
+
+    /// The latest row of each key.
+    pub fn merged(&self) -> Run {
+        self.runs.iter().rfold(self.open_run(), |newer, older| newer.over(older))
     }
 
     /// None if only what lies beneath can tell.
     pub fn get(&self, table: Table, key: &[u8]) -> Option<Option<&[u8]>> {
-        self.tables[table as usize].get(key).map(Option::as_deref)
-    }
-
-    pub fn rows(&self, table: Table) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        self.tables[table as usize].iter().map(|(key, value)| (&**key, value.as_deref()))
+        self.filter.as_ref().filter(|filter| filter.may_have(key))?;
+        let open = self.open[table as usize].get(key).map(Option::as_deref);
+        open.or_else(|| self.runs.iter().rev().find_map(|run| run.get(table, key)))
     }
 
     /// Visits these rows and those that `beneath` visits, in order. False if the visitor ended it.
@@ -51,31 +110,92 @@ impl Recent {
         visit: GoOn,
         beneath: impl FnOnce(GoOn) -> Result<bool>,
     ) -> Result<bool> {
-        let rows = self.tables[table as usize].range::<[u8], _>(bounds(keys));
-        let mut own = in_order(rows, keys).peekable();
-        if own.peek().is_none() {
-            return beneath(visit);
-        }
-        let later = if keys.is_reversed { Ordering::Less } else { Ordering::Greater };
-        let mut visit_up_to = |older: Option<(&[u8], &[u8])>| {
-            let place = |key: &[u8]| older.map(|(older, _)| key.cmp(older));
-            while let Some((key, value)) = own.next_if(|(key, _)| place(key) != Some(later)) {
-                let goes_on = value.as_ref().map_or(Ok(true), |value| visit(key, value))?;
-                if !goes_on || place(key) == Some(Ordering::Equal) {
-                    return Ok(goes_on);
-                }
-            }
-            older.map_or(Ok(true), |(key, value)| visit(key, value))
-        };
-        Ok(beneath(&mut |key, value| visit_up_to(Some((key, value))))? && visit_up_to(None)?)
+        let open = self.open[table as usize].range::<[u8], _>(bounds(keys));
+        let open = open.map(|(key, value)| (&**key, value.as_deref()));
+        scan_layer(open, keys, visit, |visit| scan_runs(&self.runs, table, keys, visit, beneath))
     }
+}
+
+fn scan_runs(
+    runs: &[Arc<Run>],
+    table: Table,
+    keys: &Keys,
+    visit: GoOn,
+    beneath: impl FnOnce(GoOn) -> Result<bool>,
+) -> Result<bool> {
+    let Some((newest, older)) = runs.split_last() else { return beneath(visit) };
+    let rows = newest.rows(table, keys);
+    scan_layer(rows, keys, visit, |visit| scan_runs(older, table, keys, visit, beneath))
+}
+
+fn scan_layer<'a>(
+    rows: impl DoubleEndedIterator<Item = Row<'a>>,
+    keys: &Keys,
+    visit: GoOn,
+    beneath: impl FnOnce(GoOn) -> Result<bool>,
+) -> Result<bool> {
+    let mut own = in_order(rows, keys).peekable();
+    if own.peek().is_none() {
+        return beneath(visit);
+    }
+    let later = if keys.is_reversed { Ordering::Less } else { Ordering::Greater };
+    let mut visit_up_to = |older: Option<(&[u8], &[u8])>| {
+        let place = |key: &[u8]| older.map(|(older, _)| key.cmp(older));
+        while let Some((key, value)) = own.next_if(|(key, _)| place(key) != Some(later)) {
+            let goes_on = value.map_or(Ok(true), |value| visit(key, value))?;
+            if !goes_on || place(key) == Some(Ordering::Equal) {
+                return Ok(goes_on);
+            }
+        }
+        older.map_or(Ok(true), |(key, value)| visit(key, value))
+    };
+    Ok(beneath(&mut |key, value| visit_up_to(Some((key, value))))? && visit_up_to(None)?)
 }
 
 #[cfg(test)]
 mod tests {
-    use std::collections::BTreeMap;
-
     use super::*;
+
+    const TABLES: [Table; 3] = [Table::Meta, Table::Entries, Table::Quarantine];
+
+    type Model = BTreeMap<(u8, Vec<u8>), Option<Vec<u8>>>;
+
+    fn assert_alike(recent: &Recent, model: &Model, keys: &[Vec<u8>]) {
+        let merged = recent.merged();
+        for table in TABLES {
+            let expected = model.iter().filter(|((of, _), _)| *of == table as u8);
+            let expected = expected.map(|((_, key), value)| (&key[..], value.as_deref()));
+            assert!(merged.rows(table, &Keys::all()).eq(expected));
+            for key in keys {
+                let expected = model.get(&(table as u8, key.clone())).map(Option::as_deref);
+                assert_eq!(recent.get(table, key), expected);
+            }
+        }
+    }
+
+    #[test]
+    fn each_clone_keeps_its_instant_and_the_runs_stay_few() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let keys: Vec<_> = (0..200).map(|n: u8| vec![n / 4; usize::from(n % 4)]).collect();
+        let (mut recent, mut model, mut earlier) = (Recent::default(), Model::new(), Vec::new());
+        for _ in 0..200 {
+            let (mut next, mut next_model) = (recent.clone(), model.clone());
+            for _ in 0..rng.choice([0, 1, 1, 2, 5, 40]).unwrap() {
+                let (table, key) = (rng.choice(TABLES).unwrap(), rng.choice(&keys).unwrap());
+                let value = rng.bool().then(|| vec![rng.u8(..); rng.usize(..3)]);
+                next.set(table, key, value.as_deref());
+                next_model.insert((table as u8, key.clone()), value);
+            }
+            assert_alike(&next, &next_model, &keys);
+            // The others are given up.
+            if rng.u8(..5) > 0 {
+                (recent, model) = (next.sealed(), next_model);
+                assert!(recent.runs.len() <= (model.len() + 1).ilog2() as usize);
+                earlier.push((recent.clone(), model.clone()));
+            }
+        }
+        earlier.iter().for_each(|(recent, model)| assert_alike(recent, model, &keys));
+    }
 
     #[test]
     fn layers_read_like_one_table() {
@@ -88,7 +208,11 @@ mod tests {
                     let (key, value) = (key(&mut rng), rng.bool().then(|| vec![rng.u8(..)]));
                     layer.set(Table::Past, &key, value.as_deref());
                     layer.set(Table::Held, &key, Some(b"of another table"));
+                    layer.set(Table::Entries, &key, Some(b"of another table"));
                     model.insert(key, value);
+                    if rng.bool() {
+                        *layer = layer.clone().sealed();
+                    }
                 }
             }
             let (start, end) = (key(&mut rng), rng.bool().then(|| key(&mut rng)));

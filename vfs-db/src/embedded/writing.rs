@@ -99,7 +99,8 @@ impl<'a> Writing<'a> {
     /// together with the newest of the commits before.
     pub fn finish(self) -> Result<(Recent, Changes)> {
         self.last.get().map_or(Ok(()), |stamp| (&self as &dyn Transaction).put_single(&stamp))?;
-        self.store_hot().map(|()| (self.reading.into_inner().newest, self.changes.into_inner()))
+        self.store_hot()?;
+        Ok((self.reading.into_inner().newest.sealed(), self.changes.into_inner()))
     }
 
     fn store_hot(&self) -> Result<()> {
