@@ -173,6 +173,9 @@ impl Committer {
         for (job, outcome) in batch.into_iter().zip(outcomes) {
             job.finish(committed.clone().and(outcome));
         }
+        if committed.is_ok() {
+            self.redb.log.catch_up_if_due();
+        }
     }
 
     fn patience(&self) -> Duration {
@@ -231,12 +234,11 @@ impl Committer {
             }
             let (newest, changes) = writing.finish()?;
             match saving {
-                Saving::Journal => self.redb.room.promise(changes.catalog_bytes()),
+                Saving::Journal => self.redb.room.promise(changes.later_bytes()),
                 _ if batch.is_empty() => self.redb.room.redeem(),
                 _ => self.redb.room.renew(),
             }
             sync_log()?;
-            self.redb.log.put_carried(&changes.chunks)?;
             let rows = Rows { newest, spill };
             let started = Instant::now();
             let has_all =

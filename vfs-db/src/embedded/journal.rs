@@ -63,9 +63,11 @@ impl Changes {
         self.bytes = None;
     }
 
-    /// About the most that they take in the catalog: each row a page, and long ones twice their length.
-    pub fn catalog_bytes(&self) -> u64 {
-        self.bytes.as_ref().map_or(0, |bytes| self.rows * BLOCK_BYTES + 2 * bytes.len()) as u64
+    /// About the most that they take in the catalog and the log. Each row counts as a page, and long
+    /// ones as twice their length.
+    pub fn later_bytes(&self) -> u64 {
+        let rows = self.bytes.as_ref().map_or(0, |bytes| self.rows * BLOCK_BYTES + 2 * bytes.len());
+        (rows + self.chunks.iter().map(|(_, bytes)| bytes.len()).sum::<usize>()) as u64
     }
 }
 
@@ -243,9 +245,11 @@ pub(super) fn salvage(disk: &dyn Disk, epoch: Option<Epoch>, log: &Log) -> Resul
     let first = || Epoch::take(&mut journal.get(MAGIC.len() + 1..)?);
     let Some(epoch) = epoch.or_else(first) else { return Ok(()) };
     for Record { changes, .. } in records(&journal, epoch).into_values() {
-        each_change(changes, |change| match change {
-            Change::Chunk(id, bytes) => Ok(log.restore(id, bytes)?),
-            Change::Row(..) => Ok(()),
+        each_change(changes, |change| {
+            if let Change::Chunk(id, bytes) = change {
+                log.restore(id, bytes);
+            }
+            Ok(())
         })?;
     }
     Ok(log.sync()?)

@@ -1,16 +1,16 @@
-use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, MutexGuard};
 use vfs_core::pacing::{EAGER_STEP_BYTES, LARGEST_STEP_BYTES, Pacer};
 use vfs_core::{Durability, Result};
 
 use super::lulls::Lulls;
 use super::room::Room;
+use super::unwritten::Unwritten;
 use crate::catalog::Keys;
 use crate::chunk_store::{ChunkStore, Effort, Extent, Stored};
 use crate::ourdb::guarded::GuardedDisk;
@@ -21,6 +21,8 @@ use crate::store::Store;
 const BATCH_BYTES: usize = 1 << 20;
 /// So many carried bytes begin a sync on any disk, so that the catalog need not wait for many.
 const UNSYNCED_CARRIED_BYTES: u64 = 2 << 20;
+/// Beyond this, a commit writes its chunks to the log itself.
+const MOST_UNWRITTEN_BYTES: u64 = 2 * UNSYNCED_CARRIED_BYTES;
 /// Ids that one pass of the sweep covers, with a bit for each.
 const SWEPT_IDS: u64 = 1 << 26;
 const LISTED_IDS: u64 = 1 << 14;
@@ -37,12 +39,9 @@ pub(super) struct Log {
     room: Room,
     durability: Durability,
     unsynced: AtomicU64,
-    /// The part of `unsynced` that commits have carried.
-    carried: AtomicU64,
     /// Records below this id were written before the store was opened; 0 once they are swept.
     unswept: AtomicU64,
-    /// The journal's chunks that a full or failing disk does not take.
-    unrestored: RwLock<HashMap<u64, Bytes>>,
+    unwritten: Arc<Unwritten>,
 }
 
 impl Log {
@@ -51,19 +50,8 @@ impl Log {
         // which files it affects, and the others stay readable.
         let options = Options { segment_bytes: room.segment_bytes as u32, salvage: true };
         let db = Arc::new(OurDb::open(Arc::new(disk.clone()), options)?);
-        let (syncing, pacer, lulls, unsynced, carried, unswept, unrestored) = Default::default();
-        Ok(Self {
-            db,
-            syncing,
-            pacer,
-            lulls,
-            room,
-            durability,
-            unsynced,
-            carried,
-            unswept,
-            unrestored,
-        })
+        let (syncing, pacer, lulls, unsynced, unswept, unwritten) = Default::default();
+        Ok(Self { db, syncing, pacer, lulls, room, durability, unsynced, unswept, unwritten })
     }
 
     /// Comes after the replay and before any upload, with the highest id that the catalog knows.
@@ -77,42 +65,45 @@ impl Log {
         self.db.reserve_ids(1)
     }
 
-    /// Writes the chunks that a commit carries. The journal stands in for them until a sync, and
-    /// bounds them, so the commit does not wait for one that is under way.
+    /// Writes the chunks that a commit carries.
     pub fn put_carried(&self, chunks: &[(u64, Bytes)]) -> io::Result<()> {
-        let bytes = self.put_all(chunks.iter().map(|(id, bytes)| (*id, &bytes[..])))?;
-        let step_bytes = self.lulls.step_bytes().min(UNSYNCED_CARRIED_BYTES);
-        let is_due = bytes > 0 && self.carried.fetch_add(bytes, Relaxed) >= step_bytes;
-        if !is_due || self.durability != Durability::Synced {
-            return Ok(());
-        }
-        let lulls = self.lulls.clone();
-        self.sync_unless_busy(move |db| {
-            lulls.await_next();
-            db.sync()
-        })
+        if chunks.is_empty() { Ok(()) } else { self.put_all(borrowed(chunks)).map(drop) }
     }
 
-    /// Writes a chunk from the journal, unless it is there. It can be read even if that fails.
-    pub fn restore(&self, id: u64, bytes: &[u8]) -> io::Result<()> {
-        let restored = match unless_damaged(self.db.get(id)) {
-            Ok(Some(stored)) if stored == bytes => Ok(()),
-            _ => self.db.set_all([(id, bytes)]),
-        };
-        match restored {
-            Ok(()) => self.unrestored.write().remove(&id),
-            Err(_) => self.unrestored.write().insert(id, Bytes::copy_from_slice(bytes)),
-        };
-        restored
+    pub fn may_keep_more(&self) -> bool {
+        self.unwritten.bytes() < MOST_UNWRITTEN_BYTES
+    }
+
+    /// The journal stands in for these until a sync, so their commit need not wait for the log.
+    pub fn keep_journaled(&self, chunks: &[(u64, Bytes)]) {
+        self.unwritten.keep(borrowed(chunks));
+    }
+
+    /// Has another thread write and sync the kept chunks, once they make a step.
+    pub fn catch_up_if_due(&self) {
+        if self.unwritten.bytes() >= self.lulls.step_bytes().min(UNSYNCED_CARRIED_BYTES) {
+            let lulls = self.lulls.clone();
+            // Without a thread, the next sync has more to write.
+            let _ = self.sync_unless_busy(move |db| {
+                lulls.await_next();
+                db.sync()
+            });
+        }
+    }
+
+    /// Keeps a chunk from the journal for the next sync, unless the log has it.
+    pub fn restore(&self, id: u64, bytes: &[u8]) {
+        let is_written = || matches!(self.db.get(id), Ok(Some(stored)) if stored == bytes);
+        if self.unwritten.get(id).is_none() && !is_written() {
+            self.unwritten.keep([(id, bytes)].into_iter());
+        }
     }
 
     fn read(&self, id: u64) -> Result<Option<Bytes>> {
-        let unrestored = self.unrestored.read().get(&id).cloned();
-        Ok(if unrestored.is_some() {
-            unrestored
-        } else {
-            unless_damaged(self.db.get_unverified(id))?
-        })
+        match self.unwritten.get(id) {
+            None => Ok(unless_damaged(self.db.get_unverified(id))?),
+            unwritten => Ok(unwritten),
+        }
     }
 
     /// Waits for no sync but a full segment's. Counts the bytes.
@@ -127,13 +118,8 @@ impl Log {
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        self.count_anew();
-        self.db.sync()
-    }
-
-    fn count_anew(&self) {
         self.unsynced.store(0, Relaxed);
-        self.carried.store(0, Relaxed);
+        self.unwritten.write_to(&self.db).and_then(|()| self.db.sync())
     }
 
     /// Waits for the one before, so that writing cannot run away from the disk. The disk remembers
@@ -143,10 +129,13 @@ impl Log {
         syncing: &mut Syncing,
         sync: impl FnOnce(&OurDb) -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        let db = self.db.clone();
-        self.count_anew();
+        let (db, unwritten) = (self.db.clone(), self.unwritten.clone());
+        self.unsynced.store(0, Relaxed);
         syncing.take().map(JoinHandle::join);
-        let run = move || sync(&db).inspect_err(|error| tracing::error!(%error, "a sync failed"));
+        let run = move || {
+            let synced = unwritten.write_to(&db).and_then(|()| sync(&db));
+            synced.inspect_err(|error| tracing::error!(%error, "a sync failed"))
+        };
         *syncing = Some(std::thread::Builder::new().name("sync".into()).spawn(run)?);
         Ok(())
     }
@@ -224,6 +213,10 @@ impl Drop for Log {
     }
 }
 
+fn borrowed(chunks: &[(u64, Bytes)]) -> impl Iterator<Item = (u64, &[u8])> + Clone {
+    chunks.iter().map(|(id, bytes)| (*id, &bytes[..]))
+}
+
 /// Damage concerns one chunk; any other failure, the whole read.
 fn unless_damaged(read: io::Result<Option<Bytes>>) -> io::Result<Option<Bytes>> {
     match read {
@@ -275,6 +268,7 @@ impl ChunkStore for Log {
         let mut ids: Vec<_> = addresses.iter().map(|address| address.container).collect();
         ids.sort_unstable();
         ids.dedup();
+        self.unwritten.write_to(&self.db)?;
         Ok(self.db.delete_all(&ids).map(drop)?)
     }
 
@@ -312,7 +306,7 @@ impl ChunkStore for Log {
     }
 
     fn size(&self) -> Result<u64> {
-        Ok(self.db.size())
+        Ok(self.db.size() + self.unwritten.bytes())
     }
 
     fn available(&self) -> Result<Option<u64>> {
@@ -405,17 +399,22 @@ mod tests {
         });
     }
 
+    /// Tells whether that began a sync.
+    fn journal_more(log: &Log, bytes: u64) -> bool {
+        log.keep_journaled(&[(log.reserve_id(), vec![7; bytes as usize].into())]);
+        log.catch_up_if_due();
+        log.syncing.lock().take().is_some_and(|sync| sync.join().unwrap().is_ok())
+    }
+
     #[test]
-    fn carried_chunks_are_synced_in_steps_of_their_own() {
+    fn journaled_chunks_are_written_in_steps_of_their_own() {
         let (_folder, log) = new_log(Durability::Synced);
-        let begins_sync = |_: &u64| {
-            log.put_carried(&[(log.reserve_id(), vec![7; 64 << 10].into())]).unwrap();
-            log.syncing.lock().take().is_some_and(|sync| sync.join().unwrap().is_ok())
-        };
+        let begins_sync = |_: &u64| journal_more(&log, 64 << 10);
         assert!(!upload_more(&log));
-        assert_eq!((0..40).filter(begins_sync).take(2).collect::<Vec<_>>(), [4, 9]);
+        assert_eq!((1..40).filter(begins_sync).take(2).collect::<Vec<_>>(), [4, 8]);
+        assert_eq!((log.unwritten.bytes(), log.db.ids(0..99).unwrap().len()), (0, 9));
         log.lulls.begin(Duration::from_secs(1));
-        assert_eq!((0..40).find(begins_sync), Some(UNSYNCED_CARRIED_BYTES / (64 << 10)));
+        assert_eq!((1..40).find(begins_sync), Some(UNSYNCED_CARRIED_BYTES / (64 << 10)));
     }
 
     #[test]
@@ -423,13 +422,28 @@ mod tests {
         let (_folder, log) = new_log(Durability::Synced);
         let end_sync = begin_slow_sync(&log);
         let chunk = Bytes::from(vec![7; UNSYNCED_CARRIED_BYTES as usize]);
-        let carry = || log.put_carried(&[(log.reserve_id(), chunk.clone())]).unwrap();
-        carry();
-        carry();
+        for _ in 0..2 {
+            assert!(log.may_keep_more());
+            log.keep_journaled(&[(log.reserve_id(), chunk.clone())]);
+            log.catch_up_if_due();
+        }
+        assert!(!log.may_keep_more());
+        log.put_carried(&[(log.reserve_id(), chunk)]).unwrap();
         end_sync.send(()).expect("the commit waited");
 
         log.syncing.lock().take().unwrap().join().unwrap().unwrap();
-        carry();
-        assert_eq!(log.unsynced.load(Relaxed), 0, "the next commit makes up for it");
+        assert!(journal_more(&log, 1) && log.may_keep_more(), "the next commit makes up for it");
+    }
+
+    #[test]
+    fn a_kept_chunk_can_be_read_and_stays_deleted() {
+        let (_folder, log) = new_log(Durability::Synced);
+        let [one, other] = [(); 2].map(|()| Address { container: log.reserve_id(), offset: 0 });
+        log.keep_journaled(&[(one.container, "one".into()), (other.container, "other".into())]);
+        let both = || log.get(&[(one, 3), (other, 5)]).unwrap();
+        assert_eq!(both(), [Some("one".into()), Some("other".into())]);
+        log.free(&[one]).unwrap();
+        log.sync().unwrap();
+        assert_eq!(both(), [None, Some("other".into())]);
     }
 }

@@ -15,6 +15,7 @@ mod room;
 mod run;
 mod seen;
 mod tables;
+mod unwritten;
 mod write_back;
 mod writing;
 

@@ -1,6 +1,7 @@
 //! Commits that only the journal holds.
 
 use std::path::Path;
+use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use vfs_core::conformance::noise;
@@ -84,9 +85,57 @@ async fn a_small_file_takes_one_sync_and_an_equal_one_no_room() {
     }
     assert_eq!(fewest_syncs, 1);
     let log_bytes = || disk.shared().open("00000001.log").unwrap().size().unwrap();
-    let before = log_bytes();
     fs.file_write("/equal", &content).await.unwrap();
-    assert!(log_bytes() < before + 1000);
+    // Only then is the log sure to have all.
+    drop(fs);
+    assert_eq!(log_bytes() / content.len() as u64, 5);
+}
+
+#[tokio::test]
+async fn a_small_file_does_not_wait_while_a_full_segment_is_synced() {
+    let (disk, small, large) = (SimulatedDisk::default(), noise(1, 1000), noise(2, 3 << 20));
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    fs.dir_create("/d").await.unwrap();
+    disk.0.lock().holds_log = true;
+    let write_small = async {
+        while !disk.0.lock().has_held_log {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        fs.file_write("/small", &small).await.unwrap();
+        (fs.file_read("/small").await.unwrap(), disk.0.lock().power_loss(0))
+    };
+    let meanwhile = async {
+        let outcome = tokio::time::timeout(Duration::from_secs(60), write_small).await;
+        disk.0.lock().holds_log = false;
+        outcome
+    };
+    let (uploaded, meanwhile) = tokio::join!(fs.file_write("/large", &large), meanwhile);
+    let (read, image) = uploaded.map(|_| meanwhile).unwrap().expect("it waited for the log");
+    assert_eq!(read, small);
+    let after = DbFs::open_on(SimulatedDisk::from(&image).shared(), manual()).await.unwrap();
+    assert_eq!(after.file_read("/small").await.unwrap(), small);
+    assert_clean(&after).await;
+}
+
+#[tokio::test]
+async fn small_files_outlive_a_disk_that_fills_before_the_log_has_them() {
+    let (disk, content) = (SimulatedDisk::default(), noise(1, 1000));
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    fs.dir_create("/d").await.unwrap();
+    fs.file_write("/d/f", &content).await.unwrap();
+    disk.0.lock().is_full = true;
+    // It goes straight into the catalog, so the log must catch up first.
+    crate::intake::set_property(&fs, "/d", 1_048_500).await.unwrap_err();
+    assert_eq!(fs.file_read("/d/f").await.unwrap(), content);
+    let image = disk.0.lock().power_loss(0);
+    disk.0.lock().is_full = false;
+    fs.dir_create("/next").await.unwrap();
+    drop(fs);
+    for disk in [disk, SimulatedDisk::from(&image)] {
+        let after = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+        assert_eq!(after.file_read("/d/f").await.unwrap(), content);
+        assert_clean(&after).await;
+    }
 }
 
 /// More than the journal holds, with equal files in one batch.

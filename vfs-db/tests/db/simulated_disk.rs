@@ -54,6 +54,9 @@ pub struct State {
     /// While this is set, the catalog's syncs in the background wait.
     pub holds_intake: bool,
     pub intake_syncs: usize,
+    /// While this is set, the log's syncs wait.
+    pub holds_log: bool,
+    pub has_held_log: bool,
     /// If some, what a power loss just before each sync could leave, with `acknowledged` then.
     pub images: Option<Vec<(Image, usize)>>,
     pub acknowledged: usize,
@@ -260,7 +263,9 @@ impl DiskFile for OpenFile {
         let is_intake = std::thread::current().name() == Some("intake")
             && name.as_deref() == Some("catalog.redb");
         state.intake_syncs += usize::from(is_intake);
-        while is_intake && state.holds_intake {
+        let is_log = name.as_deref().is_some_and(|name| name.ends_with(".log"));
+        state.has_held_log |= is_log && state.holds_log;
+        while (is_intake && state.holds_intake) || (is_log && state.holds_log) {
             MutexGuard::unlocked(&mut state, || std::thread::sleep(Duration::from_millis(1)));
         }
         let outcome = state.sync(&name.unwrap_or_default());

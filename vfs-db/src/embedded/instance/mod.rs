@@ -178,6 +178,7 @@ impl Instance {
         mut journal: Option<&mut Journal>,
         newest: &Recent,
         changes: &Changes,
+        before_showing: impl FnOnce(),
     ) -> Result<bool> {
         loop {
             let latest = self.view();
@@ -187,6 +188,7 @@ impl Instance {
             if newest.bytes() + latest.handed_over.bytes() <= recent::MOST_BYTES
                 && journal.as_mut().map_or(Ok(true), |journal| journal.append(changes))?
             {
+                before_showing();
                 self.show(|latest| latest.clone().under(newest.clone()));
                 return Ok(true);
             }
@@ -211,6 +213,10 @@ impl Instance {
                 Error::from(ErrorKind::Unavailable).because("the catalog is being reopened")
             );
         }
+        let may_keep = saving == Saving::Journal && log.may_keep_more();
+        let (kept, written) =
+            changes.chunks.split_at(if may_keep { changes.chunks.len() } else { 0 });
+        log.put_carried(written)?;
         let is_deferred = self.or_break(|| match (saving, &mut *journal) {
             (Saving::Journal, none @ None) => {
                 // Without one, commits are only slower.
@@ -218,13 +224,14 @@ impl Instance {
                 Ok(disk.check_writable().map(|()| false)?)
             }
             (Saving::Journal | Saving::Memory, journal) if rows.spill.get().is_none() => {
-                self.defer(journal.as_mut(), &rows.newest, changes)
+                self.defer(journal.as_mut(), &rows.newest, changes, || log.keep_journaled(kept))
             }
             _ => Ok(false),
         })?;
         if is_deferred {
             return Ok(false);
         }
+        log.put_carried(kept)?;
         let transaction = self.begin_for(rows)?;
         self.save_all(|| {
             log.sync()?;

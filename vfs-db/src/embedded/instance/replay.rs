@@ -45,10 +45,10 @@ impl Instance {
             let transaction = self.write_unserved(|writing| {
                 let is_whole = journal::replay(disk, start, |change| match change {
                     Change::Row(table, key, value) => writing.set_raw(table, key, value),
-                    Change::Chunk(id, bytes) if self.is_read_only => {
-                        log.restore(id, bytes).or(Ok(()))
+                    Change::Chunk(id, bytes) => {
+                        log.restore(id, bytes);
+                        Ok(())
                     }
-                    Change::Chunk(id, bytes) => Ok(log.restore(id, bytes)?),
                 })?;
                 match (is_whole, replay) {
                     (true, _) => Ok(()),

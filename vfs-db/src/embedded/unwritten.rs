@@ -1,0 +1,59 @@
+//! Chunks that the journal holds and the log lacks: those of the latest commits, which need not
+//! wait for the log, and those that a replay has found.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+
+use crate::ourdb::OurDb;
+
+#[derive(Default)]
+pub(super) struct Unwritten {
+    kept: RwLock<Kept>,
+    /// Held while any are written, so that none is written twice, or after it has been deleted.
+    writing: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Kept {
+    /// By their ids in the log.
+    chunks: BTreeMap<u64, Bytes>,
+    bytes: usize,
+}
+
+impl Unwritten {
+    pub fn bytes(&self) -> u64 {
+        self.kept.read().bytes as u64
+    }
+
+    /// Must come before a look at the log, which has a chunk by the time it is gone from here.
+    pub fn get(&self, id: u64) -> Option<Bytes> {
+        self.kept.read().chunks.get(&id).cloned()
+    }
+
+    /// Copies them, since each may be a slice of a far larger buffer.
+    pub fn keep<'a>(&self, chunks: impl Iterator<Item = (u64, &'a [u8])> + Clone) {
+        let mut copy = Bytes::from(chunks.clone().map(|(_, it)| it).collect::<Vec<_>>().concat());
+        let mut kept = self.kept.write();
+        for (id, bytes) in chunks {
+            let old = kept.chunks.insert(id, copy.split_to(bytes.len()));
+            kept.bytes = kept.bytes + bytes.len() - old.map_or(0, |old| old.len());
+        }
+    }
+
+    /// Afterwards the log has all that were kept before the call. After a failure they stay.
+    pub fn write_to(&self, db: &OurDb) -> io::Result<()> {
+        let _alone = self.writing.lock();
+        let chunks = self.kept.read().chunks.clone();
+        if !chunks.is_empty() {
+            db.set_all(chunks.iter().map(|(id, bytes)| (*id, &bytes[..])))?;
+            let mut kept = self.kept.write();
+            for id in chunks.keys() {
+                kept.bytes -= kept.chunks.remove(id).map_or(0, |written| written.len());
+            }
+        }
+        Ok(())
+    }
+}
