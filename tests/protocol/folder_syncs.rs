@@ -132,6 +132,23 @@ fn a_large_piece_is_freed_in_steps_and_a_published_file_never() {
 }
 
 #[test]
+#[ignore = "needs strace, and root to mount"]
+fn a_large_piece_is_freed_in_smaller_steps_beside_small_uploads() {
+    let (mut server, _mounted) =
+        traced_on(COPYING, &["trace=ftruncate", "inject=ftruncate:delay_exit=200ms"]);
+    let old = plant(&server, "f", 2 << 20);
+    std::thread::scope(|scope| {
+        let large = scope.spawn(|| put_at(&server, old.len(), &noise(2, 20 << 20), 204));
+        server.ann().put("/small", "x").expect(201);
+        while !large.is_finished() {
+            server.ann().put("/small", "x").expect(204);
+        }
+    });
+    let cuts = matches_in_trace(&mut server, r"ftruncate\(").lines().count();
+    assert!(cuts >= 6, "{cuts} cuts, and alone it needs three");
+}
+
+#[test]
 #[ignore = "needs strace"]
 fn an_appended_piece_is_cut_only_once_a_crash_cannot_bring_it_back() {
     let synced = ["unlinkat", "fsync", "ftruncate", "ftruncate"];
