@@ -97,11 +97,20 @@ class Server:
         words = [argument.format(store=f"db:{self.home}/store") for argument in arguments]
         return subprocess.run(["ourdav", *words], check=True, capture_output=True, text=True).stdout
 
-    def memory(self, field: str = "VmHWM") -> float:
-        """Resident MiB, at the peak or with VmRSS now, summed over the server's processes."""
+    def about_processes(self, file: str) -> list[str]:
+        """That file of /proc for the server and each of its workers."""
         pid = self.process.pid
         children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-        lines = [line for each in [pid, *children] for line in Path(f"/proc/{each}/status").read_text().splitlines()]
+        return [Path(f"/proc/{each}/{file}").read_text() for each in [pid, *children]]
+
+    def processor_seconds(self) -> list[float]:
+        """So far, outside the kernel and inside it."""
+        fields = [text.rpartition(")")[2].split() for text in self.about_processes("stat")]
+        return [sum(int(each[column]) for each in fields) / os.sysconf("SC_CLK_TCK") for column in (11, 12)]
+
+    def memory(self, field: str = "VmHWM") -> float:
+        """Resident MiB, at the peak or with VmRSS now, summed over the server's processes."""
+        lines = [line for text in self.about_processes("status") for line in text.splitlines()]
         return sum(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
 
 
