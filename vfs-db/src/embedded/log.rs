@@ -326,9 +326,14 @@ mod tests {
     use super::*;
     use crate::ourdb::FolderDisk;
 
-    fn new_log(durability: Durability) -> (tempfile::TempDir, Log) {
+    fn new_disk() -> (tempfile::TempDir, GuardedDisk) {
         let folder = tempfile::tempdir().unwrap();
         let disk = GuardedDisk::new(Arc::new(FolderDisk::open(folder.path()).unwrap()));
+        (folder, disk)
+    }
+
+    fn new_log(durability: Durability) -> (tempfile::TempDir, Log) {
+        let (folder, disk) = new_disk();
         (folder, Log::open(&disk, Room::new(&disk).unwrap(), durability).unwrap())
     }
 
@@ -433,6 +438,20 @@ mod tests {
 
         log.syncing.lock().take().unwrap().join().unwrap().unwrap();
         assert!(journal_more(&log, 1) && log.may_keep_more(), "the next commit makes up for it");
+    }
+
+    #[test]
+    fn a_backlog_does_not_overfill_a_segment() {
+        let (folder, disk) = new_disk();
+        let mut room = Room::new(&disk).unwrap();
+        room.segment_bytes = 1 << 20;
+        let log = Log::open(&disk, room, Durability::Synced).unwrap();
+        (0..256).for_each(|id| log.restore(id, &[7; 16 << 10]));
+        log.sync().unwrap();
+        assert_eq!(log.db.ids(0..256).unwrap().len(), 256);
+        for file in folder.path().read_dir().unwrap() {
+            assert!(file.unwrap().metadata().unwrap().len() < 2 << 20);
+        }
     }
 
     #[test]

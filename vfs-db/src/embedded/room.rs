@@ -13,7 +13,7 @@ use crate::ourdb::{Disk, DiskFile};
 const BALLAST: &str = "reserve";
 const MAX_BALLAST_BYTES: u64 = 1 << 20;
 const MAX_SEGMENT_BYTES: u64 = 64 << 20;
-/// Set aside for the pages that the catalog needs to take in the journal.
+/// Set aside for what the catalog and the log need to take in the journal.
 const JOURNAL_ROOM_BYTES: u64 = 48 << 20;
 const JOURNAL_ROOM: &str = "reserve.new";
 
@@ -24,7 +24,7 @@ pub(super) struct Room {
     promised: Arc<Mutex<Promised>>,
 }
 
-/// What the commits in the journal may need in the catalog, and a nameless file that holds it.
+/// What the commits in the journal may need later, and a nameless file that holds it.
 #[derive(Default)]
 struct Promised {
     bytes: u64,
@@ -93,7 +93,7 @@ impl Room {
         self.promised.lock().holder.is_some()
     }
 
-    /// The catalog is about to take in the journal.
+    /// The catalog and the log are about to take in the journal.
     pub fn redeem(&self) {
         *self.promised.lock() = Promised::default();
     }

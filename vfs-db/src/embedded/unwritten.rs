@@ -9,6 +9,10 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::ourdb::OurDb;
 
+/// At most 1 MiB, like an upload's batch. A segment ends only between writes, and one that grew far
+/// too long could not be compacted on a full disk.
+const WRITTEN_AT_ONCE: usize = 64;
+
 #[derive(Default)]
 pub(super) struct Unwritten {
     kept: RwLock<Kept>,
@@ -43,14 +47,14 @@ impl Unwritten {
         }
     }
 
-    /// Afterwards the log has all that were kept before the call. After a failure they stay.
+    /// Afterwards the log has all that were kept before the call. After a failure the rest stay.
     pub fn write_to(&self, db: &OurDb) -> io::Result<()> {
         let _alone = self.writing.lock();
-        let chunks = self.kept.read().chunks.clone();
-        if !chunks.is_empty() {
-            db.set_all(chunks.iter().map(|(id, bytes)| (*id, &bytes[..])))?;
+        let chunks: Vec<_> = self.kept.read().chunks.clone().into_iter().collect();
+        for some in chunks.chunks(WRITTEN_AT_ONCE) {
+            db.set_all(some.iter().map(|(id, bytes)| (*id, &bytes[..])))?;
             let mut kept = self.kept.write();
-            for id in chunks.keys() {
+            for (id, _) in some {
                 kept.bytes -= kept.chunks.remove(id).map_or(0, |written| written.len());
             }
         }
