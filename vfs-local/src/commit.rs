@@ -87,7 +87,7 @@ pub(crate) fn commit(
     options: &WriteOptions,
     precondition: Precondition,
 ) -> Result<Written> {
-    let (at, _claim) = root.claim(path, Links::Follow)?;
+    let (at, claim) = root.claim(path, Links::Follow)?;
     let (place, old) = writable_place(&at)?;
     let old = old.map(|_| open_old(root, place)).transpose()?;
     precondition.check(old.as_ref().map(|old| old.record.etag(&old.status)))?;
@@ -110,6 +110,7 @@ pub(crate) fn commit(
             && append::in_place(root, &at.path, place, old, &staged, &options.update)?
         {
             let written = written(&old.file);
+            drop(claim);
             // Only if no crash can bring the piece back: cut short, it ends in the user's bytes,
             // which could pass for its note.
             if root.syncs {

@@ -86,7 +86,7 @@ impl Staged {
         while length > 0 {
             let step = self.pacer.step_bytes();
             length = (length - 1) / step * step;
-            if self.pacer.step(|| self.file.set_len(length)).is_err() {
+            if self.pacer.freeing_step(|| self.file.set_len(length)).is_err() {
                 return;
             }
         }
