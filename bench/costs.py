@@ -42,7 +42,7 @@ def cost(server: Server, work: Work) -> list[float]:
 @contextlib.contextmanager
 def next_round(workload: str, seconds: int) -> Iterator[Work]:
     if workload != "put-big":
-        yield lambda server: WORKLOADS[workload](server, seconds).rate * seconds
+        yield lambda server: WORKLOADS[workload](server, seconds).requests
         return
     # Without the download that checks it, which would count too.
     with random_file(BIG_MIB) as file:

@@ -28,9 +28,10 @@ end"""
 class Result:
     rate: float
     p99_ms: float | None = None
+    requests: float = 1
 
     def scaled(self, factor: float) -> "Result":
-        return Result(self.rate * factor, self.p99_ms)
+        return Result(self.rate * factor, self.p99_ms, self.requests)
 
 
 def median(results: Iterable[Result]) -> Result:
@@ -57,7 +58,7 @@ def wrk(server: Server, seconds: int, connections: int, request: str, least_byte
         output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     count, micros, received, p99, errors = map(float, output.splitlines()[-1].split())
     expect(errors == 0 and received >= count * least_bytes, f"{server.name}: failed or short answers:\n{output}")
-    return Result(count / micros * 1e6, p99 / 1000)
+    return Result(count / micros * 1e6, p99 / 1000, count)
 
 
 def content_of(folder: str, number: int, size: int) -> bytes:
