@@ -1,9 +1,10 @@
 //! Tells without a look at the catalog that a path passes no link and is spelled as stored.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use vfs_core::{Kind, VfsPath, fold_name};
 
+use super::bloom::Bloom;
 use crate::catalog::intact;
 use crate::rows::Row;
 
@@ -11,14 +12,14 @@ const WORDS: usize = 1 << 13;
 
 /// A Bloom filter of the names that, in any folder, are a link's or are not stored in NFC.
 pub(super) struct Aliases {
-    words: Box<[AtomicU64]>,
+    names: Bloom<WORDS>,
     /// Every stored row has been noted.
     is_complete: AtomicBool,
 }
 
 impl Aliases {
     pub fn new() -> Self {
-        Self { words: (0..WORDS).map(|_| 0.into()).collect(), is_complete: false.into() }
+        Self { names: Bloom::default(), is_complete: false.into() }
     }
 
     /// Must come before the row shows.
@@ -26,8 +27,7 @@ impl Aliases {
         let name = Row::name_in(key);
         let is_ordinary = |(kind, stored)| kind != Kind::Symlink && stored == name;
         if !intact(key, value).and_then(Row::kind_and_name).is_some_and(is_ordinary) {
-            let (word, bit) = self.place(name);
-            word.fetch_or(bit, SeqCst);
+            self.names.add(name);
         }
     }
 
@@ -41,15 +41,8 @@ impl Aliases {
 
     /// False if only the catalog can tell.
     pub fn is_plain(&self, path: &VfsPath) -> bool {
-        let is_plain = |name: &str| {
-            let (word, bit) = self.place(name.as_bytes());
-            word.load(SeqCst) & bit == 0 && fold_name(name) == name
-        };
+        let is_plain =
+            |name: &str| !self.names.may_have(name.as_bytes()) && fold_name(name) == name;
         self.is_complete() && path.reserved_at().is_none() && path.segments().all(is_plain)
-    }
-
-    fn place(&self, name: &[u8]) -> (&AtomicU64, u64) {
-        let hash = crc32fast::hash(name) as usize;
-        (&self.words[hash / 64 % WORDS], 1 << (hash % 64))
     }
 }

@@ -2,6 +2,7 @@
 
 mod aliases;
 mod backend;
+mod bloom;
 mod committer;
 mod format;
 mod instance;

@@ -3,10 +3,10 @@
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use vfs_core::Result;
 
+use super::bloom::Bloom;
 use super::run::{Row, Run};
 use super::tables::{GoOn, bounds, in_order};
 use crate::catalog::{Keys, Table};
@@ -27,34 +27,11 @@ pub(super) struct Recent {
     open: [OpenRows; Table::ALL.len()],
     /// Oldest first. Each has less than half the rows of the one before, so they are few.
     runs: Vec<Arc<Run>>,
-    /// Most keys that are asked for are in no run.
-    filter: Option<Arc<Filter>>,
+    /// Most keys that are asked for are in no run. Clones can share it, since a key that another
+    /// has added only costs a search.
+    filter: Option<Arc<Bloom<FILTER_WORDS>>>,
     /// Of all that was set, also if it has been replaced since.
     bytes: usize,
-}
-
-/// A Bloom filter. Clones can share it, since a key that another has added only costs a search.
-struct Filter([AtomicU64; FILTER_WORDS]);
-
-impl Filter {
-    fn new() -> Arc<Self> {
-        Arc::new(Self([const { AtomicU64::new(0) }; FILTER_WORDS]))
-    }
-
-    fn word_and_bits(&self, key: &[u8]) -> (&AtomicU64, u64) {
-        let hash = twox_hash::XxHash3_64::oneshot(key);
-        (&self.0[(hash >> 32) as usize % FILTER_WORDS], 1 << (hash % 64) | 1 << (hash / 64 % 64))
-    }
-
-    fn add(&self, key: &[u8]) {
-        let (word, bits) = self.word_and_bits(key);
-        word.fetch_or(bits, Relaxed);
-    }
-
-    fn may_have(&self, key: &[u8]) -> bool {
-        let (word, bits) = self.word_and_bits(key);
-        word.load(Relaxed) & bits == bits
-    }
 }
 
 impl Recent {
@@ -64,7 +41,7 @@ impl Recent {
 
     pub fn set(&mut self, table: Table, key: &[u8], value: Option<&[u8]>) {
         self.bytes += FRAME_BYTES + key.len() + value.map_or(0, <[u8]>::len);
-        self.filter.get_or_insert_with(Filter::new).add(key);
+        self.filter.get_or_insert_default().add(key);
         self.open[table as usize].insert(key.into(), value.map(Into::into));
     }
 
