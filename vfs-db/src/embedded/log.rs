@@ -10,7 +10,7 @@ use vfs_core::{Durability, Result};
 
 use super::lulls::Lulls;
 use super::room::Room;
-use super::unwritten::Unwritten;
+use super::unwritten::{Unwritten, borrowed};
 use crate::catalog::Keys;
 use crate::chunk_store::{ChunkStore, Effort, Extent, Stored};
 use crate::ourdb::guarded::GuardedDisk;
@@ -65,7 +65,7 @@ impl Log {
         self.db.reserve_ids(1)
     }
 
-    /// Writes the chunks that a commit carries.
+    /// Writes the chunks that a commit carries. One with none does not wait for the log's end.
     pub fn put_carried(&self, chunks: &[(u64, Bytes)]) -> io::Result<()> {
         if chunks.is_empty() { Ok(()) } else { self.put_all(borrowed(chunks)).map(drop) }
     }
@@ -211,10 +211,6 @@ impl Drop for Log {
     fn drop(&mut self) {
         self.syncing.get_mut().take().map(JoinHandle::join);
     }
-}
-
-fn borrowed(chunks: &[(u64, Bytes)]) -> impl Iterator<Item = (u64, &[u8])> + Clone {
-    chunks.iter().map(|(id, bytes)| (*id, &bytes[..]))
 }
 
 /// Damage concerns one chunk; any other failure, the whole read.

@@ -8,7 +8,6 @@ use crate::catalog::{Keys, Table};
 /// A key without a value has been removed.
 pub(super) type Row<'a> = (&'a [u8], Option<&'a [u8]>);
 
-#[derive(Default)]
 pub(super) struct Run {
     bytes: Vec<u8>,
     /// By table, and then by key.

@@ -27,6 +27,10 @@ struct Kept {
     bytes: usize,
 }
 
+pub(super) fn borrowed(chunks: &[(u64, Bytes)]) -> impl Iterator<Item = (u64, &[u8])> + Clone {
+    chunks.iter().map(|(id, bytes)| (*id, &bytes[..]))
+}
+
 impl Unwritten {
     pub fn bytes(&self) -> u64 {
         self.kept.read().bytes as u64
@@ -50,9 +54,10 @@ impl Unwritten {
     /// Afterwards the log has all that were kept before the call. After a failure the rest stay.
     pub fn write_to(&self, db: &OurDb) -> io::Result<()> {
         let _alone = self.writing.lock();
-        let chunks: Vec<_> = self.kept.read().chunks.clone().into_iter().collect();
+        let chunks: Vec<_> =
+            self.kept.read().chunks.iter().map(|(id, bytes)| (*id, bytes.clone())).collect();
         for some in chunks.chunks(WRITTEN_AT_ONCE) {
-            db.set_all(some.iter().map(|(id, bytes)| (*id, &bytes[..])))?;
+            db.set_all(borrowed(some))?;
             let mut kept = self.kept.write();
             for (id, _) in some {
                 kept.bytes -= kept.chunks.remove(id).map_or(0, |written| written.len());
