@@ -84,11 +84,12 @@ async fn a_small_file_takes_one_sync_and_an_equal_one_no_room() {
         fewest_syncs = fewest_syncs.min(disk.0.lock().syncs - before);
     }
     assert_eq!(fewest_syncs, 1);
-    let log_bytes = || disk.shared().open("00000001.log").unwrap().size().unwrap();
     fs.file_write("/equal", &content).await.unwrap();
     // Only then is the log sure to have all.
     drop(fs);
-    assert_eq!(log_bytes() / content.len() as u64, 5);
+    let log_bytes = disk.shared().open("00000001.log").unwrap().size().unwrap();
+    let five_files = 5 * content.len() as u64;
+    assert!((five_files..five_files + 1000).contains(&log_bytes), "{log_bytes}");
 }
 
 #[tokio::test]
