@@ -229,11 +229,12 @@ impl Store {
         Ok(verified.collect())
     }
 
-    /// Like [`read_at`](Self::read_at), but looks again for a chunk that has moved meanwhile.
+    /// Like [`read_at`](Self::read_at), but looks again for a chunk that it misses. That may have
+    /// moved meanwhile, or the new view may have brought it back from the journal.
     pub fn read_anywhere(&self, chunks: &[(Hash, Chunk)]) -> Result<Vec<Option<Bytes>>> {
         let mut found = self.read_at(chunks)?;
-        for ((hash, tried), bytes) in chunks.iter().zip(&mut found) {
-            let mut tried = tried.address;
+        for ((hash, _), bytes) in chunks.iter().zip(&mut found) {
+            let mut tried = None;
             while bytes.is_none()
                 && let Some(chunk) =
                     self.catalog.view()?.get::<Chunk>(hash)?.filter(|c| c.address != tried)

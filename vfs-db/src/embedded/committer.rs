@@ -156,10 +156,6 @@ impl Committer {
             // Commits that were only in memory may be lost with it.
             self.redb.generations.forget_all();
             tracing::error!(%error, "a commit failed");
-            if self.redb.disk.check_writable().is_err() {
-                // The log may have lost small chunks, which a replay finds in the journal.
-                self.redb.current().retire();
-            }
         }
         let patience = self.patience();
         self.due = match committed {

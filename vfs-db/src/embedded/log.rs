@@ -33,6 +33,7 @@ type Syncing = Option<JoinHandle<io::Result<()>>>;
 /// Chunks as OurDB records, each under the next id.
 pub(super) struct Log {
     db: Arc<OurDb>,
+    disk: GuardedDisk,
     syncing: Mutex<Syncing>,
     pub pacer: Arc<Pacer>,
     pub lulls: Arc<Lulls>,
@@ -51,7 +52,8 @@ impl Log {
         let options = Options { segment_bytes: room.segment_bytes as u32, salvage: true };
         let db = Arc::new(OurDb::open(Arc::new(disk.clone()), options)?);
         let (syncing, pacer, lulls, unsynced, unswept, unwritten) = Default::default();
-        Ok(Self { db, syncing, pacer, lulls, room, durability, unsynced, unswept, unwritten })
+        let disk = disk.clone();
+        Ok(Self { db, disk, syncing, pacer, lulls, room, durability, unsynced, unswept, unwritten })
     }
 
     /// Comes after the replay and before any upload, with the highest id that the catalog knows.
@@ -91,10 +93,12 @@ impl Log {
         }
     }
 
-    /// Keeps a chunk from the journal for the next sync, unless the log has it.
+    /// Keeps a chunk from the journal for the next sync, unless the log has it. After a failed
+    /// sync, what the log shows may be about to leave the page cache.
     pub fn restore(&self, id: u64, bytes: &[u8]) {
+        let is_trusted = self.disk.check_writable().is_ok();
         let is_written = || matches!(self.db.get(id), Ok(Some(stored)) if stored == bytes);
-        if self.unwritten.get(id).is_none() && !is_written() {
+        if self.unwritten.get(id).is_none() && !(is_trusted && is_written()) {
             self.unwritten.keep([(id, bytes)].into_iter());
         }
     }
@@ -448,6 +452,17 @@ mod tests {
         for file in folder.path().read_dir().unwrap() {
             assert!(file.unwrap().metadata().unwrap().len() < 2 << 20);
         }
+    }
+
+    #[test]
+    fn a_replay_trusts_the_log_only_until_a_sync_has_failed() {
+        let (_folder, log) = new_log(Durability::Synced);
+        log.put_carried(&[(1, "chunk".into())]).unwrap();
+        log.restore(1, b"chunk");
+        assert_eq!(log.unwritten.get(1), None);
+        log.disk.vital::<()>(Err(io::Error::other("meant"))).unwrap_err();
+        log.restore(1, b"chunk");
+        assert_eq!(log.unwritten.get(1), Some("chunk".into()));
     }
 
     #[test]

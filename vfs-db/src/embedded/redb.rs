@@ -88,14 +88,21 @@ impl Redb {
         self.current().check_sound()
     }
 
+    /// A failed sync may have cost the log small chunks, which a replay finds in the journal. That
+    /// leaves an instance that only reads.
+    fn may_use(&self, instance: &Instance, to_write: bool) -> bool {
+        let needs_replay = self.disk.check_writable().is_err() && instance.is_usable(true);
+        instance.is_usable(to_write) && !needs_replay
+    }
+
     /// The instance, opened again if a failure has broken it.
     pub(super) fn usable(&self, to_write: bool) -> Result<Arc<Instance>> {
         let current = self.current();
-        if current.is_usable(to_write) {
+        if self.may_use(&current, to_write) {
             return Ok(current);
         }
         let mut instance = self.instance.write();
-        if !instance.is_usable(to_write) {
+        if !self.may_use(&instance, to_write) {
             instance.retire();
             self.room.redeem();
             self.room.prepare_removal();

@@ -222,6 +222,32 @@ async fn a_restart_does_not_trust_what_a_failed_sync_left_in_the_cache() {
 }
 
 #[tokio::test]
+async fn small_files_stay_readable_when_a_background_sync_drops_them() {
+    let (disk, mut files) = (SimulatedDisk::default(), Vec::new());
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    fs.dir_create("/d").await.unwrap();
+    disk.0.lock().holds_log = true;
+    while !disk.0.lock().has_held_log {
+        let (name, content) = (format!("/d/{}", files.len()), noise(files.len() as u64, 16 << 10));
+        // On a slow machine, the held sync may be one that commits wait for.
+        let write = tokio::time::timeout(Duration::from_secs(5), fs.file_write(&name, &content));
+        files.extend(write.await.ok().map(Result::unwrap).map(|_| (name, content)));
+    }
+    disk.0.lock().fails_syncs = true;
+    disk.0.lock().holds_log = false;
+    // Before, during and after the failure.
+    for is_last in [false, true] {
+        while is_last && disk.0.lock().evictions == 0 {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        for (name, content) in files.iter().skip(is_last.into()).step_by(2) {
+            assert!(fs.file_read(name).await.unwrap() == *content, "{name}");
+        }
+    }
+    fs.dir_create("/refused").await.unwrap_err();
+}
+
+#[tokio::test]
 async fn a_repair_salvages_small_files_from_the_journal() {
     for has_catalog in [true, false] {
         let folder = copy_of("format-3");
