@@ -25,6 +25,7 @@ mod tail;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
@@ -108,6 +109,8 @@ pub struct OurDb {
     syncing: Mutex<()>,
     lookup: RwLock<Lookup>,
     files: Cache<u32, Arc<dyn DiskFile>>,
+    /// The number of the segment that last left the page cache.
+    last_written_behind: AtomicU32,
 }
 
 impl OurDb {
@@ -127,6 +130,7 @@ impl OurDb {
             syncing,
             lookup: lookup.into(),
             files,
+            last_written_behind: AtomicU32::default(),
         })
     }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::lookup::Lookup;
 use super::record::{HEADER_BYTES, Header, Kind, Link};
@@ -65,8 +66,18 @@ impl OurDb {
     }
 
     pub(crate) fn write_behind(&self) {
-        let file = self.tail.lock().file.clone();
+        let (number, file) = {
+            let tail = self.tail.lock();
+            (tail.number, tail.file.clone())
+        };
         file.write_behind();
+        // Only synced pages can go, so the end of the segment before had to stay until it was sealed.
+        let before = self.last_written_behind.fetch_max(number, Relaxed);
+        if before + 1 == number
+            && let Ok(Some(sealed)) = self.segment(before)
+        {
+            sealed.write_behind();
+        }
     }
 
     /// One at a time: of two overlapping syncs, the kernel tells only one about a failure.

@@ -28,6 +28,8 @@ struct File {
     current: Vec<u8>,
     durable: Vec<u8>,
     unsynced: Vec<Write>,
+    /// Only pages that have been synced can leave the page cache.
+    is_cached: bool,
 }
 
 /// Takes a name away, gives one to a file, or both at once.
@@ -85,6 +87,10 @@ fn rename(names: &mut BTreeMap<String, usize>, (from, to): &Renaming) {
 }
 
 impl State {
+    pub fn is_cached(&self, name: &str) -> bool {
+        self.files[self.names[name]].is_cached
+    }
+
     pub fn power_loss(&self, seed: u64) -> Image {
         let mut rng = fastrand::Rng::with_seed(seed);
         // Sometimes nearly everything arrives, which is when a single lost write does most harm.
@@ -144,6 +150,7 @@ impl State {
     fn write(&mut self, file: usize, write: Write) {
         write.apply(&mut self.files[file].current);
         self.files[file].unsynced.push(write);
+        self.files[file].is_cached = true;
     }
 
     fn rename(&mut self, change: Renaming) {
@@ -163,7 +170,7 @@ impl SimulatedDisk {
         let files = image.values().map(|bytes| File {
             current: bytes.clone(),
             durable: bytes.clone(),
-            unsynced: Vec::new(),
+            ..File::default()
         });
         Self(Arc::new(Mutex::new(State {
             files: files.collect(),
@@ -285,6 +292,7 @@ impl DiskFile for OpenFile {
         let mut state = self.0.0.lock();
         state.evictions += 1;
         let file = &mut state.files[self.1];
+        file.is_cached &= !file.unsynced.is_empty();
         file.current.clone_from(&file.durable);
         file.unsynced.iter().for_each(|write| write.apply(&mut file.current));
     }

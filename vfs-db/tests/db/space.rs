@@ -172,3 +172,14 @@ async fn a_large_upload_leaves_the_page_cache_beside_other_writes() {
     upload.commit(Precondition::Any, None).await.unwrap();
     assert!(disk.0.lock().evictions >= 9, "{evictions_after:?}");
 }
+
+/// Here each batch fills a segment.
+#[tokio::test]
+async fn a_large_upload_leaves_no_full_segment_in_the_page_cache() {
+    let disk = SimulatedDisk::default();
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    fs.file_write("/large", &noise(1, 24 << 20)).await.unwrap();
+    let is_cached = |segment: &u32| disk.0.lock().is_cached(&format!("{segment:08}.log"));
+    assert!((1..6).all(|segment| is_cached(&segment)), "the first 8 MiB stay");
+    assert_eq!((10..20).find(is_cached), None);
+}
