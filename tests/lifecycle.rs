@@ -99,3 +99,12 @@ fn a_kill_loses_nothing_acknowledged_and_shows_nothing_half_done() {
         }
     }
 }
+
+/// The setting comes from outside the manifest, and nothing else would fail without it.
+#[cfg(all(feature = "jemalloc", target_os = "linux", target_env = "gnu"))]
+#[test]
+fn all_threads_share_one_pool_of_memory() {
+    let mut command = crate::support::ourdav(&std::env::temp_dir());
+    command.arg("--version").env("_RJEM_MALLOC_CONF", "confirm_conf:true");
+    assert_contains(&crate::support::run(&mut command), "Set conf value: narenas:1\n");
+}

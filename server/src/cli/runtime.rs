@@ -21,6 +21,7 @@ pub(super) fn start() -> std::io::Result<Runtime> {
         .build()
 }
 
+/// For builds without jemalloc.
 /// glibc keeps twice as much free memory as the largest block freed so far; see mallopt(3). With
 /// less than this, an upload's receive buffers go back to the kernel and are faulted in again.
 fn keep_receive_buffers() {
