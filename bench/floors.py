@@ -6,11 +6,12 @@ import resource
 import statistics
 import subprocess
 import tempfile
+import uuid
 from collections.abc import Callable
 from functools import partial
 
-from load import MIB, print_table, random_file, ratio, reporting_steal
-from peers import PEERS
+from load import MIB, expect_content, print_table, random_file, ratio, reporting_steal
+from peers import PEERS, bare_store
 from race import attempt, options
 from servers import Server, running
 from workloads import BIG_MIB, each_file, upload
@@ -28,6 +29,9 @@ FLOORS = [
     ("put-big", "local", "sync loop", "nginx"),
     ("put-big", "db", "stream", "nginx"),
     ("put-big", "local", "stream", "nginx"),
+    ("put-big", "db", "chunks", "warm lighttpd"),
+    ("put-big", "db", "stream", "warm lighttpd"),
+    ("put-big", "local-nosync", "stream", "warm lighttpd"),
 ]
 
 
@@ -41,6 +45,22 @@ def upload_only(store: Server) -> float:
         return upload(store, "/file", file)
 
 
+def warm_upload(peer: Server) -> float:
+    """Into the memory that a deleted upload has just freed, which a virtual machine's host need not provide anew."""
+    os.sync()
+    with random_file(BIG_MIB) as file:
+        upload(peer, "/warming", file)
+        peer.call("DELETE", "/warming")
+        path = f"/{uuid.uuid4().hex}"
+        rate = upload(peer, path, file)
+        expect_content(peer, path, file)
+    return rate
+
+
+def peer_rate(workload: str, peer: Server, seconds: int) -> float:
+    return warm_upload(peer) if peer.name.startswith("warm ") else attempt(workload, peer, seconds).rate
+
+
 def bare_program(
     stack: contextlib.ExitStack, workload: str, work: str, peer: Server, seconds: int
 ) -> Callable[[], float]:
@@ -49,7 +69,7 @@ def bare_program(
     if work == "stream":
         return partial(loop, "stream-loop", peer, BIG_MIB)
     if work == "chunks":
-        store = stack.enter_context(running("bare", lambda home, port: ["bare-store", str(port), f"{home}/root"]))
+        store = stack.enter_context(running("bare", bare_store))
         return partial(upload_only, store)
     if workload == "put-big":
         return lambda: BIG_MIB * loop("sync-loop", peer, 1, 1, BIG_MIB * MIB)
@@ -68,10 +88,11 @@ def main() -> None:
     rows = [["Against a bare program", "It does", "ourdav", "Bare", "Peer", "ourdav/bare", "Bare/peer"]]
     for workload, name, work, peer_name in (floor for floor in FLOORS if floor[0] in given.only):
         with contextlib.ExitStack() as stack:
-            server, peer = stack.enter_context(running(name)), stack.enter_context(running(peer_name, PEERS[peer_name]))
+            server = stack.enter_context(running(name))
+            peer = stack.enter_context(running(peer_name, PEERS[peer_name.removeprefix("warm ")]))
             measure, turns = bare_program(stack, workload, work, peer, given.seconds), []
             for _ in range(given.rounds):
-                rates = [attempt(workload, each, given.seconds).rate for each in (server, peer)]
+                rates = attempt(workload, server, given.seconds).rate, peer_rate(workload, peer, given.seconds)
                 os.sync()
                 turns.append((rates[0], measure(), rates[1]))
         ours, bare, theirs = zip(*turns, strict=True)

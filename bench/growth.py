@@ -25,7 +25,7 @@ from load import (
     seconds_of,
     wrk,
 )
-from peers import PEERS
+from peers import PEERS, bare_store
 from servers import Server, expect, lock_body, running
 from workloads import BIG_MIB, each_file, get_4k, get_big, listing, put_4k, put_big
 
@@ -148,13 +148,19 @@ def locks() -> Iterator[Row]:
         yield compared("listing their folder, entries/s", *(partial(listing, each, SECONDS) for each in (few, many)))
 
 
+def receiver_beside(server: Server) -> contextlib.AbstractContextManager[Server]:
+    """A peer would write nothing to the disk meanwhile. With a bare store, it shows what the machine does."""
+    return running("bare", bare_store) if server.name in PEERS else contextlib.nullcontext(server)
+
+
 def beside_upload(name: str, file: str) -> dict[str, tuple[float, float]]:
     """On a new server, since a store that has the file would write nothing."""
-    with running(name) as server:
+    with running(name, PEERS.get(name)) as server, receiver_beside(server) as receiver:
         loads: dict[str, Load] = {"get-4k": partial(get_4k, server, 1, 4), "put-4k": partial(put_4k, server, 1, 4)}
+        get_4k(server, 1, 4)
         let_the_disk_rest()
         alone = {label: load() for label, load in loads.items()}
-        with subprocess.Popen(curl(server, "/large", "-T", file)) as upload:
+        with subprocess.Popen(curl(receiver, "/large", "-T", file)) as upload:
             beside = {label: load() for label, load in loads.items()}
             expect(upload.poll() is None, "the upload ended too soon")
         expect(upload.returncode == 0, "the upload failed")
@@ -165,7 +171,7 @@ def beside_upload(name: str, file: str) -> dict[str, tuple[float, float]]:
 def uploads() -> Iterator[Row]:
     """Alone, and beside a large upload"""
     with random_file(4096) as file:
-        for name in ("db", "local"):
+        for name in ("db", "local", "lighttpd"):
             rounds = [beside_upload(name, file) for _ in range(FEW_ROUNDS)]
             for label in rounds[0]:
                 alone, beside = (statistics.median(each[label][case] for each in rounds) for case in (0, 1))
@@ -192,6 +198,7 @@ def rewrite_latencies(file: str) -> dict[str, float]:
             "resumed upload": worst_second(server, curl(server, "/large", "-H", rest, "-T", file)),
             "COPY": worst_second(server, curl(server, "/large", "-X", "COPY", "-H", "Destination: /copy")),
             "DELETE": worst_second(server, curl(server, "/copy", "-X", "DELETE")),
+            "rm": worst_second(server, ["rm", f"{server.home}/root/large"]),
         }
 
 
@@ -199,7 +206,7 @@ def copies() -> Iterator[Row]:
     """Alone, and beside 1 GiB that a folder copies or frees"""
     with random_file(1024) as file:
         rounds = [rewrite_latencies(file) for _ in range(FEW_ROUNDS)]
-    for case in ("resumed upload", "COPY", "DELETE"):
+    for case in ("resumed upload", "COPY", "DELETE", "rm"):
         alone, beside = (statistics.median(each[key] for each in rounds) for key in ("alone", case))
         yield f"{case}: put-4k, worst second's p99 in ms", alone, beside
 

@@ -107,6 +107,11 @@ def dav_server(home: Path, port: int) -> list[str]:
     return ["stock-dav-server", f"{home}/root", str(port), LOGIN]
 
 
+def bare_store(home: Path, port: int) -> list[str]:
+    """It only takes uploads, so it is in no race."""
+    return ["bare-store", str(port), f"{home}/root"]
+
+
 PEERS: dict[str, Command] = {
     "nginx": nginx,
     "lighttpd": lighttpd,
