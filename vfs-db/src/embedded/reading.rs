@@ -63,6 +63,10 @@ impl Reading {
         self.handed_over.bytes() > 0
     }
 
+    pub fn has_recent_rows(&self) -> bool {
+        self.newest.bytes() > 0 || self.is_taking_in()
+    }
+
     fn table(&self, table: Table) -> Result<&ReadOnlyTable<Raw, Raw>> {
         let cell = &self.stored.tables[table as usize];
         if let Some(open) = cell.get() {

@@ -88,15 +88,20 @@ impl Redb {
         self.current().check_sound()
     }
 
-    /// A failed sync may have cost the log small chunks, which a replay finds in the journal. That
-    /// leaves an instance that only reads.
+    /// A failed sync may have cost the log the small chunks of recent rows, which a replay finds in
+    /// the journal. That leaves an instance that only reads.
     fn may_use(&self, instance: &Instance, to_write: bool) -> bool {
-        let needs_replay = self.disk.check_writable().is_err() && instance.is_usable(true);
+        let needs_replay = self.disk.check_writable().is_err()
+            && instance.is_usable(true)
+            && instance.view().has_recent_rows();
         instance.is_usable(to_write) && !needs_replay
     }
 
     /// The instance, opened again if a failure has broken it.
     pub(super) fn usable(&self, to_write: bool) -> Result<Arc<Instance>> {
+        if to_write {
+            self.disk.check_writable()?;
+        }
         let current = self.current();
         if self.may_use(&current, to_write) {
             return Ok(current);

@@ -233,6 +233,7 @@ async fn small_files_stay_readable_when_a_background_sync_drops_them() {
         let write = tokio::time::timeout(Duration::from_secs(5), fs.file_write(&name, &content));
         files.extend(write.await.ok().map(Result::unwrap).map(|_| (name, content)));
     }
+    disk.0.lock().catalog_openings = 0;
     disk.0.lock().fails_syncs = true;
     disk.0.lock().holds_log = false;
     // Before, during and after the failure.
@@ -244,7 +245,26 @@ async fn small_files_stay_readable_when_a_background_sync_drops_them() {
             assert!(fs.file_read(name).await.unwrap() == *content, "{name}");
         }
     }
+    // Meanwhile the catalog falls due to take the commits in.
+    tokio::time::sleep(Duration::from_millis(1200)).await;
     fs.dir_create("/refused").await.unwrap_err();
+    assert_eq!(disk.0.lock().catalog_openings, 1);
+}
+
+/// Opening it reads all of it from a failing disk, and one bad page would end all reading.
+#[tokio::test]
+async fn a_failed_sync_leaves_the_catalog_open_if_it_lacks_nothing() {
+    let disk = SimulatedDisk::default();
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    fs.file_write("/kept", &noise(1, 4096)).await.unwrap();
+    drop(fs);
+    let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
+    disk.0.lock().catalog_openings = 0;
+    disk.0.lock().fails_syncs = true;
+    fs.file_write("/large", &noise(2, 1 << 20)).await.unwrap_err();
+    fs.dir_create("/refused").await.unwrap_err();
+    assert!(fs.file_read("/kept").await.unwrap() == noise(1, 4096));
+    assert_eq!(disk.0.lock().catalog_openings, 0);
 }
 
 #[tokio::test]

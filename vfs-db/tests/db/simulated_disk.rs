@@ -45,6 +45,7 @@ pub struct State {
     pub syncs: usize,
     /// How often a file was told to leave the page cache.
     pub evictions: usize,
+    pub catalog_openings: usize,
     /// The number of the one operation that fails.
     pub failing: Option<usize>,
     /// As on Linux, the writes that such a sync drops stay readable until they leave the cache.
@@ -187,7 +188,9 @@ impl SimulatedDisk {
 
 impl Disk for SimulatedDisk {
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(OpenFile(self.clone(), self.0.lock().find(name)?)))
+        let mut state = self.0.lock();
+        state.catalog_openings += usize::from(name == "catalog.redb");
+        Ok(Arc::new(OpenFile(self.clone(), state.find(name)?)))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
