@@ -156,7 +156,10 @@ def receiver_beside(server: Server) -> contextlib.AbstractContextManager[Server]
 def beside_upload(name: str, file: str) -> dict[str, tuple[float, float]]:
     """On a new server, since a store that has the file would write nothing."""
     with running(name, PEERS.get(name)) as server, receiver_beside(server) as receiver:
-        loads: dict[str, Load] = {"get-4k": partial(get_4k, server, 1, 4), "put-4k": partial(put_4k, server, 1, 4)}
+        loads: dict[str, Load] = {"get-4k": partial(get_4k, server, 1, 4)}
+        # A peer's writes wait for no sync, so they would be no control.
+        if name not in PEERS:
+            loads["put-4k"] = partial(put_4k, server, 1, 4)
         get_4k(server, 1, 4)
         let_the_disk_rest()
         alone = {label: load() for label, load in loads.items()}
@@ -198,7 +201,7 @@ def rewrite_latencies(file: str) -> dict[str, float]:
             "resumed upload": worst_second(server, curl(server, "/large", "-H", rest, "-T", file)),
             "COPY": worst_second(server, curl(server, "/large", "-X", "COPY", "-H", "Destination: /copy")),
             "DELETE": worst_second(server, curl(server, "/copy", "-X", "DELETE")),
-            "rm": worst_second(server, ["rm", f"{server.home}/root/large"]),
+            "rm": worst_second(server, ["sh", "-c", 'rm "$0/large" && sync "$0"', f"{server.home}/root"]),
         }
 
 
