@@ -6,15 +6,14 @@ import resource
 import statistics
 import subprocess
 import tempfile
-import uuid
 from collections.abc import Callable
 from functools import partial
 
-from load import MIB, expect_content, print_table, random_file, ratio, reporting_steal
+from load import MIB, print_table, random_file, ratio, reporting_steal
 from peers import PEERS, bare_store
 from race import attempt, options
 from servers import Server, running
-from workloads import BIG_MIB, each_file, upload
+from workloads import BIG_MIB, checked_upload, each_file, upload
 
 # The workload, our server, what the bare program does, and the fastest peer.
 FLOORS = [
@@ -51,10 +50,7 @@ def warm_upload(peer: Server) -> float:
     with random_file(BIG_MIB) as file:
         upload(peer, "/warming", file)
         peer.call("DELETE", "/warming")
-        path = f"/{uuid.uuid4().hex}"
-        rate = upload(peer, path, file)
-        expect_content(peer, path, file)
-    return rate
+        return checked_upload(peer, file)
 
 
 def peer_rate(workload: str, peer: Server, seconds: int) -> float:

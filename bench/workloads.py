@@ -75,13 +75,18 @@ def upload(server: Server, path: str, file: str) -> float:
     return BIG_MIB / seconds_of(lambda: subprocess.run(command, check=True))
 
 
+def checked_upload(server: Server, file: str) -> float:
+    """Under a new name. Reading it back is not timed."""
+    path = f"/{uuid.uuid4().hex}"
+    rate = upload(server, path, file)
+    expect_content(server, path, file)
+    return rate
+
+
 def put_big(server: Server, _seconds: int) -> Result:
     """MiB/s"""
-    path = f"/{uuid.uuid4().hex}"
     with random_file(BIG_MIB) as file:
-        rate = upload(server, path, file)
-        expect_content(server, path, file)
-    return Result(rate)
+        return Result(checked_upload(server, file))
 
 
 def copy_tree(server: Server, _seconds: int) -> Result:
