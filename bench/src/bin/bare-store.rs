@@ -26,11 +26,11 @@ fn receive(
     empty: Receiver<Vec<u8>>,
     full: Sender<Batch>,
 ) -> anyhow::Result<()> {
-    let (mut search, mut buffer) = (boundary::Search::default(), empty.recv()?);
+    let mut buffer = empty.recv()?;
     let (mut ends, mut cut, mut filled) = (Vec::new(), 0, 0);
     while let count @ 1.. = body.read(&mut buffer[filled..][..READ_BYTES])? {
         filled += count;
-        while let Some(length) = search.find(&buffer[cut..filled]) {
+        while let Some(length) = boundary::chunk_length(&buffer[cut..filled]) {
             cut += length;
             ends.push(cut);
         }
@@ -41,10 +41,7 @@ fn receive(
             (cut, filled) = (0, filled - cut);
         }
     }
-    while cut < filled {
-        cut += search.find_at_end(&buffer[cut..filled]);
-        ends.push(cut);
-    }
+    ends.push(filled);
     Ok(full.send((buffer, ends))?)
 }
 

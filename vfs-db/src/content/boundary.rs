@@ -1,176 +1,160 @@
-//! Finds where FastCDC 2020 ends a chunk. It has the `fastcdc` crate's table and cuts, but goes on
-//! where it stopped when more bytes arrive, and is about 1.4 times as fast.
+//! Finds where a chunk ends: of all lengths that it may have, at the one whose last bytes hash lowest.
+//! Other cuts would read just as well, but would give equal content other chunks and another ETag.
 
-use std::ops::Range;
-use std::sync::LazyLock;
+use memchr::memmem::Finder;
+use mincdc::{Cdc, MinCdcHash4};
+use twox_hash::XxHash3_64;
 
-use fastcdc::v2020::{Normalization, get_gear_with_seed, select_masks};
+pub(super) const MIN_CHUNK: usize = 32 << 10;
+pub(super) const MAX_CHUNK: usize = 128 << 10;
 
-pub(super) const MIN_CHUNK: usize = 16 << 10;
-const AVERAGE_CHUNK: usize = 64 << 10;
-pub(super) const MAX_CHUNK: usize = 256 << 10;
+/// The hash that finds the candidates sees only this many, which lets it use the vector units.
+const MARK_BYTES: usize = 4;
+const MULTIPLIER: u32 = 0x915f_77f5;
+const ADDEND: u32 = 0x3463_6463;
+/// The hash that chooses among them sees this many.
+const CONTEXT_BYTES: usize = 64;
+/// Candidates are at least this far apart, which bounds the work for any input.
+const LEAST_STEP: usize = 32;
 
-/// Earlier bytes have been shifted out of the bits that the masks look at.
-const WINDOW: usize = 48;
-/// Each step of the hash waits for the last, so several stretches are hashed side by side.
-const LANES: usize = 4;
-const LANE_BYTES: usize = 1024;
-/// Divides the three chunk sizes.
-const BLOCK_BYTES: usize = LANES * LANE_BYTES;
-
-struct Gear {
-    values: [u64; 256],
-    /// With these, two bytes need only one shift.
-    doubled: [u64; 256],
-    /// Below the average size, and from there on.
-    masks: (u64, u64),
+/// The length of the chunk that `bytes` begin with, once enough have come to tell.
+/// Where a file ends before that, the rest of it is one chunk.
+pub(super) fn chunk_length(bytes: &[u8]) -> Option<usize> {
+    (bytes.len() > MAX_CHUNK).then(|| best_cut(&bytes[..MAX_CHUNK]))
 }
 
-static GEAR: LazyLock<Gear> = LazyLock::new(|| {
-    let (values, doubled) = get_gear_with_seed(0);
-    Gear {
-        values: std::array::from_fn(|byte| values[byte]),
-        doubled: std::array::from_fn(|byte| doubled[byte]),
-        masks: select_masks(AVERAGE_CHUNK, Normalization::Level1),
-    }
-});
-
-impl Gear {
-    fn mask_at(&self, offset: usize) -> u64 {
-        if offset < AVERAGE_CHUNK { self.masks.0 } else { self.masks.1 }
-    }
-
-    fn roll(&self, hash: u64, byte: u8) -> u64 {
-        (hash << 1).wrapping_add(self.values[usize::from(byte)])
-    }
-
-    fn hash_before(&self, chunk: &[u8], offset: usize) -> u64 {
-        let window = &chunk[(offset - WINDOW).max(MIN_CHUNK)..offset];
-        window.iter().fold(0, |hash, &byte| self.roll(hash, byte))
-    }
-
-    /// `span` lies within one block.
-    fn first_cut(&self, chunk: &[u8], mut span: Range<usize>) -> Option<usize> {
-        let (mask, mut hash) = (self.mask_at(span.start), self.hash_before(chunk, span.start));
-        span.find(|&offset| {
-            hash = self.roll(hash, chunk[offset]);
-            hash & mask == 0
-        })
-    }
-
-    /// Not inlined, so that its speed does not depend on the caller.
-    #[inline(never)]
-    fn block_has_cut(&self, chunk: &[u8], start: usize) -> bool {
-        let (block, mask) = (&chunk[start..][..BLOCK_BYTES], self.mask_at(start));
-        let mut hashes: [u64; LANES] =
-            std::array::from_fn(|lane| self.hash_before(chunk, start + lane * LANE_BYTES));
-        for turn in 0..LANE_BYTES / 4 {
-            for offset in [turn * 4, turn * 4 + 2] {
-                for (lane, hash) in hashes.iter_mut().enumerate() {
-                    let byte = |next| usize::from(block[lane * LANE_BYTES + offset + next]);
-                    *hash = (*hash << 2).wrapping_add(self.doubled[byte(0)]);
-                    if *hash & (mask << 1) == 0 {
-                        return true;
-                    }
-                    *hash = hash.wrapping_add(self.values[byte(1)]);
-                    if *hash & mask == 0 {
-                        return true;
-                    }
-                }
-            }
-        }
-        false
-    }
+/// In a log or a table the lowest mark recurs. To take the first would be to cut at
+/// nearly fixed lengths, and an insertion would then change every later chunk.
+fn best_cut(bytes: &[u8]) -> usize {
+    let rank = |cut: usize| XxHash3_64::oneshot(&bytes[cut - CONTEXT_BYTES..cut]);
+    let first = MIN_CHUNK + after_lowest_mark(&bytes[MIN_CHUNK..]);
+    let mark = Finder::new(&bytes[first - MARK_BYTES..first]);
+    let candidates = std::iter::successors(Some((rank(first), first)), |&(last_rank, last)| {
+        // With an even step, a shifted copy of fixed records might never meet the same candidates.
+        let from = last + LEAST_STEP + (last_rank % 128) as usize;
+        let cut = from + mark.find(bytes.get(from..)?)? + MARK_BYTES;
+        Some((rank(cut), cut))
+    });
+    // The last of equals, so that a run of zeros has long chunks.
+    candidates.min_by_key(|&(rank, cut)| (rank, MAX_CHUNK - cut)).map_or(first, |(_, cut)| cut)
 }
 
-/// The search for the end of one chunk after another.
-#[derive(Default)]
-pub(super) struct Search {
-    /// Past the least size, so many bytes of the present chunk are known to hold no cut.
-    passed: usize,
+fn after_lowest_mark(bytes: &[u8]) -> usize {
+    // There mincdc 0.1.0 panics at a mark near the end. QEMU's default processor is such a one.
+    #[cfg(target_arch = "x86_64")]
+    if !is_x86_feature_detected!("sse4.1") {
+        return after_lowest_mark_without_vectors(bytes);
+    }
+    MinCdcHash4::with_params(MULTIPLIER, ADDEND).best_splitpoint(bytes)
 }
 
-impl Search {
-    /// The length of the chunk that `bytes` begin with, if no later bytes can change it.
-    pub fn find(&mut self, bytes: &[u8]) -> Option<usize> {
-        let length = loop {
-            let start = MIN_CHUNK + self.passed;
-            if start == MAX_CHUNK {
-                break MAX_CHUNK;
-            }
-            if bytes.len() < start + BLOCK_BYTES {
-                return None;
-            }
-            if GEAR.block_has_cut(bytes, start)
-                && let Some(cut) = GEAR.first_cut(bytes, start..start + BLOCK_BYTES)
-            {
-                break cut;
-            }
-            self.passed += BLOCK_BYTES;
-        };
-        self.passed = 0;
-        Some(length)
-    }
-
-    /// The length of the chunk that the last `bytes` of a file begin with.
-    pub fn find_at_end(&mut self, bytes: &[u8]) -> usize {
-        self.find(bytes).unwrap_or_else(|| {
-            // FastCDC takes bytes in pairs, and does not look at an odd last one.
-            let rest = MIN_CHUNK + std::mem::take(&mut self.passed)..bytes.len() & !1;
-            let cut = (!rest.is_empty()).then(|| GEAR.first_cut(bytes, rest));
-            cut.flatten().unwrap_or(bytes.len())
-        })
-    }
+#[cfg(any(target_arch = "x86_64", test))]
+fn after_lowest_mark_without_vectors(bytes: &[u8]) -> usize {
+    let hash = |mark| u32::from_le_bytes(mark).wrapping_mul(MULTIPLIER).wrapping_add(ADDEND);
+    let ends = bytes.array_windows().zip(MARK_BYTES..);
+    ends.min_by_key(|&(mark, _)| hash(*mark)).map_or(bytes.len(), |(_, end)| end)
 }
 
 #[cfg(test)]
 mod tests {
-    use fastcdc::v2020::FastCDC;
+    use std::collections::HashSet;
+
     use vfs_core::conformance::noise;
 
     use super::*;
 
-    fn by_the_crate(bytes: &[u8]) -> usize {
-        FastCDC::new(bytes, 16_384, 65_536, 262_144).cut(0, bytes.len()).1
+    fn chunks(mut file: &[u8]) -> impl Iterator<Item = &[u8]> {
+        std::iter::from_fn(move || {
+            let length = chunk_length(file).unwrap_or(file.len());
+            file.split_off(..length).filter(|chunk| !chunk.is_empty())
+        })
     }
 
-    /// Random bytes would hardly ever have a cut where a lane, a block or a mask begins.
+    fn lengths(file: &[u8]) -> Vec<usize> {
+        chunks(file).map(<[u8]>::len).collect()
+    }
+
+    /// Files of 4 MiB. In all but the first, each group of 4 bytes recurs many times in a chunk.
+    fn kinds() -> [(&'static str, Vec<u8>); 5] {
+        let noise = noise(1, 4 << 20);
+        let of = |part: fn(u8) -> Vec<u8>| {
+            noise.iter().flat_map(|&byte| part(byte)).take(noise.len()).collect()
+        };
+        [
+            ("noise", noise.clone()),
+            ("log", of(|byte| format!("GET /{byte} answered with 200\n").into())),
+            ("table", of(|byte| format!("{:03},{}\n", byte / 2, byte % 2).into())),
+            ("genome", of(|byte| vec![b"ACGT"[usize::from(byte % 4)]])),
+            ("bits", of(|byte| vec![b'0' + byte % 2])),
+        ]
+    }
+
+    /// Stores hold chunks with these cuts, and their machines have other vector units.
     #[test]
-    fn cuts_at_every_seam_are_those_of_the_crate() {
-        let noise = noise(1, 1 << 20);
-        let seams = [0, WINDOW, LANE_BYTES, 3 * LANE_BYTES, BLOCK_BYTES].map(|at| MIN_CHUNK + at);
-        let mut found = 0;
-        for mask in [GEAR.masks.0, GEAR.masks.1] {
-            let is_cut = |&at: &usize| GEAR.hash_before(&noise, at) & mask == 0;
-            let end = (2 * MIN_CHUNK..noise.len()).find(is_cut).unwrap();
-            for seam in seams.into_iter().chain([AVERAGE_CHUNK, MAX_CHUNK]) {
-                for cut in seam - 3..seam + 3 {
-                    // Zeros have no cuts.
-                    let mut file = vec![0; MAX_CHUNK + 9];
-                    file[cut + 1 - WINDOW..=cut].copy_from_slice(&noise[end - WINDOW..end]);
-                    for length in [cut, cut + 1, cut + 2, file.len()] {
-                        let expected = by_the_crate(&file[..length]);
-                        let ours = Search::default().find_at_end(&file[..length]);
-                        assert_eq!(ours, expected, "a cut at {cut} in {length} bytes");
-                        found += usize::from(expected == cut && length > cut);
-                    }
+    fn cuts_stay_as_they_are() {
+        let found = kinds().map(|(_, file)| lengths(&file)[..3].to_vec());
+        let stored = [
+            [35_852, 56_150, 111_728],
+            [77_371, 38_068, 116_216],
+            [43_060, 82_914, 45_018],
+            [85_541, 46_883, 48_556],
+            [69_043, 101_707, 35_297],
+        ];
+        assert_eq!(found, stored);
+    }
+
+    #[test]
+    fn the_same_mark_is_found_without_vector_units() {
+        for (kind, file) in kinds() {
+            for length in (0..300).chain([MAX_CHUNK - MIN_CHUNK]) {
+                let bytes = &file[length..][..length];
+                let plainly = after_lowest_mark_without_vectors(bytes);
+                assert_eq!(after_lowest_mark(bytes), plainly, "{length} bytes of {kind}");
+            }
+        }
+    }
+
+    #[test]
+    fn chunks_of_any_content_have_about_the_same_lengths() {
+        for (kind, file) in kinds() {
+            let lengths = lengths(&file);
+            let (_last, others) = lengths.split_last().unwrap();
+            assert!(others.iter().all(|length| (MIN_CHUNK..=MAX_CHUNK).contains(length)), "{kind}");
+            assert!((70 << 10..95 << 10).contains(&(file.len() / lengths.len())), "{kind}");
+        }
+    }
+
+    #[test]
+    fn an_edit_changes_only_the_chunks_near_it() {
+        for (kind, file) in kinds() {
+            let known: HashSet<_> = chunks(&file).collect();
+            for (inserted, removed) in [(&b"x"[..], 0), (b"", 1), (b"", 20_000), (b"x", 300_000)] {
+                for at in [0, 1_000_003] {
+                    let edited = [&file[..at], inserted, &file[at + removed..]].concat();
+                    let new = chunks(&edited).filter(|chunk| !known.contains(chunk)).count();
+                    assert!(new <= 4, "{kind}: {new} chunks for {removed} bytes less at {at}");
                 }
             }
         }
-        assert!(found > 80, "only {found} were cuts");
     }
 
-    /// The hash starts from nothing at the least size, whatever came before.
     #[test]
-    fn cuts_just_past_the_least_size_are_those_of_the_crate() {
-        let noise = noise(1, 1 << 20);
-        let is_early = |bytes: &&[u8]| by_the_crate(bytes) < bytes.len();
-        let starts = noise.windows(MIN_CHUNK + 16).filter(is_early);
-        let early: Vec<_> = starts.take(8).collect();
-        assert_eq!(early.len(), 8);
-        for start in early {
-            let file = [start, &noise[..MAX_CHUNK]].concat();
-            assert_eq!(Search::default().find(&file), Some(by_the_crate(&file)));
+    fn runs_have_long_chunks() {
+        for unit in [&b"\0"[..], b"\xff", b"ab", b"a line\n"] {
+            let length = chunk_length(&unit.repeat(MAX_CHUNK + 1)).unwrap();
+            assert!((MAX_CHUNK - 256..=MAX_CHUNK).contains(&length), "{unit:?}: {length}");
+        }
+    }
+
+    #[test]
+    fn a_cut_is_found_at_either_end_of_its_range() {
+        let source = noise(2, MAX_CHUNK + 1);
+        let mark = &source[chunk_length(&source).unwrap() - 4..][..4];
+        for cut in (MIN_CHUNK + 4..MIN_CHUNK + 80).chain(MAX_CHUNK - 80..=MAX_CHUNK) {
+            let mut file = vec![0; MAX_CHUNK + 1];
+            file[cut - 4..cut].copy_from_slice(mark);
+            assert_eq!(chunk_length(&file), Some(cut));
+            assert_eq!(chunk_length(&file[..MAX_CHUNK]), None);
         }
     }
 }

@@ -8,6 +8,7 @@ use vfs_core::lender::CACHED_UPLOAD_BYTES;
 
 use super::Source;
 use super::batch::{Batch, Entering};
+use super::boundary::{MAX_CHUNK, MIN_CHUNK};
 use super::cutter::Cutter;
 use super::index::{self, FAN_OUT, Span};
 use super::sharing::{Piece, identify};
@@ -47,12 +48,14 @@ impl Builder {
         Self { store: store.clone(), cutter, levels, unsent, sent_bytes, batch, entering }
     }
 
-    /// Starts with the first `length` bytes of `base`, of which only the last chunk is read.
+    /// Starts with the first `length` bytes of `base`, of which only the last chunks are read.
     /// `base` must stay pinned until the result is committed.
     pub fn continuing(store: &Arc<Store>, base: &mut Source, length: u64) -> Result<Self> {
         let mut builder = Self::new(store);
         let Some(last_byte) = length.checked_sub(1) else { return Ok(builder) };
-        let steps = base.seek(last_byte)?;
+        // A cut was chosen in view of the bytes after it, so it may move if those are written over.
+        let reach = if length < base.size { MAX_CHUNK - MIN_CHUNK } else { 0 };
+        let steps = base.seek(last_byte.saturating_sub(reach as u64))?;
         let before = |step: &super::source::Step| {
             step.children[..step.position].iter().map(|s| (*s, None)).collect()
         };

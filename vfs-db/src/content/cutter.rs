@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::boundary::Search;
+use super::boundary::chunk_length;
 use super::buffers::Buffers;
 
 #[derive(Default)]
@@ -10,7 +10,6 @@ pub(super) struct Cutter {
     buffer: Vec<u8>,
     /// Of the chunks in the buffer.
     ends: Vec<usize>,
-    search: Search,
 }
 
 impl Cutter {
@@ -18,7 +17,7 @@ impl Cutter {
     pub fn feed(&mut self, data: &[u8]) -> bool {
         let before = self.ends.len();
         self.buffer.extend_from_slice(data);
-        while let Some(length) = self.search.find(&self.buffer[self.cut_bytes()..]) {
+        while let Some(length) = chunk_length(&self.buffer[self.cut_bytes()..]) {
             self.ends.push(self.cut_bytes() + length);
         }
         self.ends.len() > before
@@ -49,9 +48,8 @@ impl Cutter {
 
     /// All that it holds, as the last chunks of a file.
     pub fn into_chunks(mut self) -> Vec<Bytes> {
-        while self.cut_bytes() < self.held_bytes() {
-            let start = self.cut_bytes();
-            self.ends.push(start + self.search.find_at_end(&self.buffer[start..]));
+        if self.cut_bytes() < self.held_bytes() {
+            self.ends.push(self.held_bytes());
         }
         let buffer = std::mem::take(&mut self.buffer).into();
         self.slices_of(&buffer)
@@ -65,21 +63,22 @@ impl Cutter {
 
 #[cfg(test)]
 mod tests {
-    use fastcdc::v2020::FastCDC;
-
     use super::*;
-    use crate::content::boundary::{MAX_CHUNK, MIN_CHUNK};
+    use crate::content::boundary::MAX_CHUNK;
 
     /// Otherwise a file would not share the chunks of its earlier copies.
     #[test]
     fn cuts_do_not_depend_on_how_the_bytes_arrive() {
         let mut random = fastrand::Rng::with_seed(1);
         let (mut file, buffers) = (vec![0; 3 << 20], Buffers::default());
-        // The zeros at the end have no cuts but those at the greatest length.
+        // The zeros at the end have the longest chunks.
         random.fill(&mut file[..2 << 20]);
-        for length in [0, 1, MIN_CHUNK + 1, MAX_CHUNK, 1 << 20, (3 << 20) - 1] {
-            let cuts = FastCDC::new(&file[..length], 16_384, 65_536, 262_144);
-            let expected: Vec<_> = cuts.map(|cut| &file[cut.offset..][..cut.length]).collect();
+        for length in [0, 1, MAX_CHUNK, MAX_CHUNK + 1, 1 << 20, (3 << 20) - 1] {
+            let mut at_once = Cutter::default();
+            at_once.feed(&file[..length]);
+            let expected = at_once.into_chunks();
+            assert!(expected.concat() == file[..length]);
+            assert_eq!(expected.len() > 1, length > MAX_CHUNK);
             for piece_bytes in [999, 65_536, 700_001] {
                 let (mut cutter, mut chunks) = (Cutter::default(), Vec::new());
                 for piece in file[..length].chunks(piece_bytes) {
@@ -88,7 +87,7 @@ mod tests {
                     }
                 }
                 chunks.extend(cutter.into_chunks().iter().map(|chunk| chunk.to_vec()));
-                assert!(chunks == expected, "{length} bytes in pieces of {piece_bytes}");
+                assert!(expected == chunks, "{length} bytes in pieces of {piece_bytes}");
             }
         }
     }

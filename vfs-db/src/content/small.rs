@@ -6,7 +6,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use vfs_core::Result;
 
-use super::boundary::MIN_CHUNK;
 use super::builder::INLINE_BYTES;
 use super::sharing::can_share;
 use crate::catalog::Purpose;
@@ -14,6 +13,9 @@ use crate::chunk_store::ChunkStore;
 use crate::rows::{Address, Chunk, ChunkKind, Content, Hash};
 use crate::store::{Store, Suspects};
 use crate::tree::Edit;
+
+/// The builder too would leave this much in one chunk.
+const SMALL_BYTES: usize = 16 << 10;
 
 pub(super) struct Small {
     hash: Hash,
@@ -25,9 +27,8 @@ pub(super) struct Small {
 }
 
 impl Small {
-    /// Whether the builder would leave content of this length in one piece.
     pub fn takes(store: &Store, length: usize) -> bool {
-        length <= MIN_CHUNK && store.catalog.carries_chunks()
+        length <= SMALL_BYTES && store.catalog.carries_chunks()
     }
 
     pub fn new(store: &Store, bytes: Bytes) -> Self {

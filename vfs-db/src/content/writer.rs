@@ -9,7 +9,6 @@ use vfs_core::{
 
 use super::Source;
 use super::batch::Batch;
-use super::boundary::MAX_CHUNK;
 use super::builder::{Builder, Built};
 use super::cutter::Cutter;
 use super::relay::Relay;
@@ -19,6 +18,9 @@ use crate::catalog::Purpose;
 use crate::rows::{Content, Fate, Row};
 use crate::store::{Store, blocking, damaged};
 use crate::tree::{Edit, Moment, Slot, Tree};
+
+/// How much is cut before other tasks get the thread.
+const TURN_BYTES: usize = 256 << 10;
 
 pub(crate) struct DbWriter {
     store: Arc<Store>,
@@ -204,7 +206,7 @@ impl Writer for DbWriter {
         }
         // More has come than was announced.
         self.whole.take().map(|first| self.cutter.feed(&first));
-        for piece in data.chunks(MAX_CHUNK) {
+        for piece in data.chunks(TURN_BYTES) {
             self.received_bytes += piece.len() as u64;
             let has_cut = self.cutter.feed(piece);
             if self.cutter.cut_bytes() >= self.store.chunks.batch_bytes() {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use fastcdc::v2020::FastCDC;
+use mincdc::{Cdc, MinCdcHash4};
 use vfs_core::conformance::noise;
 use vfs_core::{Position, Precondition, Vfs, VfsExt};
 use vfs_db::DbFs;
@@ -13,17 +13,15 @@ use crate::{assert_clean, empty, manual, path};
 const INDEXED_CHUNKS: usize = 1024;
 const OLD: &[u8] = b"the old content";
 
-/// Content of `count` short chunks, in which a new one comes up every `repeats`.
-fn short_chunks(count: usize, repeats: usize) -> Vec<u8> {
-    let source = noise(1, 16 << 20);
-    let cuts = FastCDC::new(&source, 16_384, 65_536, 262_144);
-    let shortest = cuts.filter(|cut| cut.length > 16_384).min_by_key(|cut| cut.length).unwrap();
-    let mut chunk = source[shortest.offset..][..shortest.length].to_vec();
-    // A cut depends on the byte after it, and on none at the chunk's start.
-    chunk[0] = source[shortest.offset + shortest.length];
+/// Content of `count` chunks, in which a new one comes up every `repeats`.
+fn even_chunks(count: usize, repeats: usize) -> Vec<u8> {
+    // It ends with its lowest bytes. Two of it are too long for a chunk, so each is cut there.
+    let mut chunk = noise(1, 65_537);
+    let cut = MinCdcHash4::new().best_splitpoint(&chunk);
+    chunk.rotate_left(cut);
     let mut content = Vec::new();
     for number in 0..count {
-        chunk[1..9].copy_from_slice(&(number as u64 / repeats as u64).to_le_bytes());
+        chunk[..8].copy_from_slice(&(number as u64 / repeats as u64).to_le_bytes());
         content.extend_from_slice(&chunk);
     }
     content
@@ -48,7 +46,7 @@ async fn has_survived(image: &Image, new: &[u8]) -> bool {
 #[tokio::test]
 async fn a_chunk_that_recurs_while_the_catalog_takes_it_is_written_once() {
     let (folder, fs) = empty().await;
-    let content = short_chunks(INDEXED_CHUNKS + 600, usize::MAX);
+    let content = even_chunks(INDEXED_CHUNKS + 600, usize::MAX);
     fs.file_write("/f", &content).await.unwrap();
     assert!(fs.file_read("/f").await.unwrap() == content);
     let stats = fs.stats().await.unwrap();
@@ -59,7 +57,7 @@ async fn a_chunk_that_recurs_while_the_catalog_takes_it_is_written_once() {
 
 #[tokio::test]
 async fn collection_spares_what_an_upload_has_entered() {
-    let ((_folder, fs), content) = (empty().await, short_chunks(INDEXED_CHUNKS + 600, 7));
+    let ((_folder, fs), content) = (empty().await, even_chunks(INDEXED_CHUNKS + 600, 7));
     let mut upload = fs.write(&path("/f"), Position::Whole.into()).await.unwrap();
     for piece in content.chunks(1 << 20) {
         upload.write(piece.to_vec().into()).await.and(fs.collect().await).unwrap();
@@ -71,7 +69,7 @@ async fn collection_spares_what_an_upload_has_entered() {
 
 #[tokio::test]
 async fn an_upload_that_is_dropped_on_its_way_leaves_nothing() {
-    let ((_folder, fs), content) = (empty().await, short_chunks(INDEXED_CHUNKS + 100, 7));
+    let ((_folder, fs), content) = (empty().await, even_chunks(INDEXED_CHUNKS + 100, 7));
     let mut upload = fs.write(&path("/f"), Position::Whole.into()).await.unwrap();
     upload.write(content.into()).await.unwrap();
     drop(upload);
@@ -88,7 +86,7 @@ async fn an_upload_that_is_dropped_on_its_way_leaves_nothing() {
 
 #[tokio::test]
 async fn a_long_append_that_another_overtakes_is_laid_over_that() {
-    let ((_folder, fs), content) = (empty().await, short_chunks(INDEXED_CHUNKS + 600, 7));
+    let ((_folder, fs), content) = (empty().await, even_chunks(INDEXED_CHUNKS + 600, 7));
     fs.file_write("/f", OLD).await.unwrap();
     let mut append = fs.write(&path("/f"), Position::Append.into()).await.unwrap();
     append.write(content.clone().into()).await.unwrap();
@@ -101,7 +99,7 @@ async fn a_long_append_that_another_overtakes_is_laid_over_that() {
 
 #[tokio::test]
 async fn power_loss_at_any_sync_leaves_the_old_file_or_the_new() {
-    let (disk, content) = (SimulatedDisk::default(), short_chunks(2 * INDEXED_CHUNKS + 9, 100));
+    let (disk, content) = (SimulatedDisk::default(), even_chunks(2 * INDEXED_CHUNKS + 9, 100));
     let fs = with_old_file(&disk).await;
     disk.0.lock().images = Some(Vec::new());
     fs.file_write("/f", &content).await.unwrap();
@@ -118,7 +116,7 @@ async fn power_loss_at_any_sync_leaves_the_old_file_or_the_new() {
 
 /// Fails each operation in turn, and counts the uploads that were refused.
 async fn fault_sweep() -> usize {
-    let (content, mut failures) = (short_chunks(INDEXED_CHUNKS + 9, 1000), 0);
+    let (content, mut failures) = (even_chunks(INDEXED_CHUNKS + 9, 1000), 0);
     for skipped in 0.. {
         let disk = SimulatedDisk::default();
         let fs = with_old_file(&disk).await;

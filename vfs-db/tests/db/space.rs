@@ -60,6 +60,22 @@ async fn copies_store_nothing_and_appends_only_the_tail() {
     assert_clean(&fs).await;
 }
 
+/// Otherwise its ETag would differ, and a later upload of the same bytes would be stored again.
+#[tokio::test]
+async fn a_file_written_in_parts_has_the_chunks_of_a_whole_upload() {
+    let ((_folder, fs), mut random) = (empty().await, fastrand::Rng::with_seed(1));
+    let mut content = Vec::new();
+    for round in 0..60 {
+        let at = if round % 4 == 0 { content.len() } else { random.usize(..content.len()) };
+        let part = noise(round, random.usize(1..150_000));
+        content.splice(at..content.len().min(at + part.len()), part.iter().copied());
+        let mut writer = fs.write(&path("/f"), Position::At(at as u64).into()).await.unwrap();
+        writer.write(part.into()).await.unwrap();
+        let in_parts = writer.commit(Precondition::Any, None).await.unwrap().entry;
+        assert_eq!(fs.file_write("/whole", &content).await.unwrap().etag, in_parts.etag, "{round}");
+    }
+}
+
 #[tokio::test]
 async fn space_comes_back_by_itself() {
     let folder = tempfile::tempdir().unwrap();
