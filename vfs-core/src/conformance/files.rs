@@ -10,7 +10,7 @@ pub(super) fn long_ago() -> SystemTime {
 }
 
 pub(super) async fn content_round_trips(fs: &Fs) {
-    for size in [0, 1, 511, 4096, 65_537, 3_000_001] {
+    for size in [0, 1, 511, 4096, 65_537, 131_072, 131_073, 3_000_001] {
         let content = noise(size as u64, size);
         let mut writer = fs.write(&path("/f"), Whole.into()).await.unwrap();
         for piece in content.chunks(70_001) {

@@ -6,7 +6,7 @@ use crate::codec::{Field, fields};
 use crate::rows::Hash;
 use crate::store::damaged;
 
-/// Children of one index: 64 MiB of data on average.
+/// Children of one index: 80 MiB of data on average.
 pub(crate) const FAN_OUT: usize = 1024;
 
 /// Lets a repair tell indexes from data when the catalog is lost.

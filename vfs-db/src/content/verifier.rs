@@ -5,7 +5,7 @@ use twox_hash::XxHash3_128;
 
 use crate::rows::{ChunkKind, Hash};
 
-/// About 2 GiB of content.
+/// About 2.5 GiB of content.
 const REMEMBERED_CHUNKS: usize = 1 << 15;
 
 /// Remembers a fingerprint of the bytes that passed their hash. Only the hash can refuse a chunk.

@@ -7,7 +7,7 @@ use vfs_core::conformance::noise;
 use vfs_core::{VfsExt, backend::to_unix};
 
 use crate::journal::flip_in_record;
-use crate::{assert_clean, files_in, names, open};
+use crate::{assert_clean, files_in, names, open, write_at};
 
 pub fn copy_of(fixture: &str) -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
@@ -83,16 +83,34 @@ async fn an_older_format_is_marked_as_4_before_it_gets_a_new_journal() {
     }
 }
 
+fn large() -> Vec<u8> {
+    (0..300_000u32).map(|n| (n % 251) as u8).collect()
+}
+
+/// Its first chunk is longer than any that is cut now.
+#[tokio::test]
+async fn a_file_with_other_cuts_takes_partial_writes() {
+    for at in [1, 200_000, 262_144, 299_999, 300_000] {
+        let (folder, mut content) = (copy_of("format-1"), large());
+        let fs = open(folder.path()).await;
+        fs.set_retention(vfs_db::Retention::OFF).await.unwrap();
+        write_at(&fs, "/caf\u{e9}/large", at, b"part").await;
+        content.splice(at..content.len().min(at + 4), *b"part");
+        fs.collect().await.unwrap();
+        assert!(fs.file_read("/caf\u{e9}/large").await.unwrap() == content, "at {at}");
+        assert_clean(&fs).await;
+    }
+}
+
 #[tokio::test]
 async fn format_1() {
     let folder = copy_of("format-1");
-    let large: Vec<u8> = (0..300_000u32).map(|n| (n % 251) as u8).collect();
     for _ in ["as committed", "with the lookup table rebuilt"] {
         let fs = open(folder.path()).await;
         assert_clean(&fs).await;
         let tree = "/\n  cafe\u{301}/\n    empty (0 bytes)\n    large (300000 bytes)\n    link -> ../note.txt\n  note.txt (6 bytes)\n";
         assert_eq!(fs.tree("/").await.unwrap(), tree);
-        assert!(fs.file_read("/caf\u{e9}/large").await.unwrap() == large);
+        assert!(fs.file_read("/caf\u{e9}/large").await.unwrap() == large());
         let note = fs.get("/caf\u{e9}/link").await.unwrap();
         assert_eq!(
             (note.mode, note.modified),

@@ -8,15 +8,16 @@ use vfs_core::{Position, Precondition, Vfs, VfsExt};
 use vfs_db::DbFs;
 
 use crate::simulated_disk::{Image, SimulatedDisk};
-use crate::{assert_clean, empty, manual, path};
+use crate::{assert_clean, empty, manual, path, write_at};
 
 const INDEXED_CHUNKS: usize = 1024;
+const CHUNK_BYTES: usize = 65_537;
 const OLD: &[u8] = b"the old content";
 
 /// Content of `count` chunks, in which a new one comes up every `repeats`.
 fn even_chunks(count: usize, repeats: usize) -> Vec<u8> {
     // It ends with its lowest bytes. Two of it are too long for a chunk, so each is cut there.
-    let mut chunk = noise(1, 65_537);
+    let mut chunk = noise(1, CHUNK_BYTES);
     let cut = MinCdcHash4::new().best_splitpoint(&chunk);
     chunk.rotate_left(cut);
     let mut content = Vec::new();
@@ -91,9 +92,24 @@ async fn a_long_append_that_another_overtakes_is_laid_over_that() {
     let mut append = fs.write(&path("/f"), Position::Append.into()).await.unwrap();
     append.write(content.clone().into()).await.unwrap();
     fs.file_concatenate("/f", b"first").await.unwrap();
-    append.commit(Precondition::Any, None).await.unwrap();
+    let appended = append.commit(Precondition::Any, None).await.unwrap().entry;
     fs.collect().await.unwrap();
-    assert!(fs.file_read("/f").await.unwrap() == [OLD, b"first", &content].concat());
+    let whole = [OLD, b"first", &content].concat();
+    assert!(fs.file_read("/f").await.unwrap() == whole);
+    assert_eq!(fs.file_write("/whole", &whole).await.unwrap().etag, appended.etag);
+    assert_clean(&fs).await;
+}
+
+#[tokio::test]
+async fn a_write_just_past_a_full_index_moves_the_cut_before_it() {
+    let ((_folder, fs), mut content) = (empty().await, even_chunks(INDEXED_CHUNKS + 6, 100));
+    fs.file_write("/f", &content).await.unwrap();
+    // These bytes hold a lower mark than the one that ends the index.
+    let (at, part) = (INDEXED_CHUNKS * CHUNK_BYTES + 9, noise(2, 16 << 20));
+    let lowest = MinCdcHash4::new().best_splitpoint(&part);
+    content[at..][..4].copy_from_slice(&part[lowest - 4..lowest]);
+    let in_parts = write_at(&fs, "/f", at, &content[at..][..4]).await;
+    assert_eq!(fs.file_write("/whole", &content).await.unwrap().etag, in_parts);
     assert_clean(&fs).await;
 }
 

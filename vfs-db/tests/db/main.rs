@@ -19,7 +19,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tempfile::TempDir;
-use vfs_core::{Capabilities, ErrorKind, VfsExt, conformance};
+use vfs_core::{Capabilities, ETag, ErrorKind, Position, Precondition, Vfs, VfsExt, conformance};
 use vfs_db::{DbFs, Options};
 
 use self::history_model::{assert_clean, path};
@@ -43,6 +43,12 @@ async fn empty() -> (TempDir, DbFs) {
 
 async fn names(fs: &DbFs, folder: &str) -> Vec<String> {
     fs.dir_list(folder).await.unwrap().into_iter().map(|entry| entry.name).collect()
+}
+
+async fn write_at(fs: &DbFs, name: &str, offset: usize, bytes: &[u8]) -> ETag {
+    let mut writer = fs.write(&path(name), Position::At(offset as u64).into()).await.unwrap();
+    writer.write(bytes.to_vec().into()).await.unwrap();
+    writer.commit(Precondition::Any, None).await.unwrap().entry.etag
 }
 
 fn files_in(folder: &Path) -> impl Iterator<Item = std::path::PathBuf> {

@@ -9,7 +9,7 @@ use vfs_core::{Position, Precondition, Vfs, VfsExt};
 use vfs_db::{DbFs, Options, Retention};
 
 use crate::simulated_disk::SimulatedDisk;
-use crate::{assert_clean, empty, files_in, manual, open, path};
+use crate::{assert_clean, empty, files_in, manual, open, path, write_at};
 
 const MIB: u64 = 1 << 20;
 
@@ -49,12 +49,7 @@ async fn copies_store_nothing_and_appends_only_the_tail() {
     content.extend(b"tail");
     assert_eq!(fs.file_write("/whole", &content).await.unwrap().etag, appended.etag);
 
-    let mut writer = fs.write(&path("/g/f"), Position::At(90 * MIB).into()).await.unwrap();
-    writer
-        .write(b"patch"[..].into())
-        .await
-        .and(writer.commit(Precondition::Any, None).await)
-        .unwrap();
+    write_at(&fs, "/g/f", 90 << 20, b"patch").await;
     content[90 << 20..][..5].copy_from_slice(b"patch");
     assert!(fs.file_read("/g/f").await.unwrap() == content);
     assert_clean(&fs).await;
@@ -69,10 +64,8 @@ async fn a_file_written_in_parts_has_the_chunks_of_a_whole_upload() {
         let at = if round % 4 == 0 { content.len() } else { random.usize(..content.len()) };
         let part = noise(round, random.usize(1..150_000));
         content.splice(at..content.len().min(at + part.len()), part.iter().copied());
-        let mut writer = fs.write(&path("/f"), Position::At(at as u64).into()).await.unwrap();
-        writer.write(part.into()).await.unwrap();
-        let in_parts = writer.commit(Precondition::Any, None).await.unwrap().entry;
-        assert_eq!(fs.file_write("/whole", &content).await.unwrap().etag, in_parts.etag, "{round}");
+        let in_parts = write_at(&fs, "/f", at, &part).await;
+        assert_eq!(fs.file_write("/whole", &content).await.unwrap().etag, in_parts, "{round}");
     }
 }
 
