@@ -5,6 +5,7 @@ mod boundary;
 mod buffers;
 mod builder;
 mod cutter;
+mod detour;
 pub(crate) mod index;
 mod reader;
 mod relay;

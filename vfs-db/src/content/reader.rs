@@ -8,6 +8,7 @@ use vfs_core::lender::Lender;
 use vfs_core::{Entry, Reader, Result, VfsPath, async_trait};
 
 use super::Source;
+use super::detour::Detour;
 use super::route::Route;
 use crate::cache::Known;
 use crate::store::{Store, blocking, finished};
@@ -44,6 +45,7 @@ pub(crate) struct DbReader {
     /// None if the chunks lie afar.
     route: Option<Route>,
     lender: Lender,
+    detour: Detour,
     /// The pieces after `ready`, being read while those are sent.
     ahead: Option<JoinHandle<Result<Vec<Bytes>>>>,
 }
@@ -62,6 +64,7 @@ impl DbReader {
             ready_at: 0,
             streak: 0,
             lender: Lender::default(),
+            detour: Detour::default(),
             ahead: None,
         }
     }
@@ -77,6 +80,7 @@ impl DbReader {
 
     async fn read_cached(&mut self, offset: u64) -> Result<Option<Vec<Bytes>>> {
         let Some(route) = &mut self.route else { return Ok(None) };
+        route.skip_to(offset);
         if !route.begins_at(offset) {
             let (source, wanted) = (self.source.clone(), (8 * self.streak).min(ROUTE_BYTES));
             *route = blocking(move || source.lock().route(offset, wanted)).await?;
@@ -85,7 +89,7 @@ impl DbReader {
         Ok(route.begins_at(offset).then(|| route.read(&mut self.lender, verifier)).flatten())
     }
 
-    /// Once a read has had to wait, those that follow it are made ahead of time.
+    /// Once a read has had to wait, those that follow it may be made ahead of time.
     async fn refill(&mut self, offset: u64, most: usize) -> Result<()> {
         let is_sequential = !self.ready.is_empty() && offset == self.ready_end();
         let task = self.ahead.take().filter(|_| is_sequential);
@@ -99,7 +103,13 @@ impl DbReader {
         (self.ready, self.ready_at) = (pieces.into(), offset);
         let (end, before) = (self.ready_end(), if is_sequential { self.streak } else { 0 });
         self.streak = (before + (end - offset) as usize).min(ROUTE_BYTES);
-        if is_sequential && had_to_wait && end < self.entry.size {
+        if !is_sequential {
+            self.detour = Detour::default();
+        } else if !had_to_wait {
+            self.detour.count_cached(end - offset);
+        } else if end < self.entry.size
+            && (self.route.is_none() || self.detour.goes_on_after(end - offset))
+        {
             self.ahead = Some(self.start_reading(end, 4 * self.streak));
         }
         Ok(())

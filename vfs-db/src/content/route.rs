@@ -27,6 +27,13 @@ impl Route {
         self.start == offset && !self.chunks.is_empty()
     }
 
+    /// Drops the chunks that were read another way.
+    pub fn skip_to(&mut self, offset: u64) {
+        while let Some((span, _)) = self.chunks.pop_front_if(|_| self.start < offset) {
+            self.start += span.size;
+        }
+    }
+
     /// The next chunks, verified; none if only the blocking path can tell.
     pub fn read(&mut self, lender: &mut Lender, verifier: &Verifier) -> Option<Vec<Bytes>> {
         let (_, first) = self.chunks.front()?;

@@ -4,6 +4,7 @@ mod aliases;
 mod cached;
 mod crashes;
 mod damage;
+mod downloads;
 mod feed;
 mod fixture;
 mod history;

@@ -1,7 +1,7 @@
 //! A disk in memory that can lose power or fail. Until it is synced, each write, and each change
 //! to a name, is kept, dropped or torn independently of the others.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -45,6 +45,9 @@ pub struct State {
     pub syncs: usize,
     /// How often a file was told to leave the page cache.
     pub evictions: usize,
+    /// Which of the coming looks into the page cache find their bytes. Any later ones find nothing.
+    pub cache_hits: VecDeque<bool>,
+    pub bytes_from_cache: usize,
     pub catalog_openings: usize,
     /// The number of the one operation that fails.
     pub failing: Option<usize>,
@@ -248,6 +251,13 @@ impl DiskFile for OpenFile {
         stored
             .map(|stored| buffer.copy_from_slice(stored))
             .ok_or(io::ErrorKind::UnexpectedEof.into())
+    }
+
+    fn read_cached(&self, offset: u64, buffer: &mut [u8]) -> bool {
+        let is_hit = self.0.0.lock().cache_hits.pop_front() == Some(true);
+        let is_read = is_hit && self.read_at(offset, buffer).is_ok();
+        self.0.0.lock().bytes_from_cache += if is_read { buffer.len() } else { 0 };
+        is_read
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {

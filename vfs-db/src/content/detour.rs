@@ -1,0 +1,56 @@
+//! Decides how long other threads read ahead for a download, once the page cache has failed it.
+
+/// Each return to the page cache leaves a slow disk idle for a moment, so a cold file tries it rarely.
+const LONGEST_BYTES: u64 = 64 << 20;
+
+/// A detour lasts for as many bytes as have had to wait, less those that were cached since.
+#[derive(Default)]
+pub(super) struct Detour {
+    next_bytes: u64,
+    left_bytes: u64,
+}
+
+impl Detour {
+    pub fn count_cached(&mut self, bytes: u64) {
+        self.next_bytes = self.next_bytes.saturating_sub(bytes);
+    }
+
+    /// Counts a read that another thread made, and tells whether one should make the next.
+    pub fn goes_on_after(&mut self, bytes: u64) -> bool {
+        self.left_bytes = match self.left_bytes {
+            0 => self.next_bytes,
+            left => left.saturating_sub(bytes),
+        };
+        self.next_bytes = (self.next_bytes + bytes).min(LONGEST_BYTES);
+        self.left_bytes > 0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    /// How many MiB are read ahead after one that was not cached.
+    fn miss(detour: &mut Detour) -> usize {
+        (0..).take_while(|_| detour.goes_on_after(MIB)).count()
+    }
+
+    #[test]
+    fn detours_double_while_nothing_is_cached() {
+        let mut detour = Detour::default();
+        assert_eq!([(); 9].map(|()| miss(&mut detour)), [0, 1, 3, 7, 15, 31, 63, 64, 64]);
+        detour.count_cached(60 * MIB);
+        assert_eq!(miss(&mut detour), 4);
+    }
+
+    #[test]
+    fn there_is_none_while_the_kernel_reads_far_enough_ahead() {
+        let mut detour = Detour::default();
+        for _ in 0..9 {
+            assert_eq!(miss(&mut detour), 0);
+            detour.count_cached(MIB);
+        }
+    }
+}
