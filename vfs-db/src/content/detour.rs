@@ -3,7 +3,7 @@
 /// Each return to the page cache leaves a slow disk idle for a moment, so a cold file tries it rarely.
 const LONGEST_BYTES: u64 = 64 << 20;
 
-/// A detour lasts for as many bytes as have had to wait, less those that were cached since.
+/// A detour lasts for as many bytes as had to wait before its miss, less those that were cached since.
 #[derive(Default)]
 pub(super) struct Detour {
     next_bytes: u64,

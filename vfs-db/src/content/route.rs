@@ -27,10 +27,13 @@ impl Route {
         self.start == offset && !self.chunks.is_empty()
     }
 
-    /// Drops the chunks that were read another way.
+    /// Drops the chunks that were read another way, or all if compaction has moved the next.
     pub fn skip_to(&mut self, offset: u64) {
         while let Some((span, _)) = self.chunks.pop_front_if(|_| self.start < offset) {
             self.start += span.size;
+        }
+        if self.chunks.front().is_some_and(|(_, extent)| extent.file.strong_count() == 0) {
+            self.chunks.clear();
         }
     }
 
@@ -60,5 +63,27 @@ impl Route {
             self.chunks.clear();
             None
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::ourdb::DiskFile;
+
+    #[test]
+    fn a_route_outlasts_a_detour_but_not_its_segment() {
+        let segment: Arc<dyn DiskFile> = Arc::new(tempfile::tempfile().unwrap());
+        let span = Span { hash: Default::default(), size: 10 };
+        let chunk = |offset| (span, Extent { file: Arc::downgrade(&segment), offset });
+        let mut route = Route { start: 100, chunks: [0, 50, 100, 150].map(chunk).into() };
+        route.skip_to(120);
+        assert!(route.begins_at(120));
+        assert_eq!(route.chunks[0].1.offset, 100);
+        drop(segment);
+        route.skip_to(130);
+        assert!(!route.begins_at(130));
     }
 }

@@ -19,13 +19,23 @@ async fn with_file() -> (SimulatedDisk, DbFs, Vec<u8>) {
     (disk, fs, content)
 }
 
-#[tokio::test]
-async fn a_download_returns_to_the_page_cache_after_a_miss() {
+async fn percent_from_cache(is_hit: impl Fn(usize) -> bool) -> usize {
     let (disk, fs, content) = with_file().await;
-    disk.0.lock().cache_hits = (0..LOOKS).map(|look| look != 2).collect();
+    disk.0.lock().cache_hits = (0..LOOKS).map(is_hit).collect();
     assert!(fs.file_read("/f").await.unwrap() == content);
-    let cached = disk.0.lock().bytes_from_cache;
-    assert!(cached > FILE_BYTES * 3 / 4, "{cached} bytes");
+    100 * disk.0.lock().bytes_from_cache / FILE_BYTES
+}
+
+#[tokio::test]
+async fn a_download_returns_to_the_page_cache_after_a_detour() {
+    let percent = percent_from_cache(|look| look >= 2).await;
+    assert!((50..90).contains(&percent), "{percent}%");
+}
+
+#[tokio::test]
+async fn misses_among_many_hits_begin_no_detour() {
+    let percent = percent_from_cache(|look| look % 12 != 0).await;
+    assert!(percent > 50, "{percent}%");
 }
 
 #[tokio::test]
@@ -34,7 +44,7 @@ async fn a_cold_download_seldom_tries_the_page_cache() {
     disk.0.lock().cache_hits = [false; LOOKS].into();
     assert!(fs.file_read("/f").await.unwrap() == content);
     let looks = LOOKS - disk.0.lock().cache_hits.len();
-    assert!((2..7).contains(&looks), "{looks} looks");
+    assert!((3..7).contains(&looks), "{looks} looks");
 }
 
 #[tokio::test]
