@@ -30,7 +30,8 @@ FLOORS = [
     ("put-big", "local", "stream", "nginx"),
     ("put-big", "db", "chunks", "warm lighttpd"),
     ("put-big", "db", "stream", "warm lighttpd"),
-    ("put-big", "local-nosync", "stream", "warm lighttpd"),
+    ("put-big", "local-nosync", "unsynced", "warm lighttpd"),
+    ("put-big", "local-nosync", "nothing", "warm lighttpd"),
 ]
 
 
@@ -64,8 +65,8 @@ def bare_program(
         return partial(loop, "sync-loop", peer, 32, 10_000, 4096)
     if work == "stream":
         return partial(loop, "stream-loop", peer, BIG_MIB)
-    if work == "chunks":
-        store = stack.enter_context(running("bare", bare_store))
+    if work in ("chunks", "unsynced", "nothing"):
+        store = stack.enter_context(running("bare", partial(bare_store, work=work)))
         return partial(upload_only, store)
     if workload == "put-big":
         return lambda: BIG_MIB * loop("sync-loop", peer, 1, 1, BIG_MIB * MIB)

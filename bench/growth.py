@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 from load import (
     MIB,
@@ -27,7 +28,7 @@ from load import (
 )
 from peers import PEERS, bare_store
 from servers import Server, expect, lock_body, running
-from workloads import BIG_MIB, each_file, get_4k, get_big, listing, put_4k, put_big
+from workloads import BIG_MIB, each_file, get_4k, get_big, listing, put_4k, put_big, upload
 
 SECONDS, ROUNDS = 1, 7
 # For what takes long, or changes the size that it is measured at.
@@ -108,12 +109,13 @@ def stores() -> Iterator[Row]:
         yield "start to first answer, ms", restart(small), restart(large)
 
 
+def evict(path: Path) -> None:
+    with path.open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def with_catalog(server: Server, load: Load, *, is_cached: bool) -> Result:
-    with (server.home / "store/catalog.redb").open("rb", buffering=0) as catalog:
-        if is_cached:
-            catalog.readall()
-        else:
-            os.posix_fadvise(catalog.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    (Path.read_bytes if is_cached else evict)(server.home / "store/catalog.redb")
     return load()
 
 
@@ -163,10 +165,10 @@ def beside_upload(name: str, file: str) -> dict[str, tuple[float, float]]:
         get_4k(server, 1, 4)
         let_the_disk_rest()
         alone = {label: load() for label, load in loads.items()}
-        with subprocess.Popen(curl(receiver, "/large", "-T", file)) as upload:
+        with subprocess.Popen(curl(receiver, "/large", "-T", file)) as large:
             beside = {label: load() for label, load in loads.items()}
-            expect(upload.poll() is None, "the upload ended too soon")
-        expect(upload.returncode == 0, "the upload failed")
+            expect(large.poll() is None, "the upload ended too soon")
+        expect(large.returncode == 0, "the upload failed")
     p99s = {f"{label}, p99 in ms": (alone[label].p99_ms or 0, beside[label].p99_ms or 0) for label in loads}
     return p99s | {f"{label}, requests/s": (alone[label].rate, beside[label].rate) for label in loads}
 
@@ -242,21 +244,46 @@ def writes() -> Iterator[Row]:
             yield compared(f"{name}: get-4k, requests/s", partial(get_4k, server, SECONDS, 4), beside)
 
 
+@contextlib.contextmanager
+def with_large_file(name: str) -> Iterator[Server]:
+    with running(name, PEERS.get(name)) as server:
+        with random_file(BIG_MIB) as file:
+            upload(server, "/large", file)
+            expect_content(server, "/large", file)
+        yield server
+
+
+def download(server: Server) -> Result:
+    command = curl(server, "/large", "-o", os.devnull)
+    return Result(BIG_MIB / seconds_of(lambda: subprocess.run(command, check=True)))
+
+
 def restarts() -> Iterator[Row]:
     """A download repeated, and after a restart"""
-    with running("db") as server, random_file(BIG_MIB) as file:
-        subprocess.run(curl(server, "/large", "-o", os.devnull, "-T", file), check=True)
-        expect_content(server, "/large", file)
-
-        def download() -> Result:
-            command = curl(server, "/large", "-o", os.devnull)
-            return Result(BIG_MIB / seconds_of(lambda: subprocess.run(command, check=True)))
+    with with_large_file("db") as server:
 
         def first_download() -> Result:
             restart(server)
-            return download()
+            return download(server)
 
-        yield compared("db: from the page cache, MiB/s", download, first_download)
+        yield compared("db: from the page cache, MiB/s", partial(download, server), first_download)
+
+
+def cold_download(server: Server) -> Result:
+    for path in (*server.home.glob("store/*.log"), *server.home.glob("root/large")):
+        evict(path)
+    return download(server)
+
+
+def evictions() -> Iterator[Row]:
+    """One download from the page cache, and from the disk"""
+    with contextlib.ExitStack() as stack:
+        servers = [stack.enter_context(with_large_file(name)) for name in ("db", "local", "nginx", "lighttpd")]
+        loads = [partial(load, server) for server in servers for load in (cold_download, download)]
+        rounds = [[settled(load) for load in loads] for _ in range(ROUNDS)]
+    rates = [median(results).rate for results in zip(*rounds, strict=True)]
+    for server, cold, cached in zip(servers, rates[::2], rates[1::2], strict=True):
+        yield f"{server.name}, MiB/s", cached, cold
 
 
 def sync_report(server: Server, token: bytes) -> bytes:
@@ -318,7 +345,7 @@ def memory() -> Iterator[Row]:
 
 def main() -> None:
     sizes = folders, stores, catalogs, connections, locks
-    others = writes, uploads, copies, downloads, restarts, history, versions, memory
+    others = writes, uploads, copies, downloads, restarts, evictions, history, versions, memory
     parts = {part.__name__: part for part in (*sizes, *others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", type=lambda text: text.split(","), default=list(parts), metavar=",".join(parts))

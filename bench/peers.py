@@ -107,9 +107,9 @@ def dav_server(home: Path, port: int) -> list[str]:
     return ["stock-dav-server", f"{home}/root", str(port), LOGIN]
 
 
-def bare_store(home: Path, port: int) -> list[str]:
+def bare_store(home: Path, port: int, work: str = "chunks") -> list[str]:
     """It only takes uploads, so it is in no race."""
-    return ["bare-store", str(port), f"{home}/root"]
+    return ["bare-store", str(port), f"{home}/root", work]
 
 
 PEERS: dict[str, Command] = {
