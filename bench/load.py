@@ -39,9 +39,14 @@ def median(results: Iterable[Result]) -> Result:
     return ordered[len(ordered) // 2]
 
 
+def round_ratios(rates: Sequence[float], others: Sequence[float]) -> list[float]:
+    """The rounds' own ratios, which the machine's drift cancels out of, from the least."""
+    return sorted(rate / other for rate, other in zip(rates, others, strict=True) if other)
+
+
 def ratio(rates: Sequence[float], others: Sequence[float]) -> str:
-    """The median of the rounds' own ratios, which the machine's drift cancels out of, and their middle half."""
-    ratios = sorted(rate / other for rate, other in zip(rates, others, strict=True) if other)
+    """The median of the rounds' ratios, and their middle half."""
+    ratios = round_ratios(rates, others)
     if not ratios:
         return ""
     quarter = len(ratios) // 4

@@ -10,6 +10,7 @@ from chart import draw
 from load import Result, median, print_table, ratio, reporting_steal
 from peers import PEERS
 from servers import OURS, Server, WrongAnswer, running
+from targets import print_targets
 from workloads import WORKLOADS
 
 # By workload and server.
@@ -90,6 +91,7 @@ def main() -> None:
         ours = [name for name in given.servers if name in OURS]
         if peers := [name for name in given.servers if name in PEERS]:
             print_ratios(rounds, ours, peers)
+        print_targets({workload: rates_of(row) for workload, row in rounds.items()})
     if given.chart:
         given.chart.write_text(draw(table))
     sys.exit(any(result.rate == 0 for row in rounds.values() for name in ours for result in row[name]))
