@@ -27,13 +27,13 @@ from load import (
     wrk,
 )
 from peers import PEERS, bare_store
+from population import at_random, populate
 from servers import Server, expect, lock_body, running
 from workloads import BIG_MIB, each_file, get_4k, get_big, listing, put_4k, put_big, upload
 
 SECONDS, ROUNDS = 1, 7
 # For what takes long, or changes the size that it is measured at.
 FEW_ROUNDS = 3
-PATH = 'local function path(k) return "/" .. math.floor(k / 1000) .. "/" .. k end'
 
 Row = tuple[str, float, float]
 Load = Callable[[], Result]
@@ -71,23 +71,6 @@ def folders() -> Iterator[Row]:
             yield compared(f"{name}: listing, entries/s", small, large, turns=FEW_ROUNDS)
             small, large = (partial(put_4k, server, 1, folder=f"many-{count}") for count in (10_000, 100_000))
             yield compared(f"{name}: put-4k into it, requests/s", small, large, turns=FEW_ROUNDS)
-
-
-def populate(server: Server, count: int) -> None:
-    """Different files of 300 bytes, in folders of 1,000. A second pass over some does no harm."""
-    for folder in range(count // 1000):
-        server.call("MKCOL", f"/{folder}/")
-    done = -500
-    while done < count:
-        number = f"((n + {done}) % {count})"
-        request = f'wrk.format("PUT", path({number}), nil, string.rep(string.format("%10d", {number}), 30))'
-        # The requests still under way when the time ends may be lost, so each run goes back a little.
-        done += max(0, int(wrk(server, SECONDS, 128, request, setup=PATH).rate * SECONDS * 0.98) - 500)
-
-
-def at_random(server: Server, method: str, count: int) -> Result:
-    setup = f'wrk.headers["Depth"] = "0"; {PATH}'
-    return wrk(server, SECONDS, 32, f'wrk.format("{method}", path(math.random(0, {count - 1})))', 300, setup)
 
 
 def restart(server: Server) -> float:

@@ -12,9 +12,11 @@ import time
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from load import print_table
+from population import at_random, populate
 from servers import LOGIN, Server, expect, lock_body, ourdav, running
 
 CLIENTS, NAMES, PERIODS = 8, 40, 10
+STORED_FILES, MOST_MIB = 200_000, 128
 STORE_AND_FOLDER = ourdav("db:{home}/store", "--mount", "/disk={home}/root", "--history", "10s")
 SIZES = [0, 100, 4096, 4096, 70_000, 300_000, 3_000_000]
 PATCH = b"<propertyupdate xmlns='DAV:'><set><prop><p xmlns='urn:x'>%d</p></prop></set></propertyupdate>"
@@ -25,7 +27,7 @@ class Client:
 
     def __init__(self, server: Server, number: int) -> None:
         self.server, self.random, self.connection = server, random.Random(number), server.connect()
-        self.folder = f"/{'disk/' * (number % 2)}{number}/"
+        self.folder = f"/{'disk/' * (number % 2)}client-{number}/"
         self.files: dict[str, bytes] = {}
         self.call("MKCOL", self.folder)
 
@@ -87,6 +89,12 @@ def start_clients(pool: ThreadPoolExecutor, server: Server, seconds: int) -> lis
     return [pool.submit(Client(server, number).work, until) for number in range(CLIENTS)]
 
 
+def fill_caches(server: Server) -> None:
+    """The mixed load alone would take half an hour to fill them, and look like a leak until then."""
+    populate(server, STORED_FILES)
+    at_random(server, "GET", STORED_FILES, seconds=10)
+
+
 def watch(server: Server, seconds: float) -> tuple[float, float]:
     """The median MiB and descriptors."""
     samples = []
@@ -101,6 +109,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=600)
     seconds = parser.parse_args().seconds
     with running("soak", STORE_AND_FOLDER) as server, ThreadPoolExecutor(CLIENTS) as pool:
+        fill_caches(server)
         clients = start_clients(pool, server, seconds)
         periods = [watch(server, seconds / PERIODS) for _ in range(PERIODS)]
         done = sum((client.result() for client in clients), collections.Counter[str]())
@@ -109,8 +118,11 @@ def main() -> None:
         rows += [[name, *(f"{n:.0f}" for n in row)] for name, row in (("MiB", memory), ("Descriptors", handles))]
         print_table(rows)
         print(f"{done.total():,} operations, {done['drop'] + done['zip']:,} of them dropped.")
+        peak = server.memory()
+        print(f"The peak was {peak:.0f} MiB.")
         print(server.run("check", "{store}"), end="")
         expect(max(memory[5:]) < 1.25 * max(memory[:5]), "memory grows")
+        expect(peak < MOST_MIB, "too much memory")
         expect(max(handles[5:]) < max(handles[:5]) + 20, "descriptors grow")
         expect("panicked" not in (server.home / "log").read_text(), "a panic")
 

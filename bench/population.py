@@ -1,0 +1,24 @@
+"""A store of many small files, more than its caches hold."""
+
+from load import Result, wrk
+from servers import Server
+
+SECONDS = 1
+PATH = 'local function path(k) return "/" .. math.floor(k / 1000) .. "/" .. k end'
+
+
+def populate(server: Server, count: int) -> None:
+    """Different files of 300 bytes, in folders of 1,000. A second pass over some does no harm."""
+    for folder in range(count // 1000):
+        server.call("MKCOL", f"/{folder}/")
+    done = -500
+    while done < count:
+        number = f"((n + {done}) % {count})"
+        request = f'wrk.format("PUT", path({number}), nil, string.rep(string.format("%10d", {number}), 30))'
+        # The requests still under way when the time ends may be lost, so each run goes back a little.
+        done += max(0, int(wrk(server, SECONDS, 128, request, setup=PATH).rate * SECONDS * 0.98) - 500)
+
+
+def at_random(server: Server, method: str, count: int, seconds: int = SECONDS) -> Result:
+    setup = f'wrk.headers["Depth"] = "0"; {PATH}'
+    return wrk(server, seconds, 32, f'wrk.format("{method}", path(math.random(0, {count - 1})))', 300, setup)
