@@ -100,11 +100,14 @@ fn a_kill_loses_nothing_acknowledged_and_shows_nothing_half_done() {
     }
 }
 
-/// The setting comes from outside the manifest, and nothing else would fail without it.
+/// The settings come from outside the manifest, and nothing else would fail without them.
 #[cfg(all(feature = "jemalloc", target_os = "linux", target_env = "gnu"))]
 #[test]
-fn all_threads_share_one_pool_of_memory() {
+fn threads_share_their_memory_and_give_it_back() {
     let mut command = crate::support::ourdav(&std::env::temp_dir());
     command.arg("--version").env("_RJEM_MALLOC_CONF", "confirm_conf:true");
-    assert_contains(&crate::support::run(&mut command), "Set conf value: narenas:1\n");
+    let confirmed = crate::support::run(&mut command);
+    for setting in ["narenas:1", "tcache_max:8192", "dirty_decay_ms:1000"] {
+        assert_contains(&confirmed, &format!("Set conf value: {setting}\n"));
+    }
 }
