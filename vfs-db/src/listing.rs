@@ -8,7 +8,7 @@ use vfs_core::{Detail, Entry, ErrorKind, Listing, Result, VfsPath};
 use crate::catalog::{Keys, View};
 use crate::rows::{Folder, Row};
 use crate::store::{Store, blocking};
-use crate::tree::{Moment, Spot, Tree, describe};
+use crate::tree::{Describer, Moment, Spot, Tree, wanted_properties};
 
 const PAGE_ROWS: usize = 1024;
 /// Each row's properties may be a megabyte.
@@ -70,7 +70,7 @@ impl FolderPager {
 
 impl Pager for FolderPager {
     fn page(&mut self, view: &dyn View) -> Result<(Vec<Entry>, bool)> {
-        let members = Tree::at(view, self.moment).members(&self.keys, PAGE_ROWS)?;
+        let mut members = Tree::at(view, self.moment).members(&self.keys, PAGE_ROWS)?;
         if view
             .get::<Folder>(&self.folder.to_be_bytes())?
             .is_none_or(|folder| folder.references == 0)
@@ -78,23 +78,18 @@ impl Pager for FolderPager {
             return Err(vfs_core::Error::from(ErrorKind::Conflict)
                 .because("the folder was erased while it was listed"));
         }
-        let rows = members.rows.into_iter().filter_map(|(row, is_whole)| is_whole.then_some(row));
-        let (mut rows, mut entries, mut bytes) = (rows.peekable(), Vec::new(), 0);
-        while rows.peek().is_some() && bytes < 1 << 20 {
-            let mut with_properties = 0;
-            let mut is_light = |row: &Row| {
-                with_properties +=
-                    usize::from(row.properties.is_some() && self.detail == Detail::Properties);
-                with_properties <= PAGE_ROWS_WITH_PROPERTIES
-            };
-            let group = std::iter::from_fn(|| rows.next_if(&mut is_light)).collect();
-            let group = describe(view, self.moment, group, self.detail)?;
-            bytes += group
-                .iter()
-                .flat_map(|entry| entry.properties.values())
-                .map(Vec::len)
-                .sum::<usize>();
-            entries.extend(group);
+        members.rows.retain(|(_, is_whole)| *is_whole);
+        let (mut rows, mut entries, mut bytes) = (members.rows.into_iter(), Vec::new(), 0);
+        while rows.len() > 0 && bytes < 1 << 20 {
+            let (waiting, start) = (rows.as_slice().iter().map(|(row, _)| row), entries.len());
+            let mut heavy = (0..)
+                .zip(waiting.clone())
+                .filter(|(_, row)| wanted_properties(row, self.detail).is_some());
+            let count = heavy.nth(PAGE_ROWS_WITH_PROPERTIES).map_or(rows.len(), |(at, _)| at);
+            Describer::of(view, self.moment, waiting.take(count), self.detail)?
+                .append(&mut entries, rows.by_ref().take(count).map(|(row, _)| row))?;
+            let properties = entries[start..].iter().flat_map(|entry| entry.properties.values());
+            bytes += properties.map(Vec::len).sum::<usize>();
         }
         if let Some(origin) = &self.origin {
             for entry in &mut entries {
@@ -102,7 +97,7 @@ impl Pager for FolderPager {
             }
         }
         let rest = match rows.next() {
-            Some(next) => {
+            Some((next, _)) => {
                 Some(Keys { start: Row::key(self.folder, &next.name), ..self.keys.clone() })
             }
             None => members.rest,

@@ -1,9 +1,11 @@
 //! The tree logic, written once over any catalog.
 
+mod describe;
 mod edit;
 mod ledger;
 pub(crate) mod operations;
 mod read;
 
+pub(crate) use self::describe::{Describer, describe, wanted_properties};
 pub(crate) use self::edit::{Edit, Slot};
-pub(crate) use self::read::{Moment, Spot, Tree, describe};
+pub(crate) use self::read::{Moment, Spot, Tree};

@@ -1,11 +1,13 @@
 use std::collections::BTreeMap;
 
-use vfs_core::backend::{self, Child, Located, decode_properties};
-use vfs_core::{Detail, ETag, Entry, Kind, Links, Result, VfsPath};
+use vfs_core::backend::{self, Child, Located};
+use vfs_core::{Kind, Links, Result, VfsPath};
 
-use crate::catalog::{Keys, View};
-use crate::rows::{Folder, Past, ROOT, Row};
-use crate::store::{damaged, inline_bytes};
+use crate::catalog::{Keys, Record, View, unseal};
+use crate::rows::{Past, ROOT, Row};
+use crate::store::damaged;
+
+const FEW_ROWS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Moment {
@@ -39,6 +41,9 @@ pub(crate) struct Members {
     pub rows: Vec<(Row, bool)>,
     pub rest: Option<Keys>,
 }
+
+/// The rows of [`Members`], and the last key if more may follow.
+type Page = (Vec<(Row, bool)>, Option<Vec<u8>>);
 
 impl<'a> Tree<'a> {
     pub fn at(view: &'a dyn View, moment: Moment) -> Self {
@@ -90,32 +95,47 @@ impl<'a> Tree<'a> {
 
     /// About `limit` of the members with these keys.
     pub fn members(&self, keys: &Keys, limit: usize) -> Result<Members> {
-        let live = self.view.page::<Row>(keys, limit)?;
-        let mut last = live.last().filter(|_| live.len() == limit).map(|(key, _)| key.clone());
-        let rows = match self.moment {
-            Moment::Now => live.into_iter().map(|(_, row)| (row, true)).collect(),
-            Moment::After(sequence) => {
-                let mut rows = BTreeMap::new();
-                let end = last.as_ref().map_or(keys.end.clone(), |last| Past::keys_of(last).end);
-                self.view.each_while(Keys { end, ..keys.clone() }, |key, past: Past| {
-                    if past.was_live_at(sequence) {
-                        rows.insert(Past::row_key(key).to_vec(), (past.row, !past.is_dropped));
-                    }
-                    if rows.len() == limit {
-                        last = Some(Past::row_key(key).to_vec());
-                    }
-                    Ok(rows.len() < limit)
-                })?;
-                let is_due = |(key, row): &(Vec<u8>, Row)| {
-                    row.born <= sequence && last.as_ref().is_none_or(|last| key <= last)
-                };
-                rows.extend(live.into_iter().filter(is_due).map(|(key, row)| (key, (row, true))));
-                rows.into_values().collect()
-            }
+        let (rows, last) = match self.moment {
+            Moment::Now => self.live_members(keys, limit)?,
+            Moment::After(sequence) => self.past_members(sequence, keys, limit)?,
         };
         // Past the name's past rows as well, which sort right after it.
         let rest = last.map(|last| Keys { start: [&last[..], &[1]].concat(), ..keys.clone() });
         Ok(Members { rows, rest })
+    }
+
+    fn live_members(&self, keys: &Keys, limit: usize) -> Result<Page> {
+        let (mut rows, mut last) = (Vec::new(), None);
+        self.view.scan_raw(Row::TABLE, keys, limit, &mut |key, value| {
+            // Rows are large, and growing step by step would move them all once more.
+            if rows.len() == FEW_ROWS {
+                rows.reserve_exact(limit - FEW_ROWS);
+            }
+            rows.push((unseal(key, value)?, true));
+            last = (rows.len() == limit).then(|| key.to_vec());
+            Ok(())
+        })?;
+        Ok((rows, last))
+    }
+
+    fn past_members(&self, sequence: u64, keys: &Keys, limit: usize) -> Result<Page> {
+        let (live, mut rows) = (self.view.page::<Row>(keys, limit)?, BTreeMap::new());
+        let mut last = live.last().filter(|_| live.len() == limit).map(|(key, _)| key.clone());
+        let end = last.as_ref().map_or(keys.end.clone(), |last| Past::keys_of(last).end);
+        self.view.each_while(Keys { end, ..keys.clone() }, |key, past: Past| {
+            if past.was_live_at(sequence) {
+                rows.insert(Past::row_key(key).to_vec(), (past.row, !past.is_dropped));
+            }
+            if rows.len() == limit {
+                last = Some(Past::row_key(key).to_vec());
+            }
+            Ok(rows.len() < limit)
+        })?;
+        let is_due = |(key, row): &(Vec<u8>, Row)| {
+            row.born <= sequence && last.as_ref().is_none_or(|last| key <= last)
+        };
+        rows.extend(live.into_iter().filter(is_due).map(|(key, row)| (key, (row, true))));
+        Ok((rows.into_values().collect(), last))
     }
 
     /// Visits every member of a folder; `visit` may change the catalog.
@@ -154,34 +174,4 @@ impl backend::Tree for Tree<'_> {
     fn absolute<'t>(&self, target: &'t str) -> Option<&'t str> {
         (self.top == ROOT).then_some(target)
     }
-}
-
-/// Turns rows into entries, with one read of each table that this needs.
-pub(crate) fn describe(
-    view: &dyn View,
-    moment: Moment,
-    rows: Vec<Row>,
-    detail: Detail,
-) -> Result<Vec<Entry>> {
-    let is_live_folder = |row: &Row| moment == Moment::Now && row.is_dir();
-    let wanted_properties = |row: &Row| row.properties.filter(|_| detail == Detail::Properties);
-    let ids: Vec<_> =
-        rows.iter().filter(|row| is_live_folder(row)).map(|row| row.id.to_be_bytes()).collect();
-    let mut folders = view.get_all::<Folder>(&ids)?.into_iter();
-    let hashes: Vec<_> = rows.iter().filter_map(wanted_properties).collect();
-    let mut properties = inline_bytes(view, &hashes)?.into_iter();
-    let describe = |row: Row| {
-        let folder = is_live_folder(&row).then(|| folders.next()).flatten().flatten();
-        let properties = wanted_properties(&row).and_then(|_| properties.next());
-        let mut entry = row.into_entry();
-        if let Some(folder) = folder {
-            entry.modified = folder.modified;
-            entry.etag = ETag(u128::from(entry.id) << 64 | u128::from(folder.changed));
-        }
-        if let Some(bytes) = properties {
-            entry.properties = decode_properties(&bytes)?;
-        }
-        Ok(entry)
-    };
-    rows.into_iter().map(describe).collect()
 }
