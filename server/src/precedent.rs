@@ -1,31 +1,45 @@
-//! A client that fetches many files sends the same headers for each. What those come to is worked
-//! out once. A reload or the end of the login undoes that, and rights are checked for every path.
+//! A client that fetches or looks at many files sends the same headers and body for each. What those
+//! come to is worked out once. A reload or the end of the login undoes that, and rights are checked
+//! for every path.
 
 use std::net::IpAddr;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use axum::http::header::AUTHORIZATION;
-use axum::http::{HeaderMap, HeaderName, Method, StatusCode};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderName, Method, Request, StatusCode};
+use bytes::Bytes;
+use prometheus_client::metrics::counter::Counter;
 use vfs_core::{RESERVED_NAME, Vfs, VfsPath};
 
 use crate::auth::{LastLogin, Login};
+use crate::body::RequestBody;
+use crate::dav::Call;
 use crate::dav::clients::Client;
-use crate::dav::methods::get;
+use crate::dav::headers::Depth;
+use crate::dav::methods::{get, propfind};
 use crate::net::{Peer, proxy};
+use crate::problem::Answer;
 use crate::reply::Reply;
 use crate::service::{Asked, Service};
 use crate::site::Site;
 use crate::url;
+use crate::web::Visitor;
 
-/// They tell who is calling, or have no bearing on the answer to a GET of a file.
-const PLAIN_HEADERS: [&str; 20] = [
+/// Bounds what an idle connection keeps of a body.
+const MOST_BODY_BYTES: usize = 1 << 10;
+
+/// They tell who is calling or what a PROPFIND asks, or have no bearing on the answer.
+const PLAIN_HEADERS: [&str; 22] = [
     "accept",
     "accept-encoding",
     "accept-language",
     "authorization",
     "cache-control",
     "connection",
+    "content-length",
+    "content-type",
     "cookie",
     "depth",
     "dnt",
@@ -56,20 +70,36 @@ pub(crate) struct Precedent {
     /// None if it lasts as long as the site.
     login: Option<Arc<Login>>,
     address: Option<IpAddr>,
+    client: Client,
+    visitor: Visitor,
+    method: Method,
+    /// None for a GET.
+    question: Option<propfind::Question>,
+    body_bytes: u64,
+}
+
+/// A path in the tree as the caller may see it.
+struct Place {
+    site: Arc<Site>,
+    fs: Arc<dyn Vfs>,
+    path: VfsPath,
 }
 
 impl Precedent {
-    /// None unless the headers ask for nothing but the whole file, for a caller who is known.
-    pub fn of(
+    /// None unless a caller who is known asks for nothing but a whole file, or for properties.
+    pub async fn of(
         service: &Service,
-        headers: &HeaderMap,
+        head: &Parts,
+        body: Bytes,
         peer: Peer,
         last_login: &LastLogin,
     ) -> Option<Self> {
-        let site = service.site();
+        let (site, headers) = (service.site(), &head.headers);
+        let (client, is_get) = (Client::of(headers), head.method == Method::GET);
         if site.authenticator.is_some()
             || !headers.keys().all(is_plain)
-            || Client::of(headers) == Client::Explorer
+            || client == Client::Explorer
+            || body.len() > if is_get { 0 } else { MOST_BODY_BYTES }
         {
             return None;
         }
@@ -80,38 +110,61 @@ impl Precedent {
             None => return None,
         };
         let identity = login.as_ref().map(|login| login.identity.clone());
-        Some(Self {
+        let view = site.known_view_of(&identity)?;
+        let mut precedent = Self {
             site: Arc::downgrade(&site),
-            fs: Arc::downgrade(&site.known_view_of(&identity)?.fs),
+            fs: Arc::downgrade(&view.fs),
+            visitor: Visitor::member(&site, &identity, &view),
             user: identity.map(|identity| identity.name),
             login: login.filter(|login| !site.accounts.have_configured(login)),
             address,
-        })
+            client,
+            method: head.method.clone(),
+            question: None,
+            body_bytes: body.len() as u64,
+        };
+        if !is_get {
+            // It is counted when the request is answered.
+            let (patience, uncounted) = (site.policy.stall_timeout, Counter::default());
+            let body = RequestBody::new(body.into(), headers, patience, &uncounted);
+            let place = Place { site, fs: view.fs, path: VfsPath::root() };
+            let call = precedent.call(service, place, head.clone());
+            let question = propfind::Question::read(&call, body).await.ok();
+            // The usual way would walk a tree again to refuse it.
+            precedent.question = Some(question.filter(|asked| asked.depth != Depth::Infinity)?);
+        }
+        Some(precedent)
     }
 
-    /// Answers a GET of the URL path `target` with the same headers. None if that needs the usual
-    /// way, as a folder or a refusal does.
+    /// Answers the same request for the URL path `target`. None if that needs the usual way, as a
+    /// refusal or a folder's page does.
     pub async fn follow(&self, service: &Service, target: &str) -> Option<Reply> {
         let started = Instant::now();
-        let (fs, path) = self.admit(service, target).await?;
-        let answer = match fs.open(&path).await {
-            Ok(reader) => get::content(reader, path.name(), None, HeaderMap::new()).await,
-            Err(error) => Err(error.into()),
+        let place = self.admit(service, target).await?;
+        let answer = match &self.question {
+            None => whole_file(&*place.fs, &place.path).await,
+            Some(question) => {
+                let mut head = Request::new(()).into_parts().0;
+                (head.method, head.uri) = (self.method.clone(), target.parse().ok()?);
+                let call = self.call(service, place, head);
+                propfind::answer(call, question.clone()).await.map(Reply::Any)
+            }
         };
         // The store is not asked twice for these.
         let is_final =
             |status: StatusCode| status == StatusCode::NOT_FOUND || status.is_server_error();
-        let (address, user) = (self.address, self.user.as_deref());
-        let asked = Asked { method: &Method::GET, target, address, user, started };
-        answer
-            .as_ref()
-            .err()
-            .is_none_or(|problem| is_final(problem.status))
-            .then(|| service.conclude(asked, answer))
+        if answer.as_ref().is_err_and(|problem| !is_final(problem.status)) {
+            return None;
+        }
+        if self.body_bytes > 0 {
+            service.metrics.received_bytes.inc_by(self.body_bytes);
+        }
+        let (method, address, user) = (&self.method, self.address, self.user.as_deref());
+        Some(service.conclude(Asked { method, target, address, user, started }, answer))
     }
 
-    /// The caller's tree and the path in it, if the precedent still holds and covers `target`.
-    async fn admit(&self, service: &Service, target: &str) -> Option<(Arc<dyn Vfs>, VfsPath)> {
+    /// None unless the precedent still holds, and covers `target`.
+    async fn admit(&self, service: &Service, target: &str) -> Option<Place> {
         let site = Some(service.site()).filter(|site| Arc::as_ptr(site) == self.site.as_ptr())?;
         let (path, is_inside) = url::decode_beneath(target, &site.policy.prefix).ok()?;
         if !is_inside || path.as_str().contains(RESERVED_NAME) {
@@ -122,6 +175,24 @@ impl Precedent {
         {
             return None;
         }
-        Some((self.fs.upgrade()?, path))
+        Some(Place { site, fs: self.fs.upgrade()?, path })
     }
+
+    fn call(&self, service: &Service, Place { site, fs, path }: Place, head: Parts) -> Call {
+        Call {
+            dav: service.dav.clone(),
+            settings: site.policy.dav,
+            fs,
+            user: self.user.clone(),
+            head: head.into(),
+            client: self.client,
+            visitor: self.visitor.clone(),
+            prefix: site.policy.prefix.clone(),
+            path,
+        }
+    }
+}
+
+async fn whole_file(fs: &dyn Vfs, path: &VfsPath) -> Answer<Reply> {
+    get::content(fs.open(path).await?, path.name(), None, HeaderMap::new()).await
 }

@@ -16,8 +16,7 @@ pub(crate) enum Reply {
 pub(crate) struct WholeFile {
     pub description: Description,
     pub content: Bytes,
-    /// The request's, unchanged, since a precedent is made of them. One that follows it has none.
-    /// The answer's take their room.
+    /// The request's, unless it followed a precedent. The answer's take their room.
     pub spare: HeaderMap,
 }
 

@@ -25,7 +25,7 @@ use crate::metrics::Metrics;
 use crate::net::{Peer, cors, proxy};
 use crate::problem::{Answer, Problem};
 use crate::reply::Reply;
-use crate::site::{Site, View};
+use crate::site::Site;
 use crate::state::{Documents, InMemory, StateFolder};
 use crate::{operations, url, web};
 
@@ -236,22 +236,14 @@ impl Service {
             _ => {}
         }
         // An exempt UNLOCK proves its right with the token.
-        let View { fs, may_write_somewhere, .. } = site.view_of(&identity, &self.links).await?;
-        let fs = if is_exempt { site.tree.clone() } else { fs };
+        let view = site.view_of(&identity, &self.links).await?;
+        let visitor = web::Visitor::member(site, &identity, &view);
+        let fs = if is_exempt { site.tree.clone() } else { view.fs };
         let answer = async {
             if identity.is_none() && visit.head.method == Method::OPTIONS {
                 fs.resolve(&visit.path, vfs_core::Links::Keep).await?;
             }
-            let may_share = visit.site.policy.allows_shares
-                && identity.as_ref().is_some_and(|who| !who.is_read_only);
-            let (call, body) = self
-                .call(
-                    visit,
-                    fs,
-                    user.clone(),
-                    web::Visitor::Member { may_share, may_write_somewhere },
-                )
-                .await?;
+            let (call, body) = self.call(visit, fs, user.clone(), visitor).await?;
             web::answer(self, call, body).await
         };
         answer.await.map_err(|problem| match problem.status {

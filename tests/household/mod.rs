@@ -3,6 +3,6 @@
 mod configuration;
 mod network;
 mod quotas;
-mod repeated_gets;
+mod repeated_requests;
 mod rights;
 mod users;

@@ -70,7 +70,10 @@ pub(crate) async fn answer(call: Call, body: RequestBody) -> Answer<Reply> {
     let changing = match call.head.method.as_str() {
         "OPTIONS" => return Ok(options::answer(&call).await.into()),
         "GET" | "HEAD" => return get::answer(call).await,
-        "PROPFIND" => return propfind::answer(call, body).await.map(Reply::Any),
+        "PROPFIND" => {
+            let question = propfind::Question::read(&call, body).await?;
+            return propfind::answer(call, question).await.map(Reply::Any);
+        }
         "REPORT" => return Box::pin(report::answer(call, body)).await.map(Reply::Any),
         "PUT" | "PATCH" => put::answer(call, body).boxed(),
         "DELETE" => delete::answer(call).boxed(),

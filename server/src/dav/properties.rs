@@ -1,6 +1,7 @@
 //! Live and dead properties, and the `response` element that reports them.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use vfs_core::{Detail, Entry, Reach, Space, VfsPath};
@@ -172,7 +173,7 @@ pub(crate) struct Resource<'a> {
 /// Writes `response` elements for one request.
 pub(crate) struct Reporter {
     pub call: Call,
-    pub selection: Selection,
+    pub selection: Arc<Selection>,
     locks: LockSet,
     now: SystemTime,
     wants_space: bool,
@@ -190,7 +191,7 @@ impl Reporter {
     /// A reporter for the `resolved` path and, if wanted, for what lies beneath it.
     pub async fn new(
         call: Call,
-        selection: Selection,
+        selection: Arc<Selection>,
         resolved: &VfsPath,
         with_descendants: bool,
     ) -> Answer<Self> {
@@ -274,34 +275,10 @@ impl Reporter {
 
     fn write_unnamed(&self, out: &mut String, resource: &Resource) {
         let besides = self.selection.besides;
-        if besides == Besides::Nothing {
-            return;
-        }
-        // Explorer gives up on a folder whose listing exceeds a million bytes.
-        let is_terse = resource.is_member && self.call.client == Client::Explorer;
-        for &Spelling { live, local, .. } in &LIVE[..IN_ALLPROP] {
-            match (besides, live) {
-                (_, Live::ContentLength) if resource.entry.is_dir() => {}
-                (Besides::AllNames, _) => out.extend(["<D:", local, "/>"]),
-                (_, Live::SupportedLock) if is_terse => {}
-                _ => drop(self.write_live(out, live, resource, &Asked::default())),
-            }
-        }
-        if besides == Besides::AllNames {
-            let has_feed =
-                resource.path.is_some_and(|path| self.call.fs.capabilities(path).changes);
-            let has_quota = self.call.settings.switches.reports_quota_to(self.call.client);
-            let exists = |live| match live {
-                Live::QuotaAvailable | Live::QuotaUsed => resource.entry.is_dir() && has_quota,
-                Live::SyncToken => resource.entry.is_dir() && has_feed,
-                live => live != Live::Win32LastModified,
-            };
-            out.extend(
-                LIVE[IN_ALLPROP..]
-                    .iter()
-                    .filter(|spelling| exists(spelling.live))
-                    .flat_map(|spelling| ["<D:", spelling.local, "/>"]),
-            );
+        match besides {
+            Besides::Nothing => return,
+            Besides::AllValues => self.write_live_values(out, resource),
+            Besides::AllNames => self.write_live_names(out, resource),
         }
         for (key, value) in &resource.entry.properties {
             match Name::from_key(key).filter(|name| Live::of(name).is_none()) {
@@ -312,7 +289,38 @@ impl Reporter {
         }
     }
 
-    /// False if the resource has no such property.
+    /// Those of `allprop`.
+    fn write_live_values(&self, out: &mut String, resource: &Resource) {
+        let asked = &Asked::default();
+        self.write_live(out, Live::ResourceType, resource, asked);
+        self.write_live(out, Live::DisplayName, resource, asked);
+        self.write_live(out, Live::CreationDate, resource, asked);
+        self.write_live(out, Live::LastModified, resource, asked);
+        self.write_live(out, Live::ContentLength, resource, asked);
+        self.write_live(out, Live::ContentType, resource, asked);
+        self.write_live(out, Live::ETag, resource, asked);
+        // Explorer gives up on a folder whose listing exceeds a million bytes.
+        if !resource.is_member || self.call.client != Client::Explorer {
+            self.write_live(out, Live::SupportedLock, resource, asked);
+        }
+        self.write_live(out, Live::LockDiscovery, resource, asked);
+    }
+
+    fn write_live_names(&self, out: &mut String, resource: &Resource) {
+        let has_feed = resource.path.is_some_and(|path| self.call.fs.capabilities(path).changes);
+        let has_quota = self.call.settings.switches.reports_quota_to(self.call.client);
+        let exists = |live| match live {
+            Live::ContentLength => !resource.entry.is_dir(),
+            Live::QuotaAvailable | Live::QuotaUsed => resource.entry.is_dir() && has_quota,
+            Live::SyncToken => resource.entry.is_dir() && has_feed,
+            live => live != Live::Win32LastModified,
+        };
+        let present = LIVE.iter().filter(|spelling| exists(spelling.live));
+        out.extend(present.flat_map(|spelling| ["<D:", spelling.local, "/>"]));
+    }
+
+    /// False if the resource has no such property. Inlined, a known one takes no search, and its tags no call.
+    #[inline(always)]
     fn write_live(&self, out: &mut String, live: Live, resource: &Resource, asked: &Asked) -> bool {
         let Spelling { local, start_tag, end_tag, .. } = LIVE[live as usize];
         let (entry, start) = (resource.entry, out.len());
@@ -334,7 +342,9 @@ impl Reporter {
             (Live::ContentLength, _) if !entry.is_dir() => number(out, entry.size),
             (Live::ContentType, _) => out.push_str(media_type(entry)),
             (Live::ETag, _) => {
-                out.extend(["\"", str::from_utf8(&entry.etag.to_hex()).unwrap_or_default(), "\""]);
+                out.push('"');
+                out.push_str(str::from_utf8(&entry.etag.to_hex()).unwrap_or_default());
+                out.push('"');
             }
             (Live::SupportedLock, _) => out.push_str(SUPPORTED_LOCKS),
             (Live::LockDiscovery, _) => {
@@ -370,7 +380,8 @@ impl Reporter {
             }
         }
         if out.len() == value_start {
-            out.insert(value_start - 1, '/');
+            out.pop();
+            out.push_str("/>");
         } else {
             out.push_str(end_tag);
         }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::http::header::{CONNECTION, EXPECT, HOST};
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderValue, Version};
+use axum::http::{HeaderValue, Version};
+use bytes::Bytes;
 
 use super::Peer;
 use super::http::Answerer;
@@ -27,8 +28,8 @@ pub(super) struct Line {
 impl Answerer for Line {
     type Precedent = Precedent;
 
-    fn precedent(&self, headers: &HeaderMap) -> Option<Precedent> {
-        Precedent::of(&self.service, headers, self.peer, &self.last_login)
+    async fn precedent(&self, head: &Parts, body: Bytes) -> Option<Precedent> {
+        Precedent::of(&self.service, head, body, self.peer, &self.last_login).await
     }
 
     async fn follow(&self, precedent: &Precedent, target: &str) -> Option<Reply> {
@@ -76,8 +77,8 @@ mod tests {
     impl Answerer for Counted {
         type Precedent = Precedent;
 
-        fn precedent(&self, headers: &HeaderMap) -> Option<Precedent> {
-            self.0.precedent(headers)
+        async fn precedent(&self, head: &Parts, body: Bytes) -> Option<Precedent> {
+            self.0.precedent(head, body).await
         }
 
         async fn follow(&self, precedent: &Precedent, target: &str) -> Option<Reply> {
@@ -90,29 +91,53 @@ mod tests {
         }
     }
 
-    /// Whether a GET of `path` follows one of a file, when both have this further header.
-    async fn is_followed(path: &str, header: &str) -> bool {
+    /// Whether a request for `path` follows one for a file, when both have this further header.
+    async fn is_followed_with(method: &str, path: &str, header: &str, body: &str) -> bool {
         let fs = Arc::new(MemoryFs::default());
         fs.file_write("/f", b"text").await.unwrap();
         let Server(service) = Server::builder(fs).user("a", "b").build().unwrap();
         let (last_login, activity, usual) = Default::default();
+        let received = service.metrics.received_bytes.clone();
         let line = Line { service, last_login, activity, peer: Peer::Local, lacks_tls: false };
         let ((mut client, stream), (_stop, stopping)) =
             (tokio::io::duplex(1 << 20), tokio::sync::watch::channel(()));
         for path in ["/f", path] {
             let headers = format!("Host: h\r\nAuthorization: Basic YTpi\r\n{header}");
-            let request = format!("GET {path} HTTP/1.1\r\n{headers}\r\n\r\n");
+            let end = format!("Content-Length: {}\r\n\r\n{body}", body.len());
+            let request = format!("{method} {path} HTTP/1.1\r\n{headers}\r\n{end}");
             client.write_all(request.as_bytes()).await.unwrap();
         }
         client.shutdown().await.unwrap();
         crate::net::http::serve(stream, Counted(line, Arc::clone(&usual)), &stopping).await;
         let mut answers = String::new();
         client.read_to_string(&mut answers).await.unwrap();
-        assert!(
-            answers.starts_with("HTTP/1.1 200") && answers.matches("HTTP/1.1 ").count() == 2,
-            "{answers}"
-        );
+        let first = if method == "GET" { "HTTP/1.1 200" } else { "HTTP/1.1 207" };
+        assert!(answers.starts_with(first) && answers.matches("Date: ").count() == 2, "{answers}");
+        assert_eq!(received.get(), if method == "GET" { 0 } else { 2 * body.len() as u64 });
         usual.load(Relaxed) == 1
+    }
+
+    async fn is_followed(path: &str, header: &str) -> bool {
+        is_followed_with("GET", path, header, "").await
+    }
+
+    #[tokio::test]
+    async fn a_propfind_follows_unless_it_is_deep_or_long_or_has_a_condition() {
+        let short = "<propfind xmlns='DAV:'><prop><getetag/></prop></propfind>";
+        for (path, header, body, follows) in [
+            ("/f", "Depth: 0", "", true),
+            ("/", "Depth: 1\r\nContent-Type: text/xml", short, true),
+            ("/none", "Depth: 0", &format!("{short:1024}"), true),
+            ("/f", "Depth: 0", &format!("{short:1025}"), false),
+            ("/f", "Depth: infinity", short, false),
+            ("/f", "Accept: */*", "", false),
+            ("/f", "Depth: 0\r\nIf-Match: *", short, false),
+            ("/.ourdav", "Depth: 0", short, false),
+        ] {
+            let is_followed = is_followed_with("PROPFIND", path, header, body).await;
+            assert_eq!(is_followed, follows, "{path}, {header}, {} bytes", body.len());
+        }
+        assert!(!is_followed_with("GET", "/f", "Depth: 0", short).await);
     }
 
     #[tokio::test]

@@ -19,11 +19,13 @@ use vfs_core::{Detail, VfsPath};
 pub(crate) use self::page::folder_page;
 use self::query::Query;
 pub(crate) use self::shares::Shares;
+use crate::auth::Identity;
 use crate::body::RequestBody;
 use crate::dav::{self, Call};
 use crate::problem::Answer;
 use crate::reply::Reply;
 use crate::service::{Service, Visit};
+use crate::site::{Site, View};
 use crate::url;
 
 /// Beneath `/.ourdav`.
@@ -37,6 +39,14 @@ pub(crate) enum Visitor {
     Member { may_share: bool, may_write_somewhere: bool },
     /// By a share link, whose URL stands for the folder `top`.
     Guest { top: VfsPath, is_upload_only: bool },
+}
+
+impl Visitor {
+    pub fn member(site: &Site, identity: &Option<Identity>, view: &View) -> Self {
+        let may_share =
+            site.policy.allows_shares && identity.as_ref().is_some_and(|who| !who.is_read_only);
+        Self::Member { may_share, may_write_somewhere: view.may_write_somewhere }
+    }
 }
 
 /// Whether a page beneath `/.ourdav` needs no login.

@@ -13,9 +13,22 @@ use crate::markup::{XML_DECLARATION, XML_TYPE};
 use crate::problem::{Answer, Problem};
 use crate::url;
 
-pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
-    let depth = depth(&call)?;
-    let selection = Selection::read(xml::read(&call, &mut body, "propfind").await?.as_ref())?;
+/// What a request asks, whatever its path.
+#[derive(Clone)]
+pub(crate) struct Question {
+    pub depth: Depth,
+    selection: Arc<Selection>,
+}
+
+impl Question {
+    pub async fn read(call: &Call, mut body: RequestBody) -> Answer<Self> {
+        let depth = depth(call)?;
+        let selection = Selection::read(xml::read(call, &mut body, "propfind").await?.as_ref())?;
+        Ok(Self { depth, selection: selection.into() })
+    }
+}
+
+pub(crate) async fn answer(call: Call, Question { depth, selection }: Question) -> Answer {
     let mut entry = call.entry(selection.detail()).await?;
     check_preconditions(&call, &entry).await?;
     call.path.name().clone_into(&mut entry.name);
@@ -99,16 +112,16 @@ impl Producer for Listing {
         }
         let folder_length = href.len();
         while out.len() < PIECE_BYTES
-            && let Some(entry) = entries.next()
+            && let Some(entry) = entries.as_slice().first()
         {
             href.truncate(folder_length);
             url::push_name(&mut href, &client.shown_name(&entry.name));
             href.extend(entry.is_dir().then_some('/'));
             let path =
-                self.reporter.needs_path(&entry).then(|| folder.resolve(&entry).ok()).flatten();
-            let member =
-                Resource { href: &href, entry: &entry, path: path.as_ref(), is_member: true };
+                self.reporter.needs_path(entry).then(|| folder.resolve(entry).ok()).flatten();
+            let member = Resource { href: &href, entry, path: path.as_ref(), is_member: true };
             self.reporter.report(out, &member).await;
+            entries.next();
         }
         Ok(true)
     }

@@ -58,7 +58,8 @@ pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
             }
         })?;
     let (href, is_initial) = (call.href(true), token.is_none());
-    let reporter = Reporter::new(call, Selection::read(Some(&request))?, &folder, true).await?;
+    let reporter =
+        Reporter::new(call, Selection::read(Some(&request))?.into(), &folder, true).await?;
     let feed = Feed {
         reporter,
         folder,

@@ -8,13 +8,13 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::http::header::CONNECTION;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderValue, Method};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use super::repeat::Pattern;
+use super::repeat::{Earlier, Repeat};
 use super::request::{self, Parsed};
 use super::response::{self, Framing, Gathered};
 use super::{Answerer, Rest};
@@ -33,9 +33,6 @@ struct Direct<S> {
     headers: HeaderMap,
 }
 
-/// The last GET that a file was sent for, and what its headers came to.
-type LastGet<A> = Option<(Pattern, <A as Answerer>::Precedent)>;
-
 /// None once the connection has ended.
 pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin, A: Answerer>(
     stream: S,
@@ -44,12 +41,12 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin, A: Answerer>(
 ) -> Option<Rest<S>> {
     let (unread, buffer, headers) = Default::default();
     let (mut direct, mut has_answered) = (Direct { stream, unread, buffer, headers }, false);
-    let (mut told, mut last_get) = (stopping.clone(), LastGet::<A>::None);
+    let (mut told, mut earlier) = (stopping.clone(), Earlier::new());
     let mut stop = pin!(when_woken(told.changed()));
     while direct.has_more(stop.as_mut()).await.ok()? {
-        let answered = match direct.follow(answerer, &last_get).await {
+        let answered = match direct.follow(answerer, &mut earlier).await {
             Some(reply) => Some((reply, false)),
-            None => direct.answer(answerer, &mut last_get).await.ok()?,
+            None => direct.answer(answerer, &mut earlier).await.ok()?,
         };
         let Some((reply, answers_head)) = answered else {
             let unread = direct.unread.to_vec();
@@ -71,29 +68,34 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin, A: Answerer>(
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Direct<S> {
-    /// Answers the next request if it is like the last GET, and needs no more than that did.
-    async fn follow<A: Answerer>(&mut self, answerer: &A, last_get: &LastGet<A>) -> Option<Reply> {
-        let (pattern, precedent) = last_get.as_ref()?;
-        let (target, length) = pattern.find(&self.unread)?;
-        answerer.follow(precedent, target).await.inspect(|_| self.unread.advance(length))
+    /// Answers the next request if it is like an earlier one, and needs no more than that did.
+    async fn follow<A: Answerer>(
+        &mut self,
+        answerer: &A,
+        earlier: &mut Earlier<A::Precedent>,
+    ) -> Option<Reply> {
+        let Repeat { precedent, target, length } = earlier.find(&self.unread)?;
+        if precedent.is_none()
+            && let Parsed::Whole(head, body, _) = request::parse(&self.unread, &mut self.headers)
+        {
+            *precedent = Box::pin(answerer.precedent(&head, body)).await;
+            self.headers = head.headers;
+        }
+        answerer.follow(precedent.as_ref()?, target).await.inspect(|_| self.unread.advance(length))
     }
 
     /// Answers the next request unless it is unusual, and tells whether it was a HEAD.
     async fn answer<A: Answerer>(
         &mut self,
         answerer: &A,
-        last_get: &mut LastGet<A>,
+        earlier: &mut Earlier<A::Precedent>,
     ) -> io::Result<Option<(Reply, bool)>> {
         let Some((head, body, length)) = self.next().await? else { return Ok(None) };
-        let (answers_head, has_body) = (head.method == Method::HEAD, !body.is_empty());
-        let body = if has_body { body.into() } else { Body::empty() };
+        let answers_head = head.method == Method::HEAD;
+        let body = if body.is_empty() { Body::empty() } else { body.into() };
         let reply = answerer.answer(head, body).await;
-        if let Reply::File(WholeFile { spare, .. }) = &reply
-            && !has_body
-            && let Some(precedent) = answerer.precedent(spare)
-            && let Some(pattern) = Pattern::of(&self.unread[..length])
-        {
-            *last_get = Some((pattern, precedent));
+        if matches!(reply, Reply::File(_)) || reply.status() == StatusCode::MULTI_STATUS {
+            earlier.keep(&self.unread[..length]);
         }
         self.unread.advance(length);
         Ok(Some((reply, answers_head)))

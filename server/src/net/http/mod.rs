@@ -12,8 +12,8 @@ use std::io::Cursor;
 use std::sync::Arc;
 
 use axum::body::{Body, HttpBody};
-use axum::http::HeaderMap;
 use axum::http::request::Parts;
+use bytes::Bytes;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto::Builder;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
@@ -27,15 +27,19 @@ const BUFFER_BYTES: usize = 256 << 10;
 const HTTP2_STREAMS: u32 = 64;
 
 pub(super) trait Answerer: Send + Sync + 'static {
-    /// What it makes of a GET's headers.
+    /// What it makes of all of a request but its path.
     type Precedent: Send + Sync;
 
     fn answer(&self, head: Box<Parts>, body: Body) -> impl Future<Output = Reply> + Send;
 
-    /// For the headers of a GET that it has just answered with a file.
-    fn precedent(&self, headers: &HeaderMap) -> Option<Self::Precedent>;
+    /// For a request like one that it has answered with a whole file, or with properties.
+    fn precedent(
+        &self,
+        head: &Parts,
+        body: Bytes,
+    ) -> impl Future<Output = Option<Self::Precedent>> + Send;
 
-    /// What [`answer`](Self::answer) would give to a GET of `target` with those headers, or none.
+    /// What [`answer`](Self::answer) would give to such a request for `target`, or none.
     fn follow(
         &self,
         precedent: &Self::Precedent,

@@ -1,11 +1,27 @@
-//! Knows a GET that differs from an earlier one only in its path, without parsing it.
+//! Knows a request that differs from an earlier one only in its path, without parsing it.
 
 use constant_time_eq::constant_time_eq;
 
 use super::request::MOST_HEAD_BYTES;
 
-/// A GET from the end of its target to the end of its head.
-pub(super) struct Pattern(Box<[u8]>);
+/// The methods that may be repeated, as a request begins with them.
+const METHODS: [&[u8]; 2] = [b"GET ", b"PROPFIND "];
+
+/// For each method, the last request that was answered well.
+pub(super) struct Earlier<P>([Option<Pattern<P>>; METHODS.len()]);
+
+struct Pattern<P> {
+    /// From the end of the target to the end of the request.
+    rest: Box<[u8]>,
+    /// What that comes to. It is worked out only once it is repeated.
+    precedent: Option<P>,
+}
+
+pub(super) struct Repeat<'a, 'b, P> {
+    pub precedent: &'a mut Option<P>,
+    pub target: &'b str,
+    pub length: usize,
+}
 
 /// What RFC 3986 allows in a path.
 static IS_IN_PATH: [bool; 256] = {
@@ -18,27 +34,34 @@ static IS_IN_PATH: [bool; 256] = {
     table
 };
 
-/// The path of a GET that has no query, and what follows it.
-fn split(request: &[u8]) -> Option<(&[u8], &[u8])> {
-    let line = request.strip_prefix(b"GET ").filter(|line| line.starts_with(b"/"))?;
+/// The place in [`METHODS`] and the path of a request that has no query, and what follows it.
+fn split(request: &[u8]) -> Option<(usize, &[u8], &[u8])> {
+    let method = METHODS.iter().position(|method| request.starts_with(method))?;
+    let line = Some(&request[METHODS[method].len()..]).filter(|line| line.starts_with(b"/"))?;
     let (target, rest) = line.split_at(line.iter().position(|&byte| !IS_IN_PATH[byte as usize])?);
-    rest.starts_with(b" ").then_some((target, rest))
+    rest.starts_with(b" ").then_some((method, target, rest))
 }
 
-impl Pattern {
-    /// `request` is all of one that has been parsed, and has no body.
-    pub fn of(request: &[u8]) -> Option<Self> {
-        split(request).map(|(_, rest)| Self(rest.into()))
+impl<P> Earlier<P> {
+    pub fn new() -> Self {
+        Self(Default::default())
     }
 
-    /// The path and the length of the request that `bytes` begin with, if it fits. A proxy sends many
-    /// callers over one connection, so this must not tell how much of another's password was guessed.
-    pub fn find<'a>(&self, bytes: &'a [u8]) -> Option<(&'a str, usize)> {
-        let (target, rest) = split(&bytes[..bytes.len().min(MOST_HEAD_BYTES)])?;
-        let fits = constant_time_eq(rest.get(..self.0.len())?, &self.0);
-        Some((
-            str::from_utf8(target).ok().filter(|_| fits)?,
-            "GET ".len() + target.len() + self.0.len(),
-        ))
+    /// `request` is all of one that has been parsed.
+    pub fn keep(&mut self, request: &[u8]) {
+        if let Some((method, _, rest)) = split(request).filter(|_| request.len() <= MOST_HEAD_BYTES)
+        {
+            self.0[method] = Some(Pattern { rest: rest.into(), precedent: None });
+        }
+    }
+
+    /// The request that `bytes` begin with, if it fits. A proxy sends many callers over one
+    /// connection, so this must not tell how much of another's password was guessed.
+    pub fn find<'b>(&mut self, bytes: &'b [u8]) -> Option<Repeat<'_, 'b, P>> {
+        let (method, target, after) = split(&bytes[..bytes.len().min(MOST_HEAD_BYTES)])?;
+        let Pattern { rest, precedent } = self.0[method].as_mut()?;
+        let fits = constant_time_eq(after.get(..rest.len())?, rest);
+        let length = METHODS[method].len() + target.len() + rest.len();
+        Some(Repeat { precedent, target: str::from_utf8(target).ok().filter(|_| fits)?, length })
     }
 }

@@ -3,8 +3,8 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use axum::http::StatusCode;
 use axum::http::header::*;
-use axum::http::{Request, StatusCode};
 use futures_util::{FutureExt, StreamExt, stream};
 use http_body_util::BodyExt;
 use tokio::io::{AsyncWriteExt, DuplexStream};
@@ -33,20 +33,20 @@ fn in_pieces(sizes: &'static [usize], last: Option<std::io::Error>) -> Body {
 }
 
 impl Answerer for Echo {
-    type Precedent = HeaderMap;
+    type Precedent = (Parts, Bytes);
 
-    fn precedent(&self, headers: &HeaderMap) -> Option<HeaderMap> {
-        (!headers.contains_key("b")).then(|| headers.clone())
+    async fn precedent(&self, head: &Parts, body: Bytes) -> Option<Self::Precedent> {
+        (!head.headers.contains_key("b")).then(|| (head.clone(), body))
     }
 
-    async fn follow(&self, headers: &HeaderMap, target: &str) -> Option<Reply> {
+    async fn follow(&self, (head, body): &Self::Precedent, target: &str) -> Option<Reply> {
         if target == "/same" {
             return None;
         }
         self.followed.fetch_add(1, Relaxed);
-        let mut head = Box::new(Request::get(target).body(()).unwrap().into_parts().0);
-        head.headers = headers.clone();
-        Some(self.answer(head, Body::empty()).await)
+        let mut head = Box::new(head.clone());
+        head.uri = target.parse().unwrap();
+        Some(self.answer(head, body.clone().into()).await)
     }
 
     async fn answer(&self, head: Box<Parts>, body: Body) -> Reply {
@@ -191,9 +191,9 @@ async fn requests_that_are_nearly_alike_get_the_answers_of_hyper() {
     for seed in 0..1500 {
         let (mut rng, mut bytes) = (fastrand::Rng::with_seed(seed), Vec::new());
         let ends = ["A: 1\r\n\r\n", "A: 1\n\n", "B:\r\n\r\n", "Content-Length: 2\r\n\r\nxx"];
-        let end = rng.choice(ends).unwrap();
+        let (end, usual) = (rng.choice(ends).unwrap(), rng.choice(["GET", "PROPFIND"]).unwrap());
         for _ in 0..6 {
-            let method = rng.choice(["GET", "GET", "GET", "HEAD", "PUT"]).unwrap();
+            let method = rng.choice([usual, usual, usual, "GET", "HEAD", "PUT"]).unwrap();
             let path = rng.choice(["/file1", "/file1", "/file2", "/same", "/chunks", "/"]).unwrap();
             let mut request = format!("{method} {path}").into_bytes();
             request.extend((rng.u8(..4) == 0).then(|| rng.u8(b' '..=0x80)));
@@ -218,6 +218,18 @@ async fn a_precedent_outlasts_other_requests_but_takes_no_long_head() {
     let lines = ["GET /file1", "PUT /", "GET /", "GET /same", "GET /file1?a", "GET /file0", &long];
     let echo = direct_echo(&at_once(&lines.map(request).concat())).await;
     assert_eq!([echo.requests, echo.followed].map(|count| count.load(Relaxed)), [6, 2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_method_has_its_precedent_and_the_body_is_part_of_it() {
+    let request = |(line, body): (&str, &str)| {
+        format!("{line} HTTP/1.1\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+    };
+    let (get, find) = (("GET /file1", ""), |body| ("PROPFIND /chunks", body));
+    let text = [get, find("ab"), get, find("ab"), find("ac"), get].map(request).concat();
+    assert_eq!(direct_echo(&at_once(&text)).await.followed.load(Relaxed), 3);
+    let [ours, hypers] = both_ways(&at_once(&text)).await;
+    assert_eq!(ours, hypers);
 }
 
 #[tokio::test(start_paused = true)]
