@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use axum::http::request::Parts;
 use ourdav::vfs_core::{MemoryFs, VfsExt};
@@ -76,6 +77,29 @@ fn the_router_nests_under_an_applications_layers_and_logins() {
     );
     client.delete("/guest/view/d/f").expect(403);
     client.get("/closed/d/f").expect(401);
+}
+
+/// Counts the requests, and leaves them to the server's own users.
+struct Counting(Arc<AtomicUsize>);
+
+#[ourdav::async_trait]
+impl Authenticator for Counting {
+    async fn authenticate(&self, _: &Parts) -> Option<Identity> {
+        self.0.fetch_add(1, Relaxed);
+        None
+    }
+}
+
+#[test]
+fn an_authenticator_is_asked_even_about_a_repeated_request() {
+    let (runtime, asked) = (Runtime::new().unwrap(), Arc::<AtomicUsize>::default());
+    let builder = ourdav::Server::builder(Arc::new(MemoryFs::new())).user("ann", "a");
+    let server = builder.authenticator(Counting(asked.clone())).build().unwrap();
+    let running = runtime.block_on(server.spawn("127.0.0.1:0")).unwrap();
+    let wire = std::net::TcpStream::connect(running.address()).unwrap();
+    let request = Client::new(running.address().port()).login("ann", "a").propfind("/", "0", "");
+    assert_eq!([(); 3].map(|()| request.send_on(&wire).status), [207; 3]);
+    assert_eq!(asked.load(Relaxed), 3);
 }
 
 #[test]

@@ -27,7 +27,7 @@ use crate::site::Site;
 use crate::url;
 use crate::web::Visitor;
 
-/// Bounds what an idle connection keeps of a body.
+/// Bounds the names of properties that an idle connection keeps.
 const MOST_BODY_BYTES: usize = 1 << 10;
 
 /// They tell who is calling or what a PROPFIND asks, or have no bearing on the answer.

@@ -5,23 +5,24 @@ use std::net::TcpStream;
 use crate::support::{Backend, Client, Reply, Request, Server, eventually};
 
 type Ask = fn(&Client, &str) -> Request;
+/// With the status of a success.
+type Kind = (Ask, u16);
 
 const GET: Ask = Client::get;
 const FIND_ALL: Ask = |client, path| client.propfind(path, "0", "");
 const LIST_SOME: Ask = |client, path| {
     client.propfind(path, "1", "<getetag/><lockdiscovery/><current-user-privilege-set/><none/>")
 };
-/// With the status of a success.
-const KINDS: [(Ask, u16); 3] = [(GET, 200), (FIND_ALL, 207), (LIST_SOME, 207)];
+const KINDS: [Kind; 3] = [(GET, 200), (FIND_ALL, 207), (LIST_SOME, 207)];
 
 /// One client's requests of one kind over one connection.
 struct Fetcher(Client, TcpStream, Ask);
 
 impl Fetcher {
-    /// It has asked for `path`.
-    fn after(server: &Server, client: Client, (ask, success): (Ask, u16), path: &str) -> Self {
-        let fetcher = Self(client, TcpStream::connect(("127.0.0.1", server.port)).unwrap(), ask);
-        assert_eq!([path; 2].map(|path| fetcher.status(path)), [success; 2]);
+    /// It has asked for `path` so often. The second time sets the precedent.
+    fn after(server: &Server, client: Client, kind: Kind, path: &str, times: usize) -> Self {
+        let fetcher = Self(client, TcpStream::connect(("127.0.0.1", server.port)).unwrap(), kind.0);
+        (0..times).for_each(|_| assert_eq!(fetcher.status(path), kind.1));
         fetcher
     }
 
@@ -70,7 +71,7 @@ fn every_kind_of_path_is_answered_alike() {
         let old_office = server.bob().with("User-Agent", "Microsoft Data Access Internet");
         for client in [ann, server.bob(), old_office, server.anonymous()] {
             for kind @ (ask, _) in KINDS {
-                let fetcher = Fetcher::after(&server, client.clone(), kind, "/dav/public/f");
+                let fetcher = Fetcher::after(&server, client.clone(), kind, "/dav/public/f", 2);
                 for path in paths.split(' ') {
                     let [again, anew] =
                         [fetcher.ask(path), ask(&client, path).send()].map(lasting_part);
@@ -81,16 +82,20 @@ fn every_kind_of_path_is_answered_alike() {
     }
 }
 
+fn before_and_with_a_precedent() -> impl Iterator<Item = (Kind, usize)> {
+    KINDS.into_iter().flat_map(|kind| [(kind, 1), (kind, 2)])
+}
+
 #[test]
 fn a_login_ends_at_once() {
-    for kind @ (ask, success) in KINDS {
+    for (kind @ (ask, success), times) in before_and_with_a_precedent() {
         let server = Server::with(&[]);
         let as_carol = |password: &str| server.anonymous().login("carol", password);
         assert_eq!(server.command(&["user", "add", "carol"], "first\n").0, Some(0));
         as_carol("first").make(&["/f"]);
         let phone = server.run(&["user", "device", "add", "carol", "phone"]);
         let [own, phone] =
-            ["first", &phone].map(|it| Fetcher::after(&server, as_carol(it), kind, "/f"));
+            ["first", &phone].map(|it| Fetcher::after(&server, as_carol(it), kind, "/f", times));
         assert_eq!(ask(&as_carol("frist"), "/f").send_on(&own.1).status, 401);
         server.run(&["user", "device", "remove", "carol", "phone"]);
         assert_eq!([phone.status("/f"), own.status("/f")], [401, success]);
@@ -112,10 +117,14 @@ fn a_reload_counts_at_once_even_while_an_older_request_is_under_way() {
         Server::configured(&settings("'bob', 'anonymous'", "first")).with_users().started();
     server.ann().make(&["/f"]);
     let clients = [server.bob(), server.anonymous(), server.anonymous().login("carol", "first")];
-    let fetchers =
-        KINDS.map(|kind| clients.clone().map(|it| Fetcher::after(&server, it, kind, "/f")));
+    let of_each =
+        |(kind, times)| clients.clone().map(|it| Fetcher::after(&server, it, kind, "/f", times));
+    let fetchers: Vec<_> = before_and_with_a_precedent().map(of_each).collect();
     let older = server.ann().put("/g", "x").admitted();
     server.reload(&settings("", "second"));
+    // Only a caller whom the new settings know can set a precedent.
+    server.anonymous().login("carol", "second").get("/f").expect(200);
+    server.bob().get("/f").expect(403);
     for fetchers in fetchers {
         assert_eq!(fetchers.map(|fetcher| fetcher.status("/f")), [403, 401, 401]);
     }
@@ -123,11 +132,25 @@ fn a_reload_counts_at_once_even_while_an_older_request_is_under_way() {
 }
 
 #[test]
+fn callers_who_share_a_connection_keep_their_own_rights() {
+    let server = Server::with(&[]);
+    assert_eq!(server.command(&["user", "add", "carol"], "own\n").0, Some(0));
+    let reading = server.run(&["user", "device", "add", "carol", "tv", "--read-only"]);
+    let callers = [("own", true), (&reading, false)];
+    let wire = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    for turn in [0, 0, 0, 1, 1, 1, 0, 1, 0, 0, 1, 1] {
+        let (password, may_write) = callers[turn];
+        let reply = LIST_SOME(&server.anonymous().login("carol", password), "/").send_on(&wire);
+        assert_eq!((reply.status, reply.text().contains("<D:write/>")), (207, may_write));
+    }
+}
+
+#[test]
 fn each_is_fresh_and_is_logged_once() {
     for server in Server::each() {
         server.ann().make(&["/f"]);
         let [fetcher, finder] =
-            [KINDS[0], KINDS[1]].map(|kind| Fetcher::after(&server, server.ann(), kind, "/f"));
+            [KINDS[0], KINDS[1]].map(|kind| Fetcher::after(&server, server.ann(), kind, "/f", 2));
         server.ann().put("/f", "new").expect(204);
         assert_eq!(fetcher.ask("/f").text(), "new");
         assert_eq!(finder.ask("/f").texts("getcontentlength"), ["3"]);

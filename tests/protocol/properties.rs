@@ -6,7 +6,7 @@ fn every_form_of_propfind() {
         let dav = server.ann();
         dav.make(&["/d/", "/d/e/", "/d/e/f.txt"]);
         dav.proppatch("/d/", "<dead xmlns='urn:x'>value</dead>").expect(207);
-        let find = |path, form| {
+        let find = |path, form: &str| {
             dav.propfind(path, "0", "")
                 .body(format!("<propfind xmlns='DAV:'>{form}</propfind>"))
                 .expect(207)
@@ -36,6 +36,12 @@ fn every_form_of_propfind() {
             assert_eq!(included.statuses(name), [status], "{name}");
         }
         assert_eq!(find("/d/", "<propname/>").texts("dead"), [""]);
+        let listed = find("/d/e/f.txt", "<propname/>").text();
+        let names = listed.split("<D:").filter_map(|tag| Some(tag.split_once("/>")?.0));
+        let status = |name| {
+            find("/d/e/f.txt", &format!("<allprop/><include><{name}/></include>")).statuses(name)
+        };
+        assert_eq!(names.map(status).collect::<Vec<_>>(), [[200]; 11]);
         assert_eq!(dav.list("/d", "1"), ["/d/e/"]);
         assert_eq!(dav.list("/d", "infinity"), ["/d/e/", "/d/e/f.txt"]);
     }

@@ -11,6 +11,7 @@ mod history;
 mod history_model;
 mod intake;
 mod journal;
+mod listings;
 mod long_uploads;
 mod ourdb;
 mod simulated_disk;

@@ -7,14 +7,13 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::http::header::CONNECTION;
-use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderValue, Method, StatusCode};
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
-use super::repeat::{Earlier, Repeat};
+use super::repeat::{Earlier, Meaning, Repeat};
 use super::request::{self, Parsed};
 use super::response::{self, Framing, Gathered};
 use super::{Answerer, Rest};
@@ -44,11 +43,7 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin, A: Answerer>(
     let (mut told, mut earlier) = (stopping.clone(), Earlier::new());
     let mut stop = pin!(when_woken(told.changed()));
     while direct.has_more(stop.as_mut()).await.ok()? {
-        let answered = match direct.follow(answerer, &mut earlier).await {
-            Some(reply) => Some((reply, false)),
-            None => direct.answer(answerer, &mut earlier).await.ok()?,
-        };
-        let Some((reply, answers_head)) = answered else {
+        let Some((reply, answers_head)) = direct.answer(answerer, &mut earlier).await.ok()? else {
             let unread = direct.unread.to_vec();
             return Some(Rest { stream: direct.stream, unread, has_answered });
         };
@@ -74,14 +69,16 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Direct<S> {
         answerer: &A,
         earlier: &mut Earlier<A::Precedent>,
     ) -> Option<Reply> {
-        let Repeat { precedent, target, length } = earlier.find(&self.unread)?;
-        if precedent.is_none()
+        let Repeat { meaning, target, length } = earlier.find(&self.unread)?;
+        if let Meaning::Unknown = meaning
             && let Parsed::Whole(head, body, _) = request::parse(&self.unread, &mut self.headers)
         {
-            *precedent = Box::pin(answerer.precedent(&head, body)).await;
+            let precedent = Box::pin(answerer.precedent(&head, body)).await;
+            *meaning = precedent.map_or(Meaning::NoPrecedent, Meaning::Precedent);
             self.headers = head.headers;
         }
-        answerer.follow(precedent.as_ref()?, target).await.inspect(|_| self.unread.advance(length))
+        let Meaning::Precedent(precedent) = meaning else { return None };
+        answerer.follow(precedent, target).await.inspect(|_| self.unread.advance(length))
     }
 
     /// Answers the next request unless it is unusual, and tells whether it was a HEAD.
@@ -90,7 +87,21 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Direct<S> {
         answerer: &A,
         earlier: &mut Earlier<A::Precedent>,
     ) -> io::Result<Option<(Reply, bool)>> {
-        let Some((head, body, length)) = self.next().await? else { return Ok(None) };
+        let mut deadline = None;
+        let (head, body, length) = loop {
+            if let Some(reply) = self.follow(answerer, earlier).await {
+                return Ok(Some((reply, false)));
+            }
+            let least_bytes = match request::parse(&self.unread, &mut self.headers) {
+                Parsed::Whole(head, body, length) => break (head, body, length),
+                Parsed::Partial(least_bytes) => least_bytes,
+                Parsed::Unusual => return Ok(None),
+            };
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + PATIENCE);
+            if !Box::pin(self.read_on(least_bytes, deadline)).await? {
+                return Ok(None);
+            }
+        };
         let answers_head = head.method == Method::HEAD;
         let body = if body.is_empty() { Body::empty() } else { body.into() };
         let reply = answerer.answer(head, body).await;
@@ -147,22 +158,6 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Direct<S> {
             self.unread = self.buffer.split().freeze();
         }
         Ok(!self.unread.is_empty())
-    }
-
-    /// The request that is unread, with its length. None for an unusual one.
-    async fn next(&mut self) -> io::Result<Option<(Box<Parts>, Bytes, usize)>> {
-        let mut deadline = None;
-        loop {
-            let least_bytes = match request::parse(&self.unread, &mut self.headers) {
-                Parsed::Whole(head, body, length) => return Ok(Some((head, body, length))),
-                Parsed::Partial(least_bytes) => least_bytes,
-                Parsed::Unusual => return Ok(None),
-            };
-            let deadline = *deadline.get_or_insert_with(|| Instant::now() + PATIENCE);
-            if !Box::pin(self.read_on(least_bytes, deadline)).await? {
-                return Ok(None);
-            }
-        }
     }
 
     /// Tells whether there are so many unread bytes in time.

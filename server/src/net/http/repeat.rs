@@ -13,12 +13,18 @@ pub(super) struct Earlier<P>([Option<Pattern<P>>; METHODS.len()]);
 struct Pattern<P> {
     /// From the end of the target to the end of the request.
     rest: Box<[u8]>,
-    /// What that comes to. It is worked out only once it is repeated.
-    precedent: Option<P>,
+    meaning: Meaning<P>,
+}
+
+/// What a request comes to. That is worked out only once it is repeated.
+pub(super) enum Meaning<P> {
+    Unknown,
+    NoPrecedent,
+    Precedent(P),
 }
 
 pub(super) struct Repeat<'a, 'b, P> {
-    pub precedent: &'a mut Option<P>,
+    pub meaning: &'a mut Meaning<P>,
     pub target: &'b str,
     pub length: usize,
 }
@@ -47,11 +53,14 @@ impl<P> Earlier<P> {
         Self(Default::default())
     }
 
-    /// `request` is all of one that has been parsed.
+    /// `request` is all of one that has taken the usual way. If it has a precedent, that may have ended.
     pub fn keep(&mut self, request: &[u8]) {
+        if self.find(request).is_some_and(|repeat| matches!(repeat.meaning, Meaning::NoPrecedent)) {
+            return;
+        }
         if let Some((method, _, rest)) = split(request).filter(|_| request.len() <= MOST_HEAD_BYTES)
         {
-            self.0[method] = Some(Pattern { rest: rest.into(), precedent: None });
+            self.0[method] = Some(Pattern { rest: rest.into(), meaning: Meaning::Unknown });
         }
     }
 
@@ -59,9 +68,9 @@ impl<P> Earlier<P> {
     /// connection, so this must not tell how much of another's password was guessed.
     pub fn find<'b>(&mut self, bytes: &'b [u8]) -> Option<Repeat<'_, 'b, P>> {
         let (method, target, after) = split(&bytes[..bytes.len().min(MOST_HEAD_BYTES)])?;
-        let Pattern { rest, precedent } = self.0[method].as_mut()?;
+        let Pattern { rest, meaning } = self.0[method].as_mut()?;
         let fits = constant_time_eq(after.get(..rest.len())?, rest);
         let length = METHODS[method].len() + target.len() + rest.len();
-        Some(Repeat { precedent, target: str::from_utf8(target).ok().filter(|_| fits)?, length })
+        Some(Repeat { meaning, target: str::from_utf8(target).ok().filter(|_| fits)?, length })
     }
 }

@@ -19,6 +19,7 @@ use crate::reply::WholeFile;
 #[derive(Clone, Default)]
 struct Echo {
     requests: Arc<AtomicUsize>,
+    considered: Arc<AtomicUsize>,
     followed: Arc<AtomicUsize>,
 }
 
@@ -36,6 +37,7 @@ impl Answerer for Echo {
     type Precedent = (Parts, Bytes);
 
     async fn precedent(&self, head: &Parts, body: Bytes) -> Option<Self::Precedent> {
+        self.considered.fetch_add(1, Relaxed);
         (!head.headers.contains_key("b")).then(|| (head.clone(), body))
     }
 
@@ -230,6 +232,16 @@ async fn each_method_has_its_precedent_and_the_body_is_part_of_it() {
     assert_eq!(direct_echo(&at_once(&text)).await.followed.load(Relaxed), 3);
     let [ours, hypers] = both_ways(&at_once(&text)).await;
     assert_eq!(ours, hypers);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_is_considered_once_even_if_its_body_comes_later() {
+    for (header, followed) in [("A:", 3), ("B:", 0)] {
+        let head = format!("PROPFIND /chunks HTTP/1.1\r\n{header}\r\nContent-Length: 2\r\n\r\n");
+        let pieces = [(Duration::from_secs(9), head.as_bytes()), (Duration::from_millis(1), b"ab")];
+        let echo = direct_echo(&pieces.repeat(4)).await;
+        assert_eq!([echo.considered, echo.followed].map(|it| it.load(Relaxed)), [1, followed]);
+    }
 }
 
 #[tokio::test(start_paused = true)]
