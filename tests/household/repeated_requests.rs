@@ -2,7 +2,10 @@
 
 use std::net::TcpStream;
 
+use serde_json::Value;
+
 use crate::support::{Backend, Client, Reply, Request, Server, eventually};
+use crate::web::shares::link;
 
 type Ask = fn(&Client, &str) -> Request;
 /// With the status of a success.
@@ -142,6 +145,47 @@ fn callers_who_share_a_connection_keep_their_own_rights() {
         let (password, may_write) = callers[turn];
         let reply = LIST_SOME(&server.anonymous().login("carol", password), "/").send_on(&wire);
         assert_eq!((reply.status, reply.text().contains("<D:write/>")), (207, may_write));
+    }
+}
+
+#[test]
+fn a_share_link_lends_nothing_to_the_next_path() {
+    let server = Server::with(&[]);
+    server.ann().make(&["/shared/", "/shared/f", "/f"]);
+    let shared = link(&server.ann(), "/shared", "read", Value::Null) + "f";
+    for kind @ (_, success) in KINDS {
+        let guest = Fetcher::after(&server, server.anonymous(), kind, &shared, 3);
+        let statuses = ["/f", "/shared/f", &shared].map(|path| guest.status(path));
+        assert_eq!(statuses, [401, 401, success]);
+    }
+}
+
+#[test]
+fn finder_is_still_spared_the_quota() {
+    let server = Server::with(&[]);
+    let quota: Ask = |client, path| client.propfind(path, "0", "<quota-used-bytes/>");
+    for (agent, status) in [("WebDAVFS/3.0.0", 404), ("davfs2/1.6.1", 200)] {
+        let client = server.ann().with("User-Agent", agent);
+        let fetcher = Fetcher::after(&server, client, (quota, 207), "/", 2);
+        assert_eq!(fetcher.ask("/").statuses("quota-used-bytes"), [status], "{agent}");
+    }
+}
+
+#[test]
+fn a_listing_in_chunks_is_whole_and_leaves_the_connection_usable() {
+    for server in Server::each() {
+        let ann = server.ann();
+        ann.make(&["/d/", "/f"]);
+        (0..200).for_each(|number| ann.make(&[&format!("/d/{number:0200}")]));
+        let names: Ask = |client, path| client.propfind(path, "1", "<displayname/><getetag/>");
+        let fetcher = Fetcher::after(&server, ann.clone(), (names, 207), "/f", 2);
+        let again = fetcher.ask("/d/");
+        assert_eq!(
+            (again.header("Transfer-Encoding"), again.hrefs().len()),
+            ("chunked".into(), 201)
+        );
+        assert!(lasting_part(again) == lasting_part(names(&ann, "/d/").send()));
+        assert_eq!(fetcher.ask("/f").hrefs(), ["/f"]);
     }
 }
 
