@@ -26,7 +26,7 @@ from load import (
     seconds_of,
     wrk,
 )
-from peers import PEERS, bare_store
+from peers import PEERS
 from population import at_random, populate
 from servers import Server, expect, lock_body, running
 from workloads import BIG_MIB, each_file, get_4k, get_big, listing, put_4k, put_big, upload
@@ -133,14 +133,9 @@ def locks() -> Iterator[Row]:
         yield compared("listing their folder, entries/s", *(partial(listing, each, SECONDS) for each in (few, many)))
 
 
-def receiver_beside(server: Server) -> contextlib.AbstractContextManager[Server]:
-    """A peer would write nothing to the disk meanwhile. With a bare store, it shows what the machine does."""
-    return running("bare", bare_store) if server.name in PEERS else contextlib.nullcontext(server)
-
-
 def beside_upload(name: str, file: str) -> dict[str, tuple[float, float]]:
     """On a new server, since a store that has the file would write nothing."""
-    with running(name, PEERS.get(name)) as server, receiver_beside(server) as receiver:
+    with running(name, PEERS.get(name)) as server:
         loads: dict[str, Load] = {"get-4k": partial(get_4k, server, 1, 4)}
         # A peer's writes wait for no sync, so they would be no control.
         if name not in PEERS:
@@ -148,7 +143,7 @@ def beside_upload(name: str, file: str) -> dict[str, tuple[float, float]]:
         get_4k(server, 1, 4)
         let_the_disk_rest()
         alone = {label: load() for label, load in loads.items()}
-        with subprocess.Popen(curl(receiver, "/large", "-T", file)) as large:
+        with subprocess.Popen(curl(server, "/large", "-o", os.devnull, "-T", file)) as large:
             beside = {label: load() for label, load in loads.items()}
             expect(large.poll() is None, "the upload ended too soon")
         expect(large.returncode == 0, "the upload failed")
@@ -159,7 +154,7 @@ def beside_upload(name: str, file: str) -> dict[str, tuple[float, float]]:
 def uploads() -> Iterator[Row]:
     """Alone, and beside a large upload"""
     with random_file(4096) as file:
-        for name in ("db", "local", "lighttpd"):
+        for name in ("db", "local", "nginx", "lighttpd"):
             rounds = [beside_upload(name, file) for _ in range(FEW_ROUNDS)]
             for label in rounds[0]:
                 alone, beside = (statistics.median(each[label][case] for each in rounds) for case in (0, 1))
