@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use vfs_core::conformance::{Model, noise};
-use vfs_core::{Durability, VfsExt, VfsPath};
+use vfs_core::{Durability, Precondition, Vfs, VfsExt, VfsPath};
 use vfs_db::{DbFs, Retention};
 
 use crate::simulated_disk::{FOLDER, Image, SimulatedDisk};
@@ -208,21 +209,35 @@ async fn after_a_failed_sync_the_store_only_reads_until_it_is_reopened() {
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
+/// The first commit's sync is held until all the others wait, so they make one batch.
+#[tokio::test]
 async fn concurrent_commits_share_their_syncs() {
-    let disk = SimulatedDisk::default();
+    let (disk, mut writers) = (SimulatedDisk::default(), Vec::new());
     let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
-    let (before, names) =
-        (disk.0.lock().syncs, (0..200).map(|n| format!("/{n}")).collect::<Vec<_>>());
-    let contents: Vec<_> = (0..200).map(|n| noise(n, 500)).collect();
-    try_join_all(names.iter().zip(&contents).map(|(name, content)| fs.file_write(name, content)))
-        .await
-        .unwrap();
+    fs.dir_create("/begins-the-journal").await.unwrap();
+    for number in 0..200 {
+        let mut writer = fs.write(&path(&format!("/{number}")), Default::default()).await.unwrap();
+        writer.write(noise(number, 500).into()).await.unwrap();
+        writers.push(writer);
+    }
+    let before = disk.0.lock().syncs;
+    disk.0.lock().holds_commits = true;
+    let mut commits: Vec<_> =
+        writers.into_iter().map(|writer| writer.commit(Precondition::Any, None)).collect();
+    // A small file's commit is queued by its first poll.
+    let waiting = commits
+        .iter_mut()
+        .filter_map(|commit| commit.now_or_never().is_none().then_some(()))
+        .count();
+    disk.0.lock().holds_commits = false;
+    assert_eq!(waiting, 200, "a commit was acknowledged before its sync");
+    try_join_all(commits).await.unwrap();
     let (syncs, image) = {
         let state = disk.0.lock();
         (state.syncs - before, state.power_loss(1))
     };
-    assert!(syncs < 2 * 200, "{syncs} syncs: two for each commit");
+    // Two batches. On a slow machine, the catalog and the log may take each of them in as well.
+    assert!(syncs <= 20, "{syncs} syncs for 200 commits");
     examine(&image, &[read(&fs).await.unwrap()]).await.unwrap();
 }
 

@@ -63,6 +63,8 @@ pub struct State {
     /// While this is set, the log's syncs wait.
     pub holds_log: bool,
     pub has_held_log: bool,
+    /// While this is set, the syncs of commits wait.
+    pub holds_commits: bool,
     /// If some, what a power loss just before each sync could leave, with `acknowledged` then.
     pub images: Option<Vec<(Image, usize)>>,
     pub acknowledged: usize,
@@ -285,7 +287,11 @@ impl DiskFile for OpenFile {
         state.intake_syncs += usize::from(is_intake);
         let is_log = name.as_deref().is_some_and(|name| name.ends_with(".log"));
         state.has_held_log |= is_log && state.holds_log;
-        while (is_intake && state.holds_intake) || (is_log && state.holds_log) {
+        let is_commit = std::thread::current().name() == Some("commit");
+        while (is_intake && state.holds_intake)
+            || (is_log && state.holds_log)
+            || (is_commit && state.holds_commits)
+        {
             MutexGuard::unlocked(&mut state, || std::thread::sleep(Duration::from_millis(1)));
         }
         let outcome = state.sync(&name.unwrap_or_default());
