@@ -44,20 +44,23 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use vfs_core::{Durability, Error, ErrorKind, Progress, Result};
+use vfs_core::{Durability, Result};
 
 use crate::embedded::Opening;
 pub use crate::history::restore::{RestoreReport, RestoreStep};
 pub use crate::history::snapshots::SnapshotInfo;
 pub use crate::history::{Retention, When};
-use crate::ourdb::{Disk, FolderDisk};
+use crate::ourdb::Disk;
 #[cfg(feature = "postgres")]
 pub use crate::postgres::{Commons, Note, PostgresStore, Turn};
 use crate::store::{Store, blocking};
 use crate::upkeep::background::Background;
 pub use crate::upkeep::backup::BackupReport;
 pub use crate::upkeep::check::CheckReport;
+use crate::upkeep::repair::repair_opened;
 pub use crate::upkeep::stats::Stats;
+
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// How to open a store.
 #[derive(Clone, Copy, Debug)]
@@ -65,11 +68,18 @@ pub use crate::upkeep::stats::Stats;
 pub struct Options {
     /// Whether changes are synced before they are acknowledged. On by default.
     pub durability: Durability,
-    /// Whether a store is made where there is none. On by default.
+    /// Whether a store is made where there is none. On by default. Its folder is made too, but
+    /// never that folder's parent.
     pub create: bool,
     /// Whether history expires, scheduled snapshots are taken and space comes back by itself.
     /// On by default; without it, call [`DbFs::collect`].
     pub upkeep: bool,
+}
+
+impl Options {
+    fn opening(self) -> Opening {
+        if self.create { Opening::OrCreate } else { Opening::Existing }
+    }
 }
 
 impl Default for Options {
@@ -86,36 +96,26 @@ pub struct DbFs {
     store: Arc<Store>,
 }
 
-/// Takes hold of a store's folder.
-fn folder_disk(folder: &Path, may_create: bool) -> Result<Arc<dyn Disk>> {
-    if !may_create && !folder.is_dir() {
-        return Err(Error::from(ErrorKind::NotFound).because("there is no such folder"));
-    }
-    match FolderDisk::open(folder) {
-        Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
-            Err(Error::from(ErrorKind::Unavailable).because("another process has the store open"))
-        }
-        disk => Ok(Arc::new(disk?)),
-    }
-}
-
 impl DbFs {
     /// Opens the embedded store in `folder`, recovering from a crash if there was one.
     ///
-    /// Fails with [`ErrorKind::Unavailable`] while another process has it open, and with
-    /// [`ErrorKind::Unsupported`] if a newer release wrote it.
+    /// Fails with [`vfs_core::ErrorKind::Unavailable`] while another process has it open, and with
+    /// [`vfs_core::ErrorKind::Unsupported`] if a newer release wrote it.
     pub async fn open(folder: impl AsRef<Path>, options: Options) -> Result<Self> {
         let folder = folder.as_ref().to_owned();
-        Self::open_on(blocking(move || folder_disk(&folder, options.create)).await?, options).await
+        blocking(move || {
+            let opened = embedded::open_folder(&folder, options.durability, options.opening())?;
+            Self::start(opened.store, options.upkeep.then_some(UPKEEP_INTERVAL))
+        })
+        .await
     }
 
     /// Opens the embedded store on any [`Disk`].
     #[doc(hidden)]
     pub async fn open_on(disk: Arc<dyn Disk>, options: Options) -> Result<Self> {
-        let opening = if options.create { Opening::OrCreate } else { Opening::Existing };
         blocking(move || {
-            let store = embedded::open(disk, options.durability, opening)?.store;
-            Self::start(store, options.upkeep.then_some(Duration::from_secs(1)))
+            let opened = embedded::open(disk, options.durability, options.opening())?;
+            Self::start(opened.store, options.upkeep.then_some(UPKEEP_INTERVAL))
         })
         .await
     }
@@ -128,18 +128,9 @@ impl DbFs {
     ) -> Result<CheckReport> {
         let folder = folder.as_ref().to_owned();
         blocking(move || {
-            let opened = embedded::open(
-                folder_disk(&folder, false)?,
-                Durability::Synced,
-                Opening::ToRepair,
-            )?;
-            let on_rebuilt =
-                || if opened.has_lost_catalog { opened.redb.end_salvage() } else { Ok(()) };
-            upkeep::repair::repair(
-                &Arc::new(opened.store),
-                opened.has_lost_catalog,
-                on_rebuilt,
-                &progress as Progress,
+            repair_opened(
+                embedded::open_folder(&folder, Durability::Synced, Opening::ToRepair)?,
+                &progress,
             )
         })
         .await

@@ -13,10 +13,7 @@ use crate::ourdb::Disk;
 use crate::rows::{Horizons, Policy};
 use crate::store::{Store, blocking};
 use crate::upkeep::{backup, check, collect, repair, stats};
-use crate::{
-    BackupReport, CheckReport, DbFs, RestoreReport, Retention, SnapshotInfo, Stats, When,
-    folder_disk,
-};
+use crate::{BackupReport, CheckReport, DbFs, RestoreReport, Retention, SnapshotInfo, Stats, When};
 
 impl DbFs {
     async fn with_store<T: Send + 'static>(
@@ -136,7 +133,11 @@ impl DbFs {
         progress: impl Fn(u64) + Send + Sync + 'static,
     ) -> Result<BackupReport> {
         let folder = folder.as_ref().to_owned();
-        self.backup_to(blocking(move || folder_disk(&folder, true)).await?, progress).await
+        self.with_store(move |store| {
+            let target = embedded::open_folder(&folder, Durability::Synced, Opening::OrCreate);
+            backup::backup(store, &target.map_err(backup::in_target)?, &progress)
+        })
+        .await
     }
 
     /// Like [`backup`](Self::backup), onto any [`Disk`].

@@ -4,9 +4,9 @@ use std::io;
 
 use vfs_core::{Error, ErrorKind, Result};
 
-use super::Opening;
-use crate::ourdb::Disk;
-use crate::ourdb::disk::{read_whole, replace_whole};
+use super::{Opening, redb};
+use crate::ourdb::disk::{LOCK, read_whole, replace_whole};
+use crate::ourdb::{Disk, segment_number};
 
 const FILE: &str = "FORMAT";
 const PREFIX: &str = "ourdav store, format ";
@@ -14,28 +14,45 @@ const PREFIX: &str = "ourdav store, format ";
 /// otherwise the same.
 const NEWEST: u64 = 4;
 
-pub(super) fn check(disk: &dyn Disk, names: &[String], opening: Opening) -> Result<()> {
-    let refusal = |kind, cause: &str| Err(Error::from(kind).because(cause));
-    let Some(text) = read_whole(disk, FILE)? else {
-        let is_harmless = |name: &String| {
-            ["state", "lost+found", "FORMAT.new"].contains(&name.as_str()) || name.starts_with('.')
-        };
-        return match opening {
-            Opening::OrCreate if names.iter().all(is_harmless) => Ok(upgrade(disk)?),
-            Opening::OrCreate => {
-                refusal(ErrorKind::AlreadyExists, "the folder is neither empty nor a store")
-            }
-            _ => refusal(ErrorKind::NotFound, "the folder holds no store"),
-        };
+/// Refuses a folder that holds no store, unless it is empty and one may be made.
+pub(super) fn check_names(names: &[String], opening: Opening) -> Result<()> {
+    let is_harmless = |name: &String| {
+        ["state", "lost+found", "FORMAT.new", LOCK].contains(&name.as_str())
+            || name.starts_with('.')
     };
-    match String::from_utf8_lossy(&text)
-        .trim()
-        .strip_prefix(PREFIX)
-        .and_then(|number| number.parse().ok())
-    {
-        Some(format) => check_format_number(format, NEWEST),
-        None => refusal(ErrorKind::Corrupt, "the file FORMAT is unreadable"),
-    }
+    let (kind, cause) = match opening {
+        _ if names.iter().any(|name| name == FILE || name == redb::FILE) => return Ok(()),
+        Opening::OrCreate if names.iter().all(is_harmless) => return Ok(()),
+        Opening::OrCreate => (ErrorKind::AlreadyExists, "the folder is neither empty nor a store"),
+        _ => (ErrorKind::NotFound, "the folder holds no store"),
+    };
+    Err(Error::from(kind).because(cause))
+}
+
+/// Reads the file, or writes it for a new store or in a repair. Tells whether it was mended.
+pub(super) fn check(disk: &dyn Disk, names: &[String], opening: Opening) -> Result<bool> {
+    check_names(names, opening)?;
+    let has_data = names.iter().any(|name| name == redb::FILE || segment_number(name).is_some());
+    let text = read_whole(disk, FILE)?;
+    let number = |text: &Vec<u8>| {
+        String::from_utf8_lossy(text).trim().strip_prefix(PREFIX)?.parse().ok().filter(|&n| n > 0)
+    };
+    let remedy = "run `ourdav check --repair` to write it again";
+    let cause = match (text.as_ref().and_then(number), text) {
+        (Some(format), _) => {
+            return check_format_number(format, NEWEST).map(|()| false).map_err(|error| {
+                let doubt =
+                    format!("If no newer one has opened it, delete the file FORMAT and {remedy}");
+                Error::from(error.kind()).because(format!("{}. {doubt}", newer(format, NEWEST)))
+            });
+        }
+        _ if has_data && opening == Opening::ToRepair => return Ok(upgrade(disk).map(|()| true)?),
+        (_, None) if !has_data => return Ok(upgrade(disk).map(|()| false)?),
+        (_, None) => format!("without FORMAT, the folder is neither empty nor a store; {remedy}"),
+        _ if has_data => format!("the file FORMAT is unreadable; {remedy}"),
+        _ => "the file FORMAT is unreadable, and the folder holds no data of a store".into(),
+    };
+    Err(Error::from(ErrorKind::Corrupt).because(cause))
 }
 
 /// Keeps out the releases that would overlook a journal, or misread it.
@@ -52,7 +69,11 @@ pub(crate) fn check_format_number(format: u64, newest: u64) -> Result<()> {
     if (1..=newest).contains(&format) {
         return Ok(());
     }
-    Err(Error::from(ErrorKind::Unsupported).because(format!(
+    Err(Error::from(ErrorKind::Unsupported).because(newer(format, newest)))
+}
+
+fn newer(format: u64, newest: u64) -> String {
+    format!(
         "the store has the newer format {format}, and this release reads {newest}; upgrade ourdav"
-    )))
+    )
 }

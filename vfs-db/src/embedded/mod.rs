@@ -4,6 +4,7 @@ mod aliases;
 mod backend;
 mod bloom;
 mod committer;
+mod folder;
 mod format;
 mod instance;
 pub(crate) mod journal;
@@ -25,6 +26,9 @@ use std::sync::Arc;
 use vfs_core::{Durability, Error, ErrorKind, Result};
 
 use self::committer::EmbeddedCatalog;
+#[cfg(feature = "postgres")]
+pub(crate) use self::folder::check_parent;
+pub(crate) use self::folder::open_folder;
 #[cfg(feature = "postgres")]
 pub(crate) use self::format::check_format_number;
 use self::instance::{Instance, Replay};
@@ -53,7 +57,10 @@ pub(crate) enum Opening {
 pub(crate) struct Embedded {
     pub store: Store,
     pub redb: Arc<Redb>,
+    pub is_new: bool,
     pub has_lost_catalog: bool,
+    /// The damage that opening has mended, in words.
+    pub mended: Vec<String>,
 }
 
 pub(crate) fn open(
@@ -64,7 +71,10 @@ pub(crate) fn open(
     let disk = GuardedDisk::new(disk);
     let names = disk.list()?;
     let has = |wanted: &str| names.iter().any(|name| name == wanted);
-    format::check(&disk, &names, opening)?;
+    let mut mended = Vec::new();
+    if format::check(&disk, &names, opening)? {
+        mended.push("the file FORMAT was unreadable or missing".into());
+    }
     let room = Room::new(&disk)?;
     room.prepare_removal();
 
@@ -99,7 +109,9 @@ pub(crate) fn open(
     Ok(Embedded {
         store: Store::new(Box::new(catalog), log, Pins::default()),
         redb,
+        is_new,
         has_lost_catalog,
+        mended,
     })
 }
 

@@ -1,7 +1,8 @@
 use std::fs::{self, File};
 use std::io;
+use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 /// One flat folder of files. All I/O of a store passes through here, so a test can inject faults.
@@ -53,10 +54,15 @@ pub trait DiskFile: Send + Sync + 'static {
     fn allocate(&self, _size: u64) {}
 }
 
+/// The empty file whose lock holds a folder. NFS shares a regular file's lock between hosts, but
+/// keeps a directory's lock to one host.
+pub(crate) const LOCK: &str = "lock";
+
 /// A real folder, which one process at a time may hold.
 pub struct FolderDisk {
     path: PathBuf,
     folder: File,
+    _lock: Option<File>,
 }
 
 impl FolderDisk {
@@ -69,9 +75,35 @@ impl FolderDisk {
             File::open(parent)?.sync_all()?;
         }
         let folder = File::open(&path)?;
+        let lock = match create_file(&folder, &path.join(LOCK), false) {
+            // A store from before this file must still open on a full disk, to delete from it.
+            Err(error) if matches!(error.kind(), StorageFull | QuotaExceeded) => {
+                tracing::warn!(%error, "{} is locked for this host only", path.display());
+                None
+            }
+            lock => Some(lock?),
+        };
+        lock.iter().try_for_each(File::try_lock)?;
+        // Earlier releases lock only the folder.
         folder.try_lock()?;
-        Ok(Self { path, folder })
+        Ok(Self { path, folder, _lock: lock })
     }
+}
+
+fn create_file(folder: &File, path: &Path, truncate: bool) -> io::Result<File> {
+    let mut options = File::options();
+    let file =
+        options.read(true).write(true).create(true).truncate(truncate).mode(0o600).open(path)?;
+    // Root may run a command on a service's store, which must still open afterwards.
+    if rustix::process::geteuid().is_root() {
+        let folder = rustix::fs::fstat(folder)?;
+        let _ = std::os::unix::fs::fchown(&file, Some(folder.st_uid), Some(folder.st_gid));
+    }
+    Ok(file)
+}
+
+pub(crate) fn names_in(folder: &Path) -> io::Result<Vec<String>> {
+    folder.read_dir()?.map(|member| Ok(member?.file_name().to_string_lossy().into())).collect()
 }
 
 impl Disk for FolderDisk {
@@ -80,15 +112,7 @@ impl Disk for FolderDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        let mut options = File::options();
-        options.read(true).write(true).create(true).truncate(true).mode(0o600);
-        let file = options.open(self.path.join(name))?;
-        // Root may run a command on a service's store, which must still open afterwards.
-        if rustix::process::geteuid().is_root() {
-            let folder = rustix::fs::fstat(&self.folder)?;
-            let _ = std::os::unix::fs::fchown(&file, Some(folder.st_uid), Some(folder.st_gid));
-        }
-        Ok(Arc::new(file))
+        Ok(Arc::new(create_file(&self.folder, &self.path.join(name), true)?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -100,10 +124,7 @@ impl Disk for FolderDisk {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        self.path
-            .read_dir()?
-            .map(|member| Ok(member?.file_name().to_string_lossy().into()))
-            .collect()
+        names_in(&self.path)
     }
 
     fn sync(&self) -> io::Result<()> {

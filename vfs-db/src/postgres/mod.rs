@@ -88,5 +88,8 @@ fn open(address: &PostgresStore, may_create: bool) -> Result<Store> {
     if is_new || takes_over {
         database.wait(schema::bind(&database, url))?;
     }
+    if is_new {
+        tracing::warn!("made a new, empty store in {address}");
+    }
     Ok(store)
 }

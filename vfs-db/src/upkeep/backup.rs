@@ -27,6 +27,15 @@ pub struct BackupReport {
     pub damaged_chunks: u64,
 }
 
+/// Says that damage was met in the backup, lest the source be suspected.
+pub(crate) fn in_target(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::Corrupt => Error::from(ErrorKind::Corrupt)
+            .because(format!("in the backup ({error}); or back up into an empty folder")),
+        _ => error,
+    }
+}
+
 fn last_event(view: &dyn View) -> Result<u64> {
     Ok(view.first::<Event>(&Keys::all().reversed())?.map_or(0, |(key, _)| leading_number(&key)))
 }

@@ -15,6 +15,7 @@ use crate::Retention;
 use crate::catalog::{Purpose, Table};
 use crate::chunk_store::Effort;
 use crate::content::index;
+use crate::embedded::Embedded;
 use crate::history::snapshots;
 use crate::rows::*;
 use crate::store::Store;
@@ -22,6 +23,15 @@ use crate::tree::operations::create_in;
 use crate::tree::{Edit, Slot};
 
 const LOST_AND_FOUND: &str = "lost+found";
+
+/// Repairs a store that was opened for it, whose catalog may be new.
+pub(crate) fn repair_opened(opened: Embedded, progress: Progress) -> Result<CheckReport> {
+    let Embedded { store, redb, has_lost_catalog, mended, .. } = opened;
+    let on_rebuilt = || if has_lost_catalog { redb.end_salvage() } else { Ok(()) };
+    let mut report = repair(&Arc::new(store), has_lost_catalog, on_rebuilt, progress)?;
+    report.repaired.splice(0..0, mended);
+    Ok(report)
+}
 
 /// `on_rebuilt` is called once the catalog accounts for all content again.
 pub(crate) fn repair(

@@ -7,6 +7,7 @@ mod damage;
 mod downloads;
 mod feed;
 mod fixture;
+mod folder;
 mod history;
 mod history_model;
 mod intake;
