@@ -12,7 +12,7 @@ fn links_stand_for_their_targets_and_oddities_are_left_out() {
     shell(
         &server.path("root"),
         "mkdir d; echo -n in > d/f; ln -s d/f file; ln -s .. d/up; ln -s loop loop; ln -s none dangling
-         ln -s ../secret escape; mkfifo fifo; touch $'latin\\xe9'",
+         ln -s ../secret escape; mkfifo fifo",
     );
     let dav = server.ann();
     assert_eq!(dav.list("/", "infinity"), ["/d/", "/d/f", "/d/up/", "/file"]);

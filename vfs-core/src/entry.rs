@@ -18,7 +18,7 @@ pub enum Kind {
     Directory,
     /// A symbolic link.
     Symlink,
-    /// Something the contract cannot carry: a device, a FIFO, a name that is not UTF-8. It is
+    /// Something the contract cannot carry: a device, a FIFO or a socket. It is
     /// listed so that a move between filesystems can refuse instead of dropping it.
     Other,
 }

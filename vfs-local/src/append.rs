@@ -160,7 +160,7 @@ pub(crate) fn recover(root: &Root) -> io::Result<()> {
     let Ok(private) = root.directory.at(RESERVED_NAME).enter() else { return Ok(()) };
     for member in private.members()? {
         let name = member?.0;
-        if !name.as_encoded_bytes().starts_with(NOTE_PREFIX.as_bytes()) {
+        if !name.starts_with(NOTE_PREFIX) {
             continue;
         }
         let piece = private.at(&name).open(OFlags::RDONLY)?;

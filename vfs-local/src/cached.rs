@@ -16,10 +16,10 @@ use crate::metadata::is_self_contained;
 use crate::reader::LocalReader;
 use crate::root::{Root, may_be_hidden};
 use crate::status::Status;
-use crate::sys;
+use crate::{names, sys};
 
 fn open(root: &Root, path: &VfsPath, flags: OFlags) -> Option<Result<(File, Status)>> {
-    if path.is_root() || may_be_hidden(path) {
+    if path.is_root() || may_be_hidden(path) || names::has_stand_ins(path.as_str()) {
         return None;
     }
     match sys::open_cached(root.directory.as_fd(), &path.as_str()[1..], flags) {

@@ -58,7 +58,7 @@ fn link_new(place: Place, pieces: &[Bytes], update: &Update) -> io::Result<File>
     let mut file = File::from(sys::create_unnamed(place.directory.as_fd())?);
     pieces.iter().try_for_each(|piece| file.write_all(piece))?;
     set_inode_fields(&file, update)?;
-    sys::link_unnamed(&file, (place.directory.as_fd(), place.name))?;
+    sys::link_unnamed(&file, (place.directory.as_fd(), &place.on_disk()))?;
     // Programs that watch the folder wait for a written file to be closed under its name.
     let _ = place.open(OFlags::WRONLY);
     record::drop_sidecar(place);

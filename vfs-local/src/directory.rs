@@ -1,8 +1,9 @@
-use std::ffi::{OsStr, OsString};
+use std::borrow::Cow;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use rustix::fs::{self, Access, AtFlags, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use crate::status::Status;
-use crate::sys;
+use crate::{names, sys};
 
 /// Opens without following a link, waiting for a FIFO or taking over a terminal.
 pub(crate) const GUARDED: OFlags =
@@ -21,11 +22,11 @@ pub(crate) const GUARDED: OFlags =
 #[derive(Clone)]
 pub(crate) struct Directory(Arc<OwnedFd>);
 
-/// A name in a directory.
+/// A name in a directory. Names and link targets are text everywhere but in the system calls here.
 #[derive(Clone, Copy)]
 pub(crate) struct Place<'a> {
     pub directory: &'a Directory,
-    pub name: &'a OsStr,
+    pub name: &'a str,
 }
 
 impl AsFd for Directory {
@@ -40,8 +41,8 @@ impl Directory {
         Ok(Self(fs::open(path, flags, Mode::empty())?.into()))
     }
 
-    pub fn at<'a>(&'a self, name: &'a (impl AsRef<OsStr> + ?Sized)) -> Place<'a> {
-        Place { directory: self, name: name.as_ref() }
+    pub fn at<'a>(&'a self, name: &'a str) -> Place<'a> {
+        Place { directory: self, name }
     }
 
     /// A descriptor that can be read, synced and locked.
@@ -59,13 +60,14 @@ impl Directory {
     }
 }
 
-impl Place<'_> {
-    fn raw(&self) -> (BorrowedFd<'_>, &OsStr) {
-        (self.directory.as_fd(), self.name)
+impl<'a> Place<'a> {
+    /// The name as the filesystem has it.
+    pub fn on_disk(self) -> Cow<'a, OsStr> {
+        names::to_disk(self.name)
     }
 
     pub fn status(self) -> io::Result<Option<Status>> {
-        match sys::status(self.directory.as_fd(), self.name) {
+        match sys::status(self.directory.as_fd(), &self.on_disk()) {
             Err(Errno::NOENT | Errno::NAMETOOLONG) => Ok(None),
             status => Ok(Some(status?)),
         }
@@ -77,45 +79,50 @@ impl Place<'_> {
     }
 
     pub fn open(self, flags: OFlags) -> io::Result<File> {
-        Ok(fs::openat(self.directory, self.name, flags | GUARDED, Mode::empty())?.into())
+        Ok(fs::openat(self.directory, &*self.on_disk(), flags | GUARDED, Mode::empty())?.into())
     }
 
     pub fn create(self, mode: u32) -> io::Result<File> {
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL | GUARDED;
-        Ok(fs::openat(self.directory, self.name, flags, Mode::from_raw_mode(mode as _))?.into())
+        Ok(fs::openat(self.directory, &*self.on_disk(), flags, Mode::from_raw_mode(mode as _))?
+            .into())
     }
 
     pub fn create_directory(self, mode: u32) -> io::Result<()> {
-        Ok(fs::mkdirat(self.directory, self.name, Mode::from_raw_mode(mode as _))?)
+        Ok(fs::mkdirat(self.directory, &*self.on_disk(), Mode::from_raw_mode(mode as _))?)
     }
 
-    pub fn create_link(self, target: &OsStr) -> io::Result<()> {
-        Ok(fs::symlinkat(target, self.directory, self.name)?)
+    pub fn create_link(self, target: &str) -> io::Result<()> {
+        Ok(fs::symlinkat(names::path_to_disk(target), self.directory, &*self.on_disk())?)
     }
 
-    pub fn read_link(self) -> io::Result<OsString> {
-        Ok(OsString::from_vec(fs::readlinkat(self.directory, self.name, Vec::new())?.into_bytes()))
+    pub fn read_link(self) -> io::Result<String> {
+        let target = fs::readlinkat(self.directory, &*self.on_disk(), Vec::new())?;
+        Ok(names::path_to_text(OsStr::from_bytes(target.as_bytes())))
     }
 
     pub fn check_access(self, access: Access) -> io::Result<()> {
-        Ok(fs::accessat(self.directory, self.name, access, AtFlags::empty())?)
+        Ok(fs::accessat(self.directory, &*self.on_disk(), access, AtFlags::empty())?)
     }
 
     pub fn unlink(self) -> io::Result<()> {
-        Ok(fs::unlinkat(self.directory, self.name, AtFlags::empty())?)
+        Ok(fs::unlinkat(self.directory, &*self.on_disk(), AtFlags::empty())?)
     }
 
     pub fn remove_directory(self) -> io::Result<()> {
-        Ok(fs::unlinkat(self.directory, self.name, AtFlags::REMOVEDIR)?)
+        Ok(fs::unlinkat(self.directory, &*self.on_disk(), AtFlags::REMOVEDIR)?)
     }
 
     pub fn rename_over(self, to: Place) -> io::Result<()> {
-        Ok(fs::renameat(self.directory, self.name, to.directory, to.name)?)
+        Ok(fs::renameat(self.directory, &*self.on_disk(), to.directory, &*to.on_disk())?)
     }
 
     /// Renames to a name that was found free, and where possible fails if it no longer is.
     pub fn rename_new(self, to: Place) -> io::Result<()> {
-        match sys::rename_new(self.raw(), to.raw()) {
+        match sys::rename_new(
+            (self.directory.as_fd(), &self.on_disk()),
+            (to.directory.as_fd(), &to.on_disk()),
+        ) {
             Err(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP) => self.rename_over(to),
             renamed => Ok(renamed?),
         }
@@ -123,7 +130,10 @@ impl Place<'_> {
 
     /// Swaps two entries atomically; false where the filesystem cannot.
     pub fn exchange(self, other: Place) -> io::Result<bool> {
-        match sys::exchange(self.raw(), other.raw()) {
+        match sys::exchange(
+            (self.directory.as_fd(), &self.on_disk()),
+            (other.directory.as_fd(), &other.on_disk()),
+        ) {
             Err(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP | Errno::XDEV) => Ok(false),
             exchanged => Ok(exchanged.map(|()| true)?),
         }
@@ -131,7 +141,7 @@ impl Place<'_> {
 
     /// Fails if the filesystem could not hold this name.
     pub fn check_name(self) -> io::Result<()> {
-        match sys::status(self.directory.as_fd(), self.name) {
+        match sys::status(self.directory.as_fd(), &self.on_disk()) {
             Err(Errno::NAMETOOLONG) => Err(Errno::NAMETOOLONG.into()),
             _ => Ok(()),
         }
@@ -142,7 +152,7 @@ impl Place<'_> {
 pub(crate) struct Members(fs::Dir);
 
 impl Iterator for Members {
-    type Item = io::Result<(OsString, bool)>;
+    type Item = io::Result<(String, bool)>;
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
@@ -154,7 +164,7 @@ impl Iterator for Members {
             if name != "." && name != ".." {
                 let may_be_directory =
                     matches!(member.file_type(), FileType::Directory | FileType::Unknown);
-                return Some(Ok((name.to_owned(), may_be_directory)));
+                return Some(Ok((names::to_text(name).into_owned(), may_be_directory)));
             }
         }
     }

@@ -13,6 +13,7 @@ mod folder_syncs;
 mod held;
 mod listing;
 mod metadata;
+mod names;
 mod reader;
 mod record;
 mod removal;
@@ -145,7 +146,7 @@ impl Vfs for LocalFs {
     async fn symlink(&self, path: &VfsPath, target: &str) -> Result<()> {
         check_target(path, target)?;
         let target = target.to_owned();
-        self.create(path, move |place| place.create_link(target.as_ref())).await
+        self.create(path, move |place| place.create_link(&target)).await
     }
 
     async fn update(&self, path: &VfsPath, update: Update) -> Result<()> {

@@ -56,13 +56,10 @@ impl Cursor {
             if name == RESERVED_NAME || is_scratch(&name) {
                 continue;
             }
-            let Some(text) = name.to_str() else {
-                return Ok(Some(Entry::new(name.to_string_lossy(), Kind::Other)));
-            };
             let place = self.directory.at(&name);
             let described = self.root.status(place).and_then(|status| {
                 status
-                    .map(|s| describe(&self.root, place, &s, text.into(), self.detail))
+                    .map(|s| describe(&self.root, place, &s, name.clone(), self.detail))
                     .transpose()
             });
             match described {
@@ -70,7 +67,7 @@ impl Cursor {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 // A mount point that is dead, or another user's, must not hide its siblings.
                 Err(_) if may_be_directory && self.directory.at(".").status().is_ok() => {
-                    return Ok(Some(Entry::new(text, Kind::Directory)));
+                    return Ok(Some(Entry::new(name, Kind::Directory)));
                 }
                 described => return described,
             }

@@ -42,8 +42,7 @@ pub(crate) fn describe(
         return Ok(entry);
     }
     if entry.kind == Kind::Symlink {
-        entry.target = place.read_link()?.into_string().ok();
-        entry.kind = if entry.target.is_some() { Kind::Symlink } else { Kind::Other };
+        entry.target = Some(place.read_link()?);
         return Ok(entry);
     }
     let file = place.open(OFlags::RDONLY);

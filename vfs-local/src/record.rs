@@ -112,7 +112,10 @@ impl Sidecar {
             Kind::Directory => Self { folder: place.enter()?, name: "self.props".into() },
             _ => Self {
                 folder: place.directory.clone(),
-                name: format!("{:032x}.props", XxHash3_128::oneshot(place.name.as_encoded_bytes())),
+                name: format!(
+                    "{:032x}.props",
+                    XxHash3_128::oneshot(place.on_disk().as_encoded_bytes())
+                ),
             },
         })
     }

@@ -20,9 +20,8 @@ use crate::cached::RegularFiles;
 use crate::directory::{Directory, Place};
 use crate::folder_syncs::FolderSyncs;
 use crate::held::HeldFiles;
-use crate::scratch;
 use crate::status::Status;
-use crate::sys;
+use crate::{names, scratch, sys};
 
 /// How many members are searched for a name that is neither composed nor decomposed. Searching
 /// them all would make each new accented name cost as much as a listing.
@@ -33,6 +32,7 @@ const SYNCING_WRITES: usize = 32;
 /// The served folder, and what its operations share.
 pub(crate) struct Root {
     pub directory: Directory,
+    /// Where the folder lies, spelled as the targets of links are.
     pub location: PathBuf,
     pub syncs: bool,
     pub has_trusted_cache: bool,
@@ -73,7 +73,7 @@ pub(crate) fn place(at: &Located<Node>) -> Result<Place<'_>> {
 /// The name and directory of a located path, for changing.
 pub(crate) fn changeable_place(at: &Located<Node>) -> Result<Place<'_>> {
     let parent = at.parent()?.handle()?;
-    if scratch::is_scratch(at.path.name().as_ref()) {
+    if scratch::is_scratch(at.path.name()) {
         return Err(at.path.error(ErrorKind::Forbidden, "the name is that of a temporary file"));
     }
     Ok(parent.at(at.path.name()))
@@ -95,7 +95,7 @@ impl Root {
         Ok(Self {
             has_trusted_cache: sys::has_trusted_cache(directory.as_fd()),
             directory,
-            location,
+            location: names::path_to_text(location.as_os_str()).into(),
             syncs,
             bare: BareFiles::new(),
             regular: RegularFiles::new(),
@@ -218,8 +218,8 @@ impl Root {
         }
         let Ok(members) = directory.members() else { return Ok(None) };
         for member in members.take(MIXED_SPELLING_SEARCH) {
-            if let Some(other) = member?.0.to_str()
-                && !other.is_ascii()
+            let other = &member?.0;
+            if !other.is_ascii()
                 && !is_nfc(other)
                 && !is_nfd(other)
                 && other.nfc().eq(composed.chars())
@@ -244,20 +244,17 @@ impl Tree for Root {
 
     fn child(&self, parent: &Node, name: &str) -> Result<Option<Child<Node>>> {
         let directory = parent.handle()?;
-        if scratch::is_scratch(name.as_ref()) {
+        if scratch::is_scratch(name) {
             return Ok(None);
         }
         let Some((name, status)) = self.find(directory, name)? else { return Ok(None) };
-        let (mut kind, mut handle, mut target) = (status.kind(), None, None);
+        let (kind, mut handle, mut target) = (status.kind(), None, None);
         match kind {
             Kind::Directory => match directory.at(&name).enter() {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
                 entered => handle = Some(entered?),
             },
-            Kind::Symlink => match directory.at(&name).read_link()?.into_string() {
-                Ok(text) => target = Some(text),
-                Err(_) => kind = Kind::Other,
-            },
+            Kind::Symlink => target = Some(directory.at(&name).read_link()?),
             _ => {}
         }
         Ok(Some(Child { node: Node { status, handle }, name, kind, target }))

@@ -1,6 +1,5 @@
 //! Temporary names. They are never listed, and what a crash leaves under them is swept away.
 
-use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
 use std::io;
 use std::sync::{Arc, LazyLock, Weak};
@@ -16,10 +15,9 @@ use crate::root::Root;
 static OWN_PREFIX: LazyLock<String> =
     LazyLock::new(|| format!(".ourdav-{:016x}", fastrand::u64(..)));
 
-pub(crate) fn is_scratch(name: &OsStr) -> bool {
-    let digits =
-        name.as_encoded_bytes().strip_prefix(b".ourdav-").and_then(|n| n.strip_suffix(b".tmp"));
-    digits.is_some_and(|digits| digits.len() == 32 && digits.iter().all(u8::is_ascii_hexdigit))
+pub(crate) fn is_scratch(name: &str) -> bool {
+    let digits = name.strip_prefix(".ourdav-").and_then(|rest| rest.strip_suffix(".tmp"));
+    digits.is_some_and(|digits| digits.len() == 32 && digits.bytes().all(|d| d.is_ascii_hexdigit()))
 }
 
 /// A temporary name. Whatever is under it when this is dropped is erased.
@@ -97,7 +95,7 @@ fn sweep(directory: &Directory, alive: &Weak<Root>, depth: usize) {
 
 fn is_abandoned(place: Place) -> bool {
     let can_be_marked = |kind| matches!(kind, Kind::File | Kind::Directory);
-    !place.name.as_encoded_bytes().starts_with(OWN_PREFIX.as_bytes())
+    !place.name.starts_with(&*OWN_PREFIX)
         && place.status().ok().flatten().is_some_and(|status| {
             !can_be_marked(status.kind())
                 || !place.open(OFlags::RDONLY).is_ok_and(|f| is_in_use(&f))

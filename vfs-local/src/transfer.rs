@@ -205,14 +205,14 @@ impl Copier<'_> {
 
     fn members(self, from: &Directory, to: &Directory, depth: usize) -> io::Result<()> {
         check_nesting(depth)?;
-        let copy_member = |name: &std::ffi::OsStr| match from.at(name).status()? {
+        let copy_member = |name: &str| match from.at(name).status()? {
             Some(status) => {
                 self.entry(from.at(name), &status, to.at(name), to.at(name), depth + 1).map(drop)
             }
             None => Ok(()),
         };
         // First, because copying the others may write sidecars into it.
-        copy_member(RESERVED_NAME.as_ref())?;
+        copy_member(RESERVED_NAME)?;
         for member in from.members()? {
             let name = member?.0;
             if name != RESERVED_NAME && !is_scratch(&name) {

@@ -113,15 +113,15 @@ async fn odd_members_neither_hang_nor_break_their_folder() {
     rustix::fs::mknodat(rustix::fs::CWD, odd.join("fifo"), FileType::Fifo, Mode::RWXU, 0).unwrap();
 
     let kinds: Vec<_> = fs.dir_list("/odd").await.unwrap().iter().map(|e| e.kind).collect();
-    assert_eq!(kinds, [Kind::Symlink, Kind::Other, Kind::Other, Kind::File]);
+    assert_eq!(kinds, [Kind::Symlink, Kind::Other, Kind::File, Kind::File]);
     assert_eq!(fs.file_read("/odd/fifo").await.unwrap_err().kind(), ErrorKind::Forbidden);
     assert_eq!(fs.file_write("/odd/fifo", b"").await.unwrap_err().kind(), ErrorKind::Forbidden);
     fs.copy_to("/odd", "/copy").await.unwrap();
     assert_eq!(names_on_disk(&folder.path().join("copy")), ["dangling", "latin\u{fffd}", "plain"]);
 
-    let (elsewhere, path) = (MemoryFs::new(), "/copy".parse().unwrap());
+    let (elsewhere, path) = (MemoryFs::new(), "/odd".parse().unwrap());
     let moved = Transfer::new(&fs, &elsewhere).rename(&path, &path, Existing::Keep).await;
-    assert_eq!(moved.unwrap_err().kind(), ErrorKind::Forbidden, "a name would have been lost");
+    assert_eq!(moved.unwrap_err().kind(), ErrorKind::Forbidden, "the FIFO would have been lost");
     assert_eq!(elsewhere.dir_list("/").await.unwrap(), []);
     fs.destroy().await.unwrap();
     assert_eq!(names_on_disk(folder.path()), [""; 0]);
