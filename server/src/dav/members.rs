@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use vfs_core::{Detail, Entry, ErrorKind, Kind, Links, Listing, Result, Vfs, VfsPath};
+use vfs_core::{Detail, Entry, ErrorKind, Kind, Links, Listing, Result, Vfs, VfsPath, Walk};
 
 use super::Call;
 use super::clients::Switches;
@@ -81,9 +81,7 @@ impl Members {
             for link in page.iter_mut().filter(|entry| entry.kind == Kind::Symlink) {
                 follow(&*self.fs, &folder.resolved, link, self.detail).await?;
             }
-            page.retain(|e| {
-                matches!(e.kind, Kind::File | Kind::Directory) && !self.switches.hides(&e.name)
-            });
+            page.retain(|member| is_listed(member, self.switches));
             for directory in page.iter().rev().filter(|entry| self.is_deep && entry.is_dir()) {
                 let relative = folder.relative.join(&directory.name)?;
                 level.to_enter.push(Folder { relative, resolved: folder.resolve(directory)? });
@@ -92,6 +90,38 @@ impl Members {
         }
         Ok(None)
     }
+}
+
+/// For a member whose link, if it is one, has been [followed](follow).
+fn is_listed(member: &Entry, switches: Switches) -> bool {
+    matches!(member.kind, Kind::File | Kind::Directory) && !switches.hides(&member.name)
+}
+
+/// Something that listings leave out beneath the `resolved` folder, if they show no file there.
+pub(crate) async fn unlisted_in_empty_tree(
+    call: &Call,
+    resolved: &VfsPath,
+) -> Result<Option<VfsPath>> {
+    let (mut walk, mut unlisted) = (Walk::new(&*call.fs, resolved, Detail::Basic), None);
+    // The folder itself comes first.
+    walk.next().await?;
+    while let Some((path, mut member)) = walk.next().await? {
+        if member.kind == Kind::Symlink {
+            follow(&*call.fs, &path.take(path.depth() - 1), &mut member, Detail::Basic).await?;
+        }
+        // Finder's window settings are nobody's data, and Finder could not delete what it cannot see.
+        let is_disposable =
+            member.kind == Kind::File && matches!(&*member.name, ".DS_Store" | "._.DS_Store");
+        match is_listed(&member, call.settings.switches) {
+            true if member.kind == Kind::File => return Ok(None),
+            false if !is_disposable => {
+                walk.prune();
+                unlisted.get_or_insert(path);
+            }
+            _ => {}
+        }
+    }
+    Ok(unlisted)
 }
 
 /// Puts the target in the link's place. A link that leads nowhere stays a link.

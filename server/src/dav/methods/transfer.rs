@@ -3,7 +3,7 @@
 use axum::http::StatusCode;
 use vfs_core::{Detail, Existing, Extent, Links, Outcome, Update, VfsExt, VfsPath, Walk};
 
-use super::delete::{release_locks, removable};
+use super::delete::{check_nothing_unseen_dies, release_locks, removable};
 use crate::dav::Call;
 use crate::dav::guard::{Effect, Guard};
 use crate::dav::headers::{Depth, depth, wanted_time};
@@ -23,6 +23,10 @@ pub(crate) async fn answer(call: Call) -> Answer {
 
     let mut guard =
         Guard::hold(&call, [(&call.path, effect), (&destination, Effect::Replace)]).await?;
+    let [from, to] = guard.subjects.each_ref().map(|subject| &subject.path);
+    if existing == Existing::Replace && !from.overlaps(to) {
+        check_nothing_unseen_dies(&call, to).await?;
+    }
     let outcome = if is_move {
         guard.check(removable(&call).await?.as_ref()).await?;
         let outcome = rename(&call, &guard, existing).await?;
