@@ -1,42 +1,45 @@
 //! Times as headers and properties spell them.
 
 use std::cell::RefCell;
-use std::fmt::{Display, Write};
+use std::fmt::Write;
 use std::thread::LocalKey;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use httpdate::HttpDate;
 use jiff::Timestamp;
-use jiff::fmt::rfc2822::DateTimeParser;
+use jiff::fmt::rfc2822::{DateTimeParser, DateTimePrinter};
+use vfs_core::backend::to_unix;
 
+/// The start of the year 1.
+const EARLIEST_SECONDS: i64 = -62_135_596_800;
 /// A day before the year 10000, which no date format in use can spell.
-const LATEST_SECONDS: u64 = 253_402_200_000;
+const LATEST_SECONDS: i64 = 253_402_200_000;
 
-/// Whole seconds since 1970, clamped to what the formats can spell.
-pub(crate) fn seconds(time: SystemTime) -> u64 {
-    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs().min(LATEST_SECONDS))
+/// Whole seconds since 1970, negative before it, clamped to what the formats can spell.
+pub(crate) fn seconds(time: SystemTime) -> i64 {
+    to_unix(time).0.clamp(EARLIEST_SECONDS, LATEST_SECONDS)
 }
 
 /// The last time formatted, with its text: files that are read together often share theirs.
-type LastText = RefCell<(Option<u64>, String)>;
+type LastText = RefCell<(Option<i64>, String)>;
 
-fn with_formatted<T: Display>(
+fn with_formatted(
     last: &'static LocalKey<LastText>,
     time: SystemTime,
-    format: fn(SystemTime) -> T,
+    format: fn(Timestamp, &mut String),
     take: impl FnOnce(&str),
 ) {
     last.with_borrow_mut(|(formatted, text)| {
         if formatted.replace(seconds(time)) != *formatted {
             text.clear();
-            let _ = write!(text, "{}", format(time));
+            format(timestamp(time), text);
         }
         take(text);
     });
 }
 
-fn http_date(time: SystemTime) -> HttpDate {
-    HttpDate::from(UNIX_EPOCH + Duration::from_secs(seconds(time)))
+fn http_date(time: Timestamp, out: &mut String) {
+    // Only a negative year fails, and `seconds` gives none.
+    let _ = DateTimePrinter::new().print_timestamp_rfc9110(&time, out);
 }
 
 pub(crate) fn with_http_date(time: SystemTime, take: impl FnOnce(&str)) {
@@ -55,12 +58,18 @@ pub(crate) fn push_present_date(out: &mut Vec<u8>) {
 
 pub(crate) fn push_timestamp(out: &mut String, time: SystemTime) {
     thread_local!(static LAST: LastText = const { RefCell::new((None, String::new())) });
-    with_formatted(&LAST, time, timestamp, |text| out.push_str(text));
+    with_formatted(&LAST, time, |time, text| _ = write!(text, "{time}"), |text| out.push_str(text));
 }
 
 /// Displays as RFC 3339, without the fraction that Windows rejects.
 pub(crate) fn timestamp(time: SystemTime) -> Timestamp {
-    Timestamp::from_second(seconds(time) as i64).unwrap_or_default()
+    Timestamp::from_second(seconds(time)).unwrap_or_default()
+}
+
+/// Reads an HTTP date. httpdate knows the obsolete forms, but no year before 1970.
+pub(crate) fn parse_http_date(text: &str) -> Option<SystemTime> {
+    let parsed = DateTimeParser::new().relaxed_weekday(true).parse_timestamp(text).ok();
+    parsed.and_then(|time| time.try_into().ok()).or_else(|| httpdate::parse_http_date(text).ok())
 }
 
 /// Reads a time that a client wants a file to have: Unix seconds with any fraction (rclone), an
@@ -76,14 +85,28 @@ pub(crate) fn parse_file_time(text: &str) -> Option<SystemTime> {
         let sign = if text.starts_with('-') { -1 } else { 1 };
         Timestamp::new(i64::from(sign) * whole, sign * nanos).ok()
     };
-    let mail = || DateTimeParser::new().relaxed_weekday(true).parse_timestamp(text).ok();
-    let parsed = unix().or_else(mail).or_else(|| text.parse().ok());
-    parsed.and_then(|time| time.try_into().ok()).or_else(|| httpdate::parse_http_date(text).ok())
+    let parsed = unix().or_else(|| text.parse().ok());
+    parsed.and_then(|time| time.try_into().ok()).or_else(|| parse_http_date(text))
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::{Duration, UNIX_EPOCH};
+
     use super::*;
+
+    #[test]
+    fn any_time_has_an_http_date() {
+        let ages = Duration::from_secs(1 << 40);
+        for (time, expected) in [
+            (UNIX_EPOCH - Duration::from_millis(1), "Wed, 31 Dec 1969 23:59:59 GMT"),
+            (UNIX_EPOCH - ages, "Mon, 01 Jan 0001 00:00:00 GMT"),
+            (UNIX_EPOCH + ages, "Thu, 30 Dec 9999 20:00:00 GMT"),
+        ] {
+            with_http_date(time, |text| assert_eq!(text, expected));
+            assert_eq!(parse_http_date(expected).map(seconds), Some(seconds(time)));
+        }
+    }
 
     #[test]
     fn file_times_in_every_spelling() {

@@ -2,7 +2,9 @@
 
 mod bad_input;
 mod content;
+mod early_dates;
 mod folder;
+mod folder_names;
 mod folder_syncs;
 mod locks;
 mod properties;

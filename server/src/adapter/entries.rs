@@ -1,7 +1,7 @@
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
-use dav_server::fs::{DavDirEntry, DavMetaData, FsFuture, FsResult};
+use dav_server::fs::{DavDirEntry, DavMetaData, FsError, FsFuture, FsResult};
 use vfs_core::{Detail, Entry, Kind, Links, Vfs, VfsPath};
 
 #[derive(Clone, Debug)]
@@ -19,7 +19,8 @@ impl DavMetaData for Metadata {
     }
 
     fn modified(&self) -> FsResult<SystemTime> {
-        Ok(self.0.modified)
+        // The handler would panic on an earlier date. Without one, it leaves the field out.
+        Some(self.0.modified).filter(|time| *time >= UNIX_EPOCH).ok_or(FsError::NotImplemented)
     }
 
     fn accessed(&self) -> FsResult<SystemTime> {

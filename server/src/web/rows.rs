@@ -33,13 +33,13 @@ pub(super) struct Selection {
 
 struct Key {
     is_file: bool,
-    number: u64,
+    number: i128,
     natural: String,
     path: String,
 }
 
 impl Key {
-    fn new(is_file: bool, number: u64, path: String) -> Self {
+    fn new(is_file: bool, number: i128, path: String) -> Self {
         // Padded digits sort as numbers do: "2" before "10".
         let lower = fold_name(&path).to_lowercase();
         let runs = lower
@@ -121,8 +121,8 @@ pub(super) async fn select(call: &Call, folder: &VfsPath, query: &Query) -> Answ
             selection.count += 1;
             let number = match query.column {
                 Column::Name => 0,
-                Column::Size => entry.size,
-                Column::Modified => dates::seconds(entry.modified),
+                Column::Size => entry.size.into(),
+                Column::Modified => dates::seconds(entry.modified).into(),
             };
             let key = Key::new(!entry.is_dir(), number, relative.to_string());
             if after.as_ref().is_none_or(|after| key.compare(after, query.is_descending).is_gt()) {

@@ -110,7 +110,7 @@ async fn check(
         path,
         is_folder,
         mode,
-        expires: dates::seconds(SystemTime::now()) + seconds,
+        expires: seconds.saturating_add_signed(dates::seconds(SystemTime::now())),
         password,
     })
 }

@@ -36,7 +36,7 @@ pub(super) struct Share {
 
 impl Share {
     fn is_live(&self) -> bool {
-        dates::seconds(SystemTime::now()) < self.expires
+        dates::seconds(SystemTime::now()).max(0).cast_unsigned() < self.expires
     }
 }
 

@@ -87,7 +87,7 @@ impl Member {
     fn common(&self, out: &mut Vec<u8>, checksum: u32, large_offset: Option<u64>) -> Vec<u8> {
         let (size, seconds) = (self.entry.size, dates::seconds(self.entry.modified));
         let mut extensions = vec![0x55, 0x54, 5, 0, 1];
-        extensions.put_u32_le(seconds.min(i32::MAX as u64) as u32);
+        extensions.put_i32_le(seconds.clamp(i32::MIN.into(), i32::MAX.into()) as i32);
         let large: Vec<_> =
             [size, size].into_iter().filter(|&size| size >= OVERFLOW).chain(large_offset).collect();
         if !large.is_empty() {

@@ -8,7 +8,7 @@ use axum::http::{HeaderMap, HeaderName, Method};
 use vfs_core::Entry;
 
 use super::is_etag;
-use crate::dates::seconds;
+use crate::dates::{parse_http_date, seconds};
 use crate::dav::clients::Client;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -71,8 +71,8 @@ impl Conditions {
 }
 
 /// A date that cannot be read counts as absent (§13.1.3, §13.1.4).
-fn date(headers: &HeaderMap, name: HeaderName) -> Option<u64> {
-    httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok().map(seconds)
+fn date(headers: &HeaderMap, name: HeaderName) -> Option<i64> {
+    parse_http_date(headers.get(name)?.to_str().ok()?).map(seconds)
 }
 
 /// Whether the header lists the entry's tag, perhaps behind `weak`; none without the header.
