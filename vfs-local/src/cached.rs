@@ -69,7 +69,7 @@ pub(crate) fn open_file(root: &Arc<Root>, path: &VfsPath) -> Option<Result<Local
     let share =
         |file: &SharedFile, now| LocalReader::new(root, path.clone(), file.clone(), now, true);
     if let Some(reader) = root.held.with(&root.directory, path, share) {
-        return Some(Ok(reader));
+        return reader.with_cached_tail().map(Ok);
     }
     let (slot, mark) = root.regular.slot_and_mark(path);
     let is_known = slot.load(Relaxed) == mark;
@@ -89,7 +89,7 @@ pub(crate) fn open_file(root: &Arc<Root>, path: &VfsPath) -> Option<Result<Local
     if is_known {
         root.held.hold(&root.directory, path, &status);
     }
-    Some(Ok(LocalReader::owning(root, path.clone(), file, status, true)))
+    LocalReader::owning(root, path.clone(), file, status, true).with_cached_tail().map(Ok)
 }
 
 /// Remembers paths that held a regular file. Any other is looked at before it is opened, because

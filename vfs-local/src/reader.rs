@@ -28,6 +28,9 @@ thread_local! {
     static SMALL_FILES: RefCell<Lender> = RefCell::default();
 }
 
+/// Some bytes of the opened version, with their offset.
+type Sample = (u64, Vec<u8>);
+
 pub(crate) struct LocalReader {
     root: Arc<Root>,
     path: VfsPath,
@@ -35,8 +38,11 @@ pub(crate) struct LocalReader {
     entry: Entry,
     /// The file when it was last seen to hold the opened version.
     checked: Status,
-    /// The beginnings of the first and the latest piece served, with their offsets.
-    samples: Vec<(u64, Vec<u8>)>,
+    /// The file's last bytes when it was opened, which tell a file that has only grown from one that
+    /// was rewritten with more.
+    tail: Option<Sample>,
+    /// The beginnings of the first and the latest piece served.
+    samples: Vec<Sample>,
     lender: Lender,
     /// Whether calls on the file answer from memory, so that they may run on the async runtime.
     is_cached: bool,
@@ -46,15 +52,30 @@ pub(crate) fn open(root: &Arc<Root>, path: &VfsPath) -> Result<LocalReader> {
     let at = locate(&**root, path, Links::Follow)?;
     at.file()?;
     let file = place(&at)?.open(OFlags::RDONLY)?;
-    let status = root.status_of(&file)?;
+    let mut status = root.status_of(&file)?;
     if status.kind() != Kind::File {
         return Err(path.error(ErrorKind::Conflict, "it is no longer a regular file"));
+    }
+    let mut tail = None;
+    // Status and tail must be of one version. A busy log may never hold still for that.
+    for attempts_left in (0..4).rev() {
+        tail = read_tail(&status, |buffer, offset| file.read_exact_at(buffer, offset).is_ok());
+        match root.status_of(&file)? {
+            now if now.etag() != status.etag() && attempts_left > 0 => status = now,
+            _ => break,
+        }
     }
     let etag = readable(record::load(root, place(&at)?, &file, &status))?.etag(&status);
     let is_cached = sys::has_trusted_cache(std::os::fd::AsFd::as_fd(&file));
     let mut reader = LocalReader::owning(root, at.path.clone(), file, status, is_cached);
-    reader.entry.etag = etag;
+    (reader.entry.etag, reader.tail) = (etag, tail);
     Ok(reader)
+}
+
+fn read_tail(status: &Status, read: impl FnOnce(&mut [u8], u64) -> bool) -> Option<Sample> {
+    let offset = status.size.saturating_sub(SAMPLE_BYTES as u64);
+    let mut bytes = vec![0; (status.size - offset) as usize];
+    read(&mut bytes, offset).then_some((offset, bytes))
 }
 
 impl LocalReader {
@@ -83,10 +104,19 @@ impl LocalReader {
             file,
             entry,
             checked: status,
+            tail: None,
             samples: Vec::new(),
             lender: Lender::default(),
             is_cached,
         }
+    }
+
+    /// Completes a reader that was opened without blocking. None if that would block.
+    pub fn with_cached_tail(mut self) -> Option<Self> {
+        self.tail = Some(read_tail(&self.checked, |buffer, offset| {
+            sys::read_cached(&self.file, buffer, offset) == Ok(buffer.len())
+        })?);
+        (Status::of(&**self.file).ok()?.etag() == self.checked.etag()).then_some(self)
     }
 
     async fn fill(&mut self, offset: u64, length: usize) -> Result<Bytes> {
@@ -107,8 +137,8 @@ impl LocalReader {
             buffer = blocking(read).await?;
         }
         let bytes = buffer.freeze();
+        Box::pin(self.check_version()).await?;
         if (bytes.len() as u64) < self.entry.size {
-            Box::pin(self.check_version()).await?;
             self.samples.truncate(1);
             self.samples.push((offset, bytes[..bytes.len().min(SAMPLE_BYTES)].to_vec()));
             self.lender.lend(&bytes);
@@ -129,7 +159,8 @@ impl LocalReader {
         if now.changed != self.checked.changed || now.content_hint() != self.checked.content_hint()
         {
             let (root, path, file) = (self.root.clone(), self.path.clone(), self.file.clone());
-            let (etag, size, samples) = (self.entry.etag, self.entry.size, self.samples.clone());
+            let (etag, size) = (self.entry.etag, self.entry.size);
+            let samples: Vec<_> = self.samples.iter().chain(&self.tail).cloned().collect();
             let is_unexplained =
                 now.modified != self.checked.modified && now.size <= self.checked.size;
             blocking(move || {
