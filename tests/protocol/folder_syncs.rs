@@ -12,7 +12,7 @@ const COPYING: &str = "mount -t tmpfs -o size=128m tmpfs";
 const SHARING: &str = "truncate -s 320M disk; mkfs.xfs -q disk; mount -o loop disk";
 
 /// A server under strace with these expressions. It writes the file `trace`.
-fn traced(expressions: &[&str]) -> Server {
+pub(super) fn traced(expressions: &[&str]) -> Server {
     trace(Server::prepare(&["root"]).with_users(), expressions)
 }
 
@@ -24,7 +24,7 @@ fn traced_on(mount: &str, expressions: &[&str]) -> (Server, Mounted) {
     (trace(server, expressions), mounted)
 }
 
-fn trace(mut server: Server, expressions: &[&str]) -> Server {
+pub(super) fn trace(mut server: Server, expressions: &[&str]) -> Server {
     let mut command = Command::new("strace");
     command.args(["-D", "-fy", "-o", "trace"]);
     command.args(expressions.iter().map(|expression| format!("--{expression}")));

@@ -57,6 +57,9 @@ pub struct Entry {
     pub kind: Kind,
     /// The length of a file; 0 for anything else.
     pub size: u64,
+    /// Whether the file has holes: runs of zeros that take no space.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub is_sparse: bool,
     /// When it was made.
     #[cfg_attr(feature = "serde", serde(with = "crate::times"))]
     pub created: SystemTime,
@@ -92,6 +95,7 @@ impl Entry {
             name: name.into(),
             kind,
             size: 0,
+            is_sparse: false,
             created: UNIX_EPOCH,
             modified: UNIX_EPOCH,
             accessed: UNIX_EPOCH,

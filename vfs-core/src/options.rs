@@ -146,6 +146,9 @@ pub struct WriteOptions {
     pub length: Option<u64>,
     /// The content is small and at hand, so nothing is saved by a refusal before the commit.
     pub is_small: bool,
+    /// The content is that of a [sparse](Entry::is_sparse) file, so its zeros should take no space.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub is_sparse: bool,
     /// Who writes, for backends that record it.
     pub author: Option<String>,
     /// Metadata to change in the same commit.
@@ -172,6 +175,9 @@ pub struct Update {
     /// The access time.
     #[cfg_attr(feature = "serde", serde(with = "crate::times::optional"))]
     pub accessed: Option<SystemTime>,
+    /// The times only come along with a copy, so it goes ahead where they may not be set.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub times_are_optional: bool,
     /// Unix permission bits.
     pub mode: Option<u32>,
     /// Unix user and group ids, where permitted.
@@ -199,6 +205,7 @@ impl Update {
             created: Some(entry.created),
             modified: Some(entry.modified),
             accessed: Some(entry.accessed),
+            times_are_optional: true,
             mode: Some(entry.mode),
             owner: Some((entry.owner, entry.group)),
             clear_properties: true,

@@ -111,6 +111,7 @@ impl<'a> Transfer<'a> {
         let (size, modified) = (reader.entry().size, reader.entry().modified);
         let options = WriteOptions {
             length: Some(size),
+            is_sparse: entry.is_sparse,
             author: entry.author.clone(),
             update: Update::like(entry),
             ..WriteOptions::default()

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::time::SystemTime;
 
 use bytes::Bytes;
 use rustix::fs::{Access, OFlags};
@@ -14,12 +13,12 @@ use vfs_core::{
 };
 
 use crate::directory::Place;
-use crate::metadata::set_inode_fields;
+use crate::metadata::{date_now, set_inode_fields};
 use crate::record::{self, Record};
 use crate::root::{Node, Root, changeable_place};
 use crate::staged::Staged;
 use crate::status::{Status, outwait};
-use crate::{append, sys};
+use crate::{access, append, attributes, replacement, sys};
 
 /// The file that a write replaces or extends.
 pub(crate) struct Old {
@@ -34,6 +33,9 @@ pub(crate) fn check_writable(root: &Root, path: &VfsPath, position: Position) ->
     let (place, old) = writable_place(&at)?;
     place.check_name()?;
     place.directory.at(".").check_access(Access::WRITE_OK)?;
+    if let Some(old) = old.filter(|_| position == Position::Whole) {
+        replacement::check(place, &old.status)?;
+    }
     position.offset(old.map_or(0, |old| old.status.size)).map(drop)
 }
 
@@ -42,6 +44,8 @@ fn writable_place(at: &Located<Node>) -> Result<(Place<'_>, Option<&Node>)> {
     if old.is_some() {
         // A rename would replace a write-protected file without asking.
         place.check_access(Access::WRITE_OK)?;
+        let folder = place.directory.at(".").check_access(Access::WRITE_OK);
+        folder.map_err(|_| replacement::refusal("the server may not write to its folder"))?;
     }
     Ok((place, old))
 }
@@ -58,6 +62,9 @@ fn link_new(place: Place, pieces: &[Bytes], update: &Update) -> io::Result<File>
     let mut file = File::from(sys::create_unnamed(place.directory.as_fd())?);
     pieces.iter().try_for_each(|piece| file.write_all(piece))?;
     set_inode_fields(&file, update)?;
+    if update.modified.is_none() {
+        date_now(&file);
+    }
     sys::link_unnamed(&file, (place.directory.as_fd(), &place.on_disk()))?;
     // Programs that watch the folder wait for a written file to be closed under its name.
     let _ = place.open(OFlags::WRONLY);
@@ -91,23 +98,26 @@ pub(crate) fn commit(
     let (place, old) = writable_place(&at)?;
     let old = old.map(|_| open_old(root, place)).transpose()?;
     precondition.check(old.as_ref().map(|old| old.record.etag(&old.status)))?;
+    let outcome = Outcome::of(old.is_some());
     let written = |file: &File| -> Result<Written> {
-        let entry = Status::of(file)?.entry(at.path.name());
-        Ok(Written::new(entry, Outcome::of(old.is_some())))
+        Ok(Written::new(Status::of(file)?.entry(at.path.name()), outcome))
     };
 
     let offset = options.position.offset(old.as_ref().map_or(0, |old| old.status.size))?;
-    let mut update = options.update.clone();
-    if !root.syncs && staged.is_none() && old.is_none() && !update.touches_properties() {
-        update.modified.get_or_insert_with(SystemTime::now);
-        if let Ok(file) = link_new(place, last, &update) {
-            return written(&file);
-        }
+    let update = &options.update;
+    if !root.syncs
+        && staged.is_none()
+        && old.is_none()
+        && !update.touches_properties()
+        && let Ok(file) = link_new(place, last, update)
+    {
+        return written(&file);
     }
-    let mut staged = staged.map_or_else(|| Staged::beside(root, &at), Ok)?.append(last)?;
+    let staged = staged.map_or_else(|| Staged::beside(root, &at), Ok)?;
+    let mut staged = staged.sparse_if(options.is_sparse).append(last)?;
     if let Some((offset, old)) = offset.zip(old.as_ref()) {
         if offset == old.status.size
-            && append::in_place(root, &at.path, place, old, &staged, &options.update)?
+            && append::in_place(root, &at.path, place, old, &staged, update)?
         {
             let written = written(&old.file);
             drop(claim);
@@ -121,39 +131,28 @@ pub(crate) fn commit(
         staged = staged.laid_over(root, old, offset, place.directory)?;
     }
 
-    let properties = old.as_ref().map(|old| old.record.properties.clone()).unwrap_or_default();
-    let record = Record::of(update.new_properties(properties)?);
-    if let Some(old) = &old {
-        record::copy_foreign_attributes(&old.file, &staged.file);
-        update.mode = update.mode.or(Some(old.status.mode));
-        update.owner = update.owner.or(Some((old.status.owner, old.status.group)));
-        if update.modified.is_some() {
-            // With a given time and a reused inode, only the change time tells versions apart.
-            outwait(old.status.changed);
-        }
-    }
-    update.modified.get_or_insert_with(SystemTime::now);
-    let has_sidecar =
-        !record.properties.is_empty() && record::save(root, place, &staged.file, &record)?;
-    set_inode_fields(&staged.file, &update)?;
+    let has_sidecar = give_metadata(root, place, &staged.file, old.as_ref(), update)?;
+    // This closes the old file, because on SMB a rename over an open file fails.
+    let old = old.map(|old| old.status);
     root.sync(&staged.file)?;
 
     // Syncing a large file takes long enough for another program to get in between.
     let current = place.status()?.map(|status| status.etag());
-    if current != old.as_ref().map(|old| old.status.etag())
+    if current != old.map(|old| old.etag())
         && (precondition != Precondition::Any || offset.is_some())
     {
         return Err(ErrorKind::PreconditionFailed.into());
     }
-    let renamed = match precondition {
-        Precondition::Absent => staged.scratch.place().rename_new(place),
-        _ => staged.scratch.place().rename_over(place),
-    };
-    renamed.map_err(|error| match error.kind() {
+    let explain = |error: io::Error| match error.kind() {
         io::ErrorKind::AlreadyExists => ErrorKind::PreconditionFailed.into(),
         io::ErrorKind::NotFound => ErrorKind::ParentMissing.into(),
         _ => vfs_core::Error::from(error),
-    })?;
+    };
+    match (precondition, current) {
+        (Precondition::Absent, _) => staged.scratch.place().rename_new(place).map_err(explain)?,
+        (_, None) => staged.scratch.place().rename_over(place).map_err(explain)?,
+        (_, Some(_)) => replacement::rename(root, &mut staged, place)?,
+    }
     staged.scratch.is_vacated = true;
     let written = written(&staged.file);
     // The file is no longer temporary, and other programs may want to lock it.
@@ -163,4 +162,31 @@ pub(crate) fn commit(
     }
     root.sync_directory(place.directory)?;
     written
+}
+
+/// Gives `file` all that it inherits from the `old` one at `place`, and then the `update`. Returns
+/// whether its properties took a sidecar.
+fn give_metadata(
+    root: &Root,
+    place: Place,
+    file: &File,
+    old: Option<&Old>,
+    update: &Update,
+) -> Result<bool> {
+    let properties = old.map(|old| old.record.properties.clone()).unwrap_or_default();
+    let record = Record::of(update.new_properties(properties)?);
+    if let Some(old) = old {
+        attributes::copy_foreign(&old.file, file);
+        if !access::keep(place, &old.file, file)? && update.owner.is_none() {
+            return Err(replacement::access_would_change());
+        }
+    }
+    let is_dated_exactly = update.modified.is_none() && date_now(file);
+    if let Some(old) = old.filter(|_| !is_dated_exactly) {
+        // With the same time and a reused inode, only the change time tells versions apart.
+        outwait(old.status.changed);
+    }
+    let has_sidecar = !record.properties.is_empty() && record::save(root, place, file, &record)?;
+    set_inode_fields(file, update)?;
+    Ok(has_sidecar)
 }

@@ -2,28 +2,56 @@
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek};
+use std::os::unix::fs::FileExt;
 
+use rustix::io::Errno;
 use vfs_core::pacing::LARGEST_STEP_BYTES;
 
 use crate::root::Root;
-use crate::sys;
+use crate::status::Status;
+use crate::{sparse, sys};
 
 /// For where the kernel cannot copy, as into a file that is open for appending.
 const BUFFER_BYTES: u64 = 256 << 10;
 
-/// Fills the new file `to` with the first `length` bytes of `from`, which was just opened.
+/// Fills the new file `to` with the first `length` bytes of `from`, which was just opened. Holes
+/// stay holes.
 pub(crate) fn duplicate(root: &Root, from: &File, length: u64, mut to: &File) -> io::Result<()> {
-    if !root.syncs || length <= LARGEST_STEP_BYTES {
+    let is_sparse = Status::of(from)?.is_sparse();
+    if !is_sparse && (!root.syncs || length <= LARGEST_STEP_BYTES) {
         return copy(root, from, length, to);
     }
     // Shared blocks need no writing, so syncs on the way would only cost time. Some versions of
     // XFS and ZFS report success after sharing only a part.
     let is_shared = sys::share_blocks(from, to).is_ok() && to.metadata()?.len() >= length;
-    let end = match is_shared {
-        true => length,
-        false => copy(root, from, length, to).and_then(|()| to.stream_position())?,
+    let end = if is_shared {
+        length
+    } else if is_sparse {
+        copy_with_holes(root, from, length, to)?;
+        length.min(from.metadata()?.len())
+    } else {
+        copy(root, from, length, to).and_then(|()| to.stream_position())?
     };
-    if to.metadata()?.len() > end { to.set_len(end) } else { Ok(()) }
+    if to.metadata()?.len() == end { Ok(()) } else { to.set_len(end) }
+}
+
+/// Skips the holes that the filesystem tells of, and finds any others by their zeros.
+fn copy_with_holes(root: &Root, from: &File, length: u64, to: &File) -> io::Result<()> {
+    let (mut buffer, mut offset, mut unsynced) = (vec![0; BUFFER_BYTES as usize], 0, 0);
+    loop {
+        offset = match sys::next_data(from, offset) {
+            Err(Errno::NXIO) => return Ok(()),
+            found => found.unwrap_or(offset),
+        };
+        let wanted = length.saturating_sub(offset).min(BUFFER_BYTES) as usize;
+        let count @ 1.. = from.read_at(&mut buffer[..wanted], offset)? else { return Ok(()) };
+        sparse::write_at(to, &buffer[..count], offset)?;
+        (offset, unsynced) = (offset + count as u64, unsynced + count as u64);
+        if root.syncs && unsynced >= root.pacer.step_bytes() {
+            root.pacer.step(|| to.sync_data())?;
+            unsynced = 0;
+        }
+    }
 }
 
 /// Copies `length` bytes, or as many as there are, from each file's position. The caller syncs the

@@ -55,6 +55,12 @@ impl Directory {
         Ok(Self(sys::open_plain(self.as_fd(), relative, OFlags::DIRECTORY)?.into()))
     }
 
+    /// For where the status does not tell. Linux refuses a rename between mounts before it finds
+    /// that `.` cannot be renamed.
+    pub fn is_on_another_mount_than(&self, other: &Self) -> bool {
+        fs::renameat(self, ".", other, ".") == Err(Errno::XDEV)
+    }
+
     pub fn members(&self) -> io::Result<Members> {
         Ok(Members(fs::Dir::new(self.open()?)?))
     }
@@ -115,6 +121,16 @@ impl<'a> Place<'a> {
 
     pub fn rename_over(self, to: Place) -> io::Result<()> {
         Ok(fs::renameat(self.directory, &*self.on_disk(), to.directory, &*to.on_disk())?)
+    }
+
+    /// Renames over a file. On SMB that can remove the target and then fail, if it is open anywhere.
+    pub fn replace(self, to: Place) -> io::Result<()> {
+        self.rename_over(to).or_else(|e| if to.is_taken() { Err(e) } else { self.rename_over(to) })
+    }
+
+    /// Whether something is sure to be there.
+    pub fn is_taken(self) -> bool {
+        matches!(self.status(), Ok(Some(status)) if status.links > 0)
     }
 
     /// Renames to a name that was found free, and where possible fails if it no longer is.

@@ -3,23 +3,30 @@
 //! The folder stays a plain folder that other programs may change at any time. All access goes
 //! through directory handles, so no path or link leads outside it.
 
+mod access;
+mod acl;
 mod append;
+mod attributes;
 mod bare;
 mod cached;
 mod commit;
 mod content_copy;
+mod copier;
 mod directory;
 mod folder_syncs;
 mod held;
+mod letter_case;
 mod listing;
 mod metadata;
 mod names;
 mod reader;
 mod record;
 mod removal;
+mod replacement;
 mod root;
 mod runtime;
 mod scratch;
+mod sparse;
 mod staged;
 mod status;
 mod sys;

@@ -1,14 +1,15 @@
 //! Reading an entry's metadata, and changing it.
 
-use std::fs::{File, FileTimes, Permissions};
+use std::fs::{File, FileTimes};
 use std::io;
-use std::os::unix::fs::{PermissionsExt, fchown};
+use std::io::ErrorKind::{InvalidData, NotFound, PermissionDenied, Unsupported, WouldBlock};
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, Timespec, Timestamps, UTIME_NOW, futimens};
 use vfs_core::backend::{check_changeable, locate};
 use vfs_core::{Detail, Entry, ErrorKind, Kind, Links, Result, Update, VfsPath};
 
+use crate::access;
 use crate::directory::Place;
 use crate::record::{self, Record, Stamp};
 use crate::root::{Root, place};
@@ -56,7 +57,6 @@ pub(crate) fn describe(
 
 /// An entry whose record is out of reach is still an entry.
 pub(crate) fn readable(record: io::Result<Record>) -> io::Result<Record> {
-    use io::ErrorKind::{InvalidData, NotFound, PermissionDenied, WouldBlock};
     match record {
         Err(error) if matches!(error.kind(), PermissionDenied | NotFound | WouldBlock) => {
             Ok(Record::default())
@@ -69,35 +69,54 @@ pub(crate) fn readable(record: io::Result<Record>) -> io::Result<Record> {
     }
 }
 
-/// The mode, owner and times of an inode, as an update.
-pub(crate) fn inode_fields(status: &Status) -> Update {
+/// The times of an inode, as an update for its copy.
+pub(crate) fn times(status: &Status) -> Update {
     let mut update = Update::modified(status.modified);
-    update.accessed = Some(status.accessed);
+    (update.accessed, update.times_are_optional) = (Some(status.accessed), true);
+    update
+}
+
+/// The mode, owner and times of an inode, as an update.
+fn inode_fields(status: &Status) -> Update {
+    let mut update = times(status);
     (update.mode, update.owner) = (Some(status.mode), Some((status.owner, status.group)));
     update
 }
 
 pub(crate) fn set_inode_fields(file: &File, update: &Update) -> io::Result<()> {
     if let Some((owner, group)) = update.owner {
-        // Only root may give a file away, but a member may still choose the group.
-        let _ = fchown(file, Some(owner), Some(group)).or_else(|_| fchown(file, None, Some(group)));
+        access::set_owner(file, owner, group);
     }
-    if let Some(mode) = update.mode {
-        // Content that came from a client must never run as the file's owner.
-        let kept = if Status::of(file)?.kind() == Kind::Directory { 0o7777 } else { 0o777 };
-        match file.set_permissions(Permissions::from_mode(mode & kept)) {
-            // FAT and SMB mounts have no modes.
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {}
-            Err(error) if error.kind() == io::ErrorKind::Unsupported => {}
-            set => set?,
-        }
-    }
+    update.mode.map_or(Ok(()), |mode| access::set_mode(file, mode))?;
     if update.modified.or(update.accessed).is_none() {
         return Ok(());
     }
     let times = FileTimes::new();
     let times = update.modified.map_or(times, |time| times.set_modified(time));
-    file.set_times(update.accessed.map_or(times, |time| times.set_accessed(time)))
+    match file.set_times(update.accessed.map_or(times, |time| times.set_accessed(time))) {
+        // Only its owner may choose a file's times, and some mounts give all files to one user.
+        Err(error) if matches!(error.kind(), PermissionDenied | Unsupported) => {
+            let cause = format!("the server may not set the time of a file here: {error}");
+            if !update.times_are_optional {
+                return Err(io::Error::new(PermissionDenied, cause));
+            }
+            tracing::warn!(cause, "a copy is dated now");
+            Ok(())
+        }
+        set => set,
+    }
+}
+
+/// Dates a written file now, as far as permitted: nobody asked for a time. False if the time may be
+/// coarser than the clock's, and so may not tell two versions apart.
+pub(crate) fn date_now(file: &File) -> bool {
+    let is_exact = file.set_modified(SystemTime::now()).is_ok();
+    if !is_exact {
+        // This form takes only the right to write.
+        let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+        let _ = futimens(file, &Timestamps { last_access: now, last_modification: now });
+    }
+    is_exact
 }
 
 pub(crate) fn update(root: &Root, path: &VfsPath, update: &Update) -> Result<()> {
@@ -119,10 +138,7 @@ pub(crate) fn update(root: &Root, path: &VfsPath, update: &Update) -> Result<()>
     let saved = set_inode_fields(&file, update).and_then(|()| match kind {
         Kind::File => match save_stamped(root, place, &file, &mut new, etag) {
             // The owner of a write-protected file may set its time, but not its attributes.
-            Err(error)
-                if error.kind() == io::ErrorKind::PermissionDenied
-                    && !update.touches_properties() =>
-            {
+            Err(error) if error.kind() == PermissionDenied && !update.touches_properties() => {
                 Ok(old.has_sidecar)
             }
             saved => saved,

@@ -10,19 +10,16 @@ use twox_hash::XxHash3_128;
 use vfs_core::backend::{decode_properties, encode_properties, from_unix, to_unix};
 use vfs_core::{ETag, Kind, Properties, RESERVED_NAME};
 
+use crate::attributes::{self, RECORD};
 use crate::directory::{Directory, Place};
 use crate::root::Root;
 use crate::scratch::Scratch;
 use crate::status::Status;
 use crate::sys;
 
-/// One attribute holds the whole record, so that it changes atomically.
-const ATTRIBUTE: &str = "user.ourdav";
 const VERSION: u8 = 1;
 const HAS_STAMP: u8 = 1;
 const IN_SIDECAR: u8 = 2;
-/// Linux's limit for one attribute, and for the list of their names.
-const MAX_ATTRIBUTE_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Default)]
 pub(crate) struct Record {
@@ -137,7 +134,7 @@ impl Sidecar {
         file.write_all(&record.encode(0))?;
         root.sync(&file)?;
         let private = private_folder(root, &self.folder)?;
-        scratch.place().rename_over(private.at(&self.name))?;
+        scratch.place().replace(private.at(&self.name))?;
         root.sync_directory(&private)
     }
 
@@ -157,22 +154,14 @@ pub(crate) fn private_folder(root: &Root, folder: &Directory) -> io::Result<Dire
     folder.at(RESERVED_NAME).enter()
 }
 
-fn attribute(file: &File, name: &[u8]) -> rustix::io::Result<Vec<u8>> {
-    let mut value = vec![0; 1024];
-    let length = match fs::fgetxattr(file, name, &mut value[..]) {
-        Err(Errno::RANGE) => {
-            value.resize(MAX_ATTRIBUTE_BYTES, 0);
-            fs::fgetxattr(file, name, &mut value[..])
-        }
-        length => length,
-    };
-    value.truncate(length?);
-    Ok(value)
+/// Whether this name in a private folder is one that ourdav gives.
+pub(crate) fn is_private_name(name: &str) -> bool {
+    name.ends_with(".props") || name.starts_with("append-") || name == "uploads"
 }
 
 /// The record of `file`, which is open at `place`.
 pub(crate) fn load(root: &Root, place: Place, file: &File, status: &Status) -> io::Result<Record> {
-    match attribute(file, ATTRIBUTE.as_bytes()) {
+    match attributes::read(file, RECORD.as_bytes()) {
         Ok(bytes) => match Record::decode(&bytes)? {
             record if !record.has_sidecar => Ok(record),
             record => {
@@ -192,9 +181,9 @@ pub(crate) fn load(root: &Root, place: Place, file: &File, status: &Status) -> i
 /// Gives `file`, which is or will be at `place`, this record. The caller syncs `file`.
 /// Returns whether it took a sidecar; if not, the caller drops any old one once it has committed.
 pub(crate) fn save(root: &Root, place: Place, file: &File, record: &Record) -> io::Result<bool> {
-    let set = |flags| fs::fsetxattr(file, ATTRIBUTE, &record.encode(flags), XattrFlags::empty());
+    let set = |flags| fs::fsetxattr(file, RECORD, &record.encode(flags), XattrFlags::empty());
     if record.is_empty() {
-        return match fs::fremovexattr(file, ATTRIBUTE) {
+        return match fs::fremovexattr(file, RECORD) {
             Ok(()) | Err(sys::NO_ATTRIBUTE | Errno::OPNOTSUPP) => Ok(false),
             Err(error) => Err(error.into()),
         };
@@ -227,20 +216,5 @@ pub(crate) fn drop_sidecar(place: Place) {
 pub(crate) fn drop_sidecar_of(place: Place, kind: Kind) {
     if let Ok(sidecar) = Sidecar::of(place, kind) {
         sidecar.remove();
-    }
-}
-
-/// Copies other programs' attributes and access control lists, as far as permitted.
-pub(crate) fn copy_foreign_attributes(from: &File, to: &File) {
-    let Ok(length @ 1..) = fs::flistxattr_query(from) else { return };
-    let mut names = vec![0; length];
-    let length = fs::flistxattr(from, &mut names[..]).unwrap_or(0);
-    for name in names[..length].split(|&byte| byte == 0) {
-        // New content must not inherit privileges, nor a signature of the old content.
-        let bound_to_content = name.starts_with(b"security.") && name != b"security.selinux";
-        if !name.is_empty() && name != ATTRIBUTE.as_bytes() && !bound_to_content {
-            let _ = attribute(from, name)
-                .and_then(|value| fs::fsetxattr(to, name, &value, XattrFlags::empty()));
-        }
     }
 }

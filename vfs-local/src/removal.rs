@@ -2,7 +2,7 @@ use std::io;
 use std::io::ErrorKind::{CrossesDevices, QuotaExceeded, StorageFull};
 
 use rustix::fs::{Access, Mode};
-use vfs_core::Kind;
+use vfs_core::{Kind, RESERVED_NAME};
 
 use crate::directory::Place;
 use crate::record;
@@ -21,20 +21,42 @@ pub(crate) fn check_nesting(depth: usize) -> io::Result<()> {
     if depth < MAX_NESTING { Ok(()) } else { Err(refusal("its folders are nested too deeply")) }
 }
 
-fn check_same_mount(status: &Status, parent: &Status) -> io::Result<()> {
-    let crosses = status.is_mount_root
-        || (status.kind() == Kind::Directory && status.device != parent.device);
+fn check_same_mount(place: Place, status: &Status, parent: &Status) -> io::Result<()> {
+    let is_directory = status.kind() == Kind::Directory;
+    let is_bound = || place.enter().is_ok_and(|it| it.is_on_another_mount_than(place.directory));
+    let crosses = (is_directory && status.device != parent.device)
+        || status.is_mount_root.unwrap_or_else(|| is_directory && is_bound());
     if crosses { Err(refusal("another filesystem is mounted there or beneath")) } else { Ok(()) }
+}
+
+pub(crate) fn check_sticky(status: &Status, parent: &Status) -> io::Result<()> {
+    let user = rustix::process::geteuid().as_raw();
+    if parent.mode & 0o1000 != 0 && ![0, parent.owner, status.owner].contains(&user) {
+        return Err(refusal("another user's entry is in a sticky folder"));
+    }
+    Ok(())
+}
+
+/// No client has seen or copied what a user has put under the reserved name.
+fn check_private_folder(place: Place, status: &Status) -> io::Result<()> {
+    let foreign = || refusal("it holds an unlisted '.ourdav' with data that is not the server's");
+    if status.kind() != Kind::Directory {
+        return Err(foreign());
+    }
+    place.enter()?.members()?.try_for_each(|member| {
+        let name = member?.0;
+        if record::is_private_name(&name) || is_scratch(&name) { Ok(()) } else { Err(foreign()) }
+    })
 }
 
 /// Checks that all of a tree can be removed. The sum it returns changes when the tree does.
 pub(crate) fn survey(place: Place) -> io::Result<u128> {
     fn descend(place: Place, parent: &Status, depth: usize) -> io::Result<u128> {
         let Some(status) = place.status()? else { return Ok(0) };
-        check_same_mount(&status, parent)?;
-        let user = rustix::process::geteuid().as_raw();
-        if parent.mode & 0o1000 != 0 && ![0, parent.owner, status.owner].contains(&user) {
-            return Err(refusal("another user's entry is in a sticky folder"));
+        check_same_mount(place, &status, parent)?;
+        check_sticky(&status, parent)?;
+        if place.name == RESERVED_NAME {
+            check_private_folder(place, &status)?;
         }
         let mut sum = status.etag().0;
         if status.kind() == Kind::Directory {
@@ -88,7 +110,7 @@ pub(crate) fn erase(place: Place) -> io::Result<()> {
         if status.kind() != Kind::Directory {
             return place.unlink();
         }
-        check_same_mount(&status, &Status::of(place.directory)?)?;
+        check_same_mount(place, &status, &Status::of(place.directory)?)?;
         check_nesting(depth)?;
         let directory = place.enter()?;
         if status.mode & 0o700 != 0o700 {

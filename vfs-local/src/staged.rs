@@ -10,17 +10,19 @@ use vfs_core::pacing::{LARGEST_STEP_BYTES, Pacer};
 use vfs_core::{Links, Result, VfsPath};
 
 use crate::commit::Old;
-use crate::content_copy;
 use crate::directory::Directory;
 use crate::root::{Node, Root, changeable_place};
 use crate::scratch::Scratch;
 use crate::status::Status;
+use crate::{access, content_copy, sparse};
 
 /// New bytes under a temporary name.
 pub(crate) struct Staged {
     pub file: File,
     pub length: u64,
     pub scratch: Scratch,
+    /// Whether zeros are left as holes.
+    is_sparse: bool,
     pacer: Arc<Pacer>,
 }
 
@@ -30,17 +32,32 @@ impl Staged {
     }
 
     pub fn beside(root: &Root, at: &Located<Node>) -> Result<Self> {
-        // No more readable, meanwhile, than the file it will replace.
-        let mode = at.writable_file()?.map_or(0o666, |old| old.status.mode & 0o666 | 0o600);
-        Ok(Self::in_directory(root, changeable_place(at)?.directory, mode)?)
+        let old = at.writable_file()?.map(|old| old.status);
+        let mode = old.map_or(0o666, |old| access::interim_mode(old.mode));
+        let staged = Self::in_directory(root, changeable_place(at)?.directory, mode)?;
+        Ok(staged.sparse_if(old.is_some_and(|old| old.is_sparse())))
+    }
+
+    pub fn sparse_if(mut self, is_sparse: bool) -> Self {
+        self.is_sparse |= is_sparse;
+        self
     }
 
     fn in_directory(root: &Root, directory: &Directory, mode: u32) -> io::Result<Self> {
         let scratch = Scratch::new(directory);
-        Ok(Self { file: scratch.create_file(mode)?, length: 0, scratch, pacer: root.pacer.clone() })
+        Ok(Self {
+            file: scratch.create_file(mode)?,
+            length: 0,
+            scratch,
+            is_sparse: false,
+            pacer: root.pacer.clone(),
+        })
     }
 
     pub fn append(mut self, pieces: &[Bytes]) -> io::Result<Self> {
+        if self.is_sparse {
+            return self.append_with_holes(pieces);
+        }
         let mut rest = &mut pieces.iter().map(|piece| IoSlice::new(piece)).collect::<Vec<_>>()[..];
         while !rest.is_empty() {
             let count = match self.file.write_vectored(rest) {
@@ -52,6 +69,15 @@ impl Staged {
             self.length += count as u64;
         }
         Ok(self)
+    }
+
+    fn append_with_holes(mut self, pieces: &[Bytes]) -> io::Result<Self> {
+        for piece in pieces {
+            sparse::write_at(&self.file, piece, self.length)?;
+            self.length += piece.len() as u64;
+        }
+        self.file.set_len(self.length)?;
+        self.file.seek(SeekFrom::End(0)).map(|_| self)
     }
 
     /// Copies the staged bytes to `offset` in `target`.

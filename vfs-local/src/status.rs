@@ -8,7 +8,7 @@ use twox_hash::XxHash3_128;
 use vfs_core::backend::to_unix;
 use vfs_core::{ETag, Entry, Kind};
 
-use crate::sys;
+use crate::{sparse, sys};
 
 /// What `stat` says of an inode.
 #[derive(Clone, Copy, Debug)]
@@ -20,12 +20,15 @@ pub(crate) struct Status {
     pub owner: u32,
     pub group: u32,
     pub size: u64,
+    /// The space it takes, in units of 512 bytes.
+    pub blocks: u64,
     pub created: SystemTime,
     pub modified: SystemTime,
     pub accessed: SystemTime,
     /// The inode's change time, which no program can set.
     pub changed: SystemTime,
-    pub is_mount_root: bool,
+    /// None before Linux 5.8, and on other systems.
+    pub is_mount_root: Option<bool>,
 }
 
 impl Status {
@@ -40,6 +43,12 @@ impl Status {
             FileType::Symlink => Kind::Symlink,
             _ => Kind::Other,
         }
+    }
+
+    /// Whether it takes less space than its size, which on most filesystems means holes.
+    pub fn is_sparse(&self) -> bool {
+        let missing = self.size.saturating_sub(self.blocks.saturating_mul(512));
+        self.kind() == Kind::File && missing >= sparse::BLOCK_BYTES as u64
     }
 
     pub fn identity(&self) -> (u64, u64) {
@@ -71,7 +80,7 @@ impl Status {
         (entry.created, entry.modified) = (self.created, self.modified);
         entry.accessed = self.accessed;
         (entry.mode, entry.owner, entry.group) = (self.mode & 0o7777, self.owner, self.group);
-        entry.etag = self.etag();
+        (entry.etag, entry.is_sparse) = (self.etag(), self.is_sparse());
         entry
     }
 }

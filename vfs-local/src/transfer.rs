@@ -1,20 +1,17 @@
 //! Copies and moves. A copy is built under a temporary name, then takes its place in one step.
 
-use std::fs::File;
 use std::io;
 
-use rustix::fs::OFlags;
 use vfs_core::backend::{Located, locate_transfer};
-use vfs_core::{ErrorKind, Existing, Extent, Kind, Outcome, RESERVED_NAME, Result, VfsPath};
+use vfs_core::{ErrorKind, Existing, Extent, Kind, Outcome, Result, VfsPath};
 
-use crate::directory::{Directory, Place};
-use crate::metadata::{inode_fields, set_inode_fields};
-use crate::record::{self, Record};
-use crate::removal::{self, check_nesting, refusal, survey};
+use crate::copier::Copier;
+use crate::directory::Place;
+use crate::removal::{self, survey};
 use crate::root::{Claim, Node, Root, changeable_place, place};
-use crate::scratch::{Scratch, is_scratch, mark_in_use};
+use crate::scratch::{Scratch, is_scratch};
 use crate::status::Status;
-use crate::{content_copy, sys};
+use crate::{letter_case, record, sys};
 
 /// Both ends of a validated transfer.
 struct Ends<'a> {
@@ -42,6 +39,9 @@ pub(crate) fn rename(
     to: &VfsPath,
     existing: Existing,
 ) -> Result<Outcome> {
+    if letter_case::rename(root, from, to)? {
+        return Ok(Outcome::Created);
+    }
     let ends = Ends::claim(root, from, to, existing)?;
     let (source, kind) = (changeable_place(&ends.source)?, ends.source.existing()?.status.kind());
     let destination = changeable_place(&ends.destination)?;
@@ -118,9 +118,7 @@ impl<'a> Ends<'a> {
         let mut replaced = None;
         match self.destination.node().map(|old| old.status.kind()) {
             None => from.rename_new(to)?,
-            Some(old) if old != Kind::Directory && kind != Kind::Directory => {
-                from.rename_over(to)?
-            }
+            Some(old) if old != Kind::Directory && kind != Kind::Directory => from.replace(to)?,
             // Not for a move: a crash would leave the old entry under the source's name, and a
             // client that tried again would replace the new entry with it.
             Some(old) if is_scratch(from.name) && from.exchange(to)? => {
@@ -142,83 +140,6 @@ impl<'a> Ends<'a> {
         }
         self.root.sync_directory(to.directory)?;
         drop(replaced);
-        Ok(())
-    }
-}
-
-#[derive(Clone, Copy)]
-struct Copier<'a> {
-    root: &'a Root,
-    extent: Extent,
-    /// A move must carry everything; a copy leaves out what clients cannot see.
-    is_move: bool,
-}
-
-struct Copied {
-    file: File,
-    has_sidecar: bool,
-}
-
-impl Copier<'_> {
-    /// Copies `from` to `to`, which will end up at `last`.
-    fn entry(
-        self,
-        from: Place,
-        status: &Status,
-        to: Place,
-        last: Place,
-        depth: usize,
-    ) -> io::Result<Option<Copied>> {
-        let (original, copy, record_place) = match status.kind() {
-            Kind::Symlink => return to.create_link(&from.read_link()?).map(|()| None),
-            Kind::File => (from.open(OFlags::RDONLY)?, to.create(0o600)?, last),
-            Kind::Directory => {
-                to.create_directory(0o700)?;
-                (from.open(OFlags::RDONLY)?, to.open(OFlags::RDONLY)?, to)
-            }
-            _ if self.is_move => {
-                return Err(refusal("a device, FIFO or socket cannot move to another filesystem"));
-            }
-            _ => return Ok(None),
-        };
-        if depth == 0 {
-            mark_in_use(&copy);
-        }
-        let status = self.root.status_of(&original)?;
-        match status.kind() {
-            Kind::File => content_copy::duplicate(self.root, &original, status.size, &copy)?,
-            _ if self.extent == Extent::Tree => {
-                self.members(&from.enter()?, &to.enter()?, depth)?
-            }
-            _ => {}
-        }
-        record::copy_foreign_attributes(&original, &copy);
-        let properties = record::load(self.root, from, &original, &status)?.properties;
-        let has_sidecar = !properties.is_empty()
-            && record::save(self.root, record_place, &copy, &Record::of(properties))?;
-        set_inode_fields(&copy, &inode_fields(&status))?;
-        if !sys::SYNCS_TREES || (depth == 0 && status.kind() == Kind::File) {
-            self.root.sync(&copy)?;
-        }
-        Ok(Some(Copied { file: copy, has_sidecar }))
-    }
-
-    fn members(self, from: &Directory, to: &Directory, depth: usize) -> io::Result<()> {
-        check_nesting(depth)?;
-        let copy_member = |name: &str| match from.at(name).status()? {
-            Some(status) => {
-                self.entry(from.at(name), &status, to.at(name), to.at(name), depth + 1).map(drop)
-            }
-            None => Ok(()),
-        };
-        // First, because copying the others may write sidecars into it.
-        copy_member(RESERVED_NAME)?;
-        for member in from.members()? {
-            let name = member?.0;
-            if name != RESERVED_NAME && !is_scratch(&name) {
-                copy_member(&name)?;
-            }
-        }
         Ok(())
     }
 }

@@ -87,11 +87,12 @@ impl LocalWriter {
 
     async fn write_batch(&mut self) -> Result<()> {
         let (earlier, pieces) = self.next_batch().await?;
-        let (root, path) = (self.root.clone(), self.path.clone());
+        let (root, path, is_sparse) =
+            (self.root.clone(), self.path.clone(), self.options.is_sparse);
         let work = move || {
             let staged = match earlier {
                 Some(staged) => staged.into_inner(),
-                None => Staged::create(&root, &path)?,
+                None => Staged::create(&root, &path)?.sparse_if(is_sparse),
             };
             Ok(OffRuntime::new(staged.append(&pieces)?, true))
         };
@@ -154,7 +155,7 @@ impl Writer for LocalWriter {
         let (root, path, pieces) = (self.root.clone(), self.path.clone(), self.batch.clone());
         let lane = root.lane.clone();
         let create = move || {
-            update.modified = modified.or(update.modified).or_else(|| Some(SystemTime::now()));
+            update.modified = modified.or(update.modified);
             create_plainly(&root, &path, &pieces, &update).transpose().map_err(|e| e.or_at(&path))
         };
         Some(Box::pin(async move { lane.run(create).await }))

@@ -22,7 +22,12 @@ const PLAIN: ResolveFlags =
 /// The status of `name` in `directory`, or with an empty name, of the descriptor itself.
 pub(crate) fn status(directory: BorrowedFd, name: &OsStr) -> Result<Status> {
     let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH | AtFlags::NO_AUTOMOUNT;
-    let raw = fs::statx(directory, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)?;
+    let raw = match fs::statx(directory, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME) {
+        // Before Linux 4.11, or in a container that forbids the call.
+        Err(Errno::NOSYS) => return super::stat::status(directory, name),
+        raw => raw?,
+    };
+    let mount_root = fs::StatxAttributes::MOUNT_ROOT;
     let time = |stamp: fs::StatxTimestamp| from_unix(stamp.tv_sec, stamp.tv_nsec);
     let has_birth = raw.stx_mask & StatxFlags::BTIME.bits() != 0;
     Ok(Status {
@@ -33,11 +38,15 @@ pub(crate) fn status(directory: BorrowedFd, name: &OsStr) -> Result<Status> {
         owner: raw.stx_uid,
         group: raw.stx_gid,
         size: raw.stx_size,
+        blocks: raw.stx_blocks,
         created: time(if has_birth { raw.stx_btime } else { raw.stx_mtime }),
         modified: time(raw.stx_mtime),
         accessed: time(raw.stx_atime),
         changed: time(raw.stx_ctime),
-        is_mount_root: raw.stx_attributes.contains(fs::StatxAttributes::MOUNT_ROOT),
+        is_mount_root: raw
+            .stx_attributes_mask
+            .contains(mount_root)
+            .then(|| raw.stx_attributes.contains(mount_root)),
     })
 }
 
@@ -119,6 +128,11 @@ pub(crate) fn write_behind(file: &File) {
 /// Gives `to` all the content of `from` without copying it, on filesystems that can.
 pub(crate) fn share_blocks(from: &File, to: &File) -> Result<()> {
     fs::ioctl_ficlone(to, from)
+}
+
+/// The first offset from `offset` on that lies in no hole. Fails with `NXIO` if there is none.
+pub(crate) fn next_data(file: &File, offset: u64) -> Result<u64> {
+    fs::seek(file, fs::SeekFrom::Data(offset))
 }
 
 pub(crate) fn rename_new(from: (BorrowedFd, &OsStr), to: (BorrowedFd, &OsStr)) -> Result<()> {

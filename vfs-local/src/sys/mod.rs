@@ -4,5 +4,6 @@
 #[cfg_attr(all(target_os = "linux", not(ourdav_portable)), path = "linux.rs")]
 #[cfg_attr(not(all(target_os = "linux", not(ourdav_portable))), path = "portable.rs")]
 mod platform;
+mod stat;
 
 pub(crate) use platform::*;

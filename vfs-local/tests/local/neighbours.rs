@@ -54,6 +54,41 @@ async fn a_file_rewritten_or_cut_during_a_read_is_an_error() {
 }
 
 #[tokio::test]
+async fn a_file_that_is_read_in_one_piece_may_grow_but_not_be_rewritten() {
+    let (folder, fs) = empty();
+    let (old, path) = (noise(1, 10_000), "/f".parse().unwrap());
+    let edited = [&old[..9000], b"inserted", &old[9000..]].concat();
+    let grown = [&old[..], b"a line"].concat();
+    for is_cached in [false, true] {
+        for new in [&noise(2, 10_000), &noise(2, 9000), &edited, &grown] {
+            fs::write(folder.path().join("f"), &old).unwrap();
+            // Kernels before 6.13 cannot tell two changes within one clock tick apart.
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            if is_cached {
+                fs.file_read("/f").await.unwrap();
+            }
+            let mut reader = fs.open(&path).await.unwrap();
+            fs::write(folder.path().join("f"), new).unwrap();
+            let read = reader.read(0, 1 << 20).await.map(|bytes| bytes == old);
+            let expected = if *new == grown { Ok(true) } else { Err(ErrorKind::Conflict) };
+            assert_eq!(read.map_err(|error| error.kind()), expected, "{}", new.len());
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_users_data_under_the_reserved_name_does_not_die_with_its_folder() {
+    let (folder, fs) = empty();
+    for (top, name) in [("a", "a/.ourdav"), ("b", "b/c/.ourdav/notes.txt")] {
+        let file = folder.path().join(name);
+        fs::create_dir_all(file.parent().unwrap()).and_then(|()| fs::write(&file, "x")).unwrap();
+        assert_eq!(fs.delete(top).await.unwrap_err().kind(), ErrorKind::Forbidden);
+        fs::remove_file(file).unwrap();
+        fs.delete(top).await.unwrap();
+    }
+}
+
+#[tokio::test]
 async fn a_refused_upload_is_emptied_unless_another_program_has_given_it_a_name() {
     for keeping in ["opened", "linked", "moved", "moved and removed"] {
         let (folder, fs) = empty();

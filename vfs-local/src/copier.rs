@@ -1,0 +1,124 @@
+//! Builds the copy of a file or tree, with its metadata.
+
+use std::fs::File;
+use std::io;
+
+use rustix::fs::OFlags;
+use vfs_core::{Error, ErrorKind, Extent, Kind, RESERVED_NAME, Result};
+
+use crate::directory::{Directory, Place};
+use crate::metadata::{set_inode_fields, times};
+use crate::record::{self, Record};
+use crate::removal::{check_nesting, refusal};
+use crate::root::Root;
+use crate::scratch::{is_scratch, mark_in_use};
+use crate::status::Status;
+use crate::{access, attributes, content_copy, replacement, sys};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Copier<'a> {
+    pub root: &'a Root,
+    pub extent: Extent,
+    /// A move must carry everything; a copy leaves out what clients cannot see.
+    pub is_move: bool,
+}
+
+pub(crate) struct Copied {
+    pub file: File,
+    pub has_sidecar: bool,
+}
+
+impl Copier<'_> {
+    /// Copies `from` to `to`, which will end up at `last`.
+    pub fn entry(
+        self,
+        from: Place,
+        status: &Status,
+        to: Place,
+        last: Place,
+        depth: usize,
+    ) -> Result<Option<Copied>> {
+        let (original, copy, record_place) = match status.kind() {
+            Kind::Symlink => return Ok(to.create_link(&from.read_link()?).map(|()| None)?),
+            Kind::File => (from.open(OFlags::RDONLY)?, to.create(0o600)?, last),
+            Kind::Directory => {
+                to.create_directory(0o700)?;
+                (from.open(OFlags::RDONLY)?, to.open(OFlags::RDONLY)?, to)
+            }
+            _ if self.is_move => {
+                return Err(
+                    refusal("a device, FIFO or socket cannot move to another filesystem").into()
+                );
+            }
+            _ => return Ok(None),
+        };
+        if depth == 0 {
+            mark_in_use(&copy);
+        }
+        let status = self.root.status_of(&original)?;
+        match status.kind() {
+            Kind::File => self.content(&original, &status, &copy)?,
+            _ if self.extent == Extent::Tree => {
+                self.members(&from.enter()?, &to.enter()?, depth)?
+            }
+            _ => {}
+        }
+        attributes::copy_foreign(&original, &copy);
+        let properties = record::load(self.root, from, &original, &status)?.properties;
+        let overwritten = match depth == 0 && status.kind() == Kind::File && !self.is_move {
+            true => regular_file(last)?,
+            false => None,
+        };
+        let has_sidecar = !properties.is_empty()
+            && record::save(self.root, record_place, &copy, &Record::of(properties))?;
+        if let Some(old) = overwritten {
+            access::keep(last, &old, &copy)?
+                .then_some(())
+                .ok_or_else(replacement::access_would_change)?;
+        } else if !self.is_move {
+            access::give_to_copy(&original, &copy, &Status::of(to.directory)?)?;
+        } else if !access::keep(from, &original, &copy)? {
+            tracing::warn!(name = from.name, "the other filesystem cannot keep who may use it");
+        }
+        set_inode_fields(&copy, &times(&status))?;
+        if !sys::SYNCS_TREES || (depth == 0 && status.kind() == Kind::File) {
+            self.root.sync(&copy)?;
+        }
+        Ok(Some(Copied { file: copy, has_sidecar }))
+    }
+
+    /// Fails rather than mix two versions. A file that only grew, like a log, is copied as it was.
+    fn content(self, original: &File, before: &Status, copy: &File) -> Result<()> {
+        content_copy::duplicate(self.root, original, before.size, copy)?;
+        let after = self.root.status_of(original)?;
+        if after.content_hint() != before.content_hint() && after.size <= before.size {
+            let cause = "another program rewrote a file while it was copied";
+            return Err(Error::from(ErrorKind::Conflict).because(cause));
+        }
+        Ok(())
+    }
+
+    fn members(self, from: &Directory, to: &Directory, depth: usize) -> Result<()> {
+        check_nesting(depth)?;
+        let copy_member = |name: &str| match from.at(name).status()? {
+            Some(status) => {
+                self.entry(from.at(name), &status, to.at(name), to.at(name), depth + 1).map(drop)
+            }
+            None => Ok(()),
+        };
+        // First, because copying the others may write sidecars into it.
+        copy_member(RESERVED_NAME)?;
+        for member in from.members()? {
+            let name = member?.0;
+            if name != RESERVED_NAME && !is_scratch(&name) {
+                copy_member(&name)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn regular_file(place: Place) -> io::Result<Option<File>> {
+    let file = place.status()?.filter(|status| status.kind() == Kind::File);
+    file.map(|_| place.open(OFlags::RDONLY)).transpose()
+}
