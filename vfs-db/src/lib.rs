@@ -136,6 +136,15 @@ impl DbFs {
         .await
     }
 
+    /// Like [`repair_folder`](Self::repair_folder), on any [`Disk`].
+    #[doc(hidden)]
+    pub async fn repair_on(disk: Arc<dyn Disk>) -> Result<CheckReport> {
+        blocking(move || {
+            repair_opened(embedded::open(disk, Durability::Synced, Opening::ToRepair)?, &|_| {})
+        })
+        .await
+    }
+
     /// Blocks.
     fn start(store: Store, upkeep: Option<Duration>) -> Result<Self> {
         // A store whose rules are damaged must still open, to be repaired.

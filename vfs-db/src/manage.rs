@@ -125,7 +125,7 @@ impl DbFs {
     }
 
     /// Makes `folder` a consistent copy of this store, with its history, copying only the content
-    /// that an earlier backup there lacks. If interrupted, that earlier backup stays whole.
+    /// that an earlier backup there lacks or holds damaged. If interrupted, that earlier backup stays whole.
     /// `progress` is told of bytes, which come to [`Stats::stored_bytes`].
     pub async fn backup(
         &self,

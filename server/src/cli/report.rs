@@ -39,6 +39,12 @@ pub(super) fn print(report: &Report, store: &Store, as_json: bool) -> anyhow::Re
                 ByteSize(done.copied_bytes),
                 ByteSize(done.reused_bytes)
             )];
+            lines.extend((done.mended_chunks > 0).then(|| {
+                format!(
+                    "{} chunks were damaged or lost in the backup, and were copied again.",
+                    done.mended_chunks
+                )
+            }));
             lines.extend((done.damaged_chunks > 0).then(|| {
                 format!(
                     "{} damaged chunks are missing; run `ourdav check {store}`.",

@@ -198,6 +198,11 @@ pub(crate) trait Catalog: Send + Sync {
         Ok(Some(Box::new(())))
     }
 
+    /// Describes any flaw in its own structures, which may hide rows.
+    fn verify(&self) -> Result<Option<String>> {
+        Ok(None)
+    }
+
     /// Rewrites itself without the bytes of deleted rows.
     fn erase_traces(&self) -> Result<()>;
 

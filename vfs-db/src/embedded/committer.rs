@@ -8,8 +8,10 @@ use std::time::{Duration, Instant};
 
 use vfs_core::{Durability, Result, VfsPath};
 
-use super::instance::{Intake, Rows, Saving, contain};
+use super::instance::{Intake, Rows, Saving};
+use super::last_commit::LastCommit;
 use super::redb::Redb;
+use super::tables::contain;
 use super::writing::{Spill, Writing};
 use crate::catalog::{Catalog, Generations, Job, Keys, Purpose, Table, View};
 
@@ -40,11 +42,13 @@ struct Committer {
     /// When the catalog's file must catch up with the commits that it lacks.
     due: Option<Instant>,
     intakes: Sender<Intake>,
+    last_commit: LastCommit,
 }
 
 impl EmbeddedCatalog {
     pub fn start(redb: Arc<Redb>, durability: Durability) -> Result<Self> {
         let ((jobs, queue), (intakes, handed_over)) = (channel(), channel::<Intake>());
+        let last_commit = LastCommit::new(redb.disk.clone(), &redb.view()?);
         let log = redb.log.clone();
         let take_in = move || {
             for error in handed_over.iter().filter_map(|intake| intake.run(&log).err()) {
@@ -52,7 +56,8 @@ impl EmbeddedCatalog {
             }
         };
         let intake = std::thread::Builder::new().name("intake".into()).spawn(take_in)?;
-        let committer = Committer { redb: redb.clone(), durability, due: None, intakes };
+        let committer =
+            Committer { redb: redb.clone(), durability, due: None, intakes, last_commit };
         let thread = std::thread::Builder::new()
             .name("commit".into())
             .spawn(move || committer.run(&queue))?;
@@ -228,6 +233,7 @@ impl Committer {
             if writing.writes.get() == 0 && !catches_up {
                 return Ok(self.due.is_none());
             }
+            let sequence = writing.last_sequence()?;
             let (newest, changes) = writing.finish()?;
             match saving {
                 Saving::Journal => self.redb.room.promise(changes.later_bytes()),
@@ -241,6 +247,10 @@ impl Committer {
                 instance.commit(&self.redb.disk, &self.redb.log, rows, &changes, saving)?;
             if saving == Saving::Journal && !has_all {
                 self.redb.log.lulls.begin(started.elapsed());
+            }
+            if has_all || saving == Saving::Journal {
+                // The commit stands without its note.
+                let _ = self.last_commit.note(sequence);
             }
             return Ok(has_all);
         }
@@ -289,6 +299,12 @@ impl Catalog for EmbeddedCatalog {
             last.map_or_else(|| aliases.complete(), |last| keys.pass(&last));
         }
         Ok(())
+    }
+
+    fn verify(&self) -> Result<Option<String>> {
+        let flaw =
+            "catalog.redb has damaged pages; stop any server, and run `ourdav check --repair`";
+        Ok((!self.redb.usable(false)?.has_sound_pages()?).then(|| flaw.into()))
     }
 
     fn erase_traces(&self) -> Result<()> {

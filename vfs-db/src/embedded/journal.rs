@@ -9,10 +9,11 @@ use bytes::Bytes;
 use vfs_core::{Error, ErrorKind, Result};
 
 use super::log::Log;
-use crate::catalog::Table;
+use crate::catalog::{Table, unseal};
 use crate::codec::{Field, put_counted, take_counted};
 use crate::ourdb::disk::read_whole;
 use crate::ourdb::{Disk, DiskFile};
+use crate::rows::{Fate, Past};
 
 pub(super) const FILE: &str = "journal";
 /// It is a ring: a record may overwrite those that the catalog has taken in.
@@ -236,6 +237,38 @@ pub(super) fn replay(
         number = *next;
     }
     Ok(records.range(number..).next().is_none())
+}
+
+/// Like [`replay`], but goes on past a flaw, up to the first record that moves or changes a folder.
+/// Without the lost records, that one could leave a folder inside itself.
+pub(super) fn replay_remains(
+    disk: &dyn Disk,
+    Start { epoch, number: first }: Start,
+    mut apply: impl FnMut(Change) -> Result<()>,
+) -> Result<()> {
+    let journal = read_whole(disk, FILE)?.unwrap_or_default();
+    let (mut expected, mut is_past_flaw) = (first, false);
+    for (number, Record { changes, next }) in records(&journal, epoch).split_off(&first) {
+        is_past_flaw |= number != expected;
+        if is_past_flaw && files_a_folder_anew(changes)? {
+            break;
+        }
+        each_change(changes, &mut apply)?;
+        expected = next;
+    }
+    Ok(())
+}
+
+fn files_a_folder_anew(changes: &[u8]) -> Result<bool> {
+    let mut is_found = false;
+    each_change(changes, |change| {
+        if let Change::Row(Table::Past, key, Some(value)) = change {
+            let Past { row, fate, .. } = unseal(key, value)?;
+            is_found |= row.is_dir() && matches!(fate, Fate::Moved | Fate::Updated);
+        }
+        Ok(())
+    })?;
+    Ok(is_found)
 }
 
 /// Puts the chunks of every whole record into the log, where a repair finds them. If the catalog

@@ -103,6 +103,15 @@ impl Log {
         }
     }
 
+    /// Rebuilds the lookup table, and drops what is unreadable. For a caller that has just read
+    /// every chunk in use.
+    pub fn mend(&self, store: &Store) -> Result<()> {
+        self.db.rebuild_lookup()?;
+        // A damaged record is copied along for as long as it is not deleted.
+        self.sweep(store)?;
+        self.drop_flaws(store)
+    }
+
     fn read(&self, id: u64) -> Result<Option<Bytes>> {
         match self.unwritten.get(id) {
             None => Ok(unless_damaged(self.db.get_unverified(id))?),

@@ -8,11 +8,14 @@ mod folder;
 mod format;
 mod instance;
 pub(crate) mod journal;
+mod last_commit;
 mod log;
 mod lulls;
 mod reading;
 mod recent;
+mod recovery;
 mod redb;
+mod redb_file;
 mod room;
 mod run;
 mod seen;
@@ -31,20 +34,16 @@ pub(crate) use self::folder::check_parent;
 pub(crate) use self::folder::open_folder;
 #[cfg(feature = "postgres")]
 pub(crate) use self::format::check_format_number;
-use self::instance::{Instance, Replay};
 use self::log::Log;
+use self::recovery::SALVAGE_MARK;
 pub(crate) use self::redb::Redb;
 use self::room::Room;
 use crate::catalog::Catalog;
-use crate::ourdb::disk::replace_whole;
 use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Disk, segment_number};
 use crate::pins::Pins;
 use crate::rows::Totals;
 use crate::store::Store;
-
-/// Present while a repair rebuilds a lost catalog, whose chunks must not be taken for garbage.
-const SALVAGE_MARK: &str = "salvaging";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Opening {
@@ -83,18 +82,21 @@ pub(crate) fn open(
         Redb::create_file(&disk)?;
     }
     let log = Arc::new(Log::open(&disk, room.clone(), durability)?);
-    let database = match has(redb::FILE) || is_new {
-        true => Redb::open_file(&disk, &log, Replay::Whole),
-        false => Err(Error::from(ErrorKind::Corrupt).because("the catalog is missing")),
+    let opened = match has(SALVAGE_MARK) {
+        true => Err(Error::from(ErrorKind::Corrupt).because("a repair was interrupted")),
+        false => recovery::open_whole(&disk, &log, &mut mended),
     };
-    let has_lost_catalog =
-        has(SALVAGE_MARK) || database.as_ref().is_err_and(|e| e.kind() == ErrorKind::Corrupt);
-    let database = match database {
-        _ if has_lost_catalog && opening != Opening::ToRepair => {
-            let cause = "the catalog or its journal cannot be read; restore a backup, or run `ourdav check --repair` to salvage the content";
-            return Err(Error::from(ErrorKind::Corrupt).because(cause));
+    let has_lost_catalog = opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::Corrupt);
+    let database = match opened {
+        Err(_) if has_lost_catalog && opening == Opening::ToRepair => {
+            recovery::open_remains(&disk, &log)?
         }
-        Err(error) if error.kind() == ErrorKind::Corrupt => open_remains(&disk, &log, has)?,
+        Err(error) if has_lost_catalog => {
+            let kind = format!("{}: ", error.kind());
+            let remedy = "restore a backup, or run `ourdav check --repair` to salvage the rest";
+            let cause = format!("{}; {remedy}", error.to_string().trim_start_matches(&kind));
+            return Err(error.because(cause));
+        }
         database => database?,
     };
 
@@ -115,28 +117,11 @@ pub(crate) fn open(
     })
 }
 
-/// The catalog with as much of its journal as is whole, or else an empty one.
-fn open_remains(disk: &GuardedDisk, log: &Log, has: impl Fn(&str) -> bool) -> Result<Instance> {
-    let put_aside = |file: &str, name: &str| match has(file) {
-        true => disk.rename(file, &format!("{name}-{:08x}.damaged", fastrand::u32(..))),
-        false => Ok(()),
-    };
-    replace_whole(disk, SALVAGE_MARK, b"")?;
-    let instance = match has(redb::FILE).then(|| Redb::open_file(disk, log, Replay::UpToDamage)) {
-        Some(Ok(instance)) => instance,
-        Some(Err(error)) if error.kind() != ErrorKind::Corrupt => return Err(error),
-        _ => {
-            journal::salvage(disk, None, log)?;
-            put_aside(redb::FILE, "catalog")?;
-            Redb::create_file(disk).and_then(|()| Redb::open_file(disk, log, Replay::Whole))?
-        }
-    };
-    if !instance.is_usable(true) {
-        // What was read from the journal is only in memory.
-        return Err(Error::from(ErrorKind::Io).because("the catalog cannot be written"));
+impl Embedded {
+    /// See [`Log::mend`].
+    pub fn mend_log(&self) -> Result<()> {
+        self.redb.log.mend(&self.store)
     }
-    put_aside(journal::FILE, "journal")?;
-    Ok(instance)
 }
 
 impl Redb {

@@ -7,22 +7,23 @@ use redb::{Database, ReadOnlyTable, ReadTransaction, ReadableDatabase, WriteTran
 use vfs_core::{ErrorKind, Result};
 
 use super::recent::Recent;
-use super::tables::{self, Raw, definition, failure};
+use super::tables::{self, Raw, contain, definition, failure};
 use crate::catalog::{Keys, Table, View, Visit};
-use crate::rows::{Event, Single, Stamp, leading_number};
+use crate::rows::{Event, Horizons, Single, Stamp, leading_number};
 
-/// The latest commit. Should its row be damaged, a number safely beyond the last event does.
+/// The latest commit. Should its row be damaged, a number safely beyond the last one known does.
 pub(super) fn last_stamp(view: &dyn View) -> Result<Stamp> {
     match view.get::<Stamp>(Stamp::KEY) {
-        Ok(Some(stamp)) => Ok(stamp),
-        Err(error) if error.kind() != ErrorKind::Corrupt => Err(error),
-        _ => Ok(match view.first::<Event>(&Keys::all().reversed())? {
-            Some((key, event)) => {
-                Stamp { sequence: leading_number(&key) + (1 << 20), time: event.time }
-            }
-            None => Stamp { sequence: 0, time: SystemTime::UNIX_EPOCH },
-        }),
+        Ok(Some(stamp)) => return Ok(stamp),
+        Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
+        _ => {}
     }
+    let last = view.first::<Event>(&Keys::all().reversed())?;
+    let last = last.map(|(key, event)| Stamp { sequence: leading_number(&key), time: event.time });
+    Ok(match last.or_else(|| Some(view.single::<Horizons>().ok()?.history)) {
+        Some(known) => Stamp { sequence: known.sequence + (1 << 20), ..known },
+        None => Stamp { sequence: 0, time: SystemTime::UNIX_EPOCH },
+    })
 }
 
 /// The file as of one of its commits.
@@ -79,13 +80,14 @@ impl Reading {
     pub fn get(&self, table: Table, key: &[u8], visit: Visit) -> Result<()> {
         match self.newest.get(table, key).or_else(|| self.handed_over.get(table, key)) {
             Some(recent) => recent.map_or(Ok(()), |value| visit(key, value)),
-            None => tables::get(self.table(table)?, key, visit),
+            None => contain(|| tables::get(self.table(table)?, key, visit)),
         }
     }
 
     pub fn scan(&self, table: Table, keys: &Keys, visit: tables::GoOn) -> Result<bool> {
         self.newest.scan_over(table, keys, visit, |visit| {
-            let stored = |visit: tables::GoOn| tables::scan(self.table(table)?, keys, visit);
+            let stored =
+                |visit: tables::GoOn| contain(|| tables::scan(self.table(table)?, keys, visit));
             self.handed_over.scan_over(table, keys, visit, stored)
         })
     }

@@ -7,15 +7,17 @@ use vfs_core::{Error, ErrorKind, Result};
 
 use super::aliases::Aliases;
 use super::backend::Overlay;
-use super::instance::{Instance, Replay, contain};
-use super::journal;
+use super::instance::{Instance, Replay};
+use super::journal::{self, Start};
 use super::log::Log;
 use super::reading::Reading;
+use super::redb_file::RedbFile;
 use super::room::Room;
+use super::tables::contain;
 use crate::catalog::{Generations, Keys, Table, Transaction, View};
-use crate::ourdb::Disk;
 use crate::ourdb::disk::remove_durably;
 use crate::ourdb::guarded::GuardedDisk;
+use crate::ourdb::{Disk, DiskFile};
 use crate::tree::{Edit, operations};
 
 pub(super) const FILE: &str = "catalog.redb";
@@ -33,17 +35,33 @@ pub(crate) struct Redb {
 }
 
 /// Makes a catalog under a temporary name, in one transaction.
-fn draft(disk: &dyn Disk, fill: impl FnOnce(&dyn Transaction) -> Result<()>) -> Result<Instance> {
-    let build = || Instance::open(disk.create(DRAFT)?, false)?.fill(fill);
+fn draft(
+    disk: &dyn Disk,
+    start: Option<Start>,
+    fill: impl FnOnce(&dyn Transaction) -> Result<()>,
+) -> Result<Instance> {
+    let build = || Instance::open(disk.create(DRAFT)?, false)?.fill(start, fill);
     contain(build).inspect_err(|_| drop(disk.remove(DRAFT)))
+}
+
+/// Writes the rows of an empty store.
+pub(super) fn initialize(transaction: &dyn Transaction) -> Result<()> {
+    let mut edit = Edit::new(transaction);
+    operations::initialize(&mut edit).and_then(|()| edit.finish()).map(drop)
 }
 
 impl Redb {
     pub(super) fn create_file(disk: &dyn Disk) -> Result<()> {
-        drop(draft(disk, |transaction| {
-            let mut edit = Edit::new(transaction);
-            operations::initialize(&mut edit).and_then(|()| edit.finish()).map(drop)
-        })?);
+        Self::create_file_with(disk, None, initialize)
+    }
+
+    /// Atomically replaces any catalog by what `fill` writes, which the journal continues at `start`.
+    pub(super) fn create_file_with(
+        disk: &dyn Disk,
+        start: Option<Start>,
+        fill: impl FnOnce(&dyn Transaction) -> Result<()>,
+    ) -> Result<()> {
+        drop(draft(disk, start, fill)?);
         Ok(disk.rename(DRAFT, FILE).and_then(|()| disk.sync())?)
     }
 
@@ -53,8 +71,10 @@ impl Redb {
             return Err(Error::from(ErrorKind::Corrupt).because("the catalog is empty"));
         }
         let _ = disk.remove(DRAFT);
-        let open =
-            |file, is_read_only| Instance::open(file, is_read_only)?.catch_up(disk, log, replay);
+        let open = |file: Arc<dyn DiskFile>, is_read_only| {
+            RedbFile::new(&*file)?.promote_last_commit()?;
+            Instance::open(file, is_read_only)?.catch_up(disk, log, replay)
+        };
         match disk.check_writable().map_err(Error::from).and_then(|()| open(file.clone(), false)) {
             Err(error) if error.kind() != ErrorKind::Corrupt => {
                 open(Arc::new(Overlay::new(file)?), true)
@@ -136,7 +156,7 @@ impl Redb {
         let _alone = self.writing.lock();
         self.disk.check_writable()?;
         self.room.redeem();
-        let draft = draft(&self.disk, fill)?;
+        let draft = draft(&self.disk, None, fill)?;
         self.log.sync()?;
         // Held so that nobody opens the file by name between the rename and the swap.
         let mut instance = self.instance.write();

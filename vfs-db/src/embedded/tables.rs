@@ -1,6 +1,7 @@
 //! redb's tables as the catalog's.
 
 use std::ops::Bound;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use redb::{CursorError, ReadableTable, TableDefinition};
 use vfs_core::{Error, ErrorKind, Result};
@@ -32,6 +33,13 @@ pub(super) fn failure(error: impl Into<redb::Error>) -> Error {
         }
         error => Error::from(ErrorKind::Io).because(format!("in the catalog: {error}")),
     }
+}
+
+/// redb trusts its pages, and may panic over one that was damaged after the start.
+pub(super) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    let damaged =
+        |_| Err(Error::from(ErrorKind::Corrupt).because("the catalog's structure is unreadable"));
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(damaged)
 }
 
 pub(super) fn bounds(keys: &Keys) -> (Bound<&[u8]>, Bound<&[u8]>) {

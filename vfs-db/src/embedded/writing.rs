@@ -95,6 +95,13 @@ impl<'a> Writing<'a> {
         Ok(Some(cell.get_or_init(|| opened.into())))
     }
 
+    /// The number of the last commit, counting these. A change that took no number gets one now,
+    /// so that its loss would be noticed.
+    pub fn last_sequence(&self) -> Result<u64> {
+        let needs_one = self.writes.get() > 0 && self.last.get().is_none();
+        Ok(if needs_one { self.stamp()? } else { self.last()? }.sequence)
+    }
+
     /// Stores the last stamp given out, and the counts. Unless they have spilled, it gives its rows
     /// together with the newest of the commits before.
     pub fn finish(self) -> Result<(Recent, Changes)> {

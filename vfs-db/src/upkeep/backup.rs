@@ -1,11 +1,11 @@
-//! Copies a store, with its history, into an embedded one. Only chunks that the copy lacks are
-//! read. Its catalog is replaced in one step at the end, so until then it is the previous backup.
+//! Copies a store, with its history, into an embedded one. The chunks that the copy holds are
+//! verified, and only the others are read from the source. The copy's catalog is replaced in one step at the end, so until then it is the previous backup.
 
 use serde::{Deserialize, Serialize};
 use vfs_core::{Error, ErrorKind, Progress, Result};
 
 use super::check::each_batch;
-use crate::catalog::{Keys, Table, Transaction, View, seal};
+use crate::catalog::{Keys, Table, Transaction, View, intact, seal};
 use crate::chunk_store::Effort;
 use crate::embedded::Embedded;
 use crate::history::snapshots;
@@ -23,6 +23,9 @@ pub struct BackupReport {
     pub copied_bytes: u64,
     /// Bytes that it held already.
     pub reused_bytes: u64,
+    /// Chunks that were damaged or lost in the backup, and have been copied again.
+    #[serde(default)]
+    pub mended_chunks: u64,
     /// Chunks that are damaged in the source, and so are missing from the backup.
     pub damaged_chunks: u64,
 }
@@ -46,15 +49,23 @@ pub(crate) fn backup(
     target: &Embedded,
     progress: Progress,
 ) -> Result<BackupReport> {
+    let has_flaws = !target.store.chunks.verify(&|_| {})?.is_empty();
     let report = source.as_collector(|| {
+        if let Some(flaw) = source.catalog.verify()? {
+            return Err(Error::from(ErrorKind::Corrupt).because(flaw));
+        }
         let view = source.catalog.view()?;
         let (settled, source_id) = (view.settled()?, view.single::<Identity>()?.id);
         let old = target.store.catalog.view()?;
-        check_replaceable(&*old, source_id)?;
+        check_replaceable(&*old, source_id).map_err(in_target)?;
         let mut report = BackupReport::default();
         target.redb.replace(|draft| {
             for (table, _) in Table::ALL.into_iter().filter(|(table, _)| *table != Table::Chunks) {
                 view.each_raw(table, Keys::all(), |key, value| {
+                    if table != Table::Quarantine && intact(key, value).is_none() {
+                        // The previous backup may have the last good copy of it.
+                        return Err(damaged("a row of the source's catalog fails its checksum"));
+                    }
                     draft.set_raw(table, key, Some(value)).map(|()| true)
                 })?;
             }
@@ -84,6 +95,10 @@ pub(crate) fn backup(
         })?;
         Ok(report)
     })?;
+    // Where the source is damaged too, what is left of the backup's bytes is all there is.
+    if (has_flaws || report.mended_chunks > 0) && report.damaged_chunks == 0 {
+        target.mend_log()?;
+    }
     target.store.chunks.reclaim(&target.store, Effort::Routine).map(|()| report)
 }
 
@@ -109,6 +124,14 @@ fn check_replaceable(target: &dyn View, source_id: [u8; 16]) -> Result<()> {
     Err(Error::from(ErrorKind::AlreadyExists).because(cause))
 }
 
+/// Where the backup's catalog says that a chunk lies.
+fn address_in(backup: &dyn View, hash: &Hash) -> Result<Address> {
+    match backup.get::<Chunk>(hash) {
+        Err(error) if error.kind() == ErrorKind::Corrupt => Ok(NOWHERE),
+        row => Ok(row?.and_then(|row| row.address).unwrap_or(NOWHERE)),
+    }
+}
+
 /// Gives each chunk a row in the draft, and returns the highest container among them.
 fn copy_chunks(
     source: &Store,
@@ -123,18 +146,24 @@ fn copy_chunks(
         last = last.max(address.map_or(0, |address| address.container));
         draft.set_raw(Table::Chunks, hash, Some(&seal(hash, &Chunk { address, ..chunk.clone() })))
     };
-    let mut lacking = Vec::new();
-    for ((hash, chunk), held) in batch
-        .iter()
-        .zip(old.get_all::<Chunk>(&batch.iter().map(|(hash, _)| hash).collect::<Vec<_>>())?)
-    {
-        match held.and_then(|held| held.address).filter(|address| *address != NOWHERE) {
-            _ if chunk.address.is_none() => enter(hash, chunk, None)?,
-            Some(address) => {
-                report.reused_bytes += u64::from(chunk.length);
-                enter(hash, chunk, Some(address))?;
+    let mut held = Vec::new();
+    for (hash, chunk) in batch {
+        match chunk.address {
+            None => enter(hash, chunk, None)?,
+            Some(_) => {
+                held.push((*hash, Chunk { address: Some(address_in(old, hash)?), ..chunk.clone() }))
             }
-            None => lacking.push((*hash, chunk.clone())),
+        }
+    }
+    let (mut lacking, mut old_addresses) = (Vec::new(), Vec::new());
+    let stored = batch.iter().filter(|(_, chunk)| chunk.address.is_some());
+    for (((hash, chunk), (_, held)), bytes) in stored.zip(&held).zip(target.read_at(&held)?) {
+        if bytes.is_some() {
+            report.reused_bytes += u64::from(chunk.length);
+            enter(hash, chunk, held.address)?;
+        } else {
+            lacking.push((*hash, chunk.clone()));
+            old_addresses.push(held.address);
         }
     }
     let read = source.read_anywhere(&lacking)?;
@@ -144,10 +173,11 @@ fn copy_chunks(
         .filter_map(|((hash, _), bytes)| Some((*hash, bytes.clone()?)))
         .collect();
     let mut addresses = target.chunks.put(&whole)?.addresses.into_iter();
-    for ((hash, chunk), bytes) in lacking.iter().zip(read) {
+    for (((hash, chunk), bytes), old_address) in lacking.iter().zip(read).zip(old_addresses) {
         report.copied_bytes += bytes.as_ref().map_or(0, |bytes| bytes.len() as u64);
         report.damaged_chunks += u64::from(bytes.is_none());
-        enter(hash, chunk, bytes.and_then(|_| addresses.next()).or(Some(NOWHERE)))?;
+        report.mended_chunks += u64::from(bytes.is_some() && old_address != Some(NOWHERE));
+        enter(hash, chunk, bytes.and_then(|_| addresses.next()).or(old_address))?;
     }
     Ok(last)
 }

@@ -1,7 +1,7 @@
 use std::collections::HashSet;
 
 use serde::{Deserialize, Serialize};
-use vfs_core::{Progress, Result, VfsPath};
+use vfs_core::{ErrorKind, Progress, Result, VfsPath};
 
 use super::collect::children_of;
 use super::survey::{Survey, each_intact};
@@ -45,11 +45,26 @@ pub(crate) fn check(store: &Store, progress: Progress) -> Result<(CheckReport, H
     let mut report =
         CheckReport { problems: store.chunks.verify(progress)?, ..CheckReport::default() };
     report.problems.truncate(LISTED);
+    let flaw = store.catalog.verify()?;
+    report.problems.extend(flaw.clone());
+    match check_rows(store, &mut report, progress) {
+        Err(error) if error.kind() == ErrorKind::Corrupt && flaw.is_some() => {
+            Ok((report, HashSet::new()))
+        }
+        lost => Ok((report, lost?)),
+    }
+}
+
+fn check_rows(
+    store: &Store,
+    report: &mut CheckReport,
+    progress: Progress,
+) -> Result<HashSet<Hash>> {
     let view = store.catalog.view()?;
     let survey = Survey::take(store, &*view)?;
     report.problems.extend(survey.describe());
 
-    let mut lost = verify_chunks(store, &*view, &mut report, progress)?;
+    let mut lost = verify_chunks(store, &*view, report, progress)?;
     if !lost.is_empty() {
         report.problems.push(format!("chunks that are missing or fail their hash: {}", lost.len()));
     }
@@ -61,9 +76,9 @@ pub(crate) fn check(store: &Store, progress: Progress) -> Result<(CheckReport, H
             .map(|miscount| miscount.hash),
     );
     if !lost.is_empty() || !survey.unreadable.is_empty() {
-        name_affected(store, &*view, lost.clone(), &mut report)?;
+        name_affected(store, &*view, lost.clone(), report)?;
     }
-    Ok((report, lost))
+    Ok(lost)
 }
 
 fn verify_chunks(

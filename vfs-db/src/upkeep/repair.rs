@@ -40,10 +40,14 @@ pub(crate) fn repair(
     on_rebuilt: impl FnOnce() -> Result<()>,
     progress: Progress,
 ) -> Result<CheckReport> {
+    if store.catalog.verify()?.is_some() {
+        // A damaged page may hide rows, which counting again would give up for lost.
+        return Ok(store.as_collector(|| check(store, progress))?.0);
+    }
     let before = store.as_collector(|| {
         let (mut before, lost) = check(store, progress)?;
         before.problems.extend(has_lost_catalog.then(|| {
-            "the catalog or its journal was lost; what content could be found is in /lost+found"
+            "the catalog or its journal had lost rows; content without a name is in /lost+found"
                 .into()
         }));
         if !before.is_clean() {

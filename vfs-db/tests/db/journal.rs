@@ -30,7 +30,7 @@ async fn a_torn_last_record_is_a_commit_that_never_was() {
 
 #[tokio::test]
 async fn a_damaged_or_missing_journal_is_refused_and_its_content_salvaged() {
-    for (is_missing, kept) in [(false, &["tiny"][..]), (true, &[])] {
+    for (is_missing, kept) in [(false, &["moved"][..]), (true, &[])] {
         let folder = copy_of("format-2");
         match is_missing {
             true => std::fs::remove_file(folder.path().join("journal")).unwrap(),
@@ -277,8 +277,10 @@ async fn a_repair_salvages_small_files_from_the_journal() {
         }
         assert!(DbFs::repair_folder(folder.path(), |_| {}).await.unwrap().is_clean());
         let (fs, mut found) = (open(folder.path()).await, Vec::new());
-        for name in names(&fs, "/lost+found").await {
-            found.push(fs.file_read(&format!("/lost+found/{name}")).await.unwrap());
+        // Its own record is whole, so with a catalog it keeps its name.
+        let place = if has_catalog { "/late" } else { "/lost+found" };
+        for name in names(&fs, place).await {
+            found.push(fs.file_read(&format!("{place}/{name}")).await.unwrap());
         }
         assert!(found.contains(&b"unsynced ".repeat(600)), "with a catalog: {has_catalog}");
     }

@@ -1,9 +1,11 @@
 //! The embedded store, on real folders and on a simulated disk.
 
 mod aliases;
+mod backups;
 mod cached;
 mod crashes;
 mod damage;
+mod damage_sweep;
 mod downloads;
 mod feed;
 mod fixture;

@@ -97,6 +97,14 @@ impl State {
         self.files[self.names[name]].is_cached
     }
 
+    /// What a kill leaves: every write, synced or not.
+    pub fn kill(&self) -> Image {
+        self.names
+            .iter()
+            .map(|(name, &file)| (name.clone(), self.files[file].current.clone()))
+            .collect()
+    }
+
     pub fn power_loss(&self, seed: u64) -> Image {
         let mut rng = fastrand::Rng::with_seed(seed);
         // Sometimes nearly everything arrives, which is when a single lost write does most harm.

@@ -5,14 +5,14 @@ use std::sync::mpsc::{Sender, TryRecvError, channel};
 
 use vfs_core::Result;
 
+use super::Instance;
 use super::replay::set_start;
-use super::{Instance, contain};
 use crate::embedded::journal::{Journal, Start};
 use crate::embedded::log::Log;
 use crate::embedded::lulls::Lulls;
 use crate::embedded::reading::Reading;
 use crate::embedded::recent::{self, Recent};
-use crate::embedded::tables::failure;
+use crate::embedded::tables::{contain, failure};
 
 /// Fewer rows take so little time that the commits may wait for them.
 const LEAST_HANDED_OVER_BYTES: usize = 32 << 10;

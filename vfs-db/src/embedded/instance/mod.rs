@@ -3,7 +3,6 @@
 mod intake;
 mod replay;
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::mpsc::Receiver;
@@ -13,16 +12,17 @@ use redb::{Database, WriteTransaction};
 use vfs_core::{Error, ErrorKind, Result};
 
 pub(super) use self::intake::Intake;
-pub(super) use self::replay::Replay;
 use self::replay::set_start;
+pub(super) use self::replay::{EPOCH_TABLE, FIRST_RECORD_TABLE, Replay};
 use super::backend::{Backend, Fuse};
 use super::format;
-use super::journal::{self, Changes, Journal};
+use super::journal::{self, Changes, Journal, Start};
 use super::log::Log;
 use super::lulls::Lulls;
 use super::reading::{Reading, write_rows};
 use super::recent::{self, Recent};
-use super::tables::failure;
+use super::redb_file::RedbFile;
+use super::tables::{contain, failure};
 use super::write_back::WriteBack;
 use super::writing::{Spill, Writing};
 use crate::catalog::Transaction;
@@ -64,11 +64,12 @@ pub(super) struct Rows {
     pub spill: Spill,
 }
 
-/// redb trusts its pages, and may panic over a damaged one.
-pub(super) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    let damaged =
-        |_| Err(Error::from(ErrorKind::Corrupt).because("the catalog's structure is unreadable"));
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(damaged)
+/// Commits in two phases, so that a flaw in the last commit is known to be damage. In one phase
+/// it would pass for a tear, and redb would go back to the commit before in silence.
+fn begin_write(database: &Database) -> Result<WriteTransaction> {
+    let mut transaction = database.begin_write().map_err(failure)?;
+    transaction.set_two_phase_commit(true);
+    Ok(transaction)
 }
 
 impl Instance {
@@ -85,10 +86,16 @@ impl Instance {
         })
     }
 
-    /// Gives a new file its tables, and what `fill` writes.
-    pub fn fill(self, fill: impl FnOnce(&dyn Transaction) -> Result<()>) -> Result<Self> {
+    /// Gives a file that is not served yet its tables, what `fill` writes, and the place where the
+    /// journal continues it.
+    pub fn fill(
+        self,
+        start: Option<Start>,
+        fill: impl FnOnce(&dyn Transaction) -> Result<()>,
+    ) -> Result<Self> {
         let transaction =
             self.write_unserved(|writing| writing.create_tables().and_then(|()| fill(writing)))?;
+        set_start(&transaction, start)?;
         self.save_all(|| transaction.commit().map_err(failure)).map(|()| self)
     }
 
@@ -128,6 +135,13 @@ impl Instance {
         }
     }
 
+    /// Reads every page that holds rows, while commits go on.
+    pub fn has_sound_pages(&self) -> Result<bool> {
+        // As long as this view lives, redb reuses no page of its commit or of a later one.
+        let _pinned = self.view();
+        RedbFile::new(&*self.file)?.has_sound_rows()
+    }
+
     /// Afterwards it touches neither file, so another instance may open them.
     pub fn retire(&self) {
         let _between_commits = self.journal.lock();
@@ -147,7 +161,7 @@ impl Instance {
     fn begin_over(&self, layers: &[&Recent]) -> Result<WriteTransaction> {
         self.check_sound()?;
         let begin = || {
-            let transaction = self.database.begin_write().map_err(failure)?;
+            let transaction = begin_write(&self.database)?;
             layers.iter().try_for_each(|rows| write_rows(rows, &transaction)).map(|()| transaction)
         };
         contain(begin)

@@ -3,22 +3,25 @@
 use redb::{ReadableDatabase, ReadableTable, TableDefinition, TableError, WriteTransaction};
 use vfs_core::Result;
 
-use super::{Instance, contain};
+use super::Instance;
 use crate::catalog::Transaction;
 use crate::embedded::journal::{self, Change, Epoch, Start};
 use crate::embedded::log::Log;
-use crate::embedded::tables::failure;
+use crate::embedded::tables::{contain, failure};
 use crate::ourdb::Disk;
 
+pub(in crate::embedded) const EPOCH_TABLE: &str = "journal";
+pub(in crate::embedded) const FIRST_RECORD_TABLE: &str = "journal start";
 /// Has its one row while a journal continues the catalog.
-const EPOCH: TableDefinition<(), Epoch> = TableDefinition::new("journal");
+const EPOCH: TableDefinition<(), Epoch> = TableDefinition::new(EPOCH_TABLE);
 /// The number of the first record to replay, unless that is 0.
-const FIRST_RECORD: TableDefinition<(), u64> = TableDefinition::new("journal start");
+const FIRST_RECORD: TableDefinition<(), u64> = TableDefinition::new(FIRST_RECORD_TABLE);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::embedded) enum Replay {
     Whole,
-    UpToDamage,
+    /// For a repair, which goes on to count everything again.
+    PastDamage,
 }
 
 pub(super) fn set_start(transaction: &WriteTransaction, start: Option<Start>) -> Result<()> {
@@ -43,17 +46,18 @@ impl Instance {
             let Some(epoch) = self.only_row(EPOCH)? else { return Ok(()) };
             let start = Start { epoch, number: self.only_row(FIRST_RECORD)?.unwrap_or(0) };
             let transaction = self.write_unserved(|writing| {
-                let is_whole = journal::replay(disk, start, |change| match change {
+                let apply = |change: Change| match change {
                     Change::Row(table, key, value) => writing.set_raw(table, key, value),
                     Change::Chunk(id, bytes) => {
                         log.restore(id, bytes);
                         Ok(())
                     }
-                })?;
-                match (is_whole, replay) {
-                    (true, _) => Ok(()),
-                    (false, Replay::Whole) => Err(journal::damage()),
-                    (false, Replay::UpToDamage) => journal::salvage(disk, Some(epoch), log),
+                };
+                match replay {
+                    Replay::Whole if journal::replay(disk, start, apply)? => Ok(()),
+                    Replay::Whole => Err(journal::damage()),
+                    Replay::PastDamage => journal::replay_remains(disk, start, apply)
+                        .and_then(|()| journal::salvage(disk, Some(epoch), log)),
                 }
             })?;
             if !self.is_read_only {
