@@ -7,9 +7,29 @@ use crate::{
 };
 
 const PIECE_BYTES: usize = 1 << 20;
+const SETGID: u32 = 0o2000;
 
 /// Told of each amount of work done, in the unit its caller names.
 pub type Progress<'a> = &'a (dyn Fn(u64) + Send + Sync);
+
+/// Which end of a transfer decides who may use what arrives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    OfSource,
+    /// As far as the destination has a say. `group` is that of a setgid folder.
+    OfDestination {
+        group: Option<u32>,
+    },
+}
+
+impl Access {
+    fn adapt(self, entry: &mut Entry) {
+        if let Self::OfDestination { group: Some(group) } = self {
+            entry.group = group;
+            entry.mode |= if entry.is_dir() { SETGID } else { 0 };
+        }
+    }
+}
 
 /// A streamed copy or move from one filesystem to another, keeping times, links and properties.
 pub struct Transfer<'a> {
@@ -37,7 +57,22 @@ impl<'a> Transfer<'a> {
         existing: Existing,
         extent: Extent,
     ) -> Result<Outcome> {
-        let top = self.source.stat(from, Links::Keep, Detail::Properties).await?;
+        // As with `cp`, a setgid folder gives its group, and a file that is replaced keeps its access.
+        let folder = to.parent().unwrap_or_else(VfsPath::root);
+        let folder = self.destination.find(&folder, Links::Follow).await.ok().flatten();
+        let group = folder.filter(|folder| folder.mode & SETGID != 0).map(|folder| folder.group);
+        self.carry(from, to, existing, extent, Access::OfDestination { group }).await
+    }
+
+    async fn carry(
+        &self,
+        from: &VfsPath,
+        to: &VfsPath,
+        existing: Existing,
+        extent: Extent,
+        access: Access,
+    ) -> Result<Outcome> {
+        let mut top = self.source.stat(from, Links::Keep, Detail::Properties).await?;
         check_changeable(to)?;
         let occupant = self.destination.find(to, Links::Keep).await?.map(|entry| entry.kind);
         if occupant.is_some() && existing == Existing::Keep {
@@ -45,13 +80,18 @@ impl<'a> Transfer<'a> {
         }
         if top.kind == Kind::File && matches!(occupant, None | Some(Kind::File)) {
             let precondition = occupant.map_or(Precondition::Absent, |_| Precondition::Any);
-            return self.copy_file(from, &top, to, precondition).await;
+            access.adapt(&mut top);
+            let mut update = Update::like(&top);
+            if occupant.is_some() && access != Access::OfSource {
+                (update.mode, update.owner) = (None, None);
+            }
+            return self.write_file(from, &top, to, precondition, update).await;
         }
         let mut staging = to.clone();
         staging.pop();
         staging.push(&format!(".ourdav-partial-{:016x}", fastrand::u64(..)))?;
         let staged = async {
-            self.copy_tree(from, &staging, extent).await?;
+            self.copy_tree(from, &staging, extent, access).await?;
             self.destination.rename(&staging, to, existing).await
         };
         match staged.await {
@@ -73,7 +113,7 @@ impl<'a> Transfer<'a> {
     ) -> Result<Outcome> {
         let before = self.fingerprint(from).await?;
         check_changeable(from)?;
-        let outcome = self.copy(from, to, existing, Extent::Tree).await?;
+        let outcome = self.carry(from, to, existing, Extent::Tree, Access::OfSource).await?;
         if self.fingerprint(from).await? != before {
             return Err(from.error(ErrorKind::Conflict, "the source was copied but not removed"));
         }
@@ -93,7 +133,7 @@ impl<'a> Transfer<'a> {
             (_, Some(target)) => self.destination.symlink(to, target).await,
             _ => Err(from.error(
                 ErrorKind::Forbidden,
-                "a device, FIFO, socket or name that is not UTF-8 cannot go to other storage",
+                "a device, FIFO or socket cannot go to other storage",
             )),
         }
     }
@@ -107,13 +147,24 @@ impl<'a> Transfer<'a> {
         to: &VfsPath,
         precondition: Precondition,
     ) -> Result<Outcome> {
+        self.write_file(from, entry, to, precondition, Update::like(entry)).await
+    }
+
+    async fn write_file(
+        &self,
+        from: &VfsPath,
+        entry: &Entry,
+        to: &VfsPath,
+        precondition: Precondition,
+        update: Update,
+    ) -> Result<Outcome> {
         let mut reader = self.source.open(from).await?;
         let (size, modified) = (reader.entry().size, reader.entry().modified);
         let options = WriteOptions {
             length: Some(size),
             is_sparse: entry.is_sparse,
             author: entry.author.clone(),
-            update: Update::like(entry),
+            update,
             ..WriteOptions::default()
         };
         let mut writer = self.destination.write(to, options).await?;
@@ -127,11 +178,18 @@ impl<'a> Transfer<'a> {
         Ok(writer.commit(precondition, Some(modified)).await?.outcome)
     }
 
-    async fn copy_tree(&self, from: &VfsPath, to: &VfsPath, extent: Extent) -> Result<()> {
+    async fn copy_tree(
+        &self,
+        from: &VfsPath,
+        to: &VfsPath,
+        extent: Extent,
+        access: Access,
+    ) -> Result<()> {
         let mut walk = Walk::new(self.source, from, Detail::Properties);
         // Filling a directory changes its time, so each gets its metadata when the walk leaves it.
         let mut open: Vec<(VfsPath, Update)> = Vec::new();
-        while let Some((path, entry)) = walk.next().await? {
+        while let Some((path, mut entry)) = walk.next().await? {
+            access.adapt(&mut entry);
             let copy = to.concat(&path.skip(from.depth()))?;
             while let Some((done, update)) = open.pop_if(|(dir, _)| !copy.starts_with(dir)) {
                 self.destination.update(&done, update).await?;
