@@ -45,8 +45,8 @@ fn copy_with_holes(root: &Root, from: &File, length: u64, to: &File) -> io::Resu
         };
         let wanted = length.saturating_sub(offset).min(BUFFER_BYTES) as usize;
         let count @ 1.. = from.read_at(&mut buffer[..wanted], offset)? else { return Ok(()) };
-        sparse::write_at(to, &buffer[..count], offset)?;
-        (offset, unsynced) = (offset + count as u64, unsynced + count as u64);
+        unsynced += sparse::write_at(to, &buffer[..count], offset)? as u64;
+        offset += count as u64;
         if root.syncs && unsynced >= root.pacer.step_bytes() {
             root.pacer.step(|| to.sync_data())?;
             unsynced = 0;
