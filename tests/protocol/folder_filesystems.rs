@@ -1,0 +1,197 @@
+//! Served folders on filesystems and kernels that differ from the usual. Where the real one cannot
+//! be had, strace gives its answers.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use super::folder_steps::step;
+use super::folder_syncs::{IGNORING_CASE, trace, traced};
+use crate::support::{Mounted, Reply, Server, assert_contains, eventually, noise, shell};
+
+#[test]
+fn a_sparse_file_stays_sparse() {
+    let server = Server::prepare(&["--mount", "/=root", "--mount", "/other=other"]).with_users();
+    shell(server.home(), "mkdir root/d other exported");
+    let mut content = vec![0; 24 << 20];
+    let image = File::create(server.path("root/d/image")).unwrap();
+    image.set_len(content.len() as u64).unwrap();
+    for offset in [5000, (9 << 20) - 7] {
+        content[offset..][..300_000].copy_from_slice(&noise(1, 300_000));
+        image.write_all_at(&content[offset..][..300_000], offset as u64).unwrap();
+    }
+    server.run(&["copy", "root", "exported"]);
+    let server = server.started();
+    let check = |name: &str, content: &[u8]| {
+        assert!(fs::read(server.path(name)).unwrap() == content, "{name} differs");
+        let bytes = server.path(name).metadata().unwrap().blocks() * 512;
+        assert!(bytes < 4 << 20, "{name} takes {bytes} bytes");
+    };
+    check("exported/d/image", &content);
+    let dav = server.ann();
+    dav.copy("/d/", "/e/").expect(201);
+    check("root/e/image", &content);
+    dav.rename("/e/image", "/other/image").expect(201);
+    check("other/image", &content);
+    content[20 << 20] = b'y';
+    let range = format!("bytes {0}-{0}/*", 20 << 20);
+    dav.put("/d/image", "y").with("Content-Range", range).expect(204);
+    check("root/d/image", &content);
+    content[0] = b'z';
+    dav.put("/d/image", &content).expect(204);
+    check("root/d/image", &content);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn the_old_file_is_closed_before_the_new_is_renamed_over_it() {
+    let mut server = traced(&["trace=close,renameat,renameat2", "status=successful"]);
+    server.write("root/f", "old");
+    server.ann().put("/f", "new").expect(204);
+    server.write("root/source", "copied");
+    server.ann().copy("/source", "/f").expect(204);
+    server.stop();
+    let trace = server.read("trace");
+    assert_eq!(trace.matches(r#"/root>, "f")"#).count(), 2, "{trace}");
+    assert!(
+        !trace.contains("/root/f>(deleted)") && !trace.contains("/root/f (deleted)"),
+        "{trace}"
+    );
+}
+
+/// Overwrites `/f` under these `faults`, and removes it during the first rename, as SMB can. Checks
+/// what is synced, and gives the answer and the one file that is listed after a restart.
+fn overwrite_on_smb(faults: &[&str], syncs: &[&str]) -> (Reply, String) {
+    let mut server = traced(&[&["trace=renameat,renameat2,fsync"], faults].concat());
+    server.write("root/f", "old");
+    let reply = std::thread::scope(|scope| {
+        let put = scope.spawn(|| server.ann().put("/f", "new").send());
+        eventually("the rename", || server.read("trace").contains(r#"/root>, "f""#));
+        fs::remove_file(server.path("root/f")).unwrap();
+        put.join().unwrap()
+    });
+    server.stop();
+    let trace = server.read("trace");
+    let synced = trace.lines().filter(|line| line.contains("fsync(")).filter_map(step);
+    assert_eq!(synced.collect::<Vec<_>>(), syncs);
+    server.start();
+    let [name] = server.ann().list("/", "1").try_into().unwrap();
+    server.ann().holds(&name, "new");
+    (reply, name)
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_rename_that_fails_and_removes_its_target_never_costs_the_last_copy() {
+    const FAULT: &str = "error=EACCES:delay_exit=1s";
+    let once = format!("inject=renameat:{FAULT}:when=1");
+    let (reply, name) = overwrite_on_smb(&[&once], &["fsync TMP", "fsync ."]);
+    assert_eq!((reply.status, &*name), (204, "/f"));
+    for (calls, syncs) in [
+        ("renameat", &["fsync TMP", "fsync ."][..]),
+        ("renameat,renameat2", &["fsync TMP", "fsync ourdav-rescued-*", "fsync ."]),
+    ] {
+        let (reply, name) = overwrite_on_smb(&[&format!("inject={calls}:{FAULT}")], syncs);
+        assert_eq!(reply.status, 500);
+        assert_contains(&reply.text(), &format!("kept beside it as {}", &name[1..]));
+    }
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_rename_that_only_fails_leaves_the_old_file_alone() {
+    let server = traced(&["trace=renameat", "inject=renameat:error=EACCES"]);
+    server.write("root/f", "old");
+    server.ann().put("/f", "new").refused(403, "can be written but not replaced");
+    server.ann().holds("/f", "old");
+    assert_eq!(server.path("root").read_dir().unwrap().count(), 1);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn where_the_server_owns_no_file_only_a_time_that_was_asked_for_is_refused() {
+    for sync in [&[][..], &["--no-sync"]] {
+        let arguments = [&["--mount", "/=root", "--mount", "/other=other"], sync].concat();
+        let server = Server::prepare(&arguments).with_users();
+        shell(server.home(), "mkdir other");
+        let calls = "utimensat,fchmod,fchown";
+        let server =
+            trace(server, &[&format!("trace={calls}"), &format!("inject={calls}:error=EPERM")]);
+        let dav = server.ann();
+        dav.make(&["/d/", "/d/f"]);
+        let first = dav.put("/d/f", "one").expect(204).header("ETag");
+        assert_ne!(dav.put("/d/f", "two").expect(204).header("ETag"), first);
+        dav.put("/d/f", "!").with("Content-Range", "bytes 3-3/*").expect(204);
+        dav.lock("/locked", "exclusive").expect(201);
+        dav.copy("/d/", "/e/").expect(201);
+        dav.rename("/e/", "/other/e/").expect(201);
+        dav.holds("/other/e/f", "two!");
+        dav.put("/d/f", "x").with("X-OC-Mtime", 86_400).refused(403, "may not set the time");
+        dav.holds("/d/f", "two!");
+    }
+}
+
+#[test]
+#[ignore = "needs strace, and root to mount"]
+fn a_kernel_as_old_as_4_4_serves_a_folder_and_spares_what_is_mounted_in_it() {
+    let calls = "statx,openat2,preadv2,copy_file_range,faccessat2";
+    let server = traced(&[&format!("trace={calls}"), &format!("inject={calls}:error=ENOSYS")]);
+    let dav = server.ann();
+    dav.make(&["/d/", "/d/f"]);
+    dav.put("/d/f", "new").with("X-OC-Mtime", 86_400).expect(204);
+    dav.copy("/d/", "/e/").expect(201);
+    dav.rename("/e/f", "/g").expect(201);
+    dav.delete("/e/").expect(204);
+    assert_eq!(dav.list("/", "infinity"), ["/d/", "/d/f", "/g"]);
+    dav.holds("/g", "new");
+    assert_eq!(dav.get("/g").expect(200).header("Last-Modified"), "Fri, 02 Jan 1970 00:00:00 GMT");
+
+    shell(server.home(), "mkdir kept root/d/bound; touch kept/f; mount --bind kept root/d/bound");
+    let _mounted = Mounted(server.path("root/d/bound"));
+    dav.delete("/d/").refused(403, "mounted");
+    assert!(server.path("kept/f").exists());
+}
+
+#[test]
+#[ignore = "needs exfat-fuse, exfatprogs, and root to mount"]
+fn case_alone_can_be_changed_where_the_filesystem_ignores_it() {
+    let server = Server::prepare(&["root"]).with_users();
+    shell(server.home(), &format!("{IGNORING_CASE} root"));
+    let _mounted = Mounted(server.path("root"));
+    let server = server.started();
+    let dav = server.ann();
+    dav.make(&["/photos/", "/photos/%C3%A9t%C3%A9.jpg"]);
+    dav.proppatch("/photos/%C3%A9t%C3%A9.jpg", "<tag xmlns='urn:t'>red</tag>").expect(207);
+    let file = "/Photos/%C3%89t%C3%A9.JPG";
+    dav.rename("/photos/", "/Photos/").with("Overwrite", "F").expect(201);
+    dav.rename("/Photos/%C3%A9t%C3%A9.jpg", file).expect(201);
+    assert_eq!(dav.list("/", "infinity"), ["/Photos/", "/Photos/Été.JPG"]);
+    assert_eq!(dav.propfind(file, "0", "").expect(207).texts("tag"), ["red"]);
+    dav.put(file, "replaced").expect(204);
+    dav.holds(file, "replaced");
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_file_that_is_rewritten_while_it_is_copied_is_not_published() {
+    let server = traced(&["trace=copy_file_range", "inject=copy_file_range:delay_exit=700ms"]);
+    server.write("root/f", "old content");
+    std::thread::scope(|scope| {
+        scope.spawn(|| server.ann().copy("/f", "/copy").refused(409, "rewrote"));
+        eventually("the copy", || server.read("trace").contains("copy_file_range("));
+        server.write("root/f", "new");
+    });
+    assert_eq!(server.ann().list("/", "1"), ["/f"]);
+}
+
+#[test]
+fn names_that_differ_in_case_stay_apart_where_the_filesystem_heeds_it() {
+    let server = Server::with(&["root"]);
+    let dav = server.ann();
+    dav.make(&["/a", "/A", "/b"]);
+    dav.rename("/a", "/A").with("Overwrite", "F").expect(412);
+    fs::hard_link(server.path("root/b"), server.path("root/B")).unwrap();
+    dav.rename("/b", "/B").expect(403);
+    dav.rename("/a", "/A").expect(204);
+    assert_eq!(dav.list("/", "1"), ["/A", "/B", "/b"]);
+    dav.holds("/A", "/a");
+}
