@@ -33,6 +33,7 @@ mod options;
 #[doc(hidden)]
 pub mod pacing;
 mod path;
+mod stage;
 #[cfg(feature = "serde")]
 mod times;
 mod transfer;
@@ -51,6 +52,7 @@ pub use options::{
     Precondition, Reach, Update, WriteOptions,
 };
 pub use path::{MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES, RESERVED_NAME, VfsPath, fold_name};
+pub use stage::{Stage, StageId, StageOffset};
 pub use transfer::{Progress, Transfer};
 pub use vfs::{Listing, Reader, Vfs, Writer};
 pub use walk::Walk;

@@ -1,6 +1,6 @@
 use std::time::SystemTime;
 
-use crate::{ETag, Entry, Error, ErrorKind, Properties, Result};
+use crate::{ETag, Entry, Error, ErrorKind, Properties, Result, StageOffset};
 
 /// The most bytes of property names and values that one entry may have.
 pub const MAX_PROPERTY_BYTES: usize = 1 << 20;
@@ -153,6 +153,10 @@ pub struct WriteOptions {
     pub author: Option<String>,
     /// Metadata to change in the same commit.
     pub update: Update,
+    /// The bytes follow those of a stage, and a commit publishes both as the whole new content.
+    /// Only for [`Position::Whole`], and only where [`Vfs::stages`](crate::Vfs::stages) works.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub stage: Option<StageOffset>,
 }
 
 impl From<Position> for WriteOptions {

@@ -7,7 +7,8 @@ use futures_util::stream::BoxStream;
 
 use crate::{
     Capabilities, Changes, Detail, Entry, ErrorKind, Existing, Extent, Links, Outcome,
-    Precondition, Reach, Result, Space, Update, VfsPath, Walk, WriteOptions, Written,
+    Precondition, Reach, Result, Space, Stage, StageId, Update, VfsPath, Walk, WriteOptions,
+    Written,
 };
 
 /// The members of a directory, in pages of bounded size and in no promised order.
@@ -122,6 +123,18 @@ pub trait Vfs: Send + Sync + 'static {
     ) -> Result<Changes> {
         Err(path.error(ErrorKind::Unsupported, "this storage has no change feed"))
     }
+
+    /// The staged uploads for files at or beneath a [resolved](Self::resolve) path, which need not
+    /// exist. Fails with [`ErrorKind::Unsupported`] where there can be none. A wrapper forwards
+    /// this, [`discard_stage`](Self::discard_stage) and [`Writer::suspend`]: all three or none.
+    async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
+        Err(crate::stage::unsupported().at(path))
+    }
+
+    /// Throws a staged upload away, and gives the bytes that it held: 0 if there was none.
+    async fn discard_stage(&self, target: &VfsPath, _id: StageId) -> Result<u64> {
+        Err(crate::stage::unsupported().at(target))
+    }
 }
 
 /// One version of a file.
@@ -142,12 +155,19 @@ pub trait Writer: Send {
     async fn write(&mut self, data: Bytes) -> Result<()>;
 
     /// Checks `precondition` and publishes the file, as one atomic step. Without `modified`, the
-    /// file is dated now.
+    /// file is dated now. A commit ends the write's [stage](WriteOptions::stage), and may do so even
+    /// if it fails.
     async fn commit(
         self: Box<Self>,
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written>;
+
+    /// Adds what was written to the write's [stage](WriteOptions::stage), durably, and publishes
+    /// nothing. If this fails, or the writer is dropped instead, the stage stays as it was.
+    async fn suspend(self: Box<Self>) -> Result<()> {
+        Err(crate::stage::unsupported())
+    }
 
     /// A commit that spares its caller a [`Vfs::resolve`], if one is likely to work. Once polled, it
     /// publishes the file only if `path` is free and resolves to itself; the writer must then be

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use vfs_core::backend::check_target;
 use vfs_core::{
     Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent, Kind, Links, Listing,
-    Outcome, Position, Reach, Reader, Result, Space, Update, Vfs, VfsPath, WriteOptions, Writer,
-    async_trait,
+    Outcome, Position, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath,
+    WriteOptions, Writer, async_trait,
 };
 
 use crate::DbFs;
@@ -17,7 +17,7 @@ use crate::history::{feed, views};
 use crate::listing::{self, FolderPager};
 use crate::rows::{Folder, ROOT};
 use crate::store::{Store, blocking, damaged};
-use crate::tree::{Edit, Moment, Spot, Tree, describe, operations};
+use crate::tree::{Edit, Moment, Spot, Tree, describe, operations, stages};
 
 impl DbFs {
     pub(crate) async fn run<T: Send + 'static>(
@@ -167,7 +167,8 @@ impl Vfs for DbFs {
     }
 
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
-        Ok(Box::new(match options.is_small && options.position == Position::Whole {
+        let needs_no_base = options.position == Position::Whole && options.stage.is_none();
+        Ok(Box::new(match options.is_small && needs_no_base {
             true => DbWriter::unchecked(&self.store, path, options),
             false => self.run(path, |store, path| DbWriter::begin(store, path, options)).await?,
         }))
@@ -266,6 +267,18 @@ impl Vfs for DbFs {
         let token = token.map(String::from);
         self.run(path, move |store, path| {
             feed::changes(&*store.catalog.view()?, path, token.as_deref(), reach, limit)
+        })
+        .await
+    }
+
+    async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
+        self.run(path, |store, path| stages::list(&*store.catalog.view()?, path)).await
+    }
+
+    async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
+        self.change(Purpose::Removal, target, move |edit, target| {
+            edit.transaction.lock(&[target.folded()], false)?;
+            stages::remove(edit, target, id)
         })
         .await
     }

@@ -12,6 +12,8 @@ pub(crate) type Hash = [u8; 32];
 
 /// The root's folder id. Its own row is filed under the parent 0 and the empty name.
 pub(crate) const ROOT: u64 = 1;
+/// The parent id of staged uploads. It has no folder row, and no row points to it.
+pub(crate) const STAGES: u64 = 2;
 pub(crate) const FORMAT: u64 = 1;
 
 macro_rules! stored_in {

@@ -28,6 +28,7 @@ mod runtime;
 mod scratch;
 mod sparse;
 mod staged;
+mod stages;
 mod status;
 mod sys;
 mod transfer;
@@ -41,7 +42,7 @@ use std::sync::Arc;
 use vfs_core::backend::{check_target, locate};
 use vfs_core::{
     Detail, Durability, Entry, Existing, Extent, Links, Listing, Outcome, Reader, Result, Space,
-    Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
+    Stage, StageId, Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
 };
 
 use crate::directory::Place;
@@ -134,9 +135,13 @@ impl Vfs for LocalFs {
     }
 
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
-        let position = options.position;
+        let (position, stage) = (options.position, options.stage);
         if !options.is_small {
-            self.run(path, move |root, path| commit::check_writable(root, path, position)).await?;
+            self.run(path, move |root, path| {
+                commit::check_writable(root, path, position)?;
+                stage.map_or(Ok(()), |stage| stages::check(root, path, stage).map(drop))
+            })
+            .await?;
         }
         Ok(Box::new(writer::LocalWriter::new(self.root.clone(), path.clone(), options)))
     }
@@ -184,6 +189,14 @@ impl Vfs for LocalFs {
     ) -> Result<Outcome> {
         let to = to.clone();
         self.run(from, move |root, from| transfer::copy(root, from, &to, existing, extent)).await
+    }
+
+    async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
+        self.run(path, |root, path| stages::list(root, path)).await
+    }
+
+    async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
+        self.run(target, move |root, target| stages::discard(root, target, id)).await
     }
 
     async fn space(&self, path: &VfsPath) -> Result<Space> {

@@ -46,6 +46,8 @@ pub(crate) struct Root {
     /// For small writes that wait for syncs.
     pub turns: Semaphore,
     pub pacer: Arc<Pacer>,
+    /// The folders that are known to have a spool of staged uploads.
+    pub spools: Mutex<HashSet<VfsPath>>,
     folder_syncs: FolderSyncs,
     claimed: Mutex<HashSet<VfsPath>>,
     released: Condvar,
@@ -105,6 +107,7 @@ impl Root {
             turns: Semaphore::new(SYNCING_WRITES),
             pacer: Arc::default(),
             folder_syncs: FolderSyncs::default(),
+            spools: Mutex::default(),
             claimed: Mutex::default(),
             released: Condvar::new(),
         })

@@ -5,11 +5,12 @@ use std::io;
 use std::sync::{Arc, LazyLock, Weak};
 
 use rustix::fs::OFlags;
-use vfs_core::Kind;
+use vfs_core::{Kind, RESERVED_NAME, VfsPath};
 
 use crate::directory::{Directory, Place};
 use crate::removal::{MAX_NESTING, erase};
 use crate::root::Root;
+use crate::stages::Spool;
 
 /// Begins every temporary name of this process.
 static OWN_PREFIX: LazyLock<String> =
@@ -67,23 +68,31 @@ pub(crate) fn is_in_use(file: &File) -> bool {
     matches!(locked, Err(TryLockError::WouldBlock))
 }
 
-/// Erases leftovers everywhere beneath the root, in the background, until the root is closed.
+/// Erases leftovers everywhere beneath the root, in the background, until the root is closed. On
+/// the way it notes where staged uploads may lie, so that they are found when they expire.
 pub(crate) fn start_sweep(root: &Arc<Root>) -> io::Result<()> {
     let (top, alive) = (root.directory.clone(), Arc::downgrade(root));
     let thread = std::thread::Builder::new().name("sweep".into());
-    thread.spawn(move || sweep(&top, &alive, 0)).map(drop)
+    thread.spawn(move || sweep(&top, Some(&VfsPath::root()), &alive, 0)).map(drop)
 }
 
-fn sweep(directory: &Directory, alive: &Weak<Root>, depth: usize) {
+fn sweep(directory: &Directory, path: Option<&VfsPath>, alive: &Weak<Root>, depth: usize) {
     let members = directory.members().into_iter().flatten().map_while(Result::ok);
     for (name, may_be_directory) in members.take_while(|_| alive.strong_count() > 0) {
         let place = directory.at(&name);
+        if name == RESERVED_NAME
+            && Spool::of(directory).is_some()
+            && let Some(root) = alive.upgrade()
+        {
+            root.spools.lock().extend(path.cloned());
+        }
         if !is_scratch(&name) {
             if may_be_directory
                 && depth < MAX_NESTING
                 && let Ok(below) = place.enter()
             {
-                sweep(&below, alive, depth + 1);
+                let path = path.and_then(|path| path.join(&name).ok());
+                sweep(&below, path.as_ref(), alive, depth + 1);
             }
         } else if is_abandoned(place)
             && let Err(error) = erase(place)

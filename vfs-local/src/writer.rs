@@ -8,12 +8,12 @@ use vfs_core::{
     ErrorKind, Position, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
-use crate::cached;
 use crate::commit::{commit, create_plainly};
 use crate::root::Root;
 use crate::runtime::{OffRuntime, blocking, finished};
 use crate::staged::Staged;
 use crate::write_behind::WriteBehind;
+use crate::{cached, stages};
 
 /// Gathered before a thread is asked to write, so that a small file needs only the commit's. Writes
 /// end at its multiples, which lets the kernel cache them in large pages at half the cost.
@@ -90,15 +90,23 @@ impl LocalWriter {
         let (root, path, is_sparse) =
             (self.root.clone(), self.path.clone(), self.options.is_sparse);
         let work = move || {
-            let staged = match earlier {
-                Some(staged) => staged.into_inner(),
-                None => Staged::create(&root, &path)?.sparse_if(is_sparse),
-            };
-            Ok(OffRuntime::new(staged.append(&pieces)?, true))
+            Ok(OffRuntime::new(written_out(&root, &path, earlier, &pieces, is_sparse)?, true))
         };
         self.writing = Some(tokio::task::spawn_blocking(work));
         Ok(())
     }
+}
+
+/// The temporary file of a write, made if need be, with `pieces` added. Blocks.
+fn written_out(
+    root: &Root,
+    path: &VfsPath,
+    earlier: Option<OffRuntime<Staged>>,
+    pieces: &[Bytes],
+    is_sparse: bool,
+) -> Result<Staged> {
+    let staged = earlier.map_or_else(|| Staged::create(root, path), |it| Ok(it.into_inner()))?;
+    Ok(staged.sparse_if(is_sparse).append(pieces)?)
 }
 
 #[async_trait]
@@ -124,8 +132,14 @@ impl Writer for LocalWriter {
         options.update.modified = modified.or(options.update.modified);
         let (shared, is_small) = (root.clone(), options.is_small);
         let work = move || {
-            commit(&root, &path, earlier.map(OffRuntime::into_inner), &last, &options, precondition)
-                .map_err(|e| e.or_at(&path))
+            let publish = |staged, last| commit(&root, &path, staged, last, &options, precondition);
+            let written = match options.stage {
+                None => publish(earlier.map(OffRuntime::into_inner), &last),
+                Some(stage) => written_out(&root, &path, earlier, &last, options.is_sparse)
+                    .and_then(|piece| stages::complete(&root, &path, stage, piece))
+                    .and_then(|whole| publish(Some(whole), &[])),
+            };
+            written.map_err(|e| e.or_at(&path))
         };
         match (is_small, shared.syncs) {
             (true, false) => shared.lane.run(work).await,
@@ -135,6 +149,19 @@ impl Writer for LocalWriter {
             }
             (false, _) => blocking(work).await,
         }
+    }
+
+    async fn suspend(mut self: Box<Self>) -> Result<()> {
+        let (earlier, last) = self.next_batch().await?;
+        self.behind.settle().await.map_err(|e| e.or_at(&self.path))?;
+        let Self { root, path, options, .. } = *self;
+        let stage = options.stage.ok_or(ErrorKind::Unsupported)?;
+        blocking(move || {
+            written_out(&root, &path, earlier, &last, options.is_sparse)
+                .and_then(|piece| stages::extend(&root, &path, stage, &piece))
+                .map_err(|e| e.or_at(&path))
+        })
+        .await
     }
 
     /// Looking a new name up takes a turn on another thread, and with no sync so little else.

@@ -2,8 +2,8 @@ use std::sync::Arc;
 
 use vfs_core::{
     Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent, Links, Listing,
-    Outcome, Reach, Reader, Result, Space, Transfer, Update, Vfs, VfsPath, WriteOptions, Writer,
-    async_trait,
+    Outcome, Reach, Reader, Result, Space, Stage, StageId, Transfer, Update, Vfs, VfsPath,
+    WriteOptions, Writer, async_trait,
 };
 
 use crate::streams::{MountedReader, MountedWriter};
@@ -242,5 +242,25 @@ impl Vfs for NestedFs {
             .changes(&mount.inner(path), token, reach, limit)
             .await
             .map_err(|error| mount.lift_error(error))
+    }
+
+    /// Among several mounts, one that cannot tell is left out, so that it holds up no other.
+    async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
+        let table = self.table();
+        let Some(only) = table.mount_of(path).filter(|_| !table.has_mounts_beneath(path)) else {
+            let mut stages = Vec::new();
+            for mount in table.mount_of(path).into_iter().chain(table.beneath(path)) {
+                stages.extend(mount.stages(path).await.unwrap_or_default());
+            }
+            return Ok(stages);
+        };
+        only.stages(path).await
+    }
+
+    async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
+        let table = self.table();
+        let mount = table.writable_mount_of(target)?;
+        let discarded = mount.fs.discard_stage(&mount.inner(target), id).await;
+        discarded.map_err(|error| mount.lift_error(error))
     }
 }

@@ -53,6 +53,10 @@ impl Writer for MountedWriter {
         self.1.commit(precondition, modified).await.map_err(|error| self.0.lift_error(error))
     }
 
+    async fn suspend(self: Box<Self>) -> Result<()> {
+        self.1.suspend().await.map_err(|error| self.0.lift_error(error))
+    }
+
     fn shortcut(
         &mut self,
         path: &VfsPath,

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use vfs_core::{ETag, Entry, Error, ErrorKind, Kind, Links, Result, Vfs, VfsPath};
+use vfs_core::{ETag, Entry, Error, ErrorKind, Kind, Links, Result, Stage, Vfs, VfsPath};
 
 use crate::Access;
 
@@ -36,6 +36,15 @@ impl Mount {
             Some(Ok(outer)) => error.at(&outer),
             _ => error.at(&self.prefix),
         }
+    }
+
+    /// Its staged uploads within `path`, which is in this mount or above it.
+    pub async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
+        let mut stages = self.fs.stages(&self.inner(path)).await.map_err(|e| self.lift_error(e))?;
+        for stage in &mut stages {
+            stage.target = self.outer(&stage.target)?;
+        }
+        Ok(stages)
     }
 
     pub fn lift_entry(&self, entry: &mut Entry) -> Result<()> {
@@ -77,6 +86,15 @@ impl Table {
         self.mounts.iter().find(|mount| key.starts_with(&mount.key))
     }
 
+    pub fn writable_mount_of(&self, path: &VfsPath) -> Result<&Arc<Mount>> {
+        let refusal = |cause| Err(path.error(ErrorKind::Forbidden, cause));
+        match self.mount_of(path) {
+            None => refusal("nothing is mounted there"),
+            Some(mount) if mount.access == Access::ReadOnly => refusal("the mount is read-only"),
+            Some(mount) => Ok(mount),
+        }
+    }
+
     /// The mounts strictly beneath `path`.
     pub fn beneath(&self, path: &VfsPath) -> impl Iterator<Item = &Arc<Mount>> {
         let (key, depth) = (path.folded(), path.depth());
@@ -108,11 +126,7 @@ impl Table {
     /// The mount and inner path of something that is to be changed. A link in one mount must not
     /// lead to a place that another mount hides.
     pub async fn changeable(&self, path: &VfsPath, links: Links) -> Result<(Arc<Mount>, VfsPath)> {
-        let refusal = |cause| Err(path.error(ErrorKind::Forbidden, cause));
-        let Some(mount) = self.mount_of(path) else { return refusal("nothing is mounted there") };
-        if mount.access == Access::ReadOnly {
-            return refusal("the mount is read-only");
-        }
+        let mount = self.writable_mount_of(path)?;
         if self.has_mounts_beneath(&mount.prefix) {
             return Ok((mount.clone(), mount.inner(&self.resolve(path, links).await?)));
         }

@@ -7,8 +7,8 @@ use std::time::SystemTime;
 use futures_util::StreamExt;
 use vfs_core::{
     Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent, Links,
-    Listing, Outcome, Precondition, Reach, Reader, Result, Space, Transfer, Update, Vfs, VfsExt,
-    VfsPath, WriteOptions, Writer, Written, async_trait,
+    Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage, StageId, Transfer, Update,
+    Vfs, VfsExt, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
 use super::{Right, Rights};
@@ -72,6 +72,15 @@ impl Permitted {
         let (mut resolved, _pass) = self.hold(&[(path, links)], false).await?;
         let resolved = resolved.remove(0);
         Ok(Admitted { ruled: self.check(path, &resolved, links, needed).await?, resolved, _pass })
+    }
+
+    /// Checks at the end of a write that its path still leads where it did at the beginning.
+    async fn readmit(&self, typed: &VfsPath, resolved: &VfsPath) -> Result<Admitted> {
+        let at = self.admit(typed, Links::Follow, Right::Write).await?;
+        if at.resolved.folded() != resolved.folded() {
+            return Err(typed.error(ErrorKind::Conflict, "a link on the way has changed"));
+        }
+        Ok(at)
     }
 
     /// With `Right::None`, a folder on the way to a readable one is enough. Gives the ruled path.
@@ -289,6 +298,19 @@ impl Vfs for Permitted {
             token = Some(page.token);
         }
     }
+
+    async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
+        let mut stages = self.inner.stages(path).await?;
+        stages.retain(|stage| self.rights.at(&stage.target) == Right::Write);
+        Ok(stages)
+    }
+
+    async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
+        match self.rights.at(target) {
+            Right::Write => self.inner.discard_stage(target, id).await,
+            _ => Err(denied(target)),
+        }
+    }
 }
 
 struct PermittedWriter {
@@ -309,12 +331,13 @@ impl Writer for PermittedWriter {
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written> {
-        let Self { fs, typed, resolved, inner } = *self;
-        let at = fs.admit(&typed, Links::Follow, Right::Write).await?;
-        if at.resolved.folded() != resolved.folded() {
-            return Err(typed.error(ErrorKind::Conflict, "a link on the way has changed"));
-        }
-        inner.commit(precondition, modified).await
+        let _still = self.fs.readmit(&self.typed, &self.resolved).await?;
+        self.inner.commit(precondition, modified).await
+    }
+
+    async fn suspend(self: Box<Self>) -> Result<()> {
+        let _still = self.fs.readmit(&self.typed, &self.resolved).await?;
+        self.inner.suspend().await
     }
 }
 

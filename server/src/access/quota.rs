@@ -1,5 +1,6 @@
-//! Limits on the bytes of live files beneath a folder. An upload reserves its bytes as they come,
-//! and what grows a folder is checked once more, one change at a time, when it commits.
+//! Limits on the bytes of live files and staged uploads beneath a folder. An upload reserves its
+//! bytes as they come, and what grows a folder is checked once more, one change at a time, when it
+//! commits.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,8 +10,8 @@ use std::time::{Instant, SystemTime};
 use parking_lot::Mutex;
 use vfs_core::{
     Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent, Links,
-    Listing, Outcome, Position, Precondition, Reach, Reader, Result, Space, Update, Vfs, VfsExt,
-    VfsPath, WriteOptions, Writer, Written, async_trait,
+    Listing, Outcome, Position, Precondition, Reach, Reader, Result, Space, Stage, StageId, Update,
+    Vfs, VfsExt, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
 use crate::gate::{Claim, Gate, Pass};
@@ -110,6 +111,13 @@ impl Limited {
         }
     }
 
+    async fn staged_bytes(&self, folder: &VfsPath) -> Result<u64> {
+        match self.0.inner.stages(folder).await {
+            Err(error) if error.kind() == ErrorKind::Unsupported => Ok(0),
+            stages => Ok(stages?.iter().map(|stage| stage.size).sum()),
+        }
+    }
+
     fn is_fresh(&self, account: &Account) -> bool {
         !self.0.turns.is_shared()
             && account.measured.lock().is_some_and(|(_, until)| Instant::now() < until)
@@ -124,7 +132,8 @@ impl Limited {
             .await?;
         if !self.is_fresh(account) {
             let started = Instant::now();
-            let used = self.size_of(&account.folder).await?;
+            let live = self.size_of(&account.folder).await?;
+            let used = live.saturating_add(self.staged_bytes(&account.folder).await?);
             *account.measured.lock() =
                 Some((used, Instant::now() + started.elapsed() * MEASUREMENT_LIFE));
         }
@@ -178,6 +187,7 @@ impl Vfs for Limited {
 
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
         let (position, length) = (options.position, options.length);
+        let staged = options.stage.map_or(0, |stage| stage.offset);
         let inner = self.0.inner.write(path, options).await?;
         let Some(account) = self.account(path, Links::Follow).await? else { return Ok(inner) };
         self.refresh(&account).await?;
@@ -188,6 +198,7 @@ impl Vfs for Limited {
             path: path.clone(),
             position,
             old_size,
+            staged,
             written: 0,
             reservation,
             inner,
@@ -282,6 +293,17 @@ impl Vfs for Limited {
     ) -> Result<Changes> {
         self.0.inner.changes(path, token, reach, limit).await
     }
+
+    async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
+        self.0.inner.stages(path).await
+    }
+
+    async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
+        let discard = self.0.inner.discard_stage(target, id);
+        let Some(account) = self.account(target, Links::Keep).await? else { return discard.await };
+        let _turn = self.turn(&account).await?;
+        discard.await.inspect(|&freed| account.book(0, freed))
+    }
 }
 
 struct Reservation {
@@ -300,6 +322,8 @@ struct LimitedWriter {
     path: VfsPath,
     position: Position,
     old_size: u64,
+    /// What the write's stage held before, which the account has booked already.
+    staged: u64,
     written: u64,
     reservation: Reservation,
     inner: Box<dyn Writer>,
@@ -343,14 +367,27 @@ impl Writer for LimitedWriter {
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written> {
-        let Self { fs, path, position, written, reservation, inner, .. } = *self;
+        let Self { fs, path, position, staged, written, reservation, inner, .. } = *self;
         let _turn = fs.turn(&reservation.account).await?;
         let old_size = fs.file_size(&path).await?;
         reservation.account.check_growth(size_after(position, old_size, written), old_size)?;
         let written = inner.commit(precondition, modified).await?;
         let account = reservation.account.clone();
         drop(reservation);
-        account.book(written.entry.size, old_size);
+        account.book(written.entry.size, old_size.saturating_add(staged));
         Ok(written)
+    }
+
+    /// Like a whole upload, a staged one may count on the room of the file that it will replace.
+    /// Unlike one, it may not while the account is over its limit: every file could then be doubled.
+    async fn suspend(self: Box<Self>) -> Result<()> {
+        let Self { fs, path, written, reservation, inner, .. } = *self;
+        let account = &reservation.account;
+        let _turn = fs.turn(account).await?;
+        let allowed = account.limit.saturating_add(fs.file_size(&path).await?);
+        if account.used().saturating_add(written) > allowed {
+            return Err(account.exceeded());
+        }
+        inner.suspend().await.map(|()| account.book(written, 0))
     }
 }

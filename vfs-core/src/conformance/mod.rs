@@ -14,6 +14,7 @@ mod capabilities;
 mod files;
 mod model;
 mod races;
+mod stages;
 mod trees;
 
 use std::fmt::Debug;
@@ -47,6 +48,7 @@ pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
         files::etags_follow_content,
         files::metadata_survives_overwriting,
         files::properties_change_together,
+        stages::staging_is_whole_or_absent,
         trees::refusals_name_their_cause,
         trees::long_listings_are_whole,
         trees::transfers_keep_metadata,

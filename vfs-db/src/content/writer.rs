@@ -3,8 +3,8 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use vfs_core::{
-    ErrorKind, Kind, Links, Outcome, Position, Precondition, Result, VfsPath, WriteOptions, Writer,
-    Written, async_trait,
+    ErrorKind, Kind, Links, Outcome, Position, Precondition, Result, StageOffset, VfsPath,
+    WriteOptions, Writer, Written, async_trait,
 };
 
 use super::Source;
@@ -17,7 +17,7 @@ use super::small::Small;
 use crate::catalog::Purpose;
 use crate::rows::{Content, Fate, Row};
 use crate::store::{Store, blocking, damaged};
-use crate::tree::{Edit, Moment, Slot, Tree};
+use crate::tree::{Edit, Moment, Slot, Tree, stages};
 
 /// How much is cut before other tasks get the thread.
 const TURN_BYTES: usize = 256 << 10;
@@ -34,7 +34,8 @@ pub(crate) struct DbWriter {
     draft: Relay<Draft>,
 }
 
-/// New content. For a partial write, it lies over the file as that was when the write began.
+/// New content. For a partial write, it lies over the file as that was when the write began; for a
+/// staged one, it follows the stage.
 struct Draft {
     builder: Builder,
     patch: Option<Patch>,
@@ -51,13 +52,17 @@ impl Draft {
         Self { builder, patch }
     }
 
-    fn begin(store: &Arc<Store>, path: &VfsPath, position: Position) -> Result<Self> {
+    fn begin(store: &Arc<Store>, path: &VfsPath, options: &WriteOptions) -> Result<Self> {
         for _ in 0..100 {
-            let old = Tree::at(&*store.catalog.view()?, Moment::Now)
-                .locate(path, Links::Follow)?
-                .writable_file()?
-                .cloned();
-            let (content, size) = old.map_or((None, 0), |old| (old.content, old.size));
+            let view = store.catalog.view()?;
+            let at = Tree::at(&*view, Moment::Now).locate(path, Links::Follow)?;
+            let old = at.writable_file()?;
+            let (content, size) = match options.stage {
+                Some(stage) => (stages::content(&*view, &at.path, stage)?, stage.offset),
+                None => old.map_or((None, 0), |old| (old.content, old.size)),
+            };
+            drop(view);
+            let position = options.stage.map_or(options.position, |_| Position::Append);
             let Some(offset) = position.offset(size)? else {
                 return Ok(Self::new(Builder::new(store), None));
             };
@@ -92,12 +97,12 @@ impl Draft {
     fn redo(
         store: &Arc<Store>,
         path: &VfsPath,
-        position: Position,
+        options: &WriteOptions,
         built: Built,
         patch: Patch,
     ) -> Result<Self> {
         built.batch.clone().enter_alone(store, built.batch.purpose()).wait()?;
-        let mut draft = Self::begin(store, path, position)?;
+        let mut draft = Self::begin(store, path, options)?;
         draft.count(patch.range.end - patch.range.start);
         if let Some(content) = built.content {
             let mut stale =
@@ -111,7 +116,7 @@ impl Draft {
 impl DbWriter {
     /// Blocks.
     pub fn begin(store: &Arc<Store>, path: &VfsPath, options: WriteOptions) -> Result<Self> {
-        Ok(Self::new(store, path, Draft::begin(store, path, options.position)?, options))
+        Ok(Self::new(store, path, Draft::begin(store, path, &options)?, options))
     }
 
     /// For a whole file, whose path is looked at only by the commit.
@@ -161,20 +166,38 @@ impl DbWriter {
         Ok(written)
     }
 
+    async fn build(&mut self) -> Result<(Built, Option<Patch>)> {
+        let mut draft = self.draft.finish().await?;
+        draft.builder.cutter = std::mem::take(&mut self.cutter);
+        draft.count(self.received_bytes);
+        let finish = || draft.finish();
+        match self.options.is_small {
+            true => self.store.briefly(finish).await,
+            false => blocking(finish).await,
+        }
+    }
+
+    async fn extend_stage(&mut self) -> Result<()> {
+        let stage = self.options.stage.ok_or(ErrorKind::Unsupported)?;
+        // The patch pins the earlier chunks until the commit refers to them.
+        let (Built { content, size, batch }, _patch) = self.build().await?;
+        let (path, entered) = (self.path.clone(), batch.clone());
+        let work = move |edit: &mut Edit| {
+            let target = edit.lock_one(&path, Links::Follow)?.path;
+            take_stage(edit, &target, stage)?;
+            stages::insert(edit, &target, stage.id, content, size)?;
+            entered.enter(edit)
+        };
+        self.store.edit(batch.purpose(), work).await.map(|()| batch.confirm())
+    }
+
     async fn publish(&mut self, precondition: Precondition) -> Result<Written> {
         let target =
             Target { path: self.path.clone(), options: self.options.clone(), precondition };
         if self.is_small_with(0) {
             return self.publish_small(target).await;
         }
-        let mut draft = self.draft.finish().await?;
-        draft.builder.cutter = std::mem::take(&mut self.cutter);
-        draft.count(self.received_bytes);
-        let finish = || draft.finish();
-        let (mut built, mut patch) = match self.options.is_small {
-            true => self.store.briefly(finish).await?,
-            false => blocking(finish).await?,
-        };
+        let (mut built, mut patch) = self.build().await?;
         loop {
             let (purpose, work) = Commit::of(target.clone(), &built, patch.as_ref());
             match (self.store.edit(purpose, work).await?, patch) {
@@ -183,11 +206,11 @@ impl DbWriter {
                     return Ok(written);
                 }
                 (None, stale) => {
-                    let (store, path, position) =
-                        (self.store.clone(), self.path.clone(), self.options.position);
+                    let (store, path, options) =
+                        (self.store.clone(), self.path.clone(), self.options.clone());
                     let stale = stale.ok_or(ErrorKind::Conflict)?;
                     (built, patch) = blocking(move || {
-                        Draft::redo(&store, &path, position, built, stale)?.finish()
+                        Draft::redo(&store, &path, &options, built, stale)?.finish()
                     })
                     .await?;
                 }
@@ -228,6 +251,16 @@ impl Writer for DbWriter {
         self.options.update.modified = modified.or(self.options.update.modified);
         self.publish(precondition).await.map_err(|error| error.or_at(&self.path))
     }
+
+    async fn suspend(mut self: Box<Self>) -> Result<()> {
+        self.extend_stage().await.map_err(|error| error.or_at(&self.path))
+    }
+}
+
+/// Removes the stage that a write went on from, unless another write has extended it meanwhile.
+fn take_stage(edit: &mut Edit, target: &VfsPath, stage: StageOffset) -> Result<()> {
+    stages::content(edit.view(), target, stage)?;
+    stages::remove(edit, target, stage.id).map(drop)
 }
 
 #[derive(Clone)]
@@ -254,6 +287,7 @@ impl Commit {
         built: &Built,
         patch: Option<&Patch>,
     ) -> (Purpose, impl FnMut(&mut Edit) -> Committed + use<>) {
+        let patch = patch.filter(|_| target.options.stage.is_none());
         let base =
             patch.map(|patch| (patch.base.as_ref().map(|base| base.content), patch.range.start));
         let commit = Self { target, content: built.content, size: built.size, base };
@@ -273,6 +307,7 @@ impl Commit {
         if self.base.is_some_and(|(base, _)| base != old.and_then(|old| old.content)) {
             return Ok(None);
         }
+        options.stage.map_or(Ok(()), |stage| take_stage(edit, &at.path, stage))?;
         let fate = match old {
             Some(old) if old.content == self.content => Fate::Updated,
             Some(old) if self.base.is_some_and(|(_, offset)| offset == old.size) => Fate::Extended,

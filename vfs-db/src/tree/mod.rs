@@ -5,6 +5,7 @@ mod edit;
 mod ledger;
 pub(crate) mod operations;
 mod read;
+pub(crate) mod stages;
 
 pub(crate) use self::describe::{Describer, describe, wanted_properties};
 pub(crate) use self::edit::{Edit, Slot};

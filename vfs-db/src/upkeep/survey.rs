@@ -161,6 +161,7 @@ impl Survey {
             Ok(())
         })?;
         counted.remove(&0);
+        counted.remove(&STAGES);
         for folder in counted.into_values() {
             let is_right = match &folder.row {
                 Some(row) if row.references == 0 && folder.references == 0 => {
