@@ -10,6 +10,7 @@ use ourdav::vfs_core::{MemoryFs, VfsExt};
 use ourdav::{Authenticator, Identity};
 use tokio::runtime::Runtime;
 
+use crate::protocol::uploads::{is_sent_to, piece};
 use crate::support::{Client, Running, assert_contains, run};
 
 fn example(name: &str) -> Command {
@@ -112,6 +113,24 @@ fn a_server_in_the_background_stops_when_told() {
     runtime.block_on(running.stop());
     assert!(dav.get("/f").try_send().is_err());
     assert_eq!(runtime.block_on(fs.file_read("/f")).unwrap(), b"/f");
+}
+
+#[test]
+fn a_backend_that_cannot_stage_uploads_takes_them_in_pieces_all_the_same() {
+    let server = ourdav::Server::builder(Arc::new(MemoryFs::new())).user("ann", "a");
+    let (_runtime, port) = serve(server.build().unwrap().router());
+    let dav = Client::new(port).login("ann", "a");
+    dav.make(&["/f", "/g"]);
+    for path in ["/f", "/g"] {
+        piece(&dav, path, b"replaced", 0..3).expect(202);
+        is_sent_to(piece(&dav, path, b"replaced", 2..8), 3);
+        piece(&dav, path, b"replaced", 3..5).expect(202);
+        dav.holds(path, path);
+    }
+    piece(&dav, "/f", b"replaced", 5..8).expect(204);
+    dav.holds("/f", "replaced");
+    dav.delete("/g/.ourdav/upload").expect(204);
+    is_sent_to(piece(&dav, "/g", b"replaced", 5..8), 0);
 }
 
 #[cfg(feature = "dav-server")]

@@ -6,8 +6,9 @@ use axum::body::{Body, HttpBody};
 use axum::http::header::EXPECT;
 use axum::http::{HeaderMap, StatusCode};
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use http_body_util::BodyExt;
+use hyper::body::Frame;
 use prometheus_client::metrics::counter::Counter;
 
 use crate::problem::{Answer, Problem};
@@ -21,6 +22,8 @@ const TURN_BYTES: usize = 1 << 20;
 
 pub(crate) struct RequestBody {
     body: Body,
+    /// What a look ahead has taken from `body`.
+    peeked: Option<Option<Result<Frame<Bytes>, axum::Error>>>,
     /// False while the client waits for `100 Continue`, which reading would send.
     is_flowing: bool,
     is_over: bool,
@@ -34,7 +37,7 @@ impl RequestBody {
     pub fn new(body: Body, headers: &HeaderMap, patience: Duration, received: &Counter) -> Self {
         let received = (!body.is_end_stream()).then(|| received.clone());
         let is_flowing = !headers.keys().any(|name| matches!(*name, EXPECT));
-        Self { body, is_flowing, is_over: false, patience, received }
+        Self { body, peeked: None, is_flowing, is_over: false, patience, received }
     }
 
     /// The announced length.
@@ -46,17 +49,29 @@ impl RequestBody {
         !self.is_flowing
     }
 
+    /// Whether all of it can be had without waiting. Ask for its [length](Self::length) first.
+    pub fn has_arrived(&mut self) -> bool {
+        if self.is_flowing && self.peeked.is_none() {
+            self.peeked = self.body.frame().now_or_never();
+        }
+        self.body.is_end_stream()
+    }
+
     pub async fn next(&mut self) -> Answer<Option<Bytes>> {
         self.is_flowing = true;
-        while !self.body.is_end_stream() {
-            let frame =
-                tokio::time::timeout(self.patience, self.body.frame()).await.map_err(|_| {
-                    self.is_over = true;
-                    Problem::new(
-                        StatusCode::REQUEST_TIMEOUT,
-                        format!("nothing of the body came for {:?}", self.patience),
-                    )
-                })?;
+        while self.peeked.is_some() || !self.body.is_end_stream() {
+            let frame = match self.peeked.take() {
+                Some(frame) => frame,
+                None => {
+                    tokio::time::timeout(self.patience, self.body.frame()).await.map_err(|_| {
+                        self.is_over = true;
+                        Problem::new(
+                            StatusCode::REQUEST_TIMEOUT,
+                            format!("nothing of the body came for {:?}", self.patience),
+                        )
+                    })?
+                }
+            };
             let Some(frame) = frame else { break };
             let frame = frame.map_err(|error| {
                 self.is_over = true;

@@ -132,6 +132,7 @@ impl Server {
     pub fn router(&self) -> Router {
         let service = self.0.clone();
         Router::new().fallback(async move |request: Request| {
+            service.start_upkeep();
             let peer = request
                 .extensions()
                 .get::<ConnectInfo<SocketAddr>>()

@@ -4,8 +4,8 @@
 
 use std::fs::File;
 use std::net::IpAddr;
-use std::sync::Arc;
-use std::time::Instant;
+use std::sync::{Arc, Once, Weak};
+use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use axum::http::request::Parts;
@@ -26,8 +26,12 @@ use crate::net::{Peer, cors, proxy};
 use crate::problem::{Answer, Problem};
 use crate::reply::Reply;
 use crate::site::Site;
-use crate::state::{Documents, InMemory, StateFolder};
+use crate::state::{Documents, InMemory, LocalNotes, StateFolder};
 use crate::{operations, url, web};
+
+/// Bounds on the time between two looks for expired uploads.
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 /// Where a server keeps what outlives a request, and how it keeps others out of it.
 pub(crate) struct State {
@@ -42,7 +46,7 @@ impl State {
     pub fn in_memory() -> Self {
         Self {
             documents: Arc::new(InMemory::default()),
-            dav: Dav::alone(OwnLocks::default()),
+            dav: Dav::alone(OwnLocks::default(), LocalNotes::default()),
             commons: None,
             occupied: None,
         }
@@ -53,12 +57,13 @@ impl State {
         Self { documents, dav, commons: Some(commons), occupied: None }
     }
 
-    /// Blocks. Only locks follow `durability`; users and share links are always synced.
+    /// Blocks. Only locks and uploads follow `durability`; users and share links are always synced.
     pub fn in_folder(path: &std::path::Path, durability: Durability) -> anyhow::Result<Self> {
         let folder = StateFolder::open(path, Durability::Synced)?;
         let (occupied, locks) =
             (Some(folder.occupy()?), OwnLocks::load(folder.subfolder("locks", durability)?)?);
-        Ok(Self { documents: Arc::new(folder), dav: Dav::alone(locks), commons: None, occupied })
+        let dav = Dav::alone(locks, LocalNotes::load(&folder, "uploads", durability)?);
+        Ok(Self { documents: Arc::new(folder), dav, commons: None, occupied })
     }
 }
 
@@ -69,6 +74,7 @@ pub(crate) struct Service {
     pub metrics: Metrics,
     pub shares: web::Shares,
     pub links: Gate,
+    upkeep: Once,
     _occupied: Option<File>,
 }
 
@@ -117,6 +123,7 @@ impl Service {
             metrics,
             shares: web::Shares::new(state.documents),
             links: Gate::default(),
+            upkeep: Once::new(),
             _occupied: state.occupied,
         }
     }
@@ -127,6 +134,23 @@ impl Service {
 
     pub fn replace_site(&self, site: Site) {
         *self.site.write() = site.into();
+    }
+
+    /// Discards expired uploads now and then, for as long as the server exists. Calling it again
+    /// does nothing.
+    pub fn start_upkeep(self: &Arc<Self>) {
+        let expire = async |service: Weak<Self>| {
+            while let Some(service) = service.upgrade() {
+                let site = service.site();
+                let life = site.policy.dav.upload_expiry;
+                if let Err(error) = service.dav.uploads.stages.expire(&*site.tree, life).await {
+                    tracing::warn!(cause = ?error.to_string(), "cannot look for expired uploads");
+                }
+                drop((service, site));
+                tokio::time::sleep(life.clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
+            }
+        };
+        self.upkeep.call_once(|| drop(tokio::spawn(expire(Arc::downgrade(self)))));
     }
 
     pub async fn serve(

@@ -5,6 +5,7 @@ use std::sync::Barrier;
 use super::services::Services;
 use crate::programs::litmus;
 use crate::programs::nginx::Nginx;
+use crate::protocol::uploads::{is_sent_to, piece};
 use crate::support::{eventually, noise};
 
 #[test]
@@ -45,13 +46,33 @@ fn locks_users_links_and_interruptions_are_shared() {
     carol.get("/d/f").expect(401);
     one.anonymous().get(&link).expect(404);
 
-    drop(one.ann().put("/d/f", "a newer and longer file").admitted());
-    eventually("the interruption", || one.log().contains("status=400"));
+    let _stalled = one.ann().put("/d/f", "a newer and longer file").admitted();
     other
         .ann()
         .put("/d/f", "d longer file")
         .with("Content-Range", "bytes 10-22/23")
         .refused(409, "interrupted");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and S3"]
+fn pieces_may_go_to_any_node() {
+    let services = Services::start();
+    let [mut one, other] = services.nodes(&[]);
+    let new = noise(1, 900_000);
+    one.ann().make(&["/f", "/g"]);
+    piece(&one.ann(), "/g", &new, 0..300_000).expect(202);
+    other.ann().delete("/g/.ourdav/upload").expect(204);
+    is_sent_to(piece(&one.ann(), "/g", &new, 300_000..900_000), 0);
+
+    piece(&other.ann(), "/f", &new, 0..300_000).expect(202);
+    piece(&one.ann(), "/f", &new, 300_000..600_000).expect(202);
+    one.kill();
+    is_sent_to(piece(&other.ann(), "/f", &new, 2..900_000), 600_000);
+    other.ann().holds("/f", "/f");
+    piece(&other.ann(), "/f", &new, 600_000..900_000).expect(204);
+    other.ann().holds("/f", &new);
+    assert_eq!(other.ann().list("/.ourdav/versions/f/", "1").len(), 1);
 }
 
 #[test]

@@ -153,7 +153,7 @@ fn uploads_resume() {
         }
         patch("bytes=14-", "gap").refused(416, "13 bytes");
         patch("bytes=0-5", "short").refused(400, "length");
-        dav.put("/f", "ab").with("Content-Range", "bytes 0-1/5").refused(409, "more than");
+        dav.put("/f", "ab").with("Content-Range", "bytes 1-2/5").refused(409, "more than");
         dav.put("/f", "ab").with("Content-Range", "bytes 2-1/*").refused(400, "Content-Range");
         dav.put("/f", "ab").with("X-Update-Range", "append").refused(400, "PATCH");
         dav.request("PATCH", "/none").with("X-Update-Range", "append").body("x").expect(404);

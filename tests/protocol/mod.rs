@@ -12,3 +12,4 @@ mod folder_syncs;
 mod locks;
 mod properties;
 mod standards;
+pub mod uploads;

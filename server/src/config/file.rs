@@ -73,6 +73,7 @@ pub(super) struct History {
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Limits {
     pub max_upload: Option<Text<Size>>,
+    pub upload_expiry: Option<Text<Period>>,
     pub connections: Option<NonZeroUsize>,
     pub idle_timeout: Option<Text<Period>>,
     pub stall_timeout: Option<Text<Period>>,

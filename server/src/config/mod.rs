@@ -154,6 +154,10 @@ fn policy(flags: &Flags, file: &File, token_file: Option<PathBuf>) -> anyhow::Re
         dav: crate::dav::Settings {
             switches: file.clients,
             max_upload_bytes: max_upload.map(|size| size.0),
+            upload_expiry: limits
+                .upload_expiry
+                .as_ref()
+                .map_or(usual.dav.upload_expiry, |period| period.0.0),
         },
         max_connections: limits.connections.map_or(usual.max_connections, usize::from),
         idle_timeout: limits.idle_timeout.as_ref().map_or(usual.idle_timeout, |period| period.0.0),

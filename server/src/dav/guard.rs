@@ -270,18 +270,6 @@ pub(crate) fn has_preconditions(call: &Call) -> bool {
     call.head.headers.contains_key(IF) || Conditions::are_in(&call.head.headers)
 }
 
-/// Leave to create the requested path as it is spelled, if that takes no further check.
-pub(crate) async fn pass_to_create(call: &Call) -> Answer<Option<Pass>> {
-    if has_preconditions(call) || !call.fs.is_writable(&call.path) {
-        return Ok(None);
-    }
-    let key = call.path.folded();
-    let claim = Claim { key: key.clone(), is_deep: false, is_shared: false };
-    let pass = call.dav.gate.enter(vec![claim]).await?;
-    let locks = call.dav.locks.around(&key, false, SystemTime::now()).await?;
-    Ok(locks.is_empty().then_some(pass))
-}
-
 /// A plain 423: Finder and rclone both misread a 207 here.
 pub(crate) fn locked(call: &Call, lock: &Lock, condition: &str) -> Problem {
     if !call.fs.is_writable(&lock.root) {

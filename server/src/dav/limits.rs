@@ -15,5 +15,9 @@ pub(crate) const LOCKS: usize = 50_000;
 pub(crate) const LOCKS_PER_USER: usize = 10_000;
 pub(crate) const LOCKS_PER_RESOURCE: usize = 256;
 pub(crate) const LOCK_OWNER_BYTES: usize = 4096;
+/// Unfinished uploads on record.
+pub(crate) const UPLOADS_PER_USER: usize = 10_000;
+/// Uploads in pieces to a backend that cannot stage them. Each keeps a writer open.
+pub(crate) const OPEN_UPLOADS: usize = 64;
 pub(crate) const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(3600);
 pub(crate) const MAX_LOCK_TIMEOUT: Duration = Duration::from_secs(24 * 3600);

@@ -4,7 +4,6 @@ mod call;
 pub(crate) mod clients;
 mod guard;
 pub(crate) mod headers;
-mod interrupted;
 pub(crate) mod limits;
 pub(crate) mod locks;
 mod media;
@@ -12,7 +11,11 @@ pub(crate) mod members;
 pub(crate) mod methods;
 mod properties;
 mod unstoppable;
+mod uploads;
 pub(crate) mod xml;
+
+use std::sync::Arc;
+use std::time::Duration;
 
 use axum::http::StatusCode;
 use axum::http::header::ALLOW;
@@ -21,33 +24,43 @@ use vfs_core::VfsPath;
 use vfs_db::Commons;
 
 pub(crate) use self::call::Call;
-use self::interrupted::Interrupted;
 use self::locks::{Locks, OwnLocks, SharedLocks};
 pub(crate) use self::media::media_type;
 use self::unstoppable::Unstoppable;
+use self::uploads::Uploads;
 use crate::body::RequestBody;
 use crate::gate::{Claim, Gate};
 use crate::problem::{Answer, Problem};
 use crate::reply::Reply;
+use crate::state::LocalNotes;
 
 /// What the requests to one tree share, for as long as the server runs.
 pub(crate) struct Dav {
     pub locks: Locks,
     gate: Gate,
-    interrupted: Interrupted,
+    pub uploads: Uploads,
 }
 
 /// What a reload may change.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Settings {
     pub switches: clients::Switches,
     pub max_upload_bytes: Option<u64>,
+    /// How long a staged upload waits for its next piece.
+    pub upload_expiry: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let upload_expiry = Duration::from_secs(24 * 3600);
+        Self { switches: Default::default(), max_upload_bytes: None, upload_expiry }
+    }
 }
 
 impl Dav {
-    pub fn alone(locks: OwnLocks) -> Self {
-        let interrupted = Interrupted::Own(Default::default());
-        Self { locks: Locks::Own(locks), gate: Gate::default(), interrupted }
+    pub fn alone(locks: OwnLocks, uploads: LocalNotes) -> Self {
+        let uploads = Uploads::new(Arc::new(uploads));
+        Self { locks: Locks::Own(locks), gate: Gate::default(), uploads }
     }
 
     /// For one of several nodes.
@@ -55,7 +68,7 @@ impl Dav {
         Self {
             locks: Locks::Shared(SharedLocks(commons.clone())),
             gate: Gate::new(Some(&commons), "requests"),
-            interrupted: Interrupted::Shared(commons),
+            uploads: Uploads::new(Arc::new(commons)),
         }
     }
 
@@ -67,6 +80,9 @@ impl Dav {
 
 pub(crate) async fn answer(call: Call, body: RequestBody) -> Answer<Reply> {
     use methods::*;
+    if let Some(file) = uploads::target_of(&call.path) {
+        return Unstoppable::new(uploads::answer(call, file).boxed()).await.map(Reply::Any);
+    }
     let changing = match call.head.method.as_str() {
         "OPTIONS" => return Ok(options::answer(&call).await.into()),
         "GET" | "HEAD" => return get::answer(call).await,

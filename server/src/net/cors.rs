@@ -10,7 +10,7 @@ use crate::dav::methods::options::METHODS;
 use crate::problem::{Answer, Problem, empty};
 use crate::site::Policy;
 
-const EXPOSED: &str = "Accept-Ranges, Allow, Content-Range, DAV, ETag, Lock-Token, Retry-After, WWW-Authenticate, X-OC-Mtime";
+const EXPOSED: &str = "Accept-Ranges, Allow, Content-Range, DAV, ETag, Lock-Token, Retry-After, Upload-Length, Upload-Offset, WWW-Authenticate, X-OC-Mtime";
 
 pub(crate) fn allowed_origin(policy: &Policy, head: &Parts) -> Option<HeaderValue> {
     let is_origin =

@@ -141,6 +141,7 @@ pub(crate) async fn serve(
     tls: Option<Tls>,
     stop: impl Future<Output = ()>,
 ) {
+    service.start_upkeep();
     let stopping = watch::Sender::new(());
     let room =
         Arc::new(Semaphore::new(service.site().policy.max_connections.min(Semaphore::MAX_PERMITS)));

@@ -2,6 +2,7 @@
 
 mod database;
 mod folder;
+mod notes;
 
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use vfs_core::async_trait;
 
 pub(crate) use self::folder::{StateFolder, revision_of};
+pub(crate) use self::notes::{LocalNotes, Note, Notes};
 
 const VERSION: u32 = 1;
 

@@ -1,0 +1,120 @@
+//! The durable record of uploads that have begun and not finished.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+use vfs_core::{Durability, ETag, Entry, StageId, VfsPath};
+
+use crate::dav::limits;
+use crate::problem::{Answer, Problem};
+use crate::state::{self, Note, Notes};
+
+/// One user's unfinished upload to one path. It has no expiry: for as long as its client may come
+/// back, the rest of it must not be taken for an edit.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Attempt {
+    /// The resolved and folded path.
+    pub key: VfsPath,
+    pub user: Option<Arc<str>>,
+    /// The length of the new content, if it was announced.
+    pub total: Option<u64>,
+    /// The ETag of the file that was there when it began.
+    pub old: Option<String>,
+    pub begun: SystemTime,
+    /// None for an upload in one request.
+    pub staging: Option<Staging>,
+}
+
+/// What an [`Attempt`] in pieces has besides.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Staging {
+    /// The client's `Upload-Id`.
+    pub label: Option<String>,
+    /// None once it has been cancelled.
+    pub stage: Option<StageId>,
+    /// Its first piece had a precondition, so it may replace no other version than the `old` one.
+    pub is_conditional: bool,
+}
+
+impl Attempt {
+    pub fn new(
+        key: VfsPath,
+        user: Option<Arc<str>>,
+        total: Option<u64>,
+        old: Option<ETag>,
+    ) -> Self {
+        let old = old.map(|etag| etag.to_string());
+        Self { key, user, total, old, begun: SystemTime::now(), staging: None }
+    }
+
+    pub fn stage(&self) -> Option<StageId> {
+        self.staging.as_ref()?.stage
+    }
+
+    pub fn label(&self) -> Option<&str> {
+        self.staging.as_ref()?.label.as_deref()
+    }
+
+    /// Whether `current` is the file that was there when it began.
+    pub fn began_over(&self, current: Option<&Entry>) -> bool {
+        self.old == current.map(|entry| entry.etag.to_string())
+    }
+
+    /// An upload that begins again has the name of the one before, and so takes its place.
+    pub fn name(&self) -> String {
+        let label = self.staging.as_ref().map(|staging| &staging.label);
+        let identity = serde_json::json!([self.key, self.user, self.total, label, label.is_some()]);
+        blake3::hash(identity.to_string().as_bytes()).to_hex()[..32].to_owned()
+    }
+
+    fn note(&self) -> Note {
+        let (key, user) = (self.key.clone(), self.user.clone());
+        Note { name: self.name(), key, user, content: state::encode(self) }
+    }
+}
+
+/// Every [`Attempt`], on all nodes.
+pub(super) struct Attempts(pub Arc<dyn Notes>);
+
+impl Attempts {
+    /// A user's attempts at `key`, the latest first.
+    pub async fn at(&self, key: &VfsPath, user: &Option<Arc<str>>) -> Answer<Vec<Attempt>> {
+        self.latest_first(key, false, |attempt| attempt.key == *key && attempt.user == *user).await
+    }
+
+    /// The oldest tenth of a user's attempts, if the user has as many as are allowed.
+    pub async fn excess_of(&self, user: &Option<Arc<str>>) -> Answer<Vec<Attempt>> {
+        if self.0.count_of(user).await? < limits::UPLOADS_PER_USER {
+            return Ok(Vec::new());
+        }
+        let all = self.latest_first(&VfsPath::root(), true, |it| it.user == *user).await?;
+        Ok(all.into_iter().skip(limits::UPLOADS_PER_USER / 10 * 9).collect())
+    }
+
+    async fn latest_first(
+        &self,
+        key: &VfsPath,
+        with_descendants: bool,
+        is_wanted: impl Fn(&Attempt) -> bool,
+    ) -> Answer<Vec<Attempt>> {
+        let mut attempts = Vec::new();
+        for content in self.0.at(key, with_descendants).await? {
+            let attempt = state::decode(&content).map_err(Problem::of_state)?;
+            attempts.extend(Some(attempt).filter(&is_wanted));
+        }
+        attempts.sort_by_key(|attempt| std::cmp::Reverse(attempt.begun));
+        Ok(attempts)
+    }
+
+    pub async fn put(&self, attempt: &Attempt, durability: Durability) -> Answer<()> {
+        Ok(self.0.put(attempt.note(), durability).await?)
+    }
+
+    pub async fn remove(&self, attempts: &[Attempt]) -> Answer<()> {
+        match attempts {
+            [] => Ok(()),
+            _ => Ok(self.0.remove(attempts.iter().map(Attempt::note).collect()).await?),
+        }
+    }
+}
