@@ -50,37 +50,77 @@ scenario("folders upload by button and by drop", {}, async (page, url, content) 
   assert.deepEqual([await content("chosen/sub/f"), await content("dropped/sub/f")], ["chosen", "dropped"]);
 });
 
-scenario("a large upload resumes, and a cancelled one leaves nothing", {}, async (page, url, content) => {
+/** Writes a file of three pieces. `fate` gets each piece's number, from 1, and may abort or stall it. */
+async function uploadInPieces(page, fate) {
   const [bytes, ranges] = [randomBytes(20 << 20), []];
   writeFileSync("large.bin", bytes);
-  await page.route("**/*.part", (route) => {
+  await page.route("**/large*.bin", (route) => {
     const range = route.request().headers()["content-range"];
     if (range) ranges.push(Number(/\d+/.exec(range)[0]) >> 20);
-    return range && [2, 6].includes(ranges.length) ? route.abort() : route.continue();
+    const action = (range && fate(ranges.length)) || "continue";
+    return action === "stall" ? undefined : route[action]();
   });
   await upload(page, "large.bin");
+  return [bytes.toString("latin1"), ranges];
+}
+
+/** Waits until the server has staged so many MiB for a file. */
+async function staged(url, wanted) {
+  const ask = async () => (await fetch(`${url}/.ourdav/upload`, { headers: { Authorization: `Basic ${btoa("ann:pass:one")}` } })).headers.get("Upload-Offset") >> 20;
+  for (let tries = 0; tries < 600 && (await ask()) !== wanted; tries++) await new Promise((resolve) => setTimeout(resolve, 50));
+  assert.equal(await ask(), wanted);
+}
+
+scenario("a large upload resumes, also after a reload", {}, async (page, url, content) => {
+  const [bytes, ranges] = await uploadInPieces(page, (piece) => [2, 6].includes(piece) && "abort");
   await press(page, "Retry");
   await shows(page, ["large.bin"]);
   assert.deepEqual(ranges, [0, 8, 8, 16]);
-  assert.ok((await content("large.bin")) === bytes.toString("latin1"));
-  await upload(page, "large.bin");
-  await answer(page, "Keep both");
-  await page.getByText("The server cannot be reached.").waitFor();
-  await Promise.all([page.waitForResponse((reply) => reply.request().method() === "DELETE"), press(page, "Cancel")]);
-  await page.reload();
-  await shows(page, ["large.bin"]);
+  assert.ok((await content("large.bin")) === bytes);
 
   // After a reload, only the user knows whether the file is still the same.
-  ranges.length = 0;
   await upload(page, "large.bin");
   await answer(page, "Keep both");
   await page.getByText("The server cannot be reached.").waitFor();
   await page.reload();
+  await shows(page, ["large.bin"]);
   await upload(page, "large.bin");
   await answer(page, "Keep both");
   await answer(page, "Resume");
   await page.getByText("1 uploaded").waitFor();
-  assert.deepEqual(ranges, [0, 8, 8, 16]);
+  assert.deepEqual(ranges.slice(4), [0, 8, 8, 16]);
+  assert.ok((await content("large (2).bin")) === bytes);
+});
+
+for (const [way, fate] of [["Cancel", "stall"], ["Cancel all", "stall"], ["leaving", "stall"], ["Close", "abort"]]) {
+  scenario(`${way} leaves nothing of a large upload`, {}, async (page, url) => {
+    const [, ranges] = await uploadInPieces(page, (piece) => piece === 2 && fate);
+    while (ranges.length < 2) await page.waitForTimeout(50);
+    await staged(url("large.bin"), 8);
+    if (way === "leaving") {
+      page.removeAllListeners("dialog").on("dialog", (warning) => warning.accept());
+      await page.goto(root);
+    } else await page.getByRole("region", { name: "Uploads" }).getByRole("button", { name: way, exact: true }).click();
+    await staged(url("large.bin"), 0);
+    for (const folder of ["", ".ourdav/trash/"]) {
+      const listing = await (await dav("PROPFIND", url(folder), undefined, { Depth: "1" })).text();
+      assert.equal(listing.match(/<D:response>/g).length, 1, listing);
+    }
+  });
+}
+
+scenario("a large replacement keeps properties and one line of history", { "large.bin": "old" }, async (page, url, content) => {
+  await dav("PROPPATCH", url("large.bin"), "<propertyupdate xmlns='DAV:'><set><prop><p xmlns='urn:t'>blue</p></prop></set></propertyupdate>");
+  const [bytes] = await uploadInPieces(page, (piece) => piece === 3 && "abort");
+  await answer(page, "Replace");
+  await page.getByText("The server cannot be reached.").waitFor();
+  assert.equal(await content("large.bin"), "old");
+  await press(page, "Retry");
+  await page.getByText("1 uploaded").waitFor();
+  assert.ok((await content("large.bin")) === bytes);
+  const list = async (name) => (await dav("PROPFIND", url(name), undefined, { Depth: "1" })).text();
+  assert.match(await list("large.bin"), /blue/);
+  assert.equal((await list(".ourdav/versions/large.bin/")).match(/<D:response>/g).length, 2);
 });
 
 scenario("rename, move, copy, delete and undo", { a: "a", b: "b" }, async (page, url, content) => {

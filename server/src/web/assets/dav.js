@@ -18,7 +18,7 @@ export class Refusal extends Error {
 /**
  * @param {string} method
  * @param {string} href
- * @param {{headers?: Record<string, string>, body?: BodyInit, accept?: number[], signal?: AbortSignal}} options
+ * @param {{headers?: Record<string, string>, body?: BodyInit, accept?: number[], signal?: AbortSignal, keepalive?: boolean}} options
  * @returns {Promise<Response>} A success, or one of the statuses in `accept`.
  */
 export async function request(method, href, { accept = [], ...options } = {}) {
@@ -56,13 +56,12 @@ export async function find(href, depth = "0") {
  * @param {string} from
  * @param {string} to
  * @param {Resource | undefined} replaced
- * @param {Record<string, string>} more Further headers.
  * @returns {Promise<void>}
  */
-export async function transfer(method, from, to, replaced, more = {}) {
+export async function transfer(method, from, to, replaced) {
   /** @type {Record<string, string>} */
   const condition = replaced ? { If: `<${to}> ([${replaced.etag}])` } : { Overwrite: "F" };
-  await request(method, from, { headers: { Destination: to, ...condition, ...more } });
+  await request(method, from, { headers: { Destination: to, ...condition } });
 }
 
 /**

@@ -1,7 +1,7 @@
-// The upload queue. A large file goes in pieces to a temporary name, and is moved into place when
-// it is whole. Its name depends on the file alone, so choosing the file again resumes it.
+// The upload queue. A large file goes in pieces, which the server stages out of sight until the
+// last. The upload's id depends on the file alone, so choosing the file again resumes it.
 
-import { Refusal, childOf, find, makeFolders, parentOf, request, transfer } from "./dav.js";
+import { Refusal, childOf, makeFolders, parentOf, request } from "./dav.js";
 import { Overwrites, ask } from "./dialogs.js";
 import { attempt, button, byId, element, messageOf, page } from "./dom.js";
 import { load } from "./listing.js";
@@ -15,14 +15,16 @@ const AT_ONCE = 3;
 const waiting = [];
 /** @type {Set<Upload>} */
 const running = new Set();
+/** @type {Set<Upload>} Those that wait for Retry or Cancel. */
+const failed = new Set();
 const [list, summary] = [element("ul", { className: "lines" }), element("span", { className: "grow", role: "status" })];
 const stop = button("Cancel all", () => {
-  waiting.length = 0;
   running.forEach((upload) => upload.stopper.abort());
+  return Promise.all([...waiting.splice(0), ...failed].map((upload) => upload.abandon()));
 });
 const close = button("Close", () => {
-  list.replaceChildren();
   [byId("uploads").hidden, done] = [true, 0];
+  return Promise.all([...failed].map((upload) => upload.abandon()));
 });
 let done = 0;
 
@@ -41,8 +43,10 @@ class Upload {
     this.stopper = new AbortController();
     this.progress = element("progress", { max: file?.size || 1, value: 0, ariaLabel: this.label });
     this.line = element("li");
-    /** @type {string} Where its pieces go, once one has been sent. */
-    this.partial = "";
+    /** @type {import("./dialogs.js").Landing | undefined} Where it goes, once the user has chosen. */
+    this.landing = undefined;
+    /** @type {{href: string, headers: Record<string, string>} | undefined} Its pieces on the server. */
+    this.staged = undefined;
   }
 
   /** @returns {Promise<void>} */
@@ -54,12 +58,16 @@ class Upload {
       if (this.file && (await this.#send(this.file))) done += 1;
       this.line.remove();
     } catch (error) {
-      if (this.stopper.signal.aborted) return this.#abandon();
+      if (this.stopper.signal.aborted) return this.abandon();
+      // The user agreed to replace a file that is no longer there, and has to be asked again.
+      if (error instanceof Refusal && error.status === 412) this.landing = undefined;
+      failed.add(this);
       const retry = () => {
+        failed.delete(this);
         this.line.remove();
         enqueue([this]);
       };
-      this.#show(element("small", { className: "error" }, messageOf(error)), button("Retry", retry), button("Cancel", () => this.#abandon()));
+      this.#show(element("small", { className: "error" }, messageOf(error)), button("Retry", retry), button("Cancel", () => this.abandon()));
     }
   }
 
@@ -74,9 +82,18 @@ class Upload {
   }
 
   /** @returns {Promise<void>} */
-  async #abandon() {
+  async abandon() {
+    failed.delete(this);
     this.line.remove();
-    if (this.partial) await request("DELETE", this.partial, { accept: [404] });
+    summarize();
+    await this.#discardPieces();
+  }
+
+  /** @returns {Promise<void>} */
+  async #discardPieces() {
+    const staged = this.staged;
+    this.staged = undefined;
+    if (staged) await request("DELETE", staged.href, { headers: staged.headers, accept: [404], keepalive: true });
   }
 
   /**
@@ -97,30 +114,31 @@ class Upload {
    * @returns {Promise<boolean>} False if the user chose to skip it.
    */
   async #send(file) {
-    const landing = page.isUploadOnly ? { href: this.href } : await this.overwrites.landing(this.href, false);
-    if (!landing) return false;
-    const time = { "X-OC-Mtime": String(Math.floor(file.lastModified / 1000)) };
-    if (file.size <= PIECE_BYTES || page.isUploadOnly) {
-      /** @type {Record<string, string>} */
-      const condition = landing.replaced ? { "If-Match": landing.replaced.etag } : { "If-None-Match": "*" };
-      await this.#put(landing.href, file, 0, { ...time, ...condition });
-      return true;
-    }
-    const partial = childOf(parentOf(this.href), await partialName(file));
-    let [sent] = /** @type {(import("./dav.js").Resource | undefined)[]} */ (await find(partial));
+    this.landing ??= page.isUploadOnly ? { href: this.href } : await this.overwrites.landing(this.href, false);
+    if (!this.landing) return this.#discardPieces().then(() => false);
+    const { href, replaced } = this.landing;
+    /** @type {Record<string, string>} */
+    const headers = { "X-OC-Mtime": String(Math.floor(file.lastModified / 1000)), ...(replaced ? { "If-Match": replaced.etag } : { "If-None-Match": "*" }) };
+    if (file.size <= PIECE_BYTES || page.isUploadOnly) return this.#put(href, file, 0, headers).then(() => true);
+
+    // Pieces that were meant for another version of the target have another id.
+    const staged = { href: `${href}/.ourdav/upload`, headers: { "Upload-Id": `${await fingerprint(file)}-${replaced?.etag ?? "new"}` } };
+    const isRetry = JSON.stringify(this.staged) === JSON.stringify(staged);
+    if (!isRetry) await this.#discardPieces();
+    this.staged = staged;
+    const known = await request("HEAD", staged.href, { headers: staged.headers, accept: [404] });
+    let start = Number(known.headers.get("Upload-Offset") ?? 0);
     // A file can change and keep its size and time, as an encrypted volume does.
-    if (sent && this.partial !== partial) {
+    if (start > 0 && !isRetry) {
       const question = element("p", {}, "Part of it was uploaded before. Resume only if the file has not changed since.");
       const choice = await ask(`Resume “${file.name}”?`, [question], { choices: ["Resume", "Start over"] });
-      if (!choice) return false;
-      if (choice !== "Resume") sent = await request("DELETE", partial).then(() => undefined);
+      if (!choice) return this.#discardPieces().then(() => false);
+      if (choice !== "Resume") start = 0;
     }
-    this.partial = partial;
-    for (let start = sent?.size ?? 0; start < file.size; start += PIECE_BYTES) {
+    for (; start < file.size; start += PIECE_BYTES) {
       const piece = file.slice(start, start + PIECE_BYTES);
-      await this.#put(partial, piece, start, { "Content-Range": `bytes ${start}-${start + piece.size - 1}/${file.size}` });
+      await this.#put(href, piece, start, { ...headers, ...staged.headers, "Content-Range": `bytes ${start}-${start + piece.size - 1}/${file.size}` });
     }
-    await transfer("MOVE", partial, landing.href, landing.replaced, time);
     return true;
   }
 
@@ -139,7 +157,7 @@ class Upload {
       exchange.open("PUT", location.origin + href);
       Object.entries(headers).forEach(([name, value]) => exchange.setRequestHeader(name, value));
       exchange.upload.onprogress = (event) => (this.progress.value = before + event.loaded);
-      exchange.onloadend = () => ([201, 204].includes(exchange.status) ? resolve() : reject(new Refusal(exchange.status, exchange.responseText)));
+      exchange.onloadend = () => ([201, 202, 204].includes(exchange.status) ? resolve() : reject(new Refusal(exchange.status, exchange.responseText)));
       this.stopper.signal.onabort = () => exchange.abort();
       exchange.send(body);
     });
@@ -151,10 +169,17 @@ class Upload {
  * @param {File} file
  * @returns {Promise<string>}
  */
-async function partialName(file) {
+async function fingerprint(file) {
   const sample = await new Blob([file.name, file.slice(0, 1 << 16), file.slice(-(1 << 16))]).arrayBuffer();
   const hash = new Uint8Array(sample).reduce((sum, byte) => Math.imul(sum ^ byte, 16777619), 2166136261) >>> 0;
-  return `${[...file.name].slice(0, 40).join("")}.${[file.size, file.lastModified, hash].map((n) => n.toString(36)).join("-")}.part`;
+  return [file.size, file.lastModified, hash].map((n) => n.toString(36)).join("-");
+}
+
+/** @returns {void} */
+function summarize() {
+  const left = waiting.length + running.size;
+  summary.textContent = [`${done} uploaded`, left > 0 && `${left} to go`, failed.size > 0 && `${failed.size} failed`].filter(Boolean).join(", ");
+  [stop.hidden, close.hidden] = [left === 0, left > 0];
 }
 
 /**
@@ -171,9 +196,7 @@ function enqueue(uploads) {
       if (running.size === 0) void attempt(load);
     });
   }
-  const [left, failed] = [waiting.length + running.size, list.querySelectorAll(".error").length];
-  summary.textContent = [`${done} uploaded`, left > 0 && `${left} to go`, failed > 0 && `${failed} failed`].filter(Boolean).join(", ");
-  [stop.hidden, close.hidden] = [left === 0, left > 0];
+  summarize();
   const panel = byId("uploads");
   if (panel.childElementCount === 0) panel.append(element("div", { className: "line" }, summary, stop, close), list);
   panel.hidden = false;
@@ -238,4 +261,12 @@ async function gather(entry, above, items) {
 
 addEventListener("beforeunload", (event) => {
   if (running.size > 0) event.preventDefault();
+});
+
+// The user was warned, and left all the same. An upload that failed can still be resumed.
+addEventListener("pagehide", () => {
+  for (const upload of [...waiting.splice(0), ...running]) {
+    upload.stopper.abort();
+    void upload.abandon();
+  }
 });
