@@ -94,10 +94,10 @@ fn a_file_that_can_be_written_but_not_replaced_is_refused_in_those_words() {
     on_disk(
         &server,
         "mkdir closed sticky no-acls; mount -t ramfs -o mode=777 ramfs no-acls; chmod 1777 sticky
-         for f in {closed,sticky,no-acls}/f no-acls/open bound ../f; do printf old >$f
+         for f in {closed,sticky,no-acls}/f no-acls/open bound ../f unreadable; do printf old >$f
            chown 4242:4300 $f; chmod 664 $f
          done
-         chmod 666 no-acls/open; mount --bind ../f bound",
+         chmod 666 no-acls/open; chmod 620 unreadable; mount --bind ../f bound",
     );
     let dav = server.ann();
     for path in ["/closed/f", "/sticky/f", "/no-acls/f", "/bound"] {
@@ -107,6 +107,7 @@ fn a_file_that_can_be_written_but_not_replaced_is_refused_in_those_words() {
             dav.holds(path, "old");
         }
     }
+    dav.put("/unreadable", "new").refused(403, "can be written but not replaced");
     dav.put("/no-acls/open", "anybody may").expect(204);
     on_disk(&server, "test -z \"$(find . -name '.ourdav-*')\"");
 }

@@ -154,7 +154,7 @@ fn a_kernel_as_old_as_4_4_serves_a_folder_and_spares_what_is_mounted_in_it() {
 #[test]
 #[ignore = "needs exfat-fuse, exfatprogs, and root to mount"]
 fn case_alone_can_be_changed_where_the_filesystem_ignores_it() {
-    let server = Server::prepare(&["root"]).with_users();
+    let server = Server::configured("store = 'root'\nquota = '1000B'").with_users();
     shell(server.home(), &format!("{IGNORING_CASE} root"));
     let _mounted = Mounted(server.path("root"));
     let server = server.started();
@@ -168,6 +168,9 @@ fn case_alone_can_be_changed_where_the_filesystem_ignores_it() {
     assert_eq!(dav.propfind(file, "0", "").expect(207).texts("tag"), ["red"]);
     dav.put(file, "replaced").expect(204);
     dav.holds(file, "replaced");
+    dav.put("/large", [0; 600]).expect(201);
+    dav.rename("/large", "/LARGE").expect(201);
+    dav.put("/more", [0; 600]).expect(507);
 }
 
 #[test]

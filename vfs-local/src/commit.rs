@@ -50,8 +50,11 @@ fn writable_place(at: &Located<Node>) -> Result<(Place<'_>, Option<&Node>)> {
     Ok((place, old))
 }
 
-fn open_old(root: &Root, place: Place) -> io::Result<Old> {
-    let file = place.open(OFlags::RDONLY)?;
+fn open_old(root: &Root, place: Place) -> Result<Old> {
+    let file = place.open(OFlags::RDONLY).map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => replacement::refusal("the server may not read it"),
+        _ => error.into(),
+    })?;
     let status = Status::of(&file)?;
     Ok(Old { record: record::load(root, place, &file, &status)?, file, status })
 }

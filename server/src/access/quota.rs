@@ -163,7 +163,9 @@ impl Limited {
         };
         let removed = self.size_of(to).await?;
         account.check_growth(added, removed)?;
-        change.await.inspect(|_| account.book(added, removed))
+        // Where case is ignored, what was at `to` may be the renamed entry itself.
+        let freed = |outcome| if outcome == Outcome::Created { 0 } else { removed };
+        change.await.inspect(|&outcome| account.book(added, freed(outcome)))
     }
 }
 
