@@ -21,12 +21,20 @@ pub struct Services {
     postgres: Option<Running>,
     s3: Option<Running>,
     pub postgres_port: u16,
+    /// For the next start of PostgreSQL.
+    pub postgres_variables: Vec<(&'static str, String)>,
     s3_port: u16,
     home: TempDir,
 }
 
 impl Services {
     pub fn start() -> Self {
+        let mut services = Self::without_s3();
+        services.start_s3();
+        services
+    }
+
+    pub fn without_s3() -> Self {
         let home = TempDir::new().unwrap();
         shell(
             home.path(),
@@ -38,13 +46,19 @@ impl Services {
             ),
         );
         let (postgres_port, s3_port) = (free_port(), free_port());
-        let mut services = Self { postgres: None, s3: None, postgres_port, s3_port, home };
+        let mut services = Self {
+            postgres: None,
+            s3: None,
+            postgres_port,
+            postgres_variables: Vec::new(),
+            s3_port,
+            home,
+        };
         run(services.program("initdb").args(
             "-D data -U dav --pwfile password -A scram-sha-256 -E UTF8 --no-locale --no-sync"
                 .split(' '),
         ));
         services.start_postgres();
-        services.start_s3();
         services
     }
 
@@ -70,7 +84,10 @@ impl Services {
             self.postgres_port
         );
         self.postgres = Some(Running::start(
-            self.program("postgres").args(settings.split(' ')).stderr(Stdio::null()),
+            self.program("postgres")
+                .args(settings.split(' '))
+                .envs(self.postgres_variables.clone())
+                .stderr(Stdio::null()),
         ));
         eventually("PostgreSQL", || attempt(&mut self.psql(), "").0 == Some(0));
     }

@@ -1,6 +1,6 @@
 //! The byte encoding of catalog rows. `docs/storage.md` describes it; stored data depends on it.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use vfs_core::backend::{from_unix, to_unix};
@@ -114,6 +114,28 @@ impl Field for SystemTime {
             i64::from_le_bytes(Field::take(bytes)?),
             u32::from_le_bytes(Field::take(bytes)?),
         ))
+    }
+}
+
+/// In whole microseconds.
+impl Field for Duration {
+    fn put(&self, out: &mut Vec<u8>) {
+        u64::try_from(self.as_micros()).unwrap_or(u64::MAX).put(out);
+    }
+
+    fn take(bytes: &mut &[u8]) -> Option<Self> {
+        u64::take(bytes).map(Self::from_micros)
+    }
+}
+
+impl<T: Field> Field for Vec<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.len() as u64).put(out);
+        self.iter().for_each(|value| value.put(out));
+    }
+
+    fn take(bytes: &mut &[u8]) -> Option<Self> {
+        (0..u64::take(bytes)?).map(|_| T::take(bytes)).collect()
     }
 }
 

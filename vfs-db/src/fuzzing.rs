@@ -21,7 +21,7 @@ pub fn rows(bytes: &[u8]) {
         ($($record:ty),+) => {$(survives_rewriting::<$record>(bytes);)+};
     }
     each!(Row, Past, Folder, Chunk, Garbage, Doomed, Event, Trashed, Held, Snapshot);
-    each!(Identity, Totals, Horizons, Policy, Stamp);
+    each!(Identity, Totals, Horizons, Policy, Stamp, crate::clock::Timeline);
     let _ = (index::level_of(bytes), vfs_core::backend::decode_properties(bytes));
     let _ = crate::embedded::journal::each_change(bytes, |_| Ok(()));
     #[cfg(feature = "postgres")]

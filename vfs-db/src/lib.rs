@@ -21,6 +21,7 @@
 mod cache;
 mod catalog;
 mod chunk_store;
+mod clock;
 mod codec;
 mod content;
 mod embedded;
@@ -149,6 +150,11 @@ impl DbFs {
     fn start(store: Store, upkeep: Option<Duration>) -> Result<Self> {
         // A store whose rules are damaged must still open, to be repaired.
         let _ = store.read_policy();
+        // Before the first write. Without upkeep, a store that is only read stays as it is.
+        let _ = match upkeep.is_some() || store.is_clock_set_anew() {
+            true => store.follow_clock(),
+            false => Ok(()),
+        };
         let store = Arc::new(store);
         let background = upkeep.map(|interval| Background::start(&store, interval)).transpose()?;
         Ok(Self { _background: background.map(Arc::new), store })

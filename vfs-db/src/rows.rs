@@ -365,6 +365,10 @@ impl Event {
         Keys::from(&sequence.saturating_add(1).to_be_bytes())
     }
 
+    pub fn stamp(&self, sequence: u64) -> Stamp {
+        Stamp { sequence, time: self.time }
+    }
+
     pub fn past_key(&self, sequence: u64) -> Option<Vec<u8>> {
         Some(Past::key(&Row::key(self.ended_in?, self.path.as_ref()?.name()), sequence))
     }

@@ -12,6 +12,7 @@ use vfs_core::{Error, ErrorKind, Result};
 use crate::cache::Caches;
 use crate::catalog::{Catalog, Job, Purpose, Transaction, View};
 use crate::chunk_store::ChunkStore;
+use crate::clock::Clock;
 use crate::content::Buffers;
 use crate::pins::Pins;
 use crate::rows::{Address, Chunk, Hash, Policy};
@@ -27,6 +28,7 @@ pub(crate) struct Store {
     pub catalog: Box<dyn Catalog>,
     pub chunks: Arc<dyn ChunkStore>,
     pub pins: Pins,
+    pub clock: Clock,
     pub suspects: Suspects,
     pub caches: Caches,
     pub buffers: Buffers,
@@ -118,6 +120,7 @@ impl Store {
             catalog,
             chunks,
             pins,
+            clock: Clock::default(),
             suspects,
             caches,
             buffers: Buffers::default(),
@@ -143,6 +146,21 @@ impl Store {
     pub fn read_policy(&self) -> Result<()> {
         let policy = self.catalog.view()?.single::<Policy>()?;
         self.keeps_history.store(policy.keeps_history(), Ordering::Relaxed);
+        Ok(())
+    }
+
+    pub fn is_clock_set_anew(&self) -> bool {
+        self.catalog.view().and_then(|view| self.clock.is_set_anew(&*view)).unwrap_or(false)
+    }
+
+    /// Notes in the catalog what the clock has done, if that is worth a commit.
+    pub fn follow_clock(&self) -> Result<()> {
+        if self.clock.has_news(&*self.catalog.view()?)? {
+            let clock = self.clock.clone();
+            let news =
+                self.edit_blocking(Purpose::Upkeep, move |edit| clock.note(edit.transaction))?;
+            news.inspect(|news| tracing::warn!("{news}"));
+        }
         Ok(())
     }
 

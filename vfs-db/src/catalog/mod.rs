@@ -107,6 +107,9 @@ pub(crate) trait View {
     /// To make that so, the view may move on to a later instant.
     fn settled(&self) -> Result<u64>;
 
+    /// The last stamp given out, whether or not its commit has ended.
+    fn last_stamp(&self) -> Result<Stamp>;
+
     /// The time by the clock that stamps commits.
     fn now(&self) -> Result<SystemTime>;
 }
@@ -123,6 +126,9 @@ pub(crate) trait Transaction: View {
 
     /// A new sequence number, higher than that of every commit whose locks this one waited for.
     fn stamp(&self) -> Result<Stamp>;
+
+    /// Lets later stamps begin at `time`. Otherwise each is later than all before it.
+    fn set_back_stamps(&self, time: SystemTime) -> Result<()>;
 
     /// Sets a row, or with none removes it.
     fn set_raw(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()>;

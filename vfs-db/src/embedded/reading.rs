@@ -121,6 +121,10 @@ impl View for Arc<Reading> {
         Ok(last_stamp(self)?.sequence)
     }
 
+    fn last_stamp(&self) -> Result<Stamp> {
+        last_stamp(self)
+    }
+
     fn now(&self) -> Result<SystemTime> {
         Ok(SystemTime::now())
     }

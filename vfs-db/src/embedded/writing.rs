@@ -173,6 +173,10 @@ impl View for Writing<'_> {
         Ok(self.last()?.sequence)
     }
 
+    fn last_stamp(&self) -> Result<Stamp> {
+        self.last()
+    }
+
     fn now(&self) -> Result<SystemTime> {
         Ok(SystemTime::now())
     }
@@ -187,7 +191,6 @@ impl Transaction for Writing<'_> {
         self.get_raw(table, keys, visit)
     }
 
-    /// Times rise with the sequence even when the clock is set back.
     fn stamp(&self) -> Result<Stamp> {
         let last = self.last()?;
         let stamp = Stamp {
@@ -196,6 +199,11 @@ impl Transaction for Writing<'_> {
         };
         self.last.set(Some(stamp));
         Ok(stamp)
+    }
+
+    fn set_back_stamps(&self, time: SystemTime) -> Result<()> {
+        self.last.set(Some(Stamp { time, ..self.stamp()? }));
+        Ok(())
     }
 
     fn carry(&self, chunk: Bytes) -> Result<Address> {

@@ -1,12 +1,13 @@
 //! Applies the retention rules. Each step first looks whether there is work, so that an idle store
 //! writes nothing, and then does a bounded amount in one transaction.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use vfs_core::{Kind, Result};
 
 use super::snapshots::Pinned;
 use crate::catalog::{Keys, Purpose, View};
+use crate::clock::{Clock, Timeline};
 use crate::rows::*;
 use crate::store::Store;
 use crate::tree::Edit;
@@ -32,15 +33,16 @@ type Events = Vec<(Vec<u8>, Event)>;
 
 fn repeat(
     store: &Store,
-    find: fn(&dyn View) -> Result<Events>,
+    find: fn(&dyn View, &Clock) -> Result<Events>,
     apply: fn(&mut Edit, Events) -> Result<()>,
 ) -> Result<()> {
     // Only a full batch is followed by another, for writers may never stop making more.
-    let mut is_behind = !find(&*store.catalog.view()?)?.is_empty();
+    let mut is_behind = !find(&*store.catalog.view()?, &store.clock)?.is_empty();
     while store.is_open() && is_behind {
+        let clock = store.clock.clone();
         is_behind = store.edit_blocking(Purpose::Upkeep, move |edit| {
             edit.lock_history(false)?;
-            let events = find(edit.view())?;
+            let events = find(edit.view(), &clock)?;
             let is_full = events.len() >= BATCH_EVENTS;
             apply(edit, events).map(|()| is_full)
         })?;
@@ -66,8 +68,8 @@ fn take_commits(
     Ok(events)
 }
 
-fn is_older(time: SystemTime, now: SystemTime, age: Duration) -> bool {
-    now.duration_since(time).unwrap_or_default() >= age
+fn is_older(timeline: &Timeline, stamp: Stamp, age: Duration) -> bool {
+    timeline.believed.duration_since(timeline.time_of(stamp)).unwrap_or_default() >= age
 }
 
 fn ended_row(view: &dyn View, sequence: u64, event: &Event) -> Result<Option<(Vec<u8>, Past)>> {
@@ -75,8 +77,9 @@ fn ended_row(view: &dyn View, sequence: u64, event: &Event) -> Result<Option<(Ve
     Ok(view.get::<Past>(&key)?.map(|past| (key, past)))
 }
 
-fn expired_events(view: &dyn View) -> Result<Events> {
-    let (policy, totals, now) = (view.single::<Policy>()?, view.single::<Totals>()?, view.now()?);
+fn expired_events(view: &dyn View, clock: &Clock) -> Result<Events> {
+    let (policy, totals) = (view.single::<Policy>()?, view.single::<Totals>()?);
+    let timeline = clock.now(view)?;
     let unheld = totals.history_bytes.saturating_sub(totals.held_bytes);
     let mut excess = policy.bytes.map_or(0, |limit| unheld.saturating_sub(limit));
     take_commits(view, view.single::<Horizons>()?.history.sequence, |sequence, event| {
@@ -85,7 +88,9 @@ fn expired_events(view: &dyn View) -> Result<Events> {
                 .saturating_sub(ended_row(view, sequence, event)?.map_or(0, |(_, past)| past.cost));
             return Ok(true);
         }
-        Ok(policy.seconds.is_some_and(|age| is_older(event.time, now, Duration::from_secs(age))))
+        Ok(policy.seconds.is_some_and(|age| {
+            is_older(&timeline, event.stamp(sequence), Duration::from_secs(age))
+        }))
     })
 }
 
@@ -93,7 +98,7 @@ fn advance_horizon(edit: &mut Edit, events: Events) -> Result<()> {
     let (pinned, mut horizons) =
         (Pinned::read(edit.view())?, edit.transaction.claim_single::<Horizons>()?);
     for (key, event) in events {
-        horizons.history = Stamp { sequence: leading_number(&key), time: event.time };
+        horizons.history = event.stamp(leading_number(&key));
         match ended_row(edit.view(), horizons.history.sequence, &event)? {
             Some((key, past)) if pinned.holds(past.row.born, past.died.sequence) => {
                 edit.hold(&key, &past)?
@@ -105,14 +110,14 @@ fn advance_horizon(edit: &mut Edit, events: Events) -> Result<()> {
     edit.transaction.put_single(&horizons)
 }
 
-fn stale_events(view: &dyn View) -> Result<Events> {
-    let (expired, now) = (view.single::<Horizons>()?.history.sequence, view.now()?);
+fn stale_events(view: &dyn View, clock: &Clock) -> Result<Events> {
+    let (expired, timeline) = (view.single::<Horizons>()?.history.sequence, clock.now(view)?);
     take_commits(view, 0, |sequence, event| {
-        Ok(sequence <= expired && is_older(event.time, now, FEED_AGE))
+        Ok(sequence <= expired && is_older(&timeline, event.stamp(sequence), FEED_AGE))
     })
 }
 
-fn uncounted_events(view: &dyn View) -> Result<Events> {
+fn uncounted_events(view: &dyn View, _: &Clock) -> Result<Events> {
     match view.single::<Policy>()?.versions {
         Some(_) => take_commits(view, view.single::<Horizons>()?.counted, |_, _| Ok(true)),
         None => Ok(Events::new()),

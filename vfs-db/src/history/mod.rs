@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use vfs_core::{Error, ErrorKind, Result};
 
 use crate::catalog::View;
+use crate::clock;
 use crate::rows::{Event, Horizons, Policy, leading_number};
 
 /// How much history a store keeps. History goes as soon as any one limit is exceeded, unless a
@@ -96,9 +97,10 @@ impl When {
 
 /// A binary search over the events.
 fn sequence_at(view: &dyn View, time: SystemTime) -> Result<u64> {
+    let timeline = clock::timeline(view)?.asked_about(time, view.now()?);
     let horizon = view.single::<Horizons>()?.history;
-    if time < horizon.time {
-        let earliest = names::moment(horizon.time + Duration::from_secs(1));
+    if time < timeline.time_of(horizon) {
+        let earliest = names::moment(timeline.time_of(horizon) + Duration::from_secs(1));
         return Err(
             Error::from(ErrorKind::NotFound).because(format!("history reaches back to {earliest}"))
         );
@@ -109,7 +111,9 @@ fn sequence_at(view: &dyn View, time: SystemTime) -> Result<u64> {
     while known < highest {
         let middle = known + (highest - known) / 2;
         match view.first::<Event>(&Event::keys_after(middle))? {
-            Some((key, event)) if event.time <= time => known = leading_number(&key),
+            Some((key, event)) if timeline.time_of(event.stamp(leading_number(&key))) <= time => {
+                known = leading_number(&key)
+            }
             _ => highest = middle,
         }
     }

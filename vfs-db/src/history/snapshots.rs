@@ -7,6 +7,7 @@ use vfs_core::{Error, ErrorKind, RESERVED_NAME, Result, VfsPath, fold_name};
 
 use super::names;
 use crate::catalog::{Keys, Purpose, View};
+use crate::clock::Clock;
 use crate::rows::{Held, Policy, Snapshot, Stamp};
 use crate::store::Store;
 use crate::tree::Edit;
@@ -119,26 +120,35 @@ pub(crate) fn recover(edit: &mut Edit) -> Result<()> {
     Ok(())
 }
 
-/// The scheduled snapshots, if another is due, with how many are kept.
-fn due(view: &dyn View) -> Result<Option<(Vec<Snapshot>, usize)>> {
+/// If a snapshot is due, the scheduled ones that it pushes out.
+fn due(view: &dyn View, clock: &Clock) -> Result<Option<Vec<Snapshot>>> {
     let policy = view.single::<Policy>()?;
     let Some(interval) = policy.snapshot_seconds.map(Duration::from_secs) else { return Ok(None) };
-    let (mut scheduled, now) = (all(view)?, view.now()?);
+    let (mut scheduled, timeline, now) = (all(view)?, clock.now(view)?, view.now()?);
     scheduled.retain(|snapshot| snapshot.is_scheduled);
-    let is_due = scheduled
-        .last()
-        .is_none_or(|last| now.duration_since(last.taken.time).is_ok_and(|age| age >= interval));
-    Ok(is_due.then_some((scheduled, policy.snapshots_kept.max(1) as usize)))
+    let taken = |snapshot: &Snapshot| timeline.time_of(snapshot.taken);
+    // One that still lies in the future was taken by another clock, and must not hold up the rest.
+    let distance = |time| now.duration_since(time).unwrap_or_else(|ahead| ahead.duration());
+    if scheduled.last().is_some_and(|last| distance(taken(last)) < interval) {
+        return Ok(None);
+    }
+    // Those taken since a jump that is not believed yet push out only each other.
+    let is_rival =
+        |snapshot: &Snapshot| timeline.believes(now) || !timeline.believes(taken(snapshot));
+    let kept = policy.snapshots_kept.max(1) as usize;
+    let (rivals, earlier): (Vec<_>, Vec<_>) = scheduled.into_iter().rev().partition(is_rival);
+    Ok(Some(rivals.into_iter().skip(kept - 1).chain(earlier.into_iter().skip(kept)).collect()))
 }
 
 pub(crate) fn follow_schedule(store: &Store) -> Result<()> {
-    if due(&*store.catalog.view()?)?.is_none() {
+    let clock = store.clock.clone();
+    if due(&*store.catalog.view()?, &clock)?.is_none() {
         return Ok(());
     }
-    store.edit_blocking(Purpose::Upkeep, |edit| {
+    store.edit_blocking(Purpose::Upkeep, move |edit| {
         edit.transaction.lock(&[VfsPath::root()], false)?;
-        let Some((scheduled, kept)) = due(edit.view())? else { return Ok(()) };
+        let Some(pushed_out) = due(edit.view(), &clock)? else { return Ok(()) };
         create(edit, None, true)?;
-        scheduled.iter().rev().skip(kept - 1).try_for_each(|old| delete(edit, &old.name))
+        pushed_out.iter().try_for_each(|old| delete(edit, &old.name))
     })
 }

@@ -10,7 +10,7 @@ use vfs_core::{Error, ErrorKind, Result, VfsPath};
 use super::database::Database;
 use super::session::{LIMIT_IDLING, Session, Statement, WAIT_BRIEFLY};
 use super::turns::{self, LOCK, locks_for};
-use super::view::{GET, NOW, SETTLED, scan, stored_key, visit_rows};
+use super::view::{GET, LAST_STAMP, NOW, SETTLED, scan, stamp_in, stored_key, visit_rows};
 use crate::catalog::{Keys, Table, Transaction, View, Visit};
 use crate::rows::Stamp;
 
@@ -30,6 +30,8 @@ const WRITE: &str = "
 const STAMP: &str = "
     SELECT number, micros, ARRAY(SELECT key FROM unnest($1::bigint[]) AS key WHERE pg_try_advisory_xact_lock_shared(key))
     FROM ourdav.stamp()";
+/// Stamps are drawn under lock 0.
+const SET_BACK: &str = "SELECT setval('ourdav.clock', $1) FROM pg_advisory_xact_lock(0)";
 const ACCOUNT: &str = "
     UPDATE ourdav.packs SET live = live + ($2::bigint[])[array_position($1::bigint[], id)]
     WHERE id = ANY($1) AND NOT is_doomed RETURNING id";
@@ -131,6 +133,10 @@ impl View for Writing<'_> {
         Ok(self.ask(SETTLED)?[0].get::<_, i64>(0) as u64)
     }
 
+    fn last_stamp(&self) -> Result<Stamp> {
+        Ok(stamp_in(&self.ask(LAST_STAMP)?[0]))
+    }
+
     fn now(&self) -> Result<SystemTime> {
         Ok(self.ask(NOW)?[0].get(0))
     }
@@ -161,8 +167,12 @@ impl Transaction for Writing<'_> {
     fn stamp(&self) -> Result<Stamp> {
         let row = self.ask((STAMP, &[&turns::witnesses(self.database)]))?.remove(0);
         turns::check_none_lost(self.database, &row.get::<_, Vec<i64>>(2))?;
-        let [sequence, micros] = [0, 1].map(|column| row.get::<_, i64>(column) as u64);
-        Ok(Stamp { sequence, time: SystemTime::UNIX_EPOCH + Duration::from_micros(micros) })
+        Ok(stamp_in(&row))
+    }
+
+    fn set_back_stamps(&self, time: SystemTime) -> Result<()> {
+        let micros = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros();
+        self.ask((SET_BACK, &[&(micros as i64).max(1)])).map(drop)
     }
 
     fn set_raw(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {

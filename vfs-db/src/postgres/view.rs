@@ -1,6 +1,6 @@
 //! Reading the catalog's rows.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use tokio_postgres::Row;
 use vfs_core::Result;
@@ -8,10 +8,13 @@ use vfs_core::Result;
 use super::database::Database;
 use super::session::{Session, Statement};
 use crate::catalog::{Keys, Table, View, Visit};
+use crate::rows::Stamp;
 
 pub(super) const GET: &str = "SELECT key, value FROM ourdav.rows WHERE key = ANY($1)";
 pub(super) const SETTLED: Statement = ("SELECT ourdav.settled()", &[]);
 pub(super) const NOW: Statement = ("SELECT clock_timestamp()", &[]);
+pub(super) const LAST_STAMP: Statement =
+    ("SELECT commits.last_value, clock.last_value FROM ourdav.commits, ourdav.clock", &[]);
 const SCAN: [&str; 2] = [
     "SELECT key, value FROM ourdav.rows WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3",
     "SELECT key, value FROM ourdav.rows WHERE key >= $1 AND key < $2 ORDER BY key DESC LIMIT $3",
@@ -19,6 +22,12 @@ const SCAN: [&str; 2] = [
 
 pub(super) fn stored_key(table: Table, key: &[u8]) -> Vec<u8> {
     [&[table as u8], key].concat()
+}
+
+/// From a row that begins with a commit's number and its time in microseconds.
+pub(super) fn stamp_in(row: &Row) -> Stamp {
+    let [sequence, micros] = [0, 1].map(|column| row.get::<_, i64>(column) as u64);
+    Stamp { sequence, time: SystemTime::UNIX_EPOCH + Duration::from_micros(micros) }
 }
 
 pub(super) fn visit_rows(rows: &[Row], visit: Visit) -> Result<()> {
@@ -67,6 +76,10 @@ impl View for Snapshot<'_> {
         let skipped = usize::from(!self.session.is_in_transaction());
         let rows = self.database.wait(self.session.pipeline(&statements[skipped..]))?;
         Ok(rows[0].get::<_, i64>(0) as u64)
+    }
+
+    fn last_stamp(&self) -> Result<Stamp> {
+        Ok(stamp_in(&self.read(LAST_STAMP)?[0]))
     }
 
     fn now(&self) -> Result<SystemTime> {

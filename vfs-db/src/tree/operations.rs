@@ -4,6 +4,7 @@ use vfs_core::backend::{check_changeable, locate_transfer};
 use vfs_core::{ErrorKind, Existing, Extent, Kind, Links, Outcome, Result, Update, VfsPath};
 
 use super::{Edit, Moment, Slot, Tree};
+use crate::clock::Timeline;
 use crate::history;
 use crate::rows::*;
 
@@ -21,6 +22,7 @@ pub(crate) fn initialize(edit: &mut Edit) -> Result<()> {
         counted: stamp.sequence,
     })?;
     transaction.put_single(&Policy::from(history::Retention::default()))?;
+    transaction.put_single(&Timeline::new(stamp.time))?;
     let root = Row { id: ROOT, ..edit.new_row(Kind::Directory)? };
     edit.new_folder(&root, Tally::default());
     edit.insert(0, root)

@@ -63,6 +63,7 @@ fn run(store: &Store, interval: Duration) {
 fn round(store: &Store, snapshots_seen: &mut Option<Vec<u64>>) -> Result<()> {
     store.buffers.free_spare();
     store.read_policy()?;
+    store.follow_clock()?;
     follow_schedule(store)?;
     let snapshots =
         Some(snapshots::all(&*store.catalog.view()?)?.iter().map(|s| s.taken.sequence).collect());

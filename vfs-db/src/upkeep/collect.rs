@@ -17,6 +17,7 @@ const BATCH_ROWS: usize = 1000;
 const BATCH_CHILDREN: usize = 8000;
 
 pub(crate) fn collect(store: &Store, effort: Effort) -> Result<()> {
+    store.follow_clock()?;
     store.as_collector(|| collect_alone(store, effort))
 }
 

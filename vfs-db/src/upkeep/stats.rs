@@ -3,10 +3,10 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 use vfs_core::Result;
 
-use crate::Retention;
 use crate::history::snapshots;
 use crate::rows::{Folder, Horizons, Policy, ROOT, Totals};
 use crate::store::Store;
+use crate::{Retention, clock};
 
 /// What a store holds. Reading it takes the same time for any size of store.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,7 +52,7 @@ pub(crate) fn stats(store: &Store) -> Result<Stats> {
         history_bytes: totals.history_bytes,
         snapshot_bytes: totals.held_bytes,
         history_entries: totals.past_rows,
-        history_since: view.single::<Horizons>()?.history.time,
+        history_since: clock::timeline(&*view)?.time_of(view.single::<Horizons>()?.history),
         snapshots: snapshots::all(&*view)?.len() as u64,
         chunks: totals.chunks,
         stored_bytes: totals.chunk_bytes,

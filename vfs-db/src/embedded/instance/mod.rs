@@ -127,8 +127,7 @@ impl Instance {
 
     /// Reading goes on, but a commit could never reach the file.
     pub fn check_sound(&self) -> Result<()> {
-        let cause =
-            "the catalog's structure is damaged; copy the files out before stopping the server";
+        let cause = "the catalog's structure is damaged; copy the files out, or stop the server and run `ourdav check --repair`";
         match self.is_damaged.load(SeqCst) {
             true => Err(Error::from(ErrorKind::Corrupt).because(cause)),
             false => Ok(()),
