@@ -39,7 +39,10 @@ fn overwrite(server: &Server, path: &str, check: &str) {
     for source in ["/source", "/other/source"] {
         assert!(dav.put(source, "new").send().status < 300);
     }
+    let staged = |range| dav.put(path, "s").with("Upload-Id", "a").with("Content-Range", range);
+    assert!(staged("bytes 0-0/2").send().status < 300);
     for request in [
+        staged("bytes 1-1/2"),
         dav.put(path, "new"),
         dav.put(path, vec![1; 1 << 20]),
         dav.put(path, "n").with("Content-Range", "bytes 1-1/*"),

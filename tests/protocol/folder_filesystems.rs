@@ -39,6 +39,13 @@ fn a_sparse_file_stays_sparse() {
     content[0] = b'z';
     dav.put("/d/image", &content).expect(204);
     check("root/d/image", &content);
+    content[1] = b'z';
+    for (index, piece) in content.chunks(8 << 20).enumerate() {
+        let range = format!("bytes {}-{}/{}", index << 23, ((index + 1) << 23) - 1, content.len());
+        let put = dav.put("/d/image", piece).with("Upload-Id", "a").with("Content-Range", range);
+        assert!(put.send().status < 300);
+    }
+    check("root/d/image", &content);
 }
 
 #[test]

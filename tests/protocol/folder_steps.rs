@@ -87,6 +87,37 @@ fn put_and_proppatch() {
 
 #[test]
 #[ignore = "needs strace, and root to mount"]
+fn a_staged_upload() {
+    let (server, _mounted) = prepared("mkdir .ourdav d; touch d/f", &[]);
+    let piece = |offset: u8| {
+        let put = server.ann().put("/d/f", "x").with("Upload-Id", "a");
+        put.with("Content-Range", format!("bytes {offset}-{offset}/3"))
+    };
+    let first = [
+        "fsync d/TMP",
+        "mkdir .ourdav/uploads",
+        "fsync .ourdav",
+        "fsync .ourdav/uploads/*.note",
+        "rename d/TMP .ourdav/uploads/*",
+        "fsync .ourdav/uploads",
+    ];
+    assert_steps(&server, piece(0), 202, &first);
+    let join = ["ftruncate .ourdav/uploads/*", "fsync .ourdav/uploads/*"];
+    let later = ["fsync .ourdav/uploads/*.note", "unlink d/TMP"];
+    assert_steps(&server, piece(1), 202, &[&join[..], &later].concat());
+    let last = [
+        "rename .ourdav/uploads/* d/TMP",
+        "unlink .ourdav/uploads/*.note",
+        "unlink .ourdav/uploads",
+        "fsync d/TMP",
+        "rename d/TMP d/f",
+        "fsync d",
+    ];
+    assert_steps(&server, piece(2), 204, &[&join[..], &last].concat());
+}
+
+#[test]
+#[ignore = "needs strace, and root to mount"]
 fn an_append_that_fails_is_undone_before_its_note_goes() {
     let script = "mkdir .ourdav; head -c 2M /dev/urandom >f";
     let (server, _mounted) = prepared(script, &["inject=utimensat:error=EIO"]);

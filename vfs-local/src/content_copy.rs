@@ -27,7 +27,7 @@ pub(crate) fn duplicate(root: &Root, from: &File, length: u64, mut to: &File) ->
     let end = if is_shared {
         length
     } else if is_sparse {
-        copy_with_holes(root, from, length, to)?;
+        copy_with_holes(root, from, length, to, 0)?;
         length.min(from.metadata()?.len())
     } else {
         copy(root, from, length, to).and_then(|()| to.stream_position())?
@@ -35,8 +35,15 @@ pub(crate) fn duplicate(root: &Root, from: &File, length: u64, mut to: &File) ->
     if to.metadata()?.len() == end { Ok(()) } else { to.set_len(end) }
 }
 
-/// Skips the holes that the filesystem tells of, and finds any others by their zeros.
-fn copy_with_holes(root: &Root, from: &File, length: u64, to: &File) -> io::Result<()> {
+/// Copies to `start` in `to`, which holds nothing from there on; the caller sets its length. Skips the
+/// holes that the filesystem tells of, and finds any others by their zeros.
+pub(crate) fn copy_with_holes(
+    root: &Root,
+    from: &File,
+    length: u64,
+    to: &File,
+    start: u64,
+) -> io::Result<()> {
     let (mut buffer, mut offset, mut unsynced) = (vec![0; BUFFER_BYTES as usize], 0, 0);
     loop {
         offset = match sys::next_data(from, offset) {
@@ -45,7 +52,7 @@ fn copy_with_holes(root: &Root, from: &File, length: u64, to: &File) -> io::Resu
         };
         let wanted = length.saturating_sub(offset).min(BUFFER_BYTES) as usize;
         let count @ 1.. = from.read_at(&mut buffer[..wanted], offset)? else { return Ok(()) };
-        unsynced += sparse::write_at(to, &buffer[..count], offset)? as u64;
+        unsynced += sparse::write_at(to, &buffer[..count], start + offset)? as u64;
         offset += count as u64;
         if root.syncs && unsynced >= root.pacer.step_bytes() {
             root.pacer.step(|| to.sync_data())?;

@@ -87,6 +87,15 @@ impl Staged {
         content_copy::copy(root, &self.file, self.length, target)
     }
 
+    /// Like [`copy_into`](Self::copy_into) at the `end` of `target`, where holes can stay holes.
+    pub fn copy_behind(&self, root: &Root, target: &File, end: u64) -> io::Result<()> {
+        if !self.is_sparse {
+            return self.copy_into(root, target, end);
+        }
+        content_copy::copy_with_holes(root, &self.file, self.length, target, end)?;
+        target.set_len(end + self.length)
+    }
+
     /// A copy of `old` with these bytes at `offset`. Filesystems that can, share its blocks.
     pub fn laid_over(
         &self,

@@ -89,7 +89,7 @@ impl Spool {
     fn join(&self, root: &Root, at: StageOffset, piece: &Staged) -> io::Result<File> {
         let content = self.files.at(&at.id.to_string()).open(OFlags::RDWR)?;
         content.set_len(at.offset)?;
-        piece.copy_into(root, &content, at.offset)?;
+        piece.copy_behind(root, &content, at.offset)?;
         root.sync(&content).map(|()| content)
     }
 
