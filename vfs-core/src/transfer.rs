@@ -49,6 +49,13 @@ impl<'a> Transfer<'a> {
         Self { progress, ..self }
     }
 
+    /// A free path beside `to`, where what will take its place can be built.
+    #[doc(hidden)]
+    pub fn staging_path(to: &VfsPath) -> Result<VfsPath> {
+        let folder = to.parent().unwrap_or_else(VfsPath::root);
+        folder.join(&format!(".ourdav-partial-{:016x}", fastrand::u64(..)))
+    }
+
     /// Like [`Vfs::copy`]. A tree is built beside the destination, then renamed into place.
     pub async fn copy(
         &self,
@@ -87,9 +94,7 @@ impl<'a> Transfer<'a> {
             }
             return self.write_file(from, &top, to, precondition, update).await;
         }
-        let mut staging = to.clone();
-        staging.pop();
-        staging.push(&format!(".ourdav-partial-{:016x}", fastrand::u64(..)))?;
+        let staging = Self::staging_path(to)?;
         let staged = async {
             self.copy_tree(from, &staging, extent, access).await?;
             self.destination.rename(&staging, to, existing).await
@@ -97,7 +102,7 @@ impl<'a> Transfer<'a> {
         match staged.await {
             Ok(outcome) => Ok(outcome),
             Err(error) => {
-                let _ = self.destination.remove(&staging).await;
+                let _ = self.destination.discard(&staging).await;
                 Err(if error.path() == Some(&staging) { error.at(to) } else { error })
             }
         }
@@ -111,9 +116,19 @@ impl<'a> Transfer<'a> {
         to: &VfsPath,
         existing: Existing,
     ) -> Result<Outcome> {
+        self.rename_by(from, self.carry(from, to, existing, Extent::Tree, Access::OfSource)).await
+    }
+
+    /// Like [`rename`](Self::rename), with the caller's own way to `copy`.
+    #[doc(hidden)]
+    pub async fn rename_by<T>(
+        &self,
+        from: &VfsPath,
+        copy: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
         let before = self.fingerprint(from).await?;
         check_changeable(from)?;
-        let outcome = self.carry(from, to, existing, Extent::Tree, Access::OfSource).await?;
+        let outcome = copy.await?;
         if self.fingerprint(from).await? != before {
             return Err(from.error(ErrorKind::Conflict, "the source was copied but not removed"));
         }

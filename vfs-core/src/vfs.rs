@@ -64,6 +64,12 @@ pub trait Vfs: Send + Sync + 'static {
     /// Removes a file, a link, or a directory with all beneath it. The root cannot be removed.
     async fn remove(&self, path: &VfsPath) -> Result<()>;
 
+    /// Like [`remove`](Self::remove), for an unfinished copy that the caller made itself: it leaves
+    /// no history, so its space comes back. A wrapper forwards this.
+    async fn discard(&self, path: &VfsPath) -> Result<()> {
+        self.remove(path).await
+    }
+
     /// Moves a file, link or tree, with its times and properties.
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome>;
 
@@ -104,6 +110,12 @@ pub trait Vfs: Send + Sync + 'static {
     /// view, on a read-only mount, or without the right. A wrapper forwards this.
     fn is_writable(&self, path: &VfsPath) -> bool {
         path.reserved_at().is_none()
+    }
+
+    /// Where the filesystem that holds `path` is mounted. No link leads from one mount to another.
+    /// A wrapper forwards this.
+    fn mount_point(&self, _path: &VfsPath) -> VfsPath {
+        VfsPath::root()
     }
 
     /// The optional capabilities at `path`. A wrapper forwards this.

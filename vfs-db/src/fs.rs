@@ -198,6 +198,10 @@ impl Vfs for DbFs {
         self.change(Purpose::Removal, path, operations::remove).await
     }
 
+    async fn discard(&self, path: &VfsPath) -> Result<()> {
+        self.change(Purpose::Removal, path, operations::discard).await
+    }
+
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
         let to = to.clone();
         self.change(Purpose::Change, from, move |edit, from| {

@@ -119,6 +119,11 @@ impl Vfs for NestedFs {
         mount.fs.remove(&inner).await.map_err(|error| mount.lift_error(error))
     }
 
+    async fn discard(&self, path: &VfsPath) -> Result<()> {
+        let (mount, inner) = self.table().removable(path).await?;
+        mount.fs.discard(&inner).await.map_err(|error| mount.lift_error(error))
+    }
+
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
         let ((source, inner_from), (target, inner_to)) =
             (self.table().removable(from).await?, self.destination(to).await?);
@@ -211,6 +216,12 @@ impl Vfs for NestedFs {
         let table = self.table();
         // rclone asks for every parent with MKCOL, and must hear that a fixed folder exists.
         table.mount_of(path).map_or_else(|| table.has_mounts_beneath(path), is_writable)
+    }
+
+    fn mount_point(&self, path: &VfsPath) -> VfsPath {
+        let table = self.table();
+        let Some(mount) = table.mount_of(path) else { return VfsPath::root() };
+        path.take(mount.prefix.depth() + mount.fs.mount_point(&mount.inner(path)).depth())
     }
 
     /// A folder with mounts beneath it has no change feed: it would miss what happens in them.

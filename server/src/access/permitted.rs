@@ -220,6 +220,12 @@ impl Vfs for Permitted {
         self.inner.remove(&at.resolved).await
     }
 
+    async fn discard(&self, path: &VfsPath) -> Result<()> {
+        let at = self.admit(path, Links::Keep, Right::Write).await?;
+        self.check_tree(&at.resolved, None).await?;
+        self.inner.discard(&at.resolved).await
+    }
+
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
         let (resolved, _pass) = self.hold(&[(from, Links::Keep), (to, Links::Keep)], true).await?;
         let (from, to) = (&resolved[0], &resolved[1]);
@@ -257,6 +263,10 @@ impl Vfs for Permitted {
 
     fn is_writable(&self, path: &VfsPath) -> bool {
         self.rights.at(path) == Right::Write && self.inner.is_writable(path)
+    }
+
+    fn mount_point(&self, path: &VfsPath) -> VfsPath {
+        self.inner.mount_point(path)
     }
 
     fn capabilities(&self, path: &VfsPath) -> Capabilities {

@@ -229,6 +229,11 @@ impl Vfs for Limited {
         .map(drop)
     }
 
+    async fn discard(&self, path: &VfsPath) -> Result<()> {
+        let discard = async { self.0.inner.discard(path).await.map(|()| Outcome::Replaced) };
+        self.transfer(None, path, discard).await.map(drop)
+    }
+
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
         let (source, target) =
             (self.account(from, Links::Keep).await?, self.account(to, Links::Keep).await?);
@@ -280,6 +285,10 @@ impl Vfs for Limited {
 
     fn is_writable(&self, path: &VfsPath) -> bool {
         self.0.inner.is_writable(path)
+    }
+
+    fn mount_point(&self, path: &VfsPath) -> VfsPath {
+        self.0.inner.mount_point(path)
     }
 
     fn capabilities(&self, path: &VfsPath) -> Capabilities {

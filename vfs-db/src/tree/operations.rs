@@ -62,6 +62,17 @@ pub(crate) fn remove(edit: &mut Edit, path: &VfsPath) -> Result<()> {
     edit.set(&Slot::of(&at), Some((at.existing()?.clone(), Fate::Removed)), None)
 }
 
+/// Removes an entry and erases its past rows under this name, so that nothing keeps its content.
+pub(crate) fn discard(edit: &mut Edit, path: &VfsPath) -> Result<()> {
+    edit.lock_history(false)?;
+    let at = edit.lock_one(path, Links::Keep)?;
+    let (id, key) = (at.existing()?.id, Row::key(at.parent()?.id, at.path.name()));
+    remove(edit, path)?;
+    edit.view().each(Past::keys_of(&key), |key, past: Past| {
+        if past.row.id == id { edit.erase(key, &past) } else { Ok(()) }
+    })
+}
+
 pub(crate) fn rename(
     edit: &mut Edit,
     from: &VfsPath,
