@@ -5,6 +5,7 @@ pub(crate) mod clients;
 mod guard;
 pub(crate) mod headers;
 pub(crate) mod limits;
+mod links;
 pub(crate) mod locks;
 mod media;
 pub(crate) mod members;

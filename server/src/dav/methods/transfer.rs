@@ -1,13 +1,20 @@
 //! COPY and MOVE.
 
+use std::fmt::Write;
+
 use axum::http::StatusCode;
-use vfs_core::{Detail, Existing, Extent, Links, Outcome, Update, VfsExt, VfsPath, Walk};
+use axum::response::Response;
+use vfs_core::{
+    Detail, ErrorKind, Existing, Extent, Links, Outcome, Update, VfsExt, VfsPath, Walk,
+};
 
 use super::delete::{check_nothing_unseen_dies, release_locks, removable};
 use crate::dav::Call;
 use crate::dav::guard::{Effect, Guard};
 use crate::dav::headers::{Depth, depth, wanted_time};
-use crate::problem::{Answer, Problem};
+use crate::dav::links::{self, Omission};
+use crate::markup::{XML_DECLARATION, XML_TYPE, escaped};
+use crate::problem::{Answer, Problem, typed};
 use crate::url;
 
 pub(crate) async fn answer(call: Call) -> Answer {
@@ -27,13 +34,14 @@ pub(crate) async fn answer(call: Call) -> Answer {
     if existing == Existing::Replace && !from.overlaps(to) {
         check_nothing_unseen_dies(&call, to).await?;
     }
-    let outcome = if is_move {
+    let (outcome, omissions) = if is_move {
         guard.check(removable(&call).await?.as_ref()).await?;
-        let outcome = rename(&call, &guard, existing).await?;
+        check_links_survive(&call, from, to, existing).await?;
+        let moved = links::rename(&*call.fs, from, to, existing).await?;
         release_locks(&call, &guard.subjects[0]).await;
-        outcome
+        moved
     } else {
-        copy(&call, &guard, &destination, existing).await?
+        copy(&call, &guard, existing).await?
     };
     // RFC 4918 §7.6: a lock on the destination takes in what arrives. Those beneath it end.
     let replaced = &mut guard.subjects[1];
@@ -44,22 +52,29 @@ pub(crate) async fn answer(call: Call) -> Answer {
         Some(time) => call.fs.update(&destination, Update::modified(time)).await.is_ok(),
         None => false,
     };
-    Ok(super::stored(outcome, has_time))
+    Ok(match omissions.is_empty() {
+        true => super::stored(outcome, has_time),
+        false => multistatus(&call, omissions),
+    })
 }
 
-async fn rename(call: &Call, guard: &Guard<'_, 2>, existing: Existing) -> Answer<Outcome> {
-    let [from, to] = guard.subjects.each_ref().map(|subject| &subject.path);
-    if from.parent() != to.parent()
-        && let Ok(target) = call.fs.resolve(from, Links::Follow).await
-        && target != *from
-        && call.fs.find(&target, Links::Keep).await?.is_some()
-    {
-        // In another folder the link would point elsewhere, and the client is moving a file.
-        let outcome = call.fs.copy(&target, to, existing, Extent::Tree).await?;
-        return Ok(call.fs.remove(from).await.map(|()| outcome)?);
+/// RFC 4918 §9.8.8: names the members that did not arrive.
+fn multistatus(call: &Call, omissions: Vec<Omission>) -> Response {
+    let mut out = format!("{XML_DECLARATION}<D:multistatus xmlns:D=\"DAV:\">");
+    for Omission { link, cause } in omissions {
+        let Problem { status, cause, .. } = match cause.kind() {
+            ErrorKind::LinkLoop => Problem::new(StatusCode::LOOP_DETECTED, cause),
+            _ => cause.into(),
+        };
+        let _ = write!(
+            out,
+            "<D:response><D:href>{}</D:href><D:status>HTTP/1.1 {status}</D:status>\
+             <D:responsedescription>{}</D:responsedescription></D:response>",
+            escaped(&call.href_of(&link, false)),
+            escaped(&cause),
+        );
     }
-    check_links_survive(call, from, to, existing).await?;
-    Ok(call.fs.rename(from, to, existing).await?)
+    typed(StatusCode::MULTI_STATUS, XML_TYPE, out + "</D:multistatus>")
 }
 
 /// Refuses to replace what links in the source point to: their content would be gone from both.
@@ -94,9 +109,8 @@ async fn check_links_survive(
 async fn copy(
     call: &Call,
     guard: &Guard<'_, 2>,
-    to: &VfsPath,
     existing: Existing,
-) -> Answer<Outcome> {
+) -> Answer<(Outcome, Vec<Omission>)> {
     let entry = call.entry(Detail::Basic).await?;
     let extent = match depth(call)? {
         Depth::Infinity => Extent::Tree,
@@ -107,9 +121,13 @@ async fn copy(
     };
     guard.check(Some(&entry)).await?;
     // The resolved source: to a client a link is its target, and so must the copy be.
-    let from = &guard.subjects[0].path;
-    check_links_survive(call, from, &guard.subjects[1].path, existing).await?;
-    Ok(call.fs.copy(from, to, existing, extent).await?)
+    let [from, to] = guard.subjects.each_ref().map(|subject| &subject.path);
+    check_links_survive(call, from, to, existing).await?;
+    // What returns from history to its own place gets its links back as they were.
+    if !entry.is_dir() || extent == Extent::Alone || entry.origin.as_ref() == Some(to) {
+        return Ok((call.fs.copy(from, to, existing, extent).await?, Vec::new()));
+    }
+    Ok(links::copy(&*call.fs, from, to, existing).await?)
 }
 
 /// Any scheme will do: KIO sends `webdav://`, and a proxy may have taken TLS off.

@@ -61,7 +61,11 @@ export async function find(href, depth = "0") {
 export async function transfer(method, from, to, replaced) {
   /** @type {Record<string, string>} */
   const condition = replaced ? { If: `<${to}> ([${replaced.etag}])` } : { Overwrite: "F" };
-  await request(method, from, { headers: { Destination: to, ...condition } });
+  const answer = await request(method, from, { headers: { Destination: to, ...condition } });
+  if (answer.status !== 207) return;
+  const xml = new DOMParser().parseFromString(await answer.text(), "application/xml");
+  const causes = [...xml.getElementsByTagNameNS("DAV:", "responsedescription")].map((node) => node.textContent);
+  throw new Refusal(207, `It arrived without ${causes.length} of its links. ${causes[0]}`);
 }
 
 /**
