@@ -1,0 +1,260 @@
+//! A folder as a streamed zip file. What cannot be put in it is named in a last member.
+
+mod encoder;
+
+use std::collections::{HashSet, VecDeque};
+use std::fmt::Write;
+use std::time::SystemTime;
+
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_DISPOSITION;
+use bytes::Bytes;
+use futures_util::stream;
+use vfs_core::{Detail, Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath};
+
+use self::encoder::Encoder;
+use crate::body::{PIECE_BYTES, streamed};
+use crate::dav::Call;
+use crate::dav::clients::windows_name;
+use crate::dav::members::{Folder, Members};
+use crate::problem::{Answer, typed};
+
+const NOTE_NAME: &str = "LEFT OUT OF THIS ZIP";
+const READ_BYTES: usize = 4 * PIECE_BYTES;
+/// After so many failures of the storage in a row, the rest is not tried.
+const MAX_FAILURES: usize = 100;
+
+/// `names` are paths relative to the folder; with none, it takes everything.
+pub(super) async fn answer(call: Call, names: Vec<String>) -> Answer {
+    let folder = call.fs.resolve(&call.path, Links::Follow).await?;
+    let mut chosen: Vec<VfsPath> = names.iter().map(|name| name.parse()).collect::<Result<_>>()?;
+    chosen.extend(chosen.is_empty().then(VfsPath::root));
+    let all: HashSet<_> = chosen.iter().cloned().collect();
+    chosen.sort();
+    chosen.dedup();
+    chosen.retain(|path| (0..path.depth()).all(|depth| !all.contains(&path.take(depth))));
+    for relative in &chosen {
+        if relative.reserved_at().is_some() {
+            return Err(relative.error(ErrorKind::Forbidden, "'.ourdav' is reserved").into());
+        }
+        call.fs.stat(&folder.concat(relative)?, Links::Follow, Detail::Basic).await?;
+    }
+    let is_nameless = call.path.is_root()
+        || matches!(&call.visitor, super::Visitor::Guest { top, .. } if *top == call.path);
+    let disposition =
+        super::attachment(&format!("{}.zip", if is_nameless { "files" } else { call.path.name() }));
+    let mut archive = Archive {
+        call,
+        folder,
+        chosen: chosen.into(),
+        walk: None,
+        ahead: VecDeque::new(),
+        file: None,
+        encoder: Some(Encoder::new()),
+        omissions: Omissions::default(),
+    };
+    let first = archive.next().await?.unwrap_or_default();
+    let rest = stream::try_unfold(archive, async |mut archive| {
+        Ok(archive.next().await?.map(|piece| (piece, archive)))
+    });
+    let mut response = typed(StatusCode::OK, "application/zip", streamed(first, rest));
+    response.headers_mut().insert(CONTENT_DISPOSITION, disposition);
+    Ok(response)
+}
+
+/// Extracting it cannot leave the target folder: no name holds a separator, a drive or `..`.
+fn member_name(relative: &VfsPath) -> String {
+    relative.segments().map(windows_name).collect::<Vec<_>>().join("/")
+}
+
+/// What was left out, as the text of the note.
+#[derive(Default)]
+struct Omissions {
+    lines: String,
+    unlisted: u64,
+    failures_in_a_row: usize,
+    /// Why the zip ends early, if it does.
+    end: Option<String>,
+}
+
+impl Omissions {
+    fn add(&mut self, relative: &VfsPath, error: &Error) {
+        let kind = error.kind();
+        if self.lines.len() < PIECE_BYTES {
+            let _ = writeln!(self.lines, "{relative}: {kind}");
+        } else {
+            self.unlisted += 1;
+        }
+        if !matches!(kind, ErrorKind::Forbidden | ErrorKind::NotFound) {
+            tracing::warn!(error = ?error.to_string(), "left out of a zip");
+            self.failures_in_a_row += 1;
+        }
+        if kind == ErrorKind::Unavailable || self.failures_in_a_row >= MAX_FAILURES {
+            self.end = Some(kind.to_string());
+        }
+    }
+
+    fn text(&self) -> String {
+        let more = (self.unlisted > 0).then(|| format!("and {} more\n", self.unlisted));
+        let end = self.end.as_ref().map(|cause| {
+            format!("This zip ends early, and all that would have followed is missing: {cause}.\n")
+        });
+        [Some(self.lines.clone()), more, end].into_iter().flatten().collect()
+    }
+}
+
+/// The file that is being sent.
+struct OpenFile {
+    relative: VfsPath,
+    reader: Box<dyn Reader>,
+    sent: u64,
+}
+
+struct Archive {
+    call: Call,
+    folder: VfsPath,
+    chosen: VecDeque<VfsPath>,
+    /// The chosen folder that is being gone through.
+    walk: Option<(VfsPath, Members)>,
+    /// Members to come: the path in the archive, the resolved path, the entry.
+    ahead: VecDeque<(VfsPath, VfsPath, Entry)>,
+    file: Option<OpenFile>,
+    /// None once the archive has ended.
+    encoder: Option<Encoder>,
+    omissions: Omissions,
+}
+
+impl Archive {
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        let Some(mut encoder) = self.encoder.take() else { return Ok(None) };
+        loop {
+            match self.file.take() {
+                Some(file) => self.continue_file(&mut encoder, file).await?,
+                None if self.begin_next(&mut encoder).await? => {}
+                None => return self.end(encoder).await.map(Some),
+            }
+            let piece = encoder.take_output();
+            if !piece.is_empty() {
+                self.encoder = Some(encoder);
+                return Ok(Some(piece));
+            }
+        }
+    }
+
+    /// A file that breaks off is taken out of the archive's directory, so that its first part is
+    /// not extracted as if it were the whole.
+    async fn continue_file(&mut self, encoder: &mut Encoder, mut file: OpenFile) -> Result<()> {
+        match file.reader.read(file.sent, READ_BYTES).await {
+            Ok(piece) => {
+                file.sent += piece.len() as u64;
+                self.file = Some(file).filter(|file| file.sent < file.reader.entry().size);
+                encoder.write(piece).await
+            }
+            Err(error) => {
+                self.omissions.add(&file.relative, &error);
+                encoder.withdraw(member_name(&file.relative)).await
+            }
+        }
+    }
+
+    /// Begins the next member, or notes why not. False if there is none.
+    async fn begin_next(&mut self, encoder: &mut Encoder) -> Result<bool> {
+        if self.omissions.end.is_some() {
+            return Ok(false);
+        }
+        match self.next_member().await {
+            Ok(None) => return Ok(false),
+            Ok(Some(_)) if encoder.is_full() => {
+                self.omissions.end = Some("it has too many members; take fewer at once".into())
+            }
+            Ok(Some((relative, resolved, entry))) => {
+                match self.begin(encoder, &relative, &resolved, entry).await {
+                    Ok(()) => self.omissions.failures_in_a_row = 0,
+                    Err(error) => self.omissions.add(&relative, &error),
+                }
+            }
+            // Nothing has been sent, so the status can still tell.
+            Err(error) if encoder.is_empty() && error.kind() == ErrorKind::Unavailable => {
+                return Err(error);
+            }
+            Err(error) => {
+                let path = error.path().filter(|path| path.starts_with(&self.folder));
+                let relative = path.map_or_else(VfsPath::root, |p| p.skip(self.folder.depth()));
+                self.omissions.add(&relative, &error);
+            }
+        }
+        Ok(true)
+    }
+
+    async fn begin(
+        &mut self,
+        encoder: &mut Encoder,
+        relative: &VfsPath,
+        resolved: &VfsPath,
+        entry: Entry,
+    ) -> Result<()> {
+        if entry.is_dir() {
+            return encoder.begin(member_name(relative), &entry, Bytes::new()).await;
+        }
+        let mut reader = self.call.fs.open(resolved).await?;
+        let size = reader.entry().size;
+        let first = if size > 0 { reader.read(0, READ_BYTES).await? } else { Bytes::new() };
+        let (sent, entry) = (first.len() as u64, reader.entry().clone());
+        encoder.begin(member_name(relative), &entry, first).await?;
+        self.file = (sent < size).then(|| OpenFile { relative: relative.clone(), reader, sent });
+        Ok(())
+    }
+
+    /// The note, if one is needed, and the archive's directory.
+    async fn end(&mut self, mut encoder: Encoder) -> Result<Bytes> {
+        let (note, entry) =
+            (self.omissions.text(), Entry::new("", Kind::File).dated(SystemTime::now()));
+        if !note.is_empty() {
+            let mut name = format!("{NOTE_NAME}.txt");
+            // The folder may hold the note of an earlier zip.
+            while let Err(error) = encoder.begin(name, &entry, note.clone().into()).await {
+                if error.kind() != ErrorKind::AlreadyExists {
+                    return Err(error);
+                }
+                name = format!("{NOTE_NAME} {}.txt", crate::random::password(1));
+            }
+        }
+        encoder.finish().await
+    }
+
+    async fn next_member(&mut self) -> Result<Option<(VfsPath, VfsPath, Entry)>> {
+        while self.ahead.is_empty() {
+            if let Some((top, members)) = &mut self.walk {
+                let place = |within: &Folder, entry: Entry| {
+                    Ok((
+                        top.concat(&within.relative)?.join(&entry.name)?,
+                        within.resolve(&entry)?,
+                        entry,
+                    ))
+                };
+                match members.next_page().await? {
+                    Some((within, page)) => {
+                        self.ahead = page
+                            .into_iter()
+                            .map(|entry| place(&within, entry))
+                            .collect::<Result<_>>()?
+                    }
+                    None => self.walk = None,
+                }
+                continue;
+            }
+            let Some(relative) = self.chosen.pop_front() else { break };
+            let resolved =
+                self.call.fs.resolve(&self.folder.concat(&relative)?, Links::Follow).await?;
+            let entry = self.call.fs.stat(&resolved, Links::Follow, Detail::Basic).await?;
+            if entry.is_dir() {
+                self.walk = Some((
+                    relative.clone(),
+                    Members::of(&self.call, &resolved, Detail::Basic, true).await?,
+                ));
+            }
+            self.ahead.extend((!relative.is_root()).then_some((relative, resolved, entry)));
+        }
+        Ok(self.ahead.pop_front())
+    }
+}
