@@ -40,6 +40,7 @@ mod server;
 mod service;
 mod site;
 mod state;
+mod state_check;
 mod stores;
 mod url;
 mod waking;

@@ -7,6 +7,7 @@ use axum::http::StatusCode;
 use axum::http::header::{AUTHORIZATION, RETRY_AFTER};
 use axum::response::Response;
 use futures_util::future::join_all;
+use tokio::time::timeout;
 
 use crate::auth::{LastLogin, challenge};
 use crate::metrics::MEDIA_TYPE;
@@ -17,22 +18,28 @@ use crate::site::Site;
 const PROBE_TIME: Duration = Duration::from_secs(4);
 
 /// Needs no login, so the causes go to the log only.
-pub(crate) async fn health(site: &Site) -> Response {
-    let results =
-        join_all(site.probes.iter().map(|probe| tokio::time::timeout(PROBE_TIME, probe()))).await;
-    let causes = results.into_iter().filter_map(|result| {
-        result.map_or(Some("no answer in time".into()), |found| found.err().map(|e| e.to_string()))
+pub(crate) async fn health(service: &Service, site: &Site) -> Response {
+    let late = || "no answer in time".to_owned();
+    let (mounts, state) = tokio::join!(
+        join_all(site.probes.iter().map(|probe| timeout(PROBE_TIME, probe()))),
+        timeout(PROBE_TIME, service.state_check.problems()),
+    );
+    let causes = mounts.into_iter().filter_map(|result| {
+        result.map_or_else(|_| Some(late()), |found| found.err().map(|e| e.to_string()))
     });
-    match causes.inspect(|cause| tracing::warn!(cause, "a mount is unhealthy")).count() {
-        0 => typed(StatusCode::OK, "text/plain; charset=utf-8", "ok\n"),
-        failing => {
-            let cause =
-                format!("the storage of {failing} of {} mounts is unavailable", site.probes.len());
-            Problem::new(StatusCode::SERVICE_UNAVAILABLE, cause)
-                .with_header(RETRY_AFTER, 5)
-                .into_response()
-        }
+    let failing = causes.inspect(|cause| tracing::warn!(cause, "a mount is unhealthy")).count();
+    let problems = state.unwrap_or_else(|_| vec![late()]);
+    if let Some(cause) = problems.first() {
+        tracing::warn!(cause, problems = problems.len(), "the state is unhealthy");
     }
+    let cause = match failing {
+        0 if problems.is_empty() => {
+            return typed(StatusCode::OK, "text/plain; charset=utf-8", "ok\n");
+        }
+        0 => "the server's state is damaged or unavailable; see its log".to_owned(),
+        _ => format!("the storage of {failing} of {} mounts is unavailable", site.probes.len()),
+    };
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, cause).with_header(RETRY_AFTER, 5).into_response()
 }
 
 pub(crate) async fn metrics(

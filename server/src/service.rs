@@ -27,6 +27,7 @@ use crate::problem::{Answer, Problem};
 use crate::reply::Reply;
 use crate::site::Site;
 use crate::state::{Documents, InMemory, LocalNotes, StateFolder};
+use crate::state_check::{LOCKS_FOLDER, StateCheck};
 use crate::{operations, url, web};
 
 /// Bounds on the time between two looks for expired uploads.
@@ -40,6 +41,7 @@ pub(crate) struct State {
     pub commons: Option<Commons>,
     /// Held for as long as the server runs.
     pub occupied: Option<File>,
+    pub locks_folder: Option<StateFolder>,
 }
 
 impl State {
@@ -49,21 +51,24 @@ impl State {
             dav: Dav::alone(OwnLocks::default(), LocalNotes::default()),
             commons: None,
             occupied: None,
+            locks_folder: None,
         }
     }
 
     pub fn in_database(commons: Commons) -> Self {
         let (documents, dav) = (Arc::new(commons.clone()), Dav::sharing(commons.clone()));
-        Self { documents, dav, commons: Some(commons), occupied: None }
+        Self { documents, dav, commons: Some(commons), occupied: None, locks_folder: None }
     }
 
     /// Blocks. Only locks and uploads follow `durability`; users and share links are always synced.
     pub fn in_folder(path: &std::path::Path, durability: Durability) -> anyhow::Result<Self> {
         let folder = StateFolder::open(path, Durability::Synced)?;
-        let (occupied, locks) =
-            (Some(folder.occupy()?), OwnLocks::load(folder.subfolder("locks", durability)?)?);
-        let dav = Dav::alone(locks, LocalNotes::load(&folder, "uploads", durability)?);
-        Ok(Self { documents: Arc::new(folder), dav, commons: None, occupied })
+        let occupied = Some(folder.occupy()?);
+        let locks = folder.subfolder(LOCKS_FOLDER, durability)?;
+        let uploads = LocalNotes::load(&folder, "uploads", durability)?;
+        let (dav, locks_folder) =
+            (Dav::alone(OwnLocks::load(locks.clone())?, uploads), Some(locks));
+        Ok(Self { documents: Arc::new(folder), dav, commons: None, occupied, locks_folder })
     }
 }
 
@@ -75,6 +80,7 @@ pub(crate) struct Service {
     pub shares: web::Shares,
     pub links: Gate,
     upkeep: Once,
+    pub state_check: StateCheck,
     _occupied: Option<File>,
 }
 
@@ -121,6 +127,7 @@ impl Service {
             dav: state.dav.into(),
             verifier: Verifier::new(metrics.login_failures.clone()),
             metrics,
+            state_check: StateCheck::new(state.documents.clone(), state.locks_folder),
             shares: web::Shares::new(state.documents),
             links: Gate::default(),
             upkeep: Once::new(),
@@ -227,7 +234,7 @@ impl Service {
         let own_page =
             visit.path.as_str().strip_prefix('/').and_then(|rest| rest.strip_prefix(RESERVED_NAME));
         match own_page.unwrap_or_default() {
-            "/health" => return Ok(Box::pin(operations::health(&visit.site)).await.into()),
+            "/health" => return Ok(Box::pin(operations::health(self, &visit.site)).await.into()),
             "/metrics" => {
                 return Box::pin(operations::metrics(self, visit, user)).await.map(Reply::Any);
             }

@@ -123,6 +123,15 @@ pub(super) enum Command {
         /// A file or folder inside the store; what is live there stays
         path: VfsPath,
     },
+    /// Confirm that a folder or store now lies on another disk
+    ConfirmMove {
+        /// The folder or db:DIR, with its new disk mounted
+        #[arg(value_hint = ValueHint::DirPath)]
+        store: String,
+        /// Also change the records in this folder, as the refusal names it; may be repeated
+        #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+        records: Vec<PathBuf>,
+    },
     /// Manage stored users; a running server follows at once
     #[command(subcommand)]
     User(User),

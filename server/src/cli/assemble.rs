@@ -15,21 +15,50 @@ use crate::config::{Config, Mount};
 use crate::gate::Gate;
 use crate::site::{Probe, Site};
 use crate::state::Documents;
-use crate::stores::{Served, Store};
+use crate::stores::{DiskRecords, Served, Store};
 
 pub(super) type Stores = HashMap<Store, Arc<Served>>;
 
-/// Opens the stores that are not `already` open.
-pub(super) async fn open_stores(config: &Config, already: &Stores) -> anyhow::Result<Stores> {
+/// Opens the stores that are not `already` open, or whose path leads to another folder by now.
+pub(super) async fn open_stores(
+    config: &Config,
+    already: &Stores,
+    disks: &DiskRecords,
+) -> anyhow::Result<Stores> {
+    let open = async |store: &Store, may_create| {
+        store.folder().map_or(Ok(()), |folder| disks.check(folder))?;
+        store.serve(config.durability, may_create).await.map(Arc::new)
+    };
     let mut stores = Stores::new();
     for Mount { store, .. } in &config.mounts {
         let served = match stores.get(store).or(already.get(store)) {
-            Some(served) => served.clone(),
-            None => store.serve(config.durability).await?.into(),
+            None => open(store, true).await?,
+            Some(served) if served.is_in_place().await => served.clone(),
+            // It stays unavailable, and must not keep a reload from revoking a user.
+            Some(lost) => open(store, false).await.unwrap_or_else(|error| {
+                tracing::error!("{error:#}");
+                lost.clone()
+            }),
         };
         stores.insert(store.clone(), served);
     }
     Ok(stores)
+}
+
+/// Notes on which disks the stores and a chosen state folder lie.
+pub(super) async fn remember_disks(
+    config: &Config,
+    stores: &Stores,
+    disks: &DiskRecords,
+) -> anyhow::Result<()> {
+    for (store, served) in stores {
+        if let Some(folder) = store.folder()
+            && served.is_in_place().await
+        {
+            served.remember(folder, disks).await?;
+        }
+    }
+    config.state.iter().try_for_each(|folder| disks.remember(folder).map(drop))
 }
 
 /// What a site's quotas queue at. It outlives reloads.
@@ -58,13 +87,11 @@ pub(super) fn site(
     let mut only = None;
     for mount in &config.mounts {
         let served = &stores[&mount.store];
-        probes.push(match served.db.clone() {
-            None => crate::server::probe(served.fs.clone()),
-            Some(db) => Box::new(move || {
-                let db = db.clone();
-                Box::pin(async move { db.check_health().await })
-            }),
-        });
+        let probed = served.clone();
+        probes.push(Box::new(move || {
+            let probed = probed.clone();
+            Box::pin(async move { probed.check_health().await })
+        }));
         let limited = |bytes| {
             Arc::new(Limited::new(served.fs.clone(), Limits::Whole(bytes), turns.mounts.clone()))
                 as Arc<dyn Vfs>

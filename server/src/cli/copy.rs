@@ -12,7 +12,7 @@ use vfs_core::{
 
 use super::manage::progress_bar;
 use super::{Ending, Usage, report};
-use crate::stores::Store;
+use crate::stores::{DiskRecords, Store, real_path};
 
 /// Files under way at once, so that their commits share syncs.
 const PARALLEL_FILES: usize = 16;
@@ -44,11 +44,14 @@ pub(super) async fn run(
 ) -> anyhow::Result<Ending> {
     check_apart(&from, &to).map_err(Usage)?;
     let source = from.reach(false).await?.into_fs();
+    let disks = DiskRecords::of_user();
     if let Store::Folder(folder) = &to {
+        disks.check(folder)?;
         std::fs::create_dir_all(folder)?;
         std::fs::File::open(folder.join(".."))?.sync_all()?;
     }
     let (destination, root) = (to.reach(true).await?.into_fs(), VfsPath::root());
+    to.folder().map(|folder| disks.remember(folder)).transpose()?;
     let bar = progress_bar(source.usage(&root).await.ok())?;
     let progress = |bytes| bar.inc(bytes);
     let transfer = Transfer::new(&*source, &*destination).with_progress(&progress);
@@ -76,12 +79,7 @@ pub(super) async fn run(
 
 fn check_apart(from: &Store, to: &Store) -> anyhow::Result<()> {
     // The destination may not exist yet.
-    let real = |store: &Store| {
-        let path = std::path::absolute(store.folder()?).ok()?;
-        path.ancestors().find_map(|existing| {
-            Some(existing.canonicalize().ok()?.join(path.strip_prefix(existing).ok()?))
-        })
-    };
+    let real = |store: &Store| Some(real_path(store.folder()?).ok()?.0);
     let overlap = real(from)
         .zip(real(to))
         .is_some_and(|(from, to)| from.starts_with(&to) || to.starts_with(&from));

@@ -1,15 +1,16 @@
 //! The commands that work on a store.
 
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
+use anyhow::anyhow;
 use indicatif::{ProgressBar, ProgressStyle};
 use vfs_core::ErrorKind;
 use vfs_db::{DbFs, When};
 
 use super::args::{self, Output, Snapshot, Target};
-use super::state_home::StateHome;
-use super::{Ending, Usage, copy, report, times, tree};
-use crate::stores::{Command, Report, Store};
+use super::{Ending, Usage, copy, report, state_care, times, tree};
+use crate::stores::{Command, DiskRecords, Report, Store};
 
 pub(super) fn parse_store(text: &str, output: &Output) -> anyhow::Result<Store> {
     Ok(text.parse::<Store>().map_err(Usage)?.with_blobs(output.blobs.as_deref()))
@@ -48,6 +49,13 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
             )
             .await;
         }
+        Typed::ConfirmMove { store, records } => {
+            let store = store.parse::<Store>().map_err(Usage)?;
+            let folder = store.folder().ok_or_else(|| Usage(anyhow!("give a folder or db:DIR")))?;
+            let location = DiskRecords::of_user().and_in(records).confirm(folder)?;
+            println!("{store} is now expected to be {location}. Start or reload the server.");
+            return Ok(Ending::Done);
+        }
         Typed::Check { target, repair } => (target, Command::Check { repair }),
         Typed::Gc(target) => (target, Command::Collect),
         Typed::Stats(target) => (target, Command::Stats),
@@ -79,7 +87,33 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
     };
     let Target { store, output } = target;
     let store = parse_store(&store, &output)?;
-    report::print(&execute(&store, command).await?, &store, output.json)
+    let report = match command {
+        Command::Backup(folder) => return back_up(&store, folder, output.json).await,
+        Command::Check { repair } => {
+            let mut report = execute(&store, command).await?;
+            if let Report::Checked(found) = &mut report {
+                state_care::check(&store, repair, found).await?;
+            }
+            report
+        }
+        _ => execute(&store, command).await?,
+    };
+    report::print(&report, &[], &store, output.json)
+}
+
+async fn back_up(store: &Store, folder: PathBuf, as_json: bool) -> anyhow::Result<Ending> {
+    let disks = DiskRecords::of_user();
+    // Backup disks may take turns at one mount point, so any that holds a store will do.
+    let is_usual_disk = match disks.check(&folder) {
+        Err(error) if !folder.join("FORMAT").exists() => return Err(error),
+        checked => checked.is_ok(),
+    };
+    let report = execute(store, Command::Backup(folder.clone())).await?;
+    if is_usual_disk {
+        disks.remember(&folder)?;
+    }
+    let problems = state_care::back_up(store, &Store::Embedded(folder)).await?;
+    report::print(&report, &problems, store, as_json)
 }
 
 async fn execute(store: &Store, command: Command) -> anyhow::Result<Report> {
@@ -99,26 +133,6 @@ async fn execute(store: &Store, command: Command) -> anyhow::Result<Report> {
         (Command::Backup(_), Ok(Report::Stats(stats))) => Some(stats.stored_bytes),
         _ => None,
     };
-    let backup = if let Command::Backup(folder) = &command { Some(folder.clone()) } else { None };
     let bar = progress_bar(bytes)?;
-    let report = reached.run(command, move |amount| bar.inc(amount)).await?;
-    let copy = backup.and_then(|folder| StateHome::inside(&Store::Embedded(folder)));
-    if let Some((from, to)) = StateHome::inside(store).zip(copy) {
-        copy_state(from, to).await?;
-    }
-    Ok(report)
-}
-
-/// Users, share links and the certificate, so that the backup can be served in the store's place.
-async fn copy_state(from: StateHome, to: StateHome) -> anyhow::Result<()> {
-    if from.folder().is_some_and(|folder| !folder.is_dir()) {
-        return Ok(());
-    }
-    let (from, to) = (from.documents().await?, to.documents().await?);
-    for name in from.names().await? {
-        if let Some(content) = from.read(&name).await? {
-            to.update(&name, &mut |_| Ok(content.clone())).await?;
-        }
-    }
-    Ok(())
+    reached.run(command, move |amount| bar.inc(amount)).await
 }

@@ -10,6 +10,7 @@ mod manage;
 mod report;
 mod runtime;
 mod serve;
+mod state_care;
 mod state_home;
 mod times;
 mod tree;

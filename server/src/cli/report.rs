@@ -12,7 +12,13 @@ use crate::stores::{Report, Store};
 /// The same result as lines and as JSON.
 type Printed = (Vec<String>, Value);
 
-pub(super) fn print(report: &Report, store: &Store, as_json: bool) -> anyhow::Result<Ending> {
+/// `state_problems` are the state documents that a backup could not take.
+pub(super) fn print(
+    report: &Report,
+    state_problems: &[String],
+    store: &Store,
+    as_json: bool,
+) -> anyhow::Result<Ending> {
     let (lines, value) = match report {
         Report::Stats(found) => stats(found),
         Report::Checked(found) => check(found),
@@ -51,7 +57,10 @@ pub(super) fn print(report: &Report, store: &Store, as_json: bool) -> anyhow::Re
                     done.damaged_chunks
                 )
             }));
-            (lines, json!(done))
+            lines.extend(state_problems.iter().map(|problem| format!("problem: {problem}")));
+            let mut value = json!(done);
+            value["state_problems"] = json!(state_problems);
+            (lines, value)
         }
     };
     write(&lines, &value, as_json)?;
@@ -61,7 +70,7 @@ pub(super) fn print(report: &Report, store: &Store, as_json: bool) -> anyhow::Re
         Report::Restored(done) => done.steps.iter().any(|(_, step)| *step == RestoreStep::Skip),
         _ => false,
     };
-    Ok(if is_flawed { Ending::Flawed } else { Ending::Done })
+    Ok(if is_flawed || !state_problems.is_empty() { Ending::Flawed } else { Ending::Done })
 }
 
 /// Control characters are escaped, so that a file's name cannot drive the terminal.

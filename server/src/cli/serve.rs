@@ -15,12 +15,15 @@ use crate::random;
 use crate::service::Service;
 use crate::site::Site;
 use crate::state::Documents;
+use crate::stores::DiskRecords;
 
 struct Running {
     store: Option<String>,
     flags: Flags,
     /// As the server was started; some of it cannot change.
     first: Config,
+    home: StateHome,
+    disks: DiskRecords,
     stores: Stores,
     documents: Arc<dyn Documents>,
     turns: QuotaTurns,
@@ -45,9 +48,11 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
         rustix::process::Rlimit { current: descriptors.maximum, ..descriptors },
     );
 
-    let stores = assemble::open_stores(&config, &Stores::new()).await?;
+    let disks = StateHome::check_disk(&config)?;
+    let stores = assemble::open_stores(&config, &Stores::new(), &disks).await?;
     let home = StateHome::of(&config)?;
     let state = home.occupy(config.durability, &stores)?;
+    assemble::remember_disks(&config, &stores, &disks).await?;
     let turns = QuotaTurns::new(state.commons.as_ref());
     let documents = state.documents.clone();
     let site = assemble::site(&config, &stores, documents.clone(), &turns).map_err(Usage)?;
@@ -64,12 +69,25 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     announce::announce(&config, &addresses, &home, certified.as_ref(), password);
 
     let (service, tls) = (Arc::new(Service::new(site, state)), certified.map(Tls::new));
+    for problem in service.state_check.problems().await {
+        tracing::error!("{problem}");
+    }
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
     let serving = tokio::spawn(net::serve(listeners, service.clone(), tls.clone(), async {
         stopped.await.unwrap_or_default()
     }));
-    let mut running =
-        Running { store, flags, first: config, stores, documents, turns, service, tls };
+    let mut running = Running {
+        store,
+        flags,
+        first: config,
+        home,
+        disks,
+        stores,
+        documents,
+        turns,
+        service,
+        tls,
+    };
     loop {
         tokio::select! {
             _ = hangup.recv() => match running.reload().await {
@@ -88,7 +106,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
 impl Running {
     async fn reload(&mut self) -> anyhow::Result<()> {
         let mut config = Config::load(self.store.as_deref(), &self.flags)?;
-        let (first, home) = (&self.first, StateHome::of(&self.first)?);
+        let (first, home) = (&self.first, &self.home);
         ensure!(
             config.tls.is_some() == first.tls.is_some(),
             "turning TLS on or off needs a restart"
@@ -107,15 +125,21 @@ impl Running {
                 "listen, state, no_sync, log_format and connections change only with a restart"
             );
         }
-        if StateHome::of(&config)? != home {
+        if StateHome::of(&config).is_ok_and(|new| new != *home) {
             tracing::warn!(
                 "after a restart, stored users will be looked for elsewhere; set state = \"{home}\""
             );
         }
         config.durability = first.durability;
-        let stores = assemble::open_stores(&config, &self.stores).await?;
+        config.state.clone_from(&first.state);
+        if home.folder().is_some() {
+            // A store must not be opened anew while the users and locks are those of the old one.
+            self.documents.names().await?;
+        }
+        let stores = assemble::open_stores(&config, &self.stores, &self.disks).await?;
+        assemble::remember_disks(&config, &stores, &self.disks).await?;
         let site = assemble::site(&config, &stores, self.documents.clone(), &self.turns)?;
-        let certified = certify(&config, &self.documents, &home).await?;
+        let certified = certify(&config, &self.documents, home).await?;
         assemble::store_retention(&config, &stores).await?;
 
         self.service.replace_site(site);

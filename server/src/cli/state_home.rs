@@ -8,8 +8,8 @@ use vfs_db::{Commons, PostgresStore};
 use super::assemble::Stores;
 use crate::config::Config;
 use crate::service::State;
-use crate::state::{Documents, StateFolder};
-use crate::stores::Store;
+use crate::state::{self, Documents, StateFolder};
+use crate::stores::{DiskRecords, Store};
 
 /// Where a server's state lies.
 #[derive(PartialEq, Eq)]
@@ -30,23 +30,38 @@ impl StateHome {
     /// In the first PostgreSQL store, or else the first embedded one; otherwise in the user's state
     /// directory, under a key made of the first folder served.
     pub fn of(config: &Config) -> anyhow::Result<Self> {
-        let homes = config.mounts.iter().filter_map(|mount| Self::inside(&mount.store));
-        let inside = homes.min_by_key(|home| home.folder().is_some());
-        if let Some(home) = config.state.clone().map(Self::Folder).or(inside) {
+        if let Some(home) = Self::configured(config) {
             return Ok(home);
         }
         let served = config.mounts[0].store.folder().unwrap_or(Path::new("/"));
         let served =
             served.canonicalize().with_context(|| format!("cannot open {}", served.display()))?;
-        let base =
-            std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|base| base.is_absolute());
-        let base = base
-            .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
-            .context("there is no home directory; give --state")?;
-        Ok(Self::Folder(
-            base.join("ourdav")
-                .join(&blake3::hash(served.as_os_str().as_encoded_bytes()).to_hex()[..16]),
-        ))
+        let base = state::user_folder().context("there is no home directory; give --state")?;
+        Ok(Self::Folder(base.join(state::name_for(&served))))
+    }
+
+    /// The one that was chosen, or that lies in a store.
+    fn configured(config: &Config) -> Option<Self> {
+        let homes = config.mounts.iter().filter_map(|mount| Self::inside(&mount.store));
+        let inside = homes.min_by_key(|home| home.folder().is_some());
+        config.state.clone().map(Self::Folder).or(inside)
+    }
+
+    /// The records of a server's disks. Fails if the one that holds its state is absent. Blocks.
+    pub fn check_disk(config: &Config) -> anyhow::Result<DiskRecords> {
+        let home = Self::configured(config);
+        let folder = home.as_ref().and_then(Self::folder);
+        let disks = DiskRecords::of_user().and_in_state(folder);
+        let store = folder.and_then(Path::parent);
+        if let Some(holder) = config.state.as_deref().or(store) {
+            disks.check(holder)?;
+        }
+        Ok(disks)
+    }
+
+    /// Whether it lies in one of the stores of `config`.
+    pub fn is_in(&self, config: &Config) -> bool {
+        config.mounts.iter().any(|mount| Self::inside(&mount.store).as_ref() == Some(self))
     }
 
     pub fn folder(&self) -> Option<&Path> {

@@ -1,4 +1,5 @@
 use std::io::{IsTerminal, Write};
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
@@ -27,7 +28,16 @@ impl Users {
             &Flags { place: whose.place.clone(), ..Flags::default() },
         )
         .map_err(Usage)?;
+        StateHome::check_disk(&config)?;
         let home = StateHome::of(&config)?;
+        if let Some(store) = home.folder().and_then(Path::parent).filter(|_| home.is_in(&config)) {
+            let parent = std::path::absolute(store)?.parent().map(Path::to_owned);
+            ensure!(
+                parent.is_none_or(|parent| parent.is_dir()),
+                "the folder that would hold db:{} does not exist; is its disk mounted?",
+                store.display()
+            );
+        }
         let documents = home.documents().await?;
         Ok(Self { config, home, stored: StoredUsers::document(documents.clone()), documents })
     }

@@ -2,18 +2,21 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use tokio::task::spawn_blocking;
 use vfs_core::{Durability, async_trait};
 
-use super::{Change, Documents};
+use super::{Change, Documents, OpenPath};
 
 /// A private folder of small files, each replaced whole. Its own methods block.
 #[derive(Clone)]
 pub(crate) struct StateFolder {
     path: PathBuf,
     durability: Durability,
+    /// The folder that was opened, if one was.
+    opened: Option<Arc<OpenPath>>,
 }
 
 /// Differs whenever a file does; 0 if there is none. The kernel answers this from memory for a
@@ -31,8 +34,14 @@ pub(crate) fn revision_of(file: &Path) -> io::Result<u128> {
 }
 
 impl StateFolder {
+    /// For reading a folder that need not exist.
+    pub fn at(path: &Path) -> io::Result<Self> {
+        Ok(Self { path: std::path::absolute(path)?, durability: Durability::Synced, opened: None })
+    }
+
+    /// Makes the folder if need be.
     pub fn open(path: &Path, durability: Durability) -> anyhow::Result<Self> {
-        let folder = Self { path: std::path::absolute(path)?, durability };
+        let folder = Self { durability, ..Self::at(path)? };
         let missing = folder.path.ancestors().take_while(|path| !path.exists()).count();
         let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
         made.with_context(|| {
@@ -44,7 +53,26 @@ impl StateFolder {
             .skip(1)
             .take(missing)
             .try_for_each(|parent| folder.sync(&File::open(parent)?))?;
-        Ok(folder)
+        let opened = File::open(path).and_then(|open| OpenPath::new(path, open));
+        let opened = opened.with_context(|| format!("cannot open {}", path.display()))?;
+        Ok(Self { opened: Some(opened.into()), ..folder })
+    }
+
+    /// Keeps a folder whose disk has gone from passing for one without users, or taking changes.
+    fn check_in_place(&self) -> io::Result<()> {
+        if self.opened.as_ref().is_none_or(|opened| opened.is_in_place()) {
+            return Ok(());
+        }
+        let cause = format!(
+            "the state folder {} was unmounted, mounted over, swapped or deleted; put it back, or restart the server",
+            self.path.display()
+        );
+        Err(io::Error::new(io::ErrorKind::StaleNetworkFileHandle, cause))
+    }
+
+    /// Keeps other writers waiting, in any process, for as long as the result lives.
+    pub fn lock(&self) -> io::Result<File> {
+        File::open(&self.path).and_then(|folder| folder.lock().map(|()| folder))
     }
 
     pub fn subfolder(&self, name: &str, durability: Durability) -> anyhow::Result<Self> {
@@ -67,6 +95,7 @@ impl StateFolder {
 
     /// The names of its documents.
     pub fn names(&self) -> io::Result<Vec<String>> {
+        self.check_in_place()?;
         let mut names = Vec::new();
         for member in self.path.read_dir()? {
             let name = member?.file_name();
@@ -78,6 +107,7 @@ impl StateFolder {
     }
 
     pub fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
+        self.check_in_place()?;
         match fs::read(self.document(name)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             read => read.map(Some),
@@ -86,6 +116,7 @@ impl StateFolder {
 
     /// Writers of one name must take turns.
     pub fn write(&self, name: &str, content: &[u8]) -> io::Result<()> {
+        self.check_in_place()?;
         let draft = self.path.join(format!("{name}.draft"));
         let write = || {
             let mut file =
@@ -102,6 +133,7 @@ impl StateFolder {
     }
 
     pub fn remove(&self, names: impl IntoIterator<Item = impl AsRef<str>>) -> io::Result<()> {
+        self.check_in_place()?;
         for name in names {
             match fs::remove_file(self.document(name.as_ref())) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
@@ -128,7 +160,10 @@ impl Documents for StateFolder {
     }
 
     async fn revision(&self, name: &str) -> anyhow::Result<u128> {
-        Ok(revision_of(&self.document(name))?)
+        match revision_of(&self.document(name))? {
+            0 => Ok(self.check_in_place().map(|()| 0)?),
+            revision => Ok(revision),
+        }
     }
 
     async fn read(&self, name: &str) -> anyhow::Result<Option<Vec<u8>>> {
@@ -138,11 +173,8 @@ impl Documents for StateFolder {
 
     async fn update(&self, name: &str, change: Change<'_>) -> anyhow::Result<()> {
         let (folder, name) = (self.clone(), name.to_owned());
-        let path = self.path.clone();
-        let turn = spawn_blocking(move || {
-            File::open(path).and_then(|folder| folder.lock().map(|()| folder))
-        })
-        .await??;
+        let locked = self.clone();
+        let turn = spawn_blocking(move || locked.lock()).await??;
         let content = change(Documents::read(self, &name).await?)?;
         Ok(spawn_blocking(move || folder.write(&name, &content).map(|()| drop(turn))).await??)
     }

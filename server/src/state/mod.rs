@@ -3,10 +3,12 @@
 mod database;
 mod folder;
 mod notes;
+mod open_path;
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -14,26 +16,57 @@ use vfs_core::async_trait;
 
 pub(crate) use self::folder::{StateFolder, revision_of};
 pub(crate) use self::notes::{LocalNotes, Note, Notes};
+pub(crate) use self::open_path::OpenPath;
 
 const VERSION: u32 = 1;
+/// Stands in for a document's checksum while that is worked out.
+const BLANK_CHECKSUM: &str = "0000000000000000";
+
+/// Where this user's ourdav keeps what belongs in no store.
+pub(crate) fn user_folder() -> Option<PathBuf> {
+    let base = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
+    let base = base.filter(|base| base.is_absolute());
+    Some(base.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("ourdav"))
+}
+
+/// The name under which something is kept about the folder at a canonical path.
+pub(crate) fn name_for(folder: &Path) -> String {
+    short_hash(folder.as_os_str().as_encoded_bytes())
+}
+
+fn short_hash(bytes: &[u8]) -> String {
+    blake3::hash(bytes).to_hex()[..16].to_owned()
+}
 
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
     version: u32,
+    /// Of the whole text, since damage can leave valid JSON. Earlier releases wrote none, and
+    /// overlook it.
+    checksum: Option<String>,
     #[serde(flatten)]
     content: T,
 }
 
 pub(crate) fn encode(content: &impl Serialize) -> Vec<u8> {
-    serde_json::to_vec_pretty(&Versioned { version: VERSION, content })
-        .expect("documents have text keys")
+    let document = Versioned { version: VERSION, checksum: Some(BLANK_CHECKSUM.into()), content };
+    let text = serde_json::to_string_pretty(&document).expect("documents have text keys");
+    text.replacen(BLANK_CHECKSUM, &short_hash(text.as_bytes()), 1).into()
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> anyhow::Result<T> {
-    match serde_json::from_slice::<Versioned<serde_json::Value>>(bytes)? {
-        Versioned { version: VERSION, content } => Ok(serde_json::from_value(content)?),
-        Versioned { version, .. } => bail!("it has the newer format {version}; upgrade ourdav"),
+    ensure!(!bytes.is_empty(), "it is empty");
+    let text = str::from_utf8(bytes)?;
+    let Versioned { version, checksum, content } = serde_json::from_str(text)?;
+    if version != VERSION {
+        bail!("it has the newer format {version}; upgrade ourdav");
     }
+    let fits = |sum: String| short_hash(text.replacen(&sum, BLANK_CHECKSUM, 1).as_bytes()) == sum;
+    ensure!(
+        checksum.is_none_or(fits),
+        "it does not match its checksum; if you have edited it, remove that line"
+    );
+    Ok(serde_json::from_value(content)?)
 }
 
 /// Turns a document's content, if it has any, into its new content.

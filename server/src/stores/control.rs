@@ -17,7 +17,7 @@ use vfs_core::{ErrorKind, Listing, Reader, Result, Vfs, Writer};
 use vfs_db::DbFs;
 
 use super::Command;
-use super::wire::{Request, Running, Wire, socket_path};
+use super::wire::{Request, Running, SOCKET, Wire, socket_path};
 
 pub(super) struct Control {
     task: JoinHandle<()>,
@@ -61,7 +61,8 @@ impl Control {
 
 impl Drop for Control {
     fn drop(&mut self) {
-        let _ = std::fs::remove_file(&self.socket.0);
+        // By way of the open folder, since its path may lead to another store by now.
+        let _ = rustix::fs::unlinkat(&self.socket.1, SOCKET, rustix::fs::AtFlags::empty());
         self.task.abort();
     }
 }

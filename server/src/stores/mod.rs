@@ -2,6 +2,7 @@
 
 mod command;
 mod control;
+mod disks;
 mod remote;
 mod wire;
 
@@ -10,12 +11,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
-use vfs_core::{Durability, ErrorKind, Vfs};
+use vfs_core::{Detail, Durability, ErrorKind, Links, Vfs, VfsPath};
 use vfs_db::{DbFs, Options, PostgresStore};
 use vfs_local::LocalFs;
 
 pub(crate) use self::command::{Command, Report};
 use self::control::Control;
+use self::disks::{Anchor, AnchoredFs, InnerDisks};
+pub(crate) use self::disks::{DiskRecords, real_path};
 use self::remote::Remote;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -62,7 +65,45 @@ impl fmt::Display for Store {
 pub(crate) struct Served {
     pub fs: Arc<dyn Vfs>,
     pub db: Option<DbFs>,
+    anchor: Option<Anchor>,
+    inner_disks: Arc<InnerDisks>,
     _control: Option<Control>,
+}
+
+impl Served {
+    /// Whether its path still leads to the folder that was opened.
+    pub async fn is_in_place(&self) -> bool {
+        match &self.anchor {
+            Some(anchor) => anchor.check().await.is_ok(),
+            None => true,
+        }
+    }
+
+    /// Records on which disk its `folder` lies, and which disks lie in it. Blocks briefly.
+    pub async fn remember(&self, folder: &Path, disks: &DiskRecords) -> anyhow::Result<()> {
+        let (remembered, shown) = (disks.remember(folder)?, folder.display());
+        if !remembered.is_kept {
+            tracing::warn!(
+                "there is nowhere to note on which disk {shown} lies, so a start without that disk would not be noticed; set STATE_DIRECTORY to a folder outside it"
+            );
+        }
+        self.inner_disks.set(&real_path(folder)?.0, &remembered.inner_disks);
+        if let Err(absent) = self.inner_disks.check(|_| true).await {
+            tracing::error!("in {shown}, {absent}. The command is: {}", remembered.confirmation);
+        }
+        Ok(())
+    }
+
+    pub async fn check_health(&self) -> vfs_core::Result<()> {
+        if let Some(anchor) = &self.anchor {
+            anchor.check().await?;
+        }
+        self.inner_disks.check(|_| true).await?;
+        match &self.db {
+            Some(db) => db.check_health().await,
+            None => self.fs.stat(&VfsPath::root(), Links::Follow, Detail::Basic).await.map(drop),
+        }
+    }
 }
 
 /// A store that a command works on: opened here, or through the server that has it open.
@@ -118,19 +159,52 @@ impl Store {
         }
     }
 
-    pub async fn serve(&self, durability: Durability) -> anyhow::Result<Served> {
+    /// Blocks.
+    fn anchor(&self) -> std::io::Result<Option<Anchor>> {
+        match self {
+            Self::Folder(path) => Anchor::new(path, &[], &[]).map(Some),
+            Self::Embedded(path) => Anchor::new(path, &[], &["FORMAT", "catalog.redb"]).map(Some),
+            Self::Postgres(_) => Ok(None),
+        }
+    }
+
+    /// Blocks briefly. The caller has checked that its disk is there.
+    pub async fn serve(&self, durability: Durability, may_create: bool) -> anyhow::Result<Served> {
         let mut options = Options::default();
-        options.durability = durability;
-        let reached = self.open(options).await.with_context(|| format!("cannot open {self}"))?;
+        (options.durability, options.create) = (durability, may_create);
+        let context = || format!("cannot open {self}");
+        // Opening can take long, and at boot the disk may arrive just then.
+        let nearest = self.folder().map(|path| Anchor::new(&real_path(path)?.1, &[], &[]));
+        let nearest = nearest.transpose().with_context(context)?;
+        let reached = self.open(options).await.with_context(context)?;
+        let anchor = self.anchor().with_context(context)?;
+        if let Some(nearest) = nearest {
+            nearest.check().await.with_context(context)?;
+        }
         let db = if let Reached::Here(db) = &reached { Some(db.clone()) } else { None };
         let control = db.clone().zip(self.folder()).and_then(|(db, folder)| {
             let control = Control::listen(folder, db);
             control.inspect_err(|error| tracing::warn!(%error, "commands will not work on {self} while it is served")).ok()
         });
-        Ok(Served { fs: reached.into_fs(), db, _control: control })
+        let inner_disks = Arc::<InnerDisks>::default();
+        let fs = match anchor.clone() {
+            Some(anchor) => Arc::new(AnchoredFs {
+                inner: reached.into_fs(),
+                anchor,
+                disks: inner_disks.clone(),
+            }),
+            None => reached.into_fs(),
+        };
+        Ok(Served { fs, db, anchor, inner_disks, _control: control })
     }
 
+    /// Blocks briefly.
     pub async fn reach(&self, may_create: bool) -> anyhow::Result<Reached> {
+        // A store that must exist cannot be mistaken for an empty one.
+        if let Some(path) = self.folder().filter(|_| may_create || matches!(self, Self::Folder(_)))
+        {
+            DiskRecords::of_user().check(path)?;
+        }
         let mut options = Options::default();
         (options.create, options.upkeep) = (may_create, false);
         let reached = match (self.open(options).await, self) {

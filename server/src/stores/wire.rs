@@ -15,7 +15,7 @@ use vfs_core::{Detail, Existing, Extent, Links, Precondition, Update, VfsPath, W
 
 use super::{Command, Report};
 
-const SOCKET: &str = "control.sock";
+pub(super) const SOCKET: &str = "control.sock";
 const MAX_PART_BYTES: u32 = 256 << 20;
 
 /// Each is answered with a `Result` of JSON text. A connection has one listing, reader and writer at a time.

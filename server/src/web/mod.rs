@@ -18,7 +18,7 @@ use vfs_core::{Detail, VfsPath};
 
 pub(crate) use self::page::folder_page;
 use self::query::Query;
-pub(crate) use self::shares::Shares;
+pub(crate) use self::shares::{Shares, Stored as StoredShares};
 use crate::auth::Identity;
 use crate::body::RequestBody;
 use crate::dav::{self, Call};

@@ -41,7 +41,7 @@ impl Share {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct Stored {
+pub(crate) struct Stored {
     /// By token.
     shares: BTreeMap<String, Share>,
 }

@@ -104,6 +104,7 @@ impl OwnLocks {
         let stored =
             tokio::task::spawn_blocking(|| change(folder)).await.map_err(Problem::internal)?;
         stored.map_err(|error| match error.kind() {
+            std::io::ErrorKind::StaleNetworkFileHandle => Problem::of_state(error.into()),
             std::io::ErrorKind::StorageFull => vfs_core::Error::from(error).into(),
             _ => Problem::internal(format!("cannot store locks: {error}")),
         })

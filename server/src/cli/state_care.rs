@@ -1,0 +1,58 @@
+//! What `check` and `backup` do with the state that lies in a store.
+
+use vfs_core::Durability;
+use vfs_db::CheckReport;
+
+use super::state_home::StateHome;
+use crate::state::StateFolder;
+use crate::state_check::{LOCKS_FOLDER, StateCheck, damaged_locks, read_whole};
+use crate::stores::Store;
+
+fn state_in(store: &Store) -> Option<StateHome> {
+    StateHome::inside(store).filter(|home| home.folder().is_none_or(|folder| folder.exists()))
+}
+
+/// Adds the state's problems to `report`. A repair removes unreadable locks, which protect
+/// nothing; users and share links can only come back from a backup.
+pub(super) async fn check(
+    store: &Store,
+    may_repair: bool,
+    report: &mut CheckReport,
+) -> anyhow::Result<()> {
+    let Some(home) = state_in(store) else { return Ok(()) };
+    let locks = home.folder().map(|folder| folder.join(LOCKS_FOLDER)).filter(|path| path.exists());
+    let locks = locks.map(|path| StateFolder::open(&path, Durability::Synced)).transpose()?;
+    if let Some(locks) = locks.as_ref().filter(|_| may_repair) {
+        let (names, causes): (Vec<_>, Vec<_>) = damaged_locks(locks)?.into_iter().unzip();
+        locks.remove(names)?;
+        report.repaired.extend(causes);
+    }
+    report.problems.extend(StateCheck::new(home.documents().await?, locks).problems().await);
+    Ok(())
+}
+
+/// Copies users, share links and the certificate, so that the backup can be served in the store's
+/// place. A document that is damaged or gone leaves the backup's copy alone, and is returned as a
+/// problem.
+pub(super) async fn back_up(store: &Store, backup: &Store) -> anyhow::Result<Vec<String>> {
+    let (from, mut problems) = (state_in(store), Vec::new());
+    let to = if from.is_some() { StateHome::inside(backup) } else { state_in(backup) };
+    let Some(to) = to else { return Ok(problems) };
+    let to = to.documents().await?;
+    let mut gone = to.names().await?;
+    if let Some(from) = from {
+        let from = from.documents().await?;
+        for name in from.names().await? {
+            gone.retain(|other| *other != name);
+            match read_whole(&*from, &name).await {
+                Ok(Some(content)) => to.update(&name, &mut |_| Ok(content.clone())).await?,
+                Ok(None) => gone.push(name),
+                Err(error) => problems.push(format!("{error:#}; the backup keeps what it had")),
+            }
+        }
+    }
+    let missing =
+        |name| format!("the state document {name}.json is gone; the backup keeps its copy");
+    problems.extend(gone.into_iter().map(missing));
+    Ok(problems)
+}

@@ -1,0 +1,189 @@
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use futures_util::future::BoxFuture;
+use futures_util::{StreamExt, stream};
+use vfs_core::{
+    Bytes, Capabilities, Changes, Detail, Entry, Existing, Extent, Links, Listing, Outcome,
+    Precondition, Reach, Reader, Result, Space, Update, Vfs, VfsPath, WriteOptions, Writer,
+    Written, async_trait,
+};
+
+use super::{Anchor, InnerDisks};
+
+/// A filesystem that is unavailable while its [`Anchor`] is lost, and so is what lies on one of its
+/// [`InnerDisks`] while that is absent.
+///
+/// Whatever a client may act on for good is checked at once: a change, a listing, and the answer
+/// that something is missing. Other reads rely on a recent look.
+pub(crate) struct AnchoredFs {
+    pub inner: Arc<dyn Vfs>,
+    pub anchor: Anchor,
+    pub disks: Arc<InnerDisks>,
+}
+
+/// Checks before, so that nothing is changed in vain, and after, so that it is not acknowledged.
+async fn anchored<T>(anchor: &Anchor, work: impl Future<Output = Result<T>>) -> Result<T> {
+    anchor.check().await?;
+    let done = work.await;
+    anchor.check().await.and(done)
+}
+
+impl AnchoredFs {
+    /// Fails if an absent inner disk holds `path`, or with `Extent::Tree` lies beneath it.
+    async fn check_disks(&self, path: &VfsPath, links: Links, extent: Extent) -> Result<()> {
+        if self.disks.is_empty() {
+            return Ok(());
+        }
+        let path = self.read(self.inner.resolve(path, links)).await?.folded();
+        let is_needed = |point: &VfsPath| match extent {
+            Extent::Tree => path.overlaps(point),
+            Extent::Alone => path.starts_with(point),
+        };
+        self.disks.check(is_needed).await
+    }
+
+    async fn read<T>(&self, read: impl Future<Output = Result<T>>) -> Result<T> {
+        self.anchor.check_recently().await?;
+        match read.await {
+            Err(error) => self.anchor.check().await.and(Err(error)),
+            found => found,
+        }
+    }
+}
+
+#[async_trait]
+#[deny(clippy::missing_trait_methods)]
+impl Vfs for AnchoredFs {
+    async fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
+        self.read(self.inner.resolve(path, links)).await
+    }
+
+    async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
+        self.check_disks(path, links, Extent::Alone).await?;
+        self.read(self.inner.stat(path, links, detail)).await
+    }
+
+    async fn list(&self, path: &VfsPath, detail: Detail) -> Result<Listing> {
+        self.check_disks(path, Links::Follow, Extent::Alone).await?;
+        let listing = anchored(&self.anchor, self.inner.list(path, detail)).await?;
+        let anchor = self.anchor.clone();
+        // A folder that is deleted meanwhile must not pass for a short one.
+        let end = stream::once(async move { anchor.check().await.err().map(Err) });
+        Ok(listing.chain(end.filter_map(std::future::ready)).boxed())
+    }
+
+    async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {
+        self.check_disks(path, Links::Follow, Extent::Alone).await?;
+        self.read(self.inner.open(path)).await
+    }
+
+    async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
+        self.check_disks(path, Links::Follow, Extent::Alone).await?;
+        let inner = self.read(self.inner.write(path, options)).await?;
+        Ok(Box::new(AnchoredWriter { inner, anchor: self.anchor.clone() }))
+    }
+
+    async fn create_dir(&self, path: &VfsPath) -> Result<()> {
+        self.check_disks(path, Links::Keep, Extent::Alone).await?;
+        anchored(&self.anchor, self.inner.create_dir(path)).await
+    }
+
+    async fn symlink(&self, path: &VfsPath, target: &str) -> Result<()> {
+        self.check_disks(path, Links::Keep, Extent::Alone).await?;
+        anchored(&self.anchor, self.inner.symlink(path, target)).await
+    }
+
+    async fn update(&self, path: &VfsPath, update: Update) -> Result<()> {
+        self.check_disks(path, Links::Follow, Extent::Alone).await?;
+        anchored(&self.anchor, self.inner.update(path, update)).await
+    }
+
+    async fn remove(&self, path: &VfsPath) -> Result<()> {
+        self.check_disks(path, Links::Keep, Extent::Tree).await?;
+        anchored(&self.anchor, self.inner.remove(path)).await
+    }
+
+    /// Unchecked: an unfinished copy should go wherever it lies now.
+    async fn discard(&self, path: &VfsPath) -> Result<()> {
+        self.inner.discard(path).await
+    }
+
+    async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
+        self.check_disks(from, Links::Keep, Extent::Tree).await?;
+        self.check_disks(to, Links::Keep, Extent::Tree).await?;
+        anchored(&self.anchor, self.inner.rename(from, to, existing)).await
+    }
+
+    async fn copy(
+        &self,
+        from: &VfsPath,
+        to: &VfsPath,
+        existing: Existing,
+        extent: Extent,
+    ) -> Result<Outcome> {
+        self.check_disks(from, Links::Keep, extent).await?;
+        self.check_disks(to, Links::Keep, Extent::Tree).await?;
+        anchored(&self.anchor, self.inner.copy(from, to, existing, extent)).await
+    }
+
+    async fn space(&self, path: &VfsPath) -> Result<Space> {
+        self.read(self.inner.space(path)).await
+    }
+
+    async fn usage(&self, path: &VfsPath) -> Result<u64> {
+        self.read(self.inner.usage(path)).await
+    }
+
+    fn is_writable(&self, path: &VfsPath) -> bool {
+        self.inner.is_writable(path)
+    }
+
+    fn mount_point(&self, path: &VfsPath) -> VfsPath {
+        self.inner.mount_point(path)
+    }
+
+    fn capabilities(&self, path: &VfsPath) -> Capabilities {
+        self.inner.capabilities(path)
+    }
+
+    async fn changes(
+        &self,
+        path: &VfsPath,
+        token: Option<&str>,
+        reach: Reach,
+        limit: usize,
+    ) -> Result<Changes> {
+        anchored(&self.anchor, self.inner.changes(path, token, reach, limit)).await
+    }
+}
+
+struct AnchoredWriter {
+    inner: Box<dyn Writer>,
+    anchor: Anchor,
+}
+
+#[async_trait]
+#[deny(clippy::missing_trait_methods)]
+impl Writer for AnchoredWriter {
+    async fn write(&mut self, data: Bytes) -> Result<()> {
+        self.inner.write(data).await
+    }
+
+    async fn commit(
+        self: Box<Self>,
+        precondition: Precondition,
+        modified: Option<SystemTime>,
+    ) -> Result<Written> {
+        anchored(&self.anchor, self.inner.commit(precondition, modified)).await
+    }
+
+    fn shortcut(
+        &mut self,
+        path: &VfsPath,
+        modified: Option<SystemTime>,
+    ) -> Option<BoxFuture<'static, Result<Option<Written>>>> {
+        let (commit, anchor) = (self.inner.shortcut(path, modified)?, self.anchor.clone());
+        Some(Box::pin(async move { anchored(&anchor, commit).await }))
+    }
+}
