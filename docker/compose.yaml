@@ -12,6 +12,8 @@ services:
       - "8443:8080"
     volumes:
       - data:/data
+      # Keep this one off the disk that holds the data: it notes which disk that is.
+      - disks:/var/lib/ourdav
     read_only: true
     cap_drop: [ALL]
     stop_grace_period: 40s
@@ -19,3 +21,4 @@ services:
 
 volumes:
   data:
+  disks:

@@ -5,6 +5,7 @@ mod commands;
 mod failures;
 #[path = "../../vfs-db/tests/db/history_model.rs"]
 mod history_model;
+mod links;
 mod nodes;
 mod services;
 mod store;

@@ -2,5 +2,7 @@
 
 pub mod clock;
 mod commands;
+mod disks;
 mod history;
+mod state;
 pub mod sync;

@@ -2,6 +2,7 @@
 
 mod pages;
 pub mod shares;
+mod zips;
 
 use std::process::Command;
 

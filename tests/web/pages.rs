@@ -94,18 +94,27 @@ fn a_zip_holds_the_tree_under_names_that_stay_inside() {
 }
 
 #[test]
-#[ignore = "needs curl and unzip"]
+#[ignore = "needs curl, Java and unzip"]
 fn a_zip_of_more_than_4_gib_and_65535_members_is_valid() {
     let server = Server::on(Backend::Local);
     let script = format!(
         "mkdir root/files root/many; (cd root/files; seq 260 | xargs touch); for n in $(seq 260); do ln -s ../files root/many/$n; done
          truncate -s 4100M root/huge; echo last > root/tail
          curl -sS --fail --noproxy '*' -u ann:pass:one '{}' | cp --sparse=always /dev/stdin all.zip
-         echo members: $(unzip -Z1 all.zip | wc -l); unzip -p all.zip tail; unzip -l all.zip huge; unzip -tq all.zip 'many/*'",
-        server.url("/?zip&name=huge&name=many&name=tail")
+         echo members: $(unzip -Z1 all.zip | wc -l); unzip -p all.zip tail; unzip -l all.zip huge; unzip -tq all.zip 'many/*'
+         {java} < all.zip | grep -v ^many/",
+        server.url("/?zip&name=huge&name=many&name=tail"),
+        java = super::zips::JAVA,
     );
     let output = shell(server.home(), &script);
-    for expected in ["members: 67863\n", "last\n", "4299161600 ", "No errors detected"] {
+    for expected in [
+        "members: 67863\n",
+        "last\n",
+        "4299161600 ",
+        "huge 4299161600 ",
+        "tail 5 ",
+        "No errors detected",
+    ] {
         assert_contains(&output, expected);
     }
 }

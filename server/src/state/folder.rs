@@ -53,8 +53,8 @@ impl StateFolder {
             .skip(1)
             .take(missing)
             .try_for_each(|parent| folder.sync(&File::open(parent)?))?;
-        let opened = File::open(path).and_then(|open| OpenPath::new(path, open));
-        let opened = opened.with_context(|| format!("cannot open {}", path.display()))?;
+        let opened =
+            OpenPath::new(path).with_context(|| format!("cannot open {}", path.display()))?;
         Ok(Self { opened: Some(opened.into()), ..folder })
     }
 

@@ -127,7 +127,9 @@ impl LocalNotes {
         stored.map_err(|error| {
             let cause = format!("cannot write to the server's state folder: {error}");
             match error.kind() {
-                std::io::ErrorKind::StorageFull => vfs_core::Error::from(error),
+                std::io::ErrorKind::StorageFull | std::io::ErrorKind::StaleNetworkFileHandle => {
+                    vfs_core::Error::from(error)
+                }
                 _ => vfs_core::ErrorKind::Io.into(),
             }
             .because(cause)

@@ -8,13 +8,14 @@ pub(crate) struct OpenPath {
     path: PathBuf,
     /// Device and inode. No other file can get them while this one is open.
     identity: (u64, u64),
-    _open: File,
+    _handle: File,
 }
 
 impl OpenPath {
-    pub fn new(path: &Path, open: File) -> io::Result<Self> {
-        let (path, found) = (std::path::absolute(path)?, open.metadata()?);
-        Ok(Self { path, identity: (found.dev(), found.ino()), _open: open })
+    pub fn new(path: &Path) -> io::Result<Self> {
+        let handle = File::open(path)?;
+        let (path, found) = (std::path::absolute(path)?, handle.metadata()?);
+        Ok(Self { path, identity: (found.dev(), found.ino()), _handle: handle })
     }
 
     pub fn path(&self) -> &Path {

@@ -163,7 +163,9 @@ impl Store {
     fn anchor(&self) -> std::io::Result<Option<Anchor>> {
         match self {
             Self::Folder(path) => Anchor::new(path, &[], &[]).map(Some),
-            Self::Embedded(path) => Anchor::new(path, &[], &["FORMAT", "catalog.redb"]).map(Some),
+            Self::Embedded(path) => {
+                Anchor::new(path, &["lock"], &["FORMAT", "catalog.redb"]).map(Some)
+            }
             Self::Postgres(_) => Ok(None),
         }
     }

@@ -1,4 +1,3 @@
-use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -35,13 +34,12 @@ struct Shared {
 impl Anchor {
     /// Blocks.
     pub fn new(folder: &Path, members: &[&str], required: &[&str]) -> io::Result<Self> {
-        let hold = |path: &Path| OpenPath::new(path, File::open(path)?);
         let absolute = std::path::absolute(folder)?;
         Ok(Self(Arc::new(Shared {
-            folder: hold(folder)?,
+            folder: OpenPath::new(&folder.join("."))?,
             members: members
                 .iter()
-                .map(|name| hold(&folder.join(name)))
+                .map(|name| OpenPath::new(&folder.join(name)))
                 .collect::<Result<_, _>>()?,
             required: required.iter().map(|name| absolute.join(name)).collect(),
             answers_from_memory: Location::of(folder)?.answers_from_memory(),

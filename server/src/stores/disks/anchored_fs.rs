@@ -5,8 +5,8 @@ use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use vfs_core::{
     Bytes, Capabilities, Changes, Detail, Entry, Existing, Extent, Links, Listing, Outcome,
-    Precondition, Reach, Reader, Result, Space, Update, Vfs, VfsPath, WriteOptions, Writer,
-    Written, async_trait,
+    Precondition, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath, WriteOptions,
+    Writer, Written, async_trait,
 };
 
 use super::{Anchor, InnerDisks};
@@ -16,6 +16,7 @@ use super::{Anchor, InnerDisks};
 ///
 /// Whatever a client may act on for good is checked at once: a change, a listing, and the answer
 /// that something is missing. Other reads rely on a recent look.
+#[derive(Clone)]
 pub(crate) struct AnchoredFs {
     pub inner: Arc<dyn Vfs>,
     pub anchor: Anchor,
@@ -60,7 +61,12 @@ impl Vfs for AnchoredFs {
     }
 
     async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
-        self.check_disks(path, links, Extent::Alone).await?;
+        // A bare mount point can be described, so that a folder with a link to it can be listed.
+        if let Err(absent) = self.check_disks(path, links, Extent::Alone).await
+            && absent.path() != Some(&self.inner.resolve(path, links).await?.folded())
+        {
+            return Err(absent);
+        }
         self.read(self.inner.stat(path, links, detail)).await
     }
 
@@ -81,7 +87,7 @@ impl Vfs for AnchoredFs {
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
         self.check_disks(path, Links::Follow, Extent::Alone).await?;
         let inner = self.read(self.inner.write(path, options)).await?;
-        Ok(Box::new(AnchoredWriter { inner, anchor: self.anchor.clone() }))
+        Ok(Box::new(AnchoredWriter { inner, fs: self.clone(), path: path.clone() }))
     }
 
     async fn create_dir(&self, path: &VfsPath) -> Result<()> {
@@ -135,6 +141,16 @@ impl Vfs for AnchoredFs {
         self.read(self.inner.usage(path)).await
     }
 
+    async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
+        self.check_disks(path, Links::Follow, Extent::Alone).await?;
+        anchored(&self.anchor, self.inner.stages(path)).await
+    }
+
+    async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
+        self.check_disks(target, Links::Follow, Extent::Alone).await?;
+        anchored(&self.anchor, self.inner.discard_stage(target, id)).await
+    }
+
     fn is_writable(&self, path: &VfsPath) -> bool {
         self.inner.is_writable(path)
     }
@@ -160,7 +176,8 @@ impl Vfs for AnchoredFs {
 
 struct AnchoredWriter {
     inner: Box<dyn Writer>,
-    anchor: Anchor,
+    fs: AnchoredFs,
+    path: VfsPath,
 }
 
 #[async_trait]
@@ -175,7 +192,13 @@ impl Writer for AnchoredWriter {
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written> {
-        anchored(&self.anchor, self.inner.commit(precondition, modified)).await
+        self.fs.check_disks(&self.path, Links::Follow, Extent::Alone).await?;
+        anchored(&self.fs.anchor, self.inner.commit(precondition, modified)).await
+    }
+
+    async fn suspend(self: Box<Self>) -> Result<()> {
+        self.fs.check_disks(&self.path, Links::Follow, Extent::Alone).await?;
+        anchored(&self.fs.anchor, self.inner.suspend()).await
     }
 
     fn shortcut(
@@ -183,7 +206,10 @@ impl Writer for AnchoredWriter {
         path: &VfsPath,
         modified: Option<SystemTime>,
     ) -> Option<BoxFuture<'static, Result<Option<Written>>>> {
-        let (commit, anchor) = (self.inner.shortcut(path, modified)?, self.anchor.clone());
+        if !self.fs.disks.is_empty() {
+            return None;
+        }
+        let (commit, anchor) = (self.inner.shortcut(path, modified)?, self.fs.anchor.clone());
         Some(Box::pin(async move { anchored(&anchor, commit).await }))
     }
 }

@@ -146,7 +146,7 @@ impl DiskRecords {
         }
         let Some(past) = past else { return Ok(()) };
         bail!(
-            "the disk of {} seems to be absent: {past}, and now it would be {}. Mount the disk. \
+            "the disk of {} is absent, or is another one: {past}, and now it would be {}. Mount the disk. \
              If the folder has really moved, confirm that with: {}",
             seen.path.display(),
             seen.location,
