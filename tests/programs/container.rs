@@ -23,7 +23,7 @@ fn the_final_stage_of_the_image_serves_as_a_plain_user() {
         until grep -q password: message; do kill -0 $!; sleep 0.2; done
         curl -sS --fail --noproxy '*' -u "admin:$(sed -n 's/.*password: //p' message)" -T Dockerfile http://127.0.0.1:{port}/f
         echo "health: $("${{inside[@]}}" health)"
-        find storage -path '*/var/lib/ourdav/disks/*.json' -printf 'disk noted by %U\n'
+        find storage -path '*/disks/*.json' -printf 'disk noted by %U\n'
         find storage -name catalog.redb -printf 'owner: %U\n'"#,
         repository = repository.display()
     );

@@ -44,6 +44,7 @@ pub(super) struct Encoder {
 impl Encoder {
     pub fn new() -> Self {
         let output = Output::default();
+        // A file just under 4 GiB may grow beyond that when it is deflated.
         let writer = ZipWriter::new_stream(output.clone()).set_auto_large_file();
         Self { writer: Some(writer.into()), output, directory_bytes: 0 }
     }
@@ -119,6 +120,7 @@ fn options(entry: &Entry) -> ZipResult<FullFileOptions<'static, 'static>> {
         true => options.unix_permissions(0o755),
         false => options
             .unix_permissions(0o644 | entry.mode & 0o111)
+            .large_file(entry.size >= zip::ZIP64_BYTES_THR)
             .compression_method(CompressionMethod::Deflated)
             .compression_level(Some(1)),
     };
