@@ -212,10 +212,7 @@ fn copies() {
     let dav = server.ann();
     let steps = ["fsync b/TMP", "rename b/TMP b/f", "fsync b"];
     assert_steps(&server, dav.copy("/a/f", "/b/f"), 201, &steps);
-    let tree: &[_] = match cfg!(ourdav_portable) {
-        true => &["mkdir b/TMP", "fsync b/TMP/f", "fsync b/TMP", "fsync b/TMP"],
-        false => &["mkdir b/TMP", "syncfs b/TMP"],
-    };
+    let tree = &["mkdir b/TMP", "syncfs b/TMP"][..];
     let steps = [tree, &["rename b/TMP b/d", "fsync b"]].concat();
     assert_steps(&server, dav.copy("/a/d", "/b/d"), 201, &steps);
     let exchange = ["exchange b/TMP b/d", "fsync b", "rename b/TMP b/TMP", "fsync b"];
