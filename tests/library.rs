@@ -135,6 +135,21 @@ fn a_backend_that_cannot_stage_uploads_takes_them_in_pieces_all_the_same() {
 
 #[cfg(feature = "dav-server")]
 #[test]
+fn a_file_from_before_1970_is_served_over_the_adapter() {
+    let folder = tempfile::tempdir().unwrap();
+    crate::support::shell(folder.path(), "printf old >scan; touch -d 1960-01-01 scan");
+    let fs = ourdav::vfs_local::LocalFs::open(folder.path(), Default::default()).unwrap();
+    let fs = Box::new(ourdav::DavAdapter::new(Arc::new(fs)));
+    let handler = dav_server::DavHandler::builder().filesystem(fs).build_handler();
+    let (_runtime, port) =
+        serve(axum::Router::new().fallback(async move |request: axum::extract::Request| {
+            handler.handle(request).await.map(axum::body::Body::new)
+        }));
+    Client::new(port).holds("/scan", "old");
+    assert_eq!(Client::new(port).list("/", "1"), ["/scan"]);
+}
+
+#[test]
 #[ignore = "needs litmus"]
 fn dav_servers_handler_works_over_the_adapter() {
     let folder = tempfile::tempdir().unwrap();
