@@ -18,7 +18,10 @@ pub(super) fn last_stamp(view: &dyn View) -> Result<Stamp> {
         Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
         _ => {}
     }
-    let last = view.first::<Event>(&Keys::all().reversed())?;
+    let last = match view.first::<Event>(&Keys::all().reversed()) {
+        Err(error) if error.kind() == ErrorKind::Corrupt => None,
+        last => last?,
+    };
     let last = last.map(|(key, event)| Stamp { sequence: leading_number(&key), time: event.time });
     Ok(match last.or_else(|| Some(view.single::<Horizons>().ok()?.history)) {
         Some(known) => Stamp { sequence: known.sequence + (1 << 20), ..known },

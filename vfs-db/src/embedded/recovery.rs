@@ -12,11 +12,11 @@ use super::last_commit;
 use super::log::Log;
 use super::redb::{self, Redb};
 use super::redb_file::{Definition, Definitions, RedbFile};
-use crate::catalog::{Table, Transaction, intact};
+use crate::catalog::{Table, Transaction, intact, unseal};
 use crate::ourdb::disk::replace_whole;
 use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Disk, DiskFile};
-use crate::rows::Stamp;
+use crate::rows::{Single, Stamp};
 
 /// Present while a repair rebuilds a lost catalog, whose chunks must not be taken for garbage.
 pub(super) const SALVAGE_MARK: &str = "salvaging";
@@ -123,11 +123,11 @@ fn rebuild(
     on_loss: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
     let mut pages = RedbFile::new(file)?.correcting();
-    let mut tables = pages.tables(false)?;
+    let mut tables = pages.tables()?;
     let has_names = |tables: &Definitions| tables.contains_key(Table::Entries.name());
     let mut is_whole = has_names(&tables) && pages.damaged_pages == 0;
     if !has_names(&tables) {
-        tables = pages.tables(true)?;
+        tables = search_latest_tables(&mut pages)?;
     }
     let damaged_before = pages.damaged_pages;
     let start = journal_start(&mut pages, &tables)?;
@@ -149,6 +149,22 @@ fn rebuild(
         kind => Error::from(kind)
             .because(format!("the catalog is damaged, and cannot be written anew ({error})")),
     })
+}
+
+/// For a file that has lost its header or its list of tables: the list with the highest stamp.
+fn search_latest_tables(pages: &mut RedbFile) -> Result<Definitions> {
+    let mut latest = (0, Definitions::new());
+    for tables in pages.search_tables(Table::Entries.name())? {
+        let Some(&meta) = tables.get(Table::Meta.name()) else { continue };
+        pages.each_row(meta, &mut |key, value, _| {
+            let stamp = (key == Stamp::KEY).then(|| unseal::<Stamp>(key, value).ok()).flatten();
+            if let Some(stamp) = stamp.filter(|stamp| stamp.sequence > latest.0) {
+                latest = (stamp.sequence, tables.clone());
+            }
+            Ok(())
+        })?;
+    }
+    Ok(latest.1)
 }
 
 /// Tells whether every row was found. One that fails its own checksum is copied as it is, so that

@@ -189,7 +189,7 @@ fn a_flipped_bit_in_the_structure_of_the_catalog_costs_nothing() {
 }
 
 #[test]
-fn a_wiped_leaf_of_the_catalog_costs_only_the_files_with_a_row_in_it() {
+fn a_wiped_page_is_repaired_and_a_leaf_of_names_costs_only_those() {
     run(async {
         for image in stores().await {
             // A row has its name behind its kind and the name's length.
@@ -198,12 +198,16 @@ fn a_wiped_leaf_of_the_catalog_costs_only_the_files_with_a_row_in_it() {
                 image[CATALOG][page..][..PAGE].windows(4).filter(is_row).count() as u64
             };
             let mut costs = Vec::new();
-            for page in pages(&image).filter(|&page| rows_in(page) > 0) {
+            for page in pages(&image).chain([0]) {
                 let case = format!("the page at {page}");
                 let wipe =
                     |image: &mut Image| image.get_mut(CATALOG).unwrap()[page..][..PAGE].fill(0);
-                costs.push(cost(image.clone(), &case, wipe).await);
-                assert!(costs.last() <= Some(&rows_in(page)), "{case}: {costs:?}");
+                let lost = cost(image.clone(), &case, wipe).await;
+                // The header has no rows, and costs none.
+                if rows_in(page) > 0 || page == 0 {
+                    assert!(lost <= rows_in(page), "{case}: {lost} files are lost");
+                    costs.push(lost);
+                }
             }
             assert!(costs.iter().any(|lost| (1..FILES).contains(lost)), "{costs:?}");
         }

@@ -32,12 +32,13 @@ pub(super) struct Definition {
 }
 
 impl Definition {
-    fn decode(bytes: &[u8], is_verified: bool) -> Option<Self> {
+    fn decode(name: &[u8], bytes: &[u8], is_verified: bool) -> Option<(String, Self)> {
         let width =
             |flag: usize| Some((*bytes.get(flag)? != 0).then_some(length(bytes, flag + 1)?));
         let widths = Widths { key: width(42)?, value: width(47)? };
         let rows = u64::from_le_bytes(field(bytes, 1)?);
-        Some(Self { root: Link::to_root(bytes, 9, 10), widths, rows, is_verified })
+        let table = Self { root: Link::to_root(bytes, 9, 10), widths, rows, is_verified };
+        Some((String::from_utf8_lossy(name).into(), table))
     }
 }
 
@@ -113,19 +114,32 @@ impl<'a> RedbFile<'a> {
         Ok(self.damaged_pages == before)
     }
 
-    /// The tables of the last commit, or with `is_previous` of the one before, as far as they can
-    /// be read.
-    pub fn tables(&mut self, is_previous: bool) -> Result<Definitions> {
-        let slot = self.header.slots()[usize::from(is_previous)];
-        self.definitions(slot.and_then(|slot| slot.our_tables))
+    /// The tables of the last commit, as far as they can be read.
+    pub fn tables(&mut self) -> Result<Definitions> {
+        self.definitions(self.header.slots()[0].and_then(|slot| slot.our_tables))
+    }
+
+    /// Searches the whole file for lists of tables that have one called `name`. Each is of some
+    /// commit, and the pages of an earlier one may have been used again.
+    pub fn search_tables(&self, name: &str) -> Result<Vec<Definitions>> {
+        let mut found = Vec::new();
+        for offset in (0..self.file.size()?).step_by(PAGE_BYTES as usize) {
+            let bytes = self.read(offset, PAGE_BYTES.into())?;
+            let page = Page { bytes: &bytes, widths: Widths::default() };
+            if page.rows().any(|(key, _)| key == name.as_bytes()) {
+                let tables =
+                    page.rows().filter_map(|(name, row)| Definition::decode(name, row, false));
+                found.push(tables.collect());
+            }
+        }
+        Ok(found)
     }
 
     fn definitions(&mut self, root: Option<Link>) -> Result<Definitions> {
         let mut tables = Definitions::new();
         let list = Definition { root, widths: Widths::default(), rows: 0, is_verified: true };
         self.each_row(list, &mut |name, bytes, is_verified| {
-            let name = String::from_utf8_lossy(name).into_owned();
-            tables.extend(Definition::decode(bytes, is_verified).map(|table| (name, table)));
+            tables.extend(Definition::decode(name, bytes, is_verified));
             Ok(())
         })?;
         Ok(tables)
