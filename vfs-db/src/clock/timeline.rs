@@ -170,10 +170,10 @@ impl Timeline {
 
     /// Gives the commits before a setback their times back, and dates those since from `time`.
     fn undo(&mut self, index: usize, time: SystemTime, until: u64) {
-        let mut later = self.setbacks.split_off(index + 1);
-        later.retain(|setback| setback.time > time);
         self.setbacks[index] = Setback { until, time, doubt: None, ..self.setbacks[index] };
-        self.setbacks.extend(later);
+        for later in self.setbacks[index + 1..].iter_mut().filter(|later| later.time < time) {
+            (later.time, later.doubt) = (time, None);
+        }
     }
 }
 
