@@ -2,7 +2,7 @@
 
 use crate::dav::headers::{if_header, parse_timeout, range};
 use crate::dav::{limits, xml};
-use crate::url;
+use crate::http::url;
 
 /// Each child of a body's root, as it would be stored and reported.
 pub fn properties(body: &[u8]) -> Vec<String> {

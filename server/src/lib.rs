@@ -18,22 +18,18 @@ mod access;
 #[cfg(feature = "dav-server")]
 mod adapter;
 mod auth;
-mod body;
 #[doc(hidden)]
 pub mod cli;
 mod config;
-mod dates;
 mod dav;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
-mod gate;
-mod markup;
+mod http;
 mod metrics;
 mod net;
 mod operations;
 mod precedent;
-mod problem;
 mod random;
 mod reply;
 mod server;
@@ -42,7 +38,6 @@ mod site;
 mod state;
 mod state_check;
 mod stores;
-mod url;
 mod waking;
 mod web;
 

@@ -14,18 +14,16 @@ use prometheus_client::metrics::counter::Counter;
 use vfs_core::{RESERVED_NAME, Vfs, VfsPath};
 
 use crate::auth::{LastLogin, Login};
-use crate::body::RequestBody;
-use crate::dav::Call;
+use crate::dav::DavRequest;
 use crate::dav::clients::Client;
 use crate::dav::headers::Depth;
 use crate::dav::methods::{get, propfind};
+use crate::http::{HttpResult, RequestBody, url};
 use crate::net::{Peer, proxy};
-use crate::problem::Answer;
 use crate::reply::Reply;
 use crate::service::{Asked, Service};
-use crate::site::Site;
-use crate::url;
-use crate::web::Visitor;
+use crate::site::LiveConfig;
+use crate::web::Caller;
 
 /// Bounds the names of properties that an idle connection keeps.
 const MOST_BODY_BYTES: usize = 1 << 10;
@@ -62,7 +60,7 @@ fn is_plain(name: &HeaderName) -> bool {
 
 /// It is weak, so that an idle connection keeps no store open that a reload has removed.
 pub(crate) struct Precedent {
-    site: Weak<Site>,
+    live: Weak<LiveConfig>,
     /// As the caller may see it.
     fs: Weak<dyn Vfs>,
     /// None for an anonymous caller.
@@ -71,16 +69,16 @@ pub(crate) struct Precedent {
     login: Option<Arc<Login>>,
     address: Option<IpAddr>,
     client: Client,
-    visitor: Visitor,
+    caller: Caller,
     method: Method,
     /// None for a GET.
-    question: Option<propfind::Question>,
+    question: Option<propfind::PropfindRequest>,
     body_bytes: u64,
 }
 
 /// A path in the tree as the caller may see it.
 struct Place {
-    site: Arc<Site>,
+    live: Arc<LiveConfig>,
     fs: Arc<dyn Vfs>,
     path: VfsPath,
 }
@@ -94,29 +92,29 @@ impl Precedent {
         peer: Peer,
         last_login: &LastLogin,
     ) -> Option<Self> {
-        let (site, headers) = (service.site(), &head.headers);
+        let (live, headers) = (service.live(), &head.headers);
         let (client, is_get) = (Client::of(headers), head.method == Method::GET);
-        if site.authenticator.is_some()
+        if live.authenticator.is_some()
             || !headers.keys().all(is_plain)
             || client == Client::Explorer
             || body.len() > if is_get { 0 } else { MOST_BODY_BYTES }
         {
             return None;
         }
-        let address = proxy::client_address(&site.policy, peer, headers);
+        let address = proxy::client_address(&live.policy, peer, headers);
         let login = match headers.get(AUTHORIZATION) {
             Some(header) => Some(last_login.repeated_by(header.as_bytes(), address)?),
-            None if site.admits_anonymous => None,
+            None if live.admits_anonymous => None,
             None => return None,
         };
         let identity = login.as_ref().map(|login| login.identity.clone());
-        let view = site.known_view_of(&identity)?;
+        let view = live.known_view_of(&identity)?;
         let mut precedent = Self {
-            site: Arc::downgrade(&site),
+            live: Arc::downgrade(&live),
             fs: Arc::downgrade(&view.fs),
-            visitor: Visitor::member(&site, &identity, &view),
+            caller: Caller::member(&live, &identity, &view),
             user: identity.map(|identity| identity.name),
-            login: login.filter(|login| !site.accounts.have_configured(login)),
+            login: login.filter(|login| !live.accounts.have_configured(login)),
             address,
             client,
             method: head.method.clone(),
@@ -125,11 +123,11 @@ impl Precedent {
         };
         if !is_get {
             // It is counted when the request is answered.
-            let (patience, uncounted) = (site.policy.stall_timeout, Counter::default());
+            let (patience, uncounted) = (live.policy.stall_timeout, Counter::default());
             let body = RequestBody::new(body.into(), headers, patience, &uncounted);
-            let place = Place { site, fs: view.fs, path: VfsPath::root() };
-            let call = precedent.call(service, place, head.clone());
-            let question = propfind::Question::read(&call, body).await.ok();
+            let place = Place { live, fs: view.fs, path: VfsPath::root() };
+            let request = precedent.request(service, place, head.clone());
+            let question = propfind::PropfindRequest::read(&request, body).await.ok();
             // The usual way would walk a tree again to refuse it.
             precedent.question = Some(question.filter(|asked| asked.depth != Depth::Infinity)?);
         }
@@ -146,14 +144,14 @@ impl Precedent {
             Some(question) => {
                 let mut head = Request::new(()).into_parts().0;
                 (head.method, head.uri) = (self.method.clone(), target.parse().ok()?);
-                let call = self.call(service, place, head);
-                propfind::answer(call, question.clone()).await.map(Reply::Any)
+                let request = self.request(service, place, head);
+                propfind::answer(request, question.clone()).await.map(Reply::Any)
             }
         };
         // The store is not asked twice for these.
         let is_final =
             |status: StatusCode| status == StatusCode::NOT_FOUND || status.is_server_error();
-        if answer.as_ref().is_err_and(|problem| !is_final(problem.status)) {
+        if answer.as_ref().is_err_and(|error| !is_final(error.status)) {
             return None;
         }
         if self.body_bytes > 0 {
@@ -165,34 +163,39 @@ impl Precedent {
 
     /// None unless the precedent still holds, and covers `target`.
     async fn admit(&self, service: &Service, target: &str) -> Option<Place> {
-        let site = Some(service.site()).filter(|site| Arc::as_ptr(site) == self.site.as_ptr())?;
-        let (path, is_inside) = url::decode_beneath(target, &site.policy.prefix).ok()?;
+        let live = Some(service.live()).filter(|live| Arc::as_ptr(live) == self.live.as_ptr())?;
+        let (path, is_inside) = url::decode_beneath(target, &live.policy.prefix).ok()?;
         if !is_inside || path.as_str().contains(RESERVED_NAME) {
             return None;
         }
         if let Some(login) = &self.login
-            && !site.accounts.still_admit(login).await.ok()?
+            && !live.accounts.still_admit(login).await.ok()?
         {
             return None;
         }
-        Some(Place { site, fs: self.fs.upgrade()?, path })
+        Some(Place { live, fs: self.fs.upgrade()?, path })
     }
 
-    fn call(&self, service: &Service, Place { site, fs, path }: Place, head: Parts) -> Call {
-        Call {
+    fn request(
+        &self,
+        service: &Service,
+        Place { live, fs, path }: Place,
+        head: Parts,
+    ) -> DavRequest {
+        DavRequest {
             dav: service.dav.clone(),
-            settings: site.policy.dav,
+            settings: live.policy.dav,
             fs,
             user: self.user.clone(),
             head: head.into(),
             client: self.client,
-            visitor: self.visitor.clone(),
-            prefix: site.policy.prefix.clone(),
+            caller: self.caller.clone(),
+            prefix: live.policy.prefix.clone(),
             path,
         }
     }
 }
 
-async fn whole_file(fs: &dyn Vfs, path: &VfsPath) -> Answer<Reply> {
+async fn whole_file(fs: &dyn Vfs, path: &VfsPath) -> HttpResult<Reply> {
     get::content(fs.open(path).await?, path.name(), None, HeaderMap::new()).await
 }

@@ -17,7 +17,7 @@ use crate::auth::stored::{StoredUsers, check_name};
 use crate::auth::{Accounts, Authenticator, LastLogin, PasswordHash};
 use crate::net::{self, Listener, Peer};
 use crate::service::{Service, State};
-use crate::site::{Policy, Probe, Site};
+use crate::site::{LiveConfig, Policy, Probe};
 
 /// Sets a [`Server`] up.
 #[must_use]
@@ -93,9 +93,10 @@ impl Builder {
         let stored = StoredUsers::document(state.documents.clone()).into();
         let accounts =
             Accounts { configured: self.users.into_iter().collect(), htpasswd: None, stored };
-        let mut site = Site::new(self.policy, accounts, self.fs.clone(), vec![probe(self.fs)]);
-        site.authenticator = self.authenticator;
-        Ok(Server(Service::new(site, state).into()))
+        let mut live =
+            LiveConfig::new(self.policy, accounts, self.fs.clone(), vec![probe(self.fs)]);
+        live.authenticator = self.authenticator;
+        Ok(Server(Service::new(live, state).into()))
     }
 }
 

@@ -12,23 +12,21 @@ use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
 use parking_lot::RwLock;
 use vfs_core::{Durability, RESERVED_NAME, VfsPath};
-use vfs_db::Commons;
+use vfs_db::ClusterState;
 
 use crate::auth::{Identity, LastLogin, Verifier, challenge};
-use crate::body::RequestBody;
 use crate::dav::clients::Client;
 use crate::dav::locks::OwnLocks;
 use crate::dav::methods::options;
-use crate::dav::{Call, Dav};
-use crate::gate::Gate;
+use crate::dav::{Dav, DavRequest};
+use crate::http::{HttpError, HttpResult, RequestBody, url};
 use crate::metrics::Metrics;
 use crate::net::{Peer, cors, proxy};
-use crate::problem::{Answer, Problem};
 use crate::reply::Reply;
-use crate::site::Site;
-use crate::state::{Documents, InMemory, LocalNotes, StateFolder};
+use crate::site::LiveConfig;
+use crate::state::{Documents, InMemory, LocalNotes, PathLocks, StateFolder};
 use crate::state_check::{LOCKS_FOLDER, StateCheck};
-use crate::{operations, url, web};
+use crate::{operations, web};
 
 /// Bounds on the time between two looks for expired uploads.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
@@ -38,7 +36,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 pub(crate) struct State {
     pub documents: Arc<dyn Documents>,
     pub dav: Dav,
-    pub commons: Option<Commons>,
+    pub cluster_state: Option<ClusterState>,
     /// Held for as long as the server runs.
     pub occupied: Option<File>,
     pub locks_folder: Option<StateFolder>,
@@ -49,15 +47,22 @@ impl State {
         Self {
             documents: Arc::new(InMemory::default()),
             dav: Dav::alone(OwnLocks::default(), LocalNotes::default()),
-            commons: None,
+            cluster_state: None,
             occupied: None,
             locks_folder: None,
         }
     }
 
-    pub fn in_database(commons: Commons) -> Self {
-        let (documents, dav) = (Arc::new(commons.clone()), Dav::sharing(commons.clone()));
-        Self { documents, dav, commons: Some(commons), occupied: None, locks_folder: None }
+    pub fn in_database(cluster_state: ClusterState) -> Self {
+        let (documents, dav) =
+            (Arc::new(cluster_state.clone()), Dav::sharing(cluster_state.clone()));
+        Self {
+            documents,
+            dav,
+            cluster_state: Some(cluster_state),
+            occupied: None,
+            locks_folder: None,
+        }
     }
 
     /// Blocks. Only locks and uploads follow `durability`; users and share links are always synced.
@@ -68,17 +73,17 @@ impl State {
         let uploads = LocalNotes::load(&folder, "uploads", durability)?;
         let (dav, locks_folder) =
             (Dav::alone(OwnLocks::load(locks.clone())?, uploads), Some(locks));
-        Ok(Self { documents: Arc::new(folder), dav, commons: None, occupied, locks_folder })
+        Ok(Self { documents: Arc::new(folder), dav, cluster_state: None, occupied, locks_folder })
     }
 }
 
 pub(crate) struct Service {
-    site: RwLock<Arc<Site>>,
+    live: RwLock<Arc<LiveConfig>>,
     pub dav: Arc<Dav>,
     pub verifier: Verifier,
     pub metrics: Metrics,
     pub shares: web::Shares,
-    pub links: Gate,
+    pub links: PathLocks,
     upkeep: Once,
     pub state_check: StateCheck,
     _occupied: Option<File>,
@@ -96,7 +101,7 @@ pub(crate) struct Asked<'a> {
 
 /// A request whose place in the served tree is known.
 pub(crate) struct Visit {
-    pub site: Arc<Site>,
+    pub live: Arc<LiveConfig>,
     pub head: Box<Parts>,
     pub body: RequestBody,
     pub address: Option<IpAddr>,
@@ -107,40 +112,40 @@ pub(crate) struct Visit {
 impl Visit {
     /// Also tells whether the URL lies in the served tree.
     fn of(
-        site: Arc<Site>,
+        live: Arc<LiveConfig>,
         mut head: Box<Parts>,
         body: RequestBody,
         peer: Peer,
         address: Option<IpAddr>,
-    ) -> Answer<(Self, bool)> {
-        let prefix = proxy::restore_prefix(&site.policy, peer, &mut head)?;
+    ) -> HttpResult<(Self, bool)> {
+        let prefix = proxy::restore_prefix(&live.policy, peer, &mut head)?;
         let (path, is_inside) = url::decode_beneath(head.uri.path(), &prefix)?;
-        Ok((Self { site, head, body, address, prefix, path }, is_inside))
+        Ok((Self { live, head, body, address, prefix, path }, is_inside))
     }
 }
 
 impl Service {
-    pub fn new(site: Site, state: State) -> Self {
+    pub fn new(live: LiveConfig, state: State) -> Self {
         let metrics = Metrics::new();
         Self {
-            site: RwLock::new(site.into()),
+            live: RwLock::new(live.into()),
             dav: state.dav.into(),
             verifier: Verifier::new(metrics.login_failures.clone()),
             metrics,
             state_check: StateCheck::new(state.documents.clone(), state.locks_folder),
             shares: web::Shares::new(state.documents),
-            links: Gate::default(),
+            links: PathLocks::default(),
             upkeep: Once::new(),
             _occupied: state.occupied,
         }
     }
 
-    pub fn site(&self) -> Arc<Site> {
-        self.site.read().clone()
+    pub fn live(&self) -> Arc<LiveConfig> {
+        self.live.read().clone()
     }
 
-    pub fn replace_site(&self, site: Site) {
-        *self.site.write() = site.into();
+    pub fn replace_site(&self, live: LiveConfig) {
+        *self.live.write() = live.into();
     }
 
     /// Discards expired uploads now and then, for as long as the server exists. Calling it again
@@ -148,12 +153,12 @@ impl Service {
     pub fn start_upkeep(self: &Arc<Self>) {
         let expire = async |service: Weak<Self>| {
             while let Some(service) = service.upgrade() {
-                let site = service.site();
-                let life = site.policy.dav.upload_expiry;
-                if let Err(error) = service.dav.uploads.stages.expire(&*site.tree, life).await {
+                let live = service.live();
+                let life = live.policy.dav.upload_expiry;
+                if let Err(error) = service.dav.uploads.stages.expire(&*live.tree, life).await {
                     tracing::warn!(cause = ?error.to_string(), "cannot look for expired uploads");
                 }
-                drop((service, site));
+                drop((service, live));
                 tokio::time::sleep(life.clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
             }
         };
@@ -167,25 +172,25 @@ impl Service {
         peer: Peer,
         last_login: &LastLogin,
     ) -> Reply {
-        let (started, site) = (Instant::now(), self.site());
+        let (started, live) = (Instant::now(), self.live());
         let body = RequestBody::new(
             body,
             &head.headers,
-            site.policy.stall_timeout,
+            live.policy.stall_timeout,
             &self.metrics.received_bytes,
         );
         let (method, uri, origin) =
-            (head.method.clone(), head.uri.clone(), cors::allowed_origin(&site.policy, &head));
-        let (address, mut user) = (proxy::client_address(&site.policy, peer, &head.headers), None);
+            (head.method.clone(), head.uri.clone(), cors::allowed_origin(&live.policy, &head));
+        let (address, mut user) = (proxy::client_address(&live.policy, peer, &head.headers), None);
 
         let answer = match cors::preflight(&head, origin.is_some()) {
             Some(answer) => answer.map(Reply::Any),
             None if method == Method::OPTIONS && uri.path() == "*" => {
                 Ok(options::capabilities().await.into())
             }
-            None => match Visit::of(site, head, body, peer, address) {
+            None => match Visit::of(live, head, body, peer, address) {
                 Ok((visit, is_inside)) => self.route(visit, is_inside, last_login, &mut user).await,
-                Err(problem) => Err(problem),
+                Err(error) => Err(error),
             },
         };
         let asked =
@@ -198,14 +203,14 @@ impl Service {
     }
 
     /// Counts and logs the answer.
-    pub fn conclude(&self, asked: Asked, answer: Answer<Reply>) -> Reply {
+    pub fn conclude(&self, asked: Asked, answer: HttpResult<Reply>) -> Reply {
         let Asked { method, target, address, user, started } = asked;
         let failure = answer
             .as_ref()
             .err()
-            .filter(|problem| problem.status.is_server_error())
-            .map(|problem| problem.cause.clone());
-        let reply = answer.unwrap_or_else(|problem| problem.into_response().into());
+            .filter(|error| error.status.is_server_error())
+            .map(|error| error.cause.clone());
+        let reply = answer.unwrap_or_else(|error| error.into_response().into());
         let (status, time) = (reply.status(), started.elapsed());
         self.metrics.count(method, status, time);
         macro_rules! log {
@@ -230,11 +235,11 @@ impl Service {
         is_inside: bool,
         last_login: &LastLogin,
         user: &mut Option<Arc<str>>,
-    ) -> Answer<Reply> {
+    ) -> HttpResult<Reply> {
         let own_page =
             visit.path.as_str().strip_prefix('/').and_then(|rest| rest.strip_prefix(RESERVED_NAME));
         match own_page.unwrap_or_default() {
-            "/health" => return Ok(Box::pin(operations::health(self, &visit.site)).await.into()),
+            "/health" => return Ok(Box::pin(operations::health(self, &visit.live)).await.into()),
             "/metrics" => {
                 return Box::pin(operations::metrics(self, visit, user)).await.map(Reply::Any);
             }
@@ -243,11 +248,11 @@ impl Service {
             }
             _ => {}
         }
-        let identity = self.identify(&visit.site, &visit.head, visit.address, last_login).await?;
+        let identity = self.identify(&visit.live, &visit.head, visit.address, last_login).await?;
         *user = identity.as_ref().map(|identity| identity.name.clone());
-        let site = &visit.site;
-        let is_exempt = identity.is_none() && site.policy.dav.switches.exempts(&visit.head);
-        if identity.is_none() && !site.admits_anonymous && !is_exempt {
+        let live = &visit.live;
+        let is_exempt = identity.is_none() && live.policy.dav.switches.exempts(&visit.head);
+        if identity.is_none() && !live.admits_anonymous && !is_exempt {
             return Err(challenge("a name and password are needed"));
         }
         match (is_inside, &visit.head.method) {
@@ -256,7 +261,7 @@ impl Service {
                 return Ok(options::capabilities().await.into());
             }
             (false, _) => {
-                return Err(Problem::new(
+                return Err(HttpError::new(
                     StatusCode::NOT_FOUND,
                     format!("the share is at {}/", visit.prefix),
                 ));
@@ -267,52 +272,52 @@ impl Service {
             _ => {}
         }
         // An exempt UNLOCK proves its right with the token.
-        let view = site.view_of(&identity, &self.links).await?;
-        let visitor = web::Visitor::member(site, &identity, &view);
-        let fs = if is_exempt { site.tree.clone() } else { view.fs };
+        let view = live.view_of(&identity, &self.links).await?;
+        let caller = web::Caller::member(live, &identity, &view);
+        let fs = if is_exempt { live.tree.clone() } else { view.fs };
         let answer = async {
             if identity.is_none() && visit.head.method == Method::OPTIONS {
                 fs.resolve(&visit.path, vfs_core::Links::Keep).await?;
             }
-            let (call, body) = self.call(visit, fs, user.clone(), visitor).await?;
-            web::answer(self, call, body).await
+            let (request, body) = self.request(visit, fs, user.clone(), caller).await?;
+            web::answer(self, request, body).await
         };
-        answer.await.map_err(|problem| match problem.status {
+        answer.await.map_err(|error| match error.status {
             // Most clients send a password only when asked.
-            StatusCode::FORBIDDEN if identity.is_none() && !problem.has_condition() => {
-                challenge(&problem.cause)
+            StatusCode::FORBIDDEN if identity.is_none() && !error.has_condition() => {
+                challenge(&error.cause)
             }
-            _ => problem,
+            _ => error,
         })
     }
 
     pub async fn identify(
         &self,
-        site: &Site,
+        live: &LiveConfig,
         head: &Parts,
         address: Option<IpAddr>,
         last: &LastLogin,
-    ) -> Answer<Option<Identity>> {
-        if let Some(authenticator) = &site.authenticator
+    ) -> HttpResult<Option<Identity>> {
+        if let Some(authenticator) = &live.authenticator
             && let Some(identity) = authenticator.authenticate(head).await
         {
             return Ok(Some(identity));
         }
-        site.accounts.log_in(&self.verifier, &head.headers, address, last).await
+        live.accounts.log_in(&self.verifier, &head.headers, address, last).await
     }
 
-    pub async fn call(
+    pub async fn request(
         &self,
         visit: Visit,
         fs: Arc<dyn vfs_core::Vfs>,
         user: Option<Arc<str>>,
-        visitor: web::Visitor,
-    ) -> Answer<(Call, RequestBody)> {
-        let Visit { site, head, body, prefix, path, .. } = visit;
+        caller: web::Caller,
+    ) -> HttpResult<(DavRequest, RequestBody)> {
+        let Visit { live, head, body, prefix, path, .. } = visit;
         let (dav, settings, client) =
-            (self.dav.clone(), site.policy.dav, Client::of(&head.headers));
+            (self.dav.clone(), live.policy.dav, Client::of(&head.headers));
         Ok((
-            Call { dav, settings, fs, user, head, client, visitor, prefix, path }
+            DavRequest { dav, settings, fs, user, head, client, caller, prefix, path }
                 .with_real_path()
                 .await?,
             body,

@@ -9,11 +9,11 @@ use ipnet::IpNet;
 use parking_lot::RwLock;
 use vfs_core::{ErrorKind, Vfs, VfsPath};
 
-use crate::access::{Permitted, Rules};
+use crate::access::{AclFs, Rules};
 use crate::auth::{Accounts, Authenticator, Identity};
 use crate::dav;
-use crate::gate::Gate;
-use crate::problem::Answer;
+use crate::http::HttpResult;
+use crate::state::PathLocks;
 
 /// The plain settings, as the configuration gives them.
 #[derive(Clone, Debug)]
@@ -54,13 +54,13 @@ pub(crate) type Probe = Box<dyn Fn() -> BoxFuture<'static, vfs_core::Result<()>>
 
 /// The tree as one caller may use it.
 #[derive(Clone)]
-pub(crate) struct View {
+pub(crate) struct UserView {
     pub fs: Arc<dyn Vfs>,
     pub is_unlimited: bool,
     pub may_write_somewhere: bool,
 }
 
-pub(crate) struct Site {
+pub(crate) struct LiveConfig {
     pub policy: Policy,
     pub accounts: Accounts,
     pub authenticator: Option<Arc<dyn Authenticator>>,
@@ -69,10 +69,10 @@ pub(crate) struct Site {
     pub is_read_only: bool,
     pub probes: Vec<Probe>,
     pub tree: Arc<dyn Vfs>,
-    views: RwLock<HashMap<Option<Identity>, View>>,
+    views: RwLock<HashMap<Option<Identity>, UserView>>,
 }
 
-impl Site {
+impl LiveConfig {
     pub fn new(policy: Policy, accounts: Accounts, tree: Arc<dyn Vfs>, probes: Vec<Probe>) -> Self {
         let admits_anonymous = policy.rules.admit_anonymous();
         Self {
@@ -87,19 +87,27 @@ impl Site {
         }
     }
 
-    pub fn known_view_of(&self, identity: &Option<Identity>) -> Option<View> {
+    pub fn known_view_of(&self, identity: &Option<Identity>) -> Option<UserView> {
         self.views.read().get(identity).cloned()
     }
 
     /// A user's home is made when they first come.
-    pub async fn view_of(&self, identity: &Option<Identity>, links: &Gate) -> Answer<View> {
+    pub async fn view_of(
+        &self,
+        identity: &Option<Identity>,
+        links: &PathLocks,
+    ) -> HttpResult<UserView> {
         if let Some(view) = self.known_view_of(identity) {
             return Ok(view);
         }
         Box::pin(self.first_view_of(identity, links)).await
     }
 
-    async fn first_view_of(&self, identity: &Option<Identity>, links: &Gate) -> Answer<View> {
+    async fn first_view_of(
+        &self,
+        identity: &Option<Identity>,
+        links: &PathLocks,
+    ) -> HttpResult<UserView> {
         const REMEMBERED: usize = 10_000;
         let rights = self.policy.rules.rights_of(identity.as_ref());
         for folder in rights
@@ -121,9 +129,9 @@ impl Site {
         let fs = if is_unlimited {
             self.tree.clone()
         } else {
-            Arc::new(Permitted::new(self.tree.clone(), rights, links.clone()))
+            Arc::new(AclFs::new(self.tree.clone(), rights, links.clone()))
         };
-        let view = View { fs, is_unlimited, may_write_somewhere };
+        let view = UserView { fs, is_unlimited, may_write_somewhere };
         let mut views = self.views.write();
         if views.len() >= REMEMBERED {
             views.clear();

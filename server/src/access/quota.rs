@@ -14,7 +14,7 @@ use vfs_core::{
     Vfs, VfsExt, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
-use crate::gate::{Claim, Gate, Pass};
+use crate::state::{PathClaim, PathLockGuard, PathLocks};
 
 /// A folder is measured again after this many times what measuring took, so that other programs'
 /// changes are noticed without a plain folder being walked all the time.
@@ -31,13 +31,13 @@ pub(crate) enum Limits {
 }
 
 #[derive(Clone)]
-pub(crate) struct Limited(Arc<Shared>);
+pub(crate) struct QuotaFs(Arc<Shared>);
 
 struct Shared {
     inner: Arc<dyn Vfs>,
     limits: Limits,
     accounts: Mutex<HashMap<VfsPath, Arc<Account>>>,
-    turns: Gate,
+    turns: PathLocks,
 }
 
 struct Account {
@@ -76,8 +76,8 @@ impl Account {
     }
 }
 
-impl Limited {
-    pub fn new(inner: Arc<dyn Vfs>, limits: Limits, turns: Gate) -> Self {
+impl QuotaFs {
+    pub fn new(inner: Arc<dyn Vfs>, limits: Limits, turns: PathLocks) -> Self {
         Self(Arc::new(Shared { inner, limits, accounts: Mutex::default(), turns }))
     }
 
@@ -124,11 +124,11 @@ impl Limited {
     }
 
     /// The sole right to change an account, with its measurement up to date.
-    async fn turn(&self, account: &Account) -> Result<Pass> {
-        let pass = self
+    async fn turn(&self, account: &Account) -> Result<PathLockGuard> {
+        let held = self
             .0
             .turns
-            .enter(vec![Claim { key: account.folder.clone(), is_deep: false, is_shared: false }])
+            .lock(vec![PathClaim { key: account.folder.clone(), is_deep: false, is_shared: false }])
             .await?;
         if !self.is_fresh(account) {
             let started = Instant::now();
@@ -137,7 +137,7 @@ impl Limited {
             *account.measured.lock() =
                 Some((used, Instant::now() + started.elapsed() * MEASUREMENT_LIFE));
         }
-        Ok(pass)
+        Ok(held)
     }
 
     async fn refresh(&self, account: &Account) -> Result<()> {
@@ -170,7 +170,7 @@ impl Limited {
 }
 
 #[async_trait]
-impl Vfs for Limited {
+impl Vfs for QuotaFs {
     async fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
         self.0.inner.resolve(path, links).await
     }
@@ -195,7 +195,7 @@ impl Vfs for Limited {
         self.refresh(&account).await?;
         let (old_size, reservation) =
             (self.file_size(path).await?, Reservation { account, bytes: 0 });
-        let mut writer = LimitedWriter {
+        let mut writer = QuotaWriter {
             fs: self.clone(),
             path: path.clone(),
             position,
@@ -328,8 +328,8 @@ impl Drop for Reservation {
     }
 }
 
-struct LimitedWriter {
-    fs: Limited,
+struct QuotaWriter {
+    fs: QuotaFs,
     path: VfsPath,
     position: Position,
     old_size: u64,
@@ -348,7 +348,7 @@ fn size_after(position: Position, old_size: u64, written: u64) -> u64 {
     }
 }
 
-impl LimitedWriter {
+impl QuotaWriter {
     fn reserve(&mut self, written: u64) -> Result<()> {
         let Reservation { account, bytes } = &mut self.reservation;
         let more = size_after(self.position, self.old_size, written)
@@ -366,7 +366,7 @@ impl LimitedWriter {
 }
 
 #[async_trait]
-impl Writer for LimitedWriter {
+impl Writer for QuotaWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
         self.written += data.len() as u64;
         self.reserve(self.written)?;

@@ -22,7 +22,7 @@ pub(crate) use self::htpasswd::Htpasswd;
 pub(crate) use self::last_login::{LastLogin, Login};
 use self::stored::StoredUsers;
 pub(crate) use self::verifier::Verifier;
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
 use crate::state::Document;
 
 /// A caller who has proved who they are.
@@ -63,8 +63,8 @@ pub trait Authenticator: Send + Sync + 'static {
     async fn authenticate(&self, request: &Parts) -> Option<Identity>;
 }
 
-pub(crate) fn challenge(cause: &str) -> Problem {
-    Problem::new(StatusCode::UNAUTHORIZED, cause).with_header(WWW_AUTHENTICATE, basic::CHALLENGE)
+pub(crate) fn challenge(cause: &str) -> HttpError {
+    HttpError::new(StatusCode::UNAUTHORIZED, cause).with_header(WWW_AUTHENTICATE, basic::CHALLENGE)
 }
 
 /// Every source of users. A name belongs to the first source that has it.
@@ -75,11 +75,11 @@ pub(crate) struct Accounts {
 }
 
 impl Accounts {
-    async fn stored(&self) -> Answer<Arc<StoredUsers>> {
-        self.stored.get().await.map_err(Problem::of_state)
+    async fn stored(&self) -> HttpResult<Arc<StoredUsers>> {
+        self.stored.get().await.map_err(HttpError::of_state)
     }
 
-    pub async fn hash_of(&self, name: &str) -> Answer<Option<PasswordHash>> {
+    pub async fn hash_of(&self, name: &str) -> HttpResult<Option<PasswordHash>> {
         let mut hash = self.configured.get(name).cloned();
         if let Some(file) = self.htpasswd.as_ref().filter(|_| hash.is_none()) {
             hash = file.table().await.get(name).cloned();
@@ -88,7 +88,7 @@ impl Accounts {
     }
 
     /// Some real hash, if there is any user at all.
-    pub async fn any_hash(&self) -> Answer<Option<PasswordHash>> {
+    pub async fn any_hash(&self) -> HttpResult<Option<PasswordHash>> {
         let mut hash = self.stored().await?.users.values().next().cloned();
         if let Some(file) = self.htpasswd.as_ref().filter(|_| hash.is_none()) {
             hash = file.table().await.values().next().cloned();
@@ -97,7 +97,7 @@ impl Accounts {
     }
 
     /// The hash that these credentials must fit, and whether they then may only read.
-    async fn expected(&self, given: &Credentials) -> Answer<Option<(PasswordHash, bool)>> {
+    async fn expected(&self, given: &Credentials) -> HttpResult<Option<(PasswordHash, bool)>> {
         let Some(hash) = self.hash_of(&given.name).await? else { return Ok(None) };
         if given.password.as_bytes().get(5) == Some(&b'-')
             && let Some(device) = self.stored().await?.device(&given.name, &given.password)
@@ -113,7 +113,7 @@ impl Accounts {
     }
 
     /// Whether the user still has the hash and the rights that `login` found.
-    pub async fn still_admit(&self, login: &Login) -> Answer<bool> {
+    pub async fn still_admit(&self, login: &Login) -> HttpResult<bool> {
         Ok(self.expected(&login.given).await?.is_some_and(|(hash, is_read_only)| {
             (&hash, is_read_only) == (&login.hash, login.identity.is_read_only)
         }))
@@ -126,7 +126,7 @@ impl Accounts {
         headers: &HeaderMap,
         address: Option<IpAddr>,
         last: &LastLogin,
-    ) -> Answer<Option<Identity>> {
+    ) -> HttpResult<Option<Identity>> {
         let Some(header) = headers.get(AUTHORIZATION) else { return Ok(None) };
         if let Some(login) = last.repeated_by(header.as_bytes(), address)
             && self.still_admit(&login).await?
@@ -149,7 +149,7 @@ impl Accounts {
         header: &HeaderValue,
         mut given: Credentials,
         address: Option<IpAddr>,
-    ) -> Answer<Login> {
+    ) -> HttpResult<Login> {
         // Windows puts a domain or a computer's name in front.
         if let Some(end) = given.name.rfind('\\') {
             given.name.drain(..=end);

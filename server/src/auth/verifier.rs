@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 
 use super::throttle::{Throttle, network_of};
 use super::{Credentials, PasswordHash};
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
 
 /// Every failure takes at least this long, whichever kind of hash it met, or none.
 const LEAST_FAILURE_TIME: Duration = Duration::from_millis(200);
@@ -51,7 +51,7 @@ impl Verifier {
         address: Option<IpAddr>,
         hash: Option<&PasswordHash>,
         decoy: Option<PasswordHash>,
-    ) -> Answer<bool> {
+    ) -> HttpResult<bool> {
         let key = hash.map(|hash| self.key(hash, &given.password, address));
         if self.is_verified(key) {
             return Ok(true);
@@ -69,9 +69,9 @@ impl Verifier {
         address: Option<IpAddr>,
         key: Option<[u8; 32]>,
         tried: Option<PasswordHash>,
-    ) -> Answer<bool> {
+    ) -> HttpResult<bool> {
         self.check_throttle(given, address)?;
-        let turn = self.hashing.clone().acquire_owned().await.map_err(Problem::internal)?;
+        let turn = self.hashing.clone().acquire_owned().await.map_err(HttpError::internal)?;
         // Those ahead may have used the same password, or used up the attempts.
         if self.is_verified(key) {
             return Ok(true);
@@ -99,7 +99,7 @@ impl Verifier {
             drop(turn);
             matches
         });
-        let matches = matches.await.map_err(Problem::internal)?;
+        let matches = matches.await.map_err(HttpError::internal)?;
         let slowest = self.slowest_micros.fetch_max(started.elapsed().as_micros() as u64, Relaxed);
         match key.filter(|_| matches) {
             Some(key) => self.verified.insert(key, ()),
@@ -116,9 +116,9 @@ impl Verifier {
     pub async fn in_turn<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,
-    ) -> Answer<T> {
-        let turn = self.hashing.clone().acquire_owned().await.map_err(Problem::internal)?;
-        tokio::task::spawn_blocking(move || (work(), turn).0).await.map_err(Problem::internal)
+    ) -> HttpResult<T> {
+        let turn = self.hashing.clone().acquire_owned().await.map_err(HttpError::internal)?;
+        tokio::task::spawn_blocking(move || (work(), turn).0).await.map_err(HttpError::internal)
     }
 
     fn key(&self, hash: &PasswordHash, password: &str, address: Option<IpAddr>) -> [u8; 32] {
@@ -134,11 +134,11 @@ impl Verifier {
         .into()
     }
 
-    fn check_throttle(&self, given: &Credentials, address: Option<IpAddr>) -> Answer<()> {
+    fn check_throttle(&self, given: &Credentials, address: Option<IpAddr>) -> HttpResult<()> {
         let name = &given.name[..given.name.floor_char_boundary(255)];
         let Some(wait) = self.throttle.wait(address, name, Instant::now()) else { return Ok(()) };
         let seconds = wait.as_secs() + 1;
         let cause = format!("too many failed logins; try again in {seconds} seconds");
-        Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, cause).with_header(RETRY_AFTER, seconds))
+        Err(HttpError::new(StatusCode::TOO_MANY_REQUESTS, cause).with_header(RETRY_AFTER, seconds))
     }
 }

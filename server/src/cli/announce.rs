@@ -6,10 +6,10 @@ use std::path::Path;
 
 use super::state_home::StateHome;
 use crate::config::{Config, TlsSource};
+use crate::http::url;
 use crate::net::Address;
 use crate::net::tls::Certified;
-use crate::stores::Store;
-use crate::url;
+use crate::stores::StoreSpec;
 
 pub(super) const CERTIFICATE_FILE: &str = "certificate.pem";
 
@@ -87,14 +87,14 @@ fn warn_of_risks(config: &Config, addresses: &[Address], home: &StateHome) {
     }
     let state = home.folder().map(Path::to_owned);
     if state.is_some()
-        && config.mounts.iter().any(|mount| matches!(mount.store, Store::Postgres(_)))
+        && config.mounts.iter().any(|mount| matches!(mount.store, StoreSpec::Postgres(_)))
     {
         tracing::warn!(
             "with --state, this node shares no locks, users, share links or quotas with others"
         );
     }
     let stores = config.mounts.iter().filter_map(|mount| {
-        if let Store::Embedded(folder) = &mount.store { Some(folder) } else { None }
+        if let StoreSpec::Embedded(folder) = &mount.store { Some(folder) } else { None }
     });
     let key = config
         .tls
@@ -109,7 +109,7 @@ fn warn_of_risks(config: &Config, addresses: &[Address], home: &StateHome) {
         .chain(&config.file)
         .filter_map(|path| real(path))
     {
-        let holds = |store: &Store| matches!(store, Store::Folder(folder) if real(folder).is_some_and(|folder| secret.starts_with(folder)));
+        let holds = |store: &StoreSpec| matches!(store, StoreSpec::Folder(folder) if real(folder).is_some_and(|folder| secret.starts_with(folder)));
         if config.mounts.iter().any(|mount| holds(&mount.store)) {
             tracing::warn!(
                 "{} lies in a served folder, where users may be able to read or change it",

@@ -5,19 +5,18 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use vfs_core::{Vfs, VfsPath};
-use vfs_db::Commons;
+use vfs_db::ClusterState;
 use vfs_nested::{Access, NestedFs};
 
-use crate::access::{Limited, Limits};
+use crate::access::{Limits, QuotaFs};
 use crate::auth::stored::StoredUsers;
 use crate::auth::{Accounts, Htpasswd};
 use crate::config::{Config, Mount};
-use crate::gate::Gate;
-use crate::site::{Probe, Site};
-use crate::state::Documents;
-use crate::stores::{DiskRecords, Served, Store};
+use crate::site::{LiveConfig, Probe};
+use crate::state::{Documents, PathLocks};
+use crate::stores::{DiskRecords, OpenStore, StoreSpec};
 
-pub(super) type Stores = HashMap<Store, Arc<Served>>;
+pub(super) type Stores = HashMap<StoreSpec, Arc<OpenStore>>;
 
 /// Opens the stores that are not `already` open, or whose path leads to another folder by now.
 pub(super) async fn open_stores(
@@ -25,7 +24,7 @@ pub(super) async fn open_stores(
     already: &Stores,
     disks: &DiskRecords,
 ) -> anyhow::Result<Stores> {
-    let open = async |store: &Store, may_create| {
+    let open = async |store: &StoreSpec, may_create| {
         store.folder().map_or(Ok(()), |folder| disks.check(folder))?;
         store.serve(config.durability, may_create).await.map(Arc::new)
     };
@@ -63,26 +62,26 @@ pub(super) async fn remember_disks(
 
 /// What a site's quotas queue at. It outlives reloads.
 pub(super) struct QuotaTurns {
-    mounts: Gate,
-    homes: Gate,
+    mounts: PathLocks,
+    homes: PathLocks,
 }
 
 impl QuotaTurns {
-    pub fn new(commons: Option<&Commons>) -> Self {
+    pub fn new(cluster_state: Option<&ClusterState>) -> Self {
         Self {
-            mounts: Gate::new(commons, "mount quotas"),
-            homes: Gate::new(commons, "home quotas"),
+            mounts: PathLocks::new(cluster_state, "mount quotas"),
+            homes: PathLocks::new(cluster_state, "home quotas"),
         }
     }
 }
 
 /// Changes nothing, so a failure leaves the running site as it is.
-pub(super) fn site(
+pub(super) fn live(
     config: &Config,
     stores: &Stores,
     documents: Arc<dyn Documents>,
     turns: &QuotaTurns,
-) -> anyhow::Result<Site> {
+) -> anyhow::Result<LiveConfig> {
     let (nested, mut probes) = (NestedFs::new(), Vec::<Probe>::new());
     let mut only = None;
     for mount in &config.mounts {
@@ -93,7 +92,7 @@ pub(super) fn site(
             Box::pin(async move { probed.check_health().await })
         }));
         let limited = |bytes| {
-            Arc::new(Limited::new(served.fs.clone(), Limits::Whole(bytes), turns.mounts.clone()))
+            Arc::new(QuotaFs::new(served.fs.clone(), Limits::Whole(bytes), turns.mounts.clone()))
                 as Arc<dyn Vfs>
         };
         let fs = mount.quota.map_or_else(|| served.fs.clone(), limited);
@@ -117,7 +116,7 @@ pub(super) fn site(
     {
         let limits =
             Limits::Homes { homes, usual: config.home_quota, own: config.user_quotas.clone() };
-        tree = Arc::new(Limited::new(tree, limits, turns.homes.clone()));
+        tree = Arc::new(QuotaFs::new(tree, limits, turns.homes.clone()));
     }
     let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
     let accounts = Accounts {
@@ -125,9 +124,9 @@ pub(super) fn site(
         htpasswd,
         stored: StoredUsers::document(documents).into(),
     };
-    let mut site = Site::new(config.policy.clone(), accounts, tree, probes);
-    site.is_read_only = config.mounts.iter().all(|mount| mount.is_read_only);
-    Ok(site)
+    let mut live = LiveConfig::new(config.policy.clone(), accounts, tree, probes);
+    live.is_read_only = config.mounts.iter().all(|mount| mount.is_read_only);
+    Ok(live)
 }
 
 pub(super) async fn store_retention(config: &Config, stores: &Stores) -> anyhow::Result<()> {

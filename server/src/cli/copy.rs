@@ -12,7 +12,7 @@ use vfs_core::{
 
 use super::manage::progress_bar;
 use super::{Ending, Usage, report};
-use crate::stores::{DiskRecords, Store, real_path};
+use crate::stores::{DiskRecords, StoreSpec, real_path};
 
 /// Files under way at once, so that their commits share syncs.
 const PARALLEL_FILES: usize = 16;
@@ -37,15 +37,15 @@ struct Copier<'a> {
 }
 
 pub(super) async fn run(
-    from: Store,
-    to: Store,
+    from: StoreSpec,
+    to: StoreSpec,
     may_overwrite: bool,
     as_json: bool,
 ) -> anyhow::Result<Ending> {
     check_apart(&from, &to).map_err(Usage)?;
     let source = from.reach(false).await?.into_fs();
     let disks = DiskRecords::of_user();
-    if let Store::Folder(folder) = &to {
+    if let StoreSpec::Folder(folder) = &to {
         disks.check(folder)?;
         std::fs::create_dir_all(folder)?;
         std::fs::File::open(folder.join(".."))?.sync_all()?;
@@ -77,9 +77,9 @@ pub(super) async fn run(
     Ok(if left_out > 0 { Ending::Flawed } else { Ending::Done })
 }
 
-fn check_apart(from: &Store, to: &Store) -> anyhow::Result<()> {
+fn check_apart(from: &StoreSpec, to: &StoreSpec) -> anyhow::Result<()> {
     // The destination may not exist yet.
-    let real = |store: &Store| Some(real_path(store.folder()?).ok()?.0);
+    let real = |store: &StoreSpec| Some(real_path(store.folder()?).ok()?.0);
     let overlap = real(from)
         .zip(real(to))
         .is_some_and(|(from, to)| from.starts_with(&to) || to.starts_with(&from));
@@ -142,7 +142,7 @@ impl Copier<'_> {
                 e.kind,
                 e.size,
                 e.target.clone(),
-                Some(crate::dates::seconds(e.modified)).filter(|_| e.kind == Kind::File),
+                Some(crate::http::dates::seconds(e.modified)).filter(|_| e.kind == Kind::File),
             )
         };
         match self.destination.find(&path, Links::Keep).await? {

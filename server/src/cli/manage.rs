@@ -10,10 +10,10 @@ use vfs_db::{DbFs, When};
 
 use super::args::{self, Output, Snapshot, Target};
 use super::{Ending, Usage, copy, report, state_care, times, tree};
-use crate::stores::{Command, DiskRecords, Report, Store};
+use crate::stores::{Command, DiskRecords, Report, StoreSpec};
 
-pub(super) fn parse_store(text: &str, output: &Output) -> anyhow::Result<Store> {
-    Ok(text.parse::<Store>().map_err(Usage)?.with_blobs(output.blobs.as_deref()))
+pub(super) fn parse_store(text: &str, output: &Output) -> anyhow::Result<StoreSpec> {
+    Ok(text.parse::<StoreSpec>().map_err(Usage)?.with_blobs(output.blobs.as_deref()))
 }
 
 /// Drawn on a terminal only, and cleared when dropped.
@@ -50,7 +50,7 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
             .await;
         }
         Typed::ConfirmMove { store, records } => {
-            let store = store.parse::<Store>().map_err(Usage)?;
+            let store = store.parse::<StoreSpec>().map_err(Usage)?;
             let folder = store.folder().ok_or_else(|| Usage(anyhow!("give a folder or db:DIR")))?;
             let location = DiskRecords::of_user().and_in(records).confirm(folder)?;
             println!("{store} is now expected to be {location}. Start or reload the server.");
@@ -101,7 +101,7 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
     report::print(&report, &[], &store, output.json)
 }
 
-async fn back_up(store: &Store, folder: PathBuf, as_json: bool) -> anyhow::Result<Ending> {
+async fn back_up(store: &StoreSpec, folder: PathBuf, as_json: bool) -> anyhow::Result<Ending> {
     let disks = DiskRecords::of_user();
     // Backup disks may take turns at one mount point, so any that holds a store will do.
     let is_usual_disk = match disks.check(&folder) {
@@ -112,13 +112,13 @@ async fn back_up(store: &Store, folder: PathBuf, as_json: bool) -> anyhow::Resul
     if is_usual_disk {
         disks.remember(&folder)?;
     }
-    let problems = state_care::back_up(store, &Store::Embedded(folder)).await?;
+    let problems = state_care::back_up(store, &StoreSpec::Embedded(folder)).await?;
     report::print(&report, &problems, store, as_json)
 }
 
-async fn execute(store: &Store, command: Command) -> anyhow::Result<Report> {
+async fn execute(store: &StoreSpec, command: Command) -> anyhow::Result<Report> {
     let reached = match (store.reach(false).await, &command, store) {
-        (Err(error), Command::Check { repair: true }, Store::Embedded(folder))
+        (Err(error), Command::Check { repair: true }, StoreSpec::Embedded(folder))
             if error
                 .downcast_ref::<vfs_core::Error>()
                 .is_some_and(|error| error.kind() == ErrorKind::Corrupt) =>

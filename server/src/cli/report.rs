@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use vfs_db::{CheckReport, RestoreReport, RestoreStep, Retention, SnapshotInfo, Stats};
 
 use super::{Ending, times};
-use crate::stores::{Report, Store};
+use crate::stores::{Report, StoreSpec};
 
 /// The same result as lines and as JSON.
 type Printed = (Vec<String>, Value);
@@ -16,7 +16,7 @@ type Printed = (Vec<String>, Value);
 pub(super) fn print(
     report: &Report,
     state_problems: &[String],
-    store: &Store,
+    store: &StoreSpec,
     as_json: bool,
 ) -> anyhow::Result<Ending> {
     let (lines, value) = match report {
@@ -152,7 +152,7 @@ fn snapshot(SnapshotInfo { name, taken, is_scheduled, .. }: &SnapshotInfo) -> Pr
     )
 }
 
-fn restore(report: &RestoreReport, store: &Store, is_dry_run: bool) -> Printed {
+fn restore(report: &RestoreReport, store: &StoreSpec, is_dry_run: bool) -> Printed {
     let word = |step: &RestoreStep| format!("{step:?}").to_lowercase();
     let mut lines: Vec<_> =
         report.steps.iter().map(|(path, step)| format!("{:8} {path}", word(step))).collect();

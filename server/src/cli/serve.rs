@@ -13,7 +13,7 @@ use crate::net::tls::Certified;
 use crate::net::{self, Address, Listener, Tls};
 use crate::random;
 use crate::service::Service;
-use crate::site::Site;
+use crate::site::LiveConfig;
 use crate::state::Documents;
 use crate::stores::DiskRecords;
 
@@ -53,9 +53,9 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     let home = StateHome::of(&config)?;
     let state = home.occupy(config.durability, &stores)?;
     assemble::remember_disks(&config, &stores, &disks).await?;
-    let turns = QuotaTurns::new(state.commons.as_ref());
+    let turns = QuotaTurns::new(state.cluster_state.as_ref());
     let documents = state.documents.clone();
-    let site = assemble::site(&config, &stores, documents.clone(), &turns).map_err(Usage)?;
+    let live = assemble::live(&config, &stores, documents.clone(), &turns).map_err(Usage)?;
     let certified = certify(&config, &documents, &home).await.map_err(Usage)?;
     let bind = |address| {
         Listener::bind(address, &config.listen)
@@ -64,11 +64,11 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     let listeners = config.listen.iter().map(bind).collect::<anyhow::Result<Vec<_>>>()?;
     assemble::store_retention(&config, &stores).await?;
     // Last, so that no failure can come between storing the password and showing it.
-    let password = make_first_user(&site).await?;
+    let password = make_first_user(&live).await?;
     let addresses = listeners.iter().map(Listener::address).collect::<Result<Vec<_>, _>>()?;
     announce::announce(&config, &addresses, &home, certified.as_ref(), password);
 
-    let (service, tls) = (Arc::new(Service::new(site, state)), certified.map(Tls::new));
+    let (service, tls) = (Arc::new(Service::new(live, state)), certified.map(Tls::new));
     for problem in service.state_check.problems().await {
         tracing::error!("{problem}");
     }
@@ -138,11 +138,11 @@ impl Running {
         }
         let stores = assemble::open_stores(&config, &self.stores, &self.disks).await?;
         assemble::remember_disks(&config, &stores, &self.disks).await?;
-        let site = assemble::site(&config, &stores, self.documents.clone(), &self.turns)?;
+        let live = assemble::live(&config, &stores, self.documents.clone(), &self.turns)?;
         let certified = certify(&config, &self.documents, home).await?;
         assemble::store_retention(&config, &stores).await?;
 
-        self.service.replace_site(site);
+        self.service.replace_site(live);
         self.stores = stores;
         if let Some((tls, certified)) = self.tls.as_ref().zip(certified) {
             tls.replace(certified);
@@ -182,9 +182,9 @@ async fn certify(
 }
 
 /// With no way in at all, stores `admin` and returns the password.
-async fn make_first_user(site: &Site) -> anyhow::Result<Option<String>> {
-    let accounts = &site.accounts;
-    if site.admits_anonymous
+async fn make_first_user(live: &LiveConfig) -> anyhow::Result<Option<String>> {
+    let accounts = &live.accounts;
+    if live.admits_anonymous
         || !accounts.configured.is_empty()
         || accounts.htpasswd.is_some()
         || !accounts.stored.get().await?.users.is_empty()

@@ -6,16 +6,16 @@ use vfs_db::CheckReport;
 use super::state_home::StateHome;
 use crate::state::StateFolder;
 use crate::state_check::{LOCKS_FOLDER, StateCheck, damaged_locks, read_whole};
-use crate::stores::Store;
+use crate::stores::StoreSpec;
 
-fn state_in(store: &Store) -> Option<StateHome> {
+fn state_in(store: &StoreSpec) -> Option<StateHome> {
     StateHome::inside(store).filter(|home| home.folder().is_none_or(|folder| folder.exists()))
 }
 
 /// Adds the state's problems to `report`. A repair removes unreadable locks, which protect
 /// nothing; users and share links can only come back from a backup.
 pub(super) async fn check(
-    store: &Store,
+    store: &StoreSpec,
     may_repair: bool,
     report: &mut CheckReport,
 ) -> anyhow::Result<()> {
@@ -34,7 +34,7 @@ pub(super) async fn check(
 /// Copies users, share links and the certificate, so that the backup can be served in the store's
 /// place. A document that is damaged or gone leaves the backup's copy alone, and is returned as a
 /// problem.
-pub(super) async fn back_up(store: &Store, backup: &Store) -> anyhow::Result<Vec<String>> {
+pub(super) async fn back_up(store: &StoreSpec, backup: &StoreSpec) -> anyhow::Result<Vec<String>> {
     let (from, mut problems) = (state_in(store), Vec::new());
     let to = if from.is_some() { StateHome::inside(backup) } else { state_in(backup) };
     let Some(to) = to else { return Ok(problems) };

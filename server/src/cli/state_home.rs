@@ -3,13 +3,13 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use vfs_core::Durability;
-use vfs_db::{Commons, PostgresStore};
+use vfs_db::{ClusterState, PostgresStore};
 
 use super::assemble::Stores;
 use crate::config::Config;
 use crate::service::State;
 use crate::state::{self, Documents, StateFolder};
-use crate::stores::{DiskRecords, Store};
+use crate::stores::{DiskRecords, StoreSpec};
 
 /// Where a server's state lies.
 #[derive(PartialEq, Eq)]
@@ -19,11 +19,11 @@ pub(super) enum StateHome {
 }
 
 impl StateHome {
-    pub fn inside(store: &Store) -> Option<Self> {
+    pub fn inside(store: &StoreSpec) -> Option<Self> {
         match store {
-            Store::Postgres(address) => Some(Self::Database(address.clone())),
-            Store::Embedded(folder) => Some(Self::Folder(folder.join("state"))),
-            Store::Folder(_) => None,
+            StoreSpec::Postgres(address) => Some(Self::Database(address.clone())),
+            StoreSpec::Embedded(folder) => Some(Self::Folder(folder.join("state"))),
+            StoreSpec::Folder(_) => None,
         }
     }
 
@@ -72,8 +72,8 @@ impl StateHome {
         match self {
             Self::Folder(folder) => Ok(Arc::new(StateFolder::open(folder, Durability::Synced)?)),
             Self::Database(address) => {
-                let commons = Commons::connect(address).await;
-                Ok(Arc::new(commons.with_context(|| format!("cannot open {address}"))?))
+                let cluster_state = ClusterState::connect(address).await;
+                Ok(Arc::new(cluster_state.with_context(|| format!("cannot open {address}"))?))
             }
         }
     }
@@ -83,8 +83,10 @@ impl StateHome {
         match self {
             Self::Folder(folder) => State::in_folder(folder, durability),
             Self::Database(address) => {
-                let db = stores[&Store::Postgres(address.clone())].db.as_ref();
-                Ok(State::in_database(db.and_then(|db| db.commons()).context("it is not open")?))
+                let db = stores[&StoreSpec::Postgres(address.clone())].db.as_ref();
+                Ok(State::in_database(
+                    db.and_then(|db| db.cluster_state()).context("it is not open")?,
+                ))
             }
         }
     }

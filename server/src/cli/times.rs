@@ -49,7 +49,7 @@ pub(super) fn parse(text: &str, now: SystemTime, zone: &TimeZone) -> anyhow::Res
 
 /// In this machine's zone, which it names, and in UTC.
 pub(super) fn show(time: SystemTime) -> String {
-    let exact = crate::dates::timestamp(time);
+    let exact = crate::http::dates::timestamp(time);
     let zone = TimeZone::system();
     format!("{} ({exact})", exact.to_zoned_datetime(zone).strftime("%Y-%m-%d %H:%M:%S %Z %:z"))
 }

@@ -4,10 +4,14 @@ use serde_json::json;
 use vfs_core::{Detail, VfsPath, Walk};
 
 use super::{Ending, times};
-use crate::stores::Store;
+use crate::stores::StoreSpec;
 
 /// Streamed in the store's own order, so that a tree of any size can be printed.
-pub(super) async fn print(store: Store, top: &VfsPath, as_json: bool) -> anyhow::Result<Ending> {
+pub(super) async fn print(
+    store: StoreSpec,
+    top: &VfsPath,
+    as_json: bool,
+) -> anyhow::Result<Ending> {
     let fs = store.reach(false).await?.into_fs();
     let (mut walk, mut out, mut separator) =
         (Walk::new(&*fs, top, Detail::Basic), BufWriter::new(std::io::stdout()), "[");

@@ -15,12 +15,12 @@ use super::values::{Keep, LogFormat, Network, Origin, Period, Several, Size, Tex
 use crate::auth::PasswordHash;
 use crate::dav::clients::Switches;
 use crate::net::Address;
-use crate::stores::Store;
+use crate::stores::StoreSpec;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct File {
-    pub store: Option<Text<Store>>,
+    pub store: Option<Text<StoreSpec>>,
     pub blobs: Option<String>,
     pub quota: Option<Text<Size>>,
     pub listen: Several<Address>,
@@ -83,7 +83,7 @@ pub(super) struct Limits {
 #[serde(deny_unknown_fields)]
 pub(super) struct Mount {
     pub path: Spanned<Text<VfsPath>>,
-    pub store: Text<Store>,
+    pub store: Text<StoreSpec>,
     pub blobs: Option<String>,
     #[serde(default)]
     pub read_only: bool,

@@ -22,14 +22,14 @@ pub(crate) use self::values::{LogFormat, Period};
 use crate::auth::PasswordHash;
 use crate::net::Address;
 use crate::site::Policy;
-use crate::stores::Store;
+use crate::stores::StoreSpec;
 
 const DEFAULT_STORE: &str = "ourdav-data";
 
 #[derive(Clone, Debug)]
 pub(crate) struct Mount {
     pub path: VfsPath,
-    pub store: Store,
+    pub store: StoreSpec,
     pub is_read_only: bool,
     pub quota: Option<u64>,
     /// None leaves the rules that the store has.
@@ -171,7 +171,7 @@ fn policy(flags: &Flags, file: &File, token_file: Option<PathBuf>) -> anyhow::Re
 
 fn mounts(store: Option<&str>, flags: &Flags, file: &File) -> anyhow::Result<Vec<Mount>> {
     let blobs = flags.place.blobs.as_deref().or(file.blobs.as_deref());
-    let plain = |path: VfsPath, store: Store| Mount {
+    let plain = |path: VfsPath, store: StoreSpec| Mount {
         quota: file.quota.as_ref().filter(|_| path.is_root()).map(|size| size.0.0),
         path,
         store: store.with_blobs(blobs),
@@ -211,13 +211,13 @@ fn mounts(store: Option<&str>, flags: &Flags, file: &File) -> anyhow::Result<Vec
     mounts.retain(|mount| given.iter().all(|other| other.path.folded() != mount.path.folded()));
     mounts.extend(given);
     if mounts.is_empty() {
-        mounts.push(plain(VfsPath::root(), Store::Embedded(file.folder().join(DEFAULT_STORE))));
+        mounts.push(plain(VfsPath::root(), StoreSpec::Embedded(file.folder().join(DEFAULT_STORE))));
     }
     mounts
         .iter_mut()
         .for_each(|mount| mount.is_read_only |= flags.read_only.or(file.read_only) == Some(true));
     ensure!(
-        blobs.is_none() || mounts.iter().any(|mount| matches!(mount.store, Store::Postgres(_))),
+        blobs.is_none() || mounts.iter().any(|mount| matches!(mount.store, StoreSpec::Postgres(_))),
         "--blobs goes with a postgres:// store"
     );
     mounts.sort_by_key(|mount| (mount.path.depth(), mount.path.clone()));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 use vfs_core::{Detail, Entry, ErrorKind, Kind, Links, Listing, Result, Vfs, VfsPath, Walk};
 
-use super::Call;
+use super::DavRequest;
 use super::clients::Switches;
 
 /// A directory that is being listed.
@@ -42,12 +42,12 @@ pub(crate) struct Members {
 impl Members {
     /// The members of the directory at the `resolved` path; if `is_deep`, theirs too.
     pub async fn of(
-        call: &Call,
+        request: &DavRequest,
         resolved: &VfsPath,
         detail: Detail,
         is_deep: bool,
     ) -> Result<Self> {
-        let (fs, switches) = (call.fs.clone(), call.settings.switches);
+        let (fs, switches) = (request.fs.clone(), request.settings.switches);
         let mut members = Self { fs, switches, detail, is_deep, levels: Vec::new() };
         members.enter(Folder { relative: VfsPath::root(), resolved: resolved.clone() }).await?;
         Ok(members)
@@ -99,20 +99,20 @@ fn is_listed(member: &Entry, switches: Switches) -> bool {
 
 /// Something that listings leave out beneath the `resolved` folder, if they show no file there.
 pub(crate) async fn unlisted_in_empty_tree(
-    call: &Call,
+    request: &DavRequest,
     resolved: &VfsPath,
 ) -> Result<Option<VfsPath>> {
-    let (mut walk, mut unlisted) = (Walk::new(&*call.fs, resolved, Detail::Basic), None);
+    let (mut walk, mut unlisted) = (Walk::new(&*request.fs, resolved, Detail::Basic), None);
     // The folder itself comes first.
     walk.next().await?;
     while let Some((path, mut member)) = walk.next().await? {
         if member.kind == Kind::Symlink {
-            follow(&*call.fs, &path.take(path.depth() - 1), &mut member, Detail::Basic).await?;
+            follow(&*request.fs, &path.take(path.depth() - 1), &mut member, Detail::Basic).await?;
         }
         // Finder's window settings are nobody's data, and Finder could not delete what it cannot see.
         let is_disposable =
             member.kind == Kind::File && matches!(&*member.name, ".DS_Store" | "._.DS_Store");
-        match is_listed(&member, call.settings.switches) {
+        match is_listed(&member, request.settings.switches) {
             true if member.kind == Kind::File => return Ok(None),
             false if !is_disposable => {
                 walk.prune();

@@ -1,8 +1,6 @@
 //! WebDAV (RFC 4918) over any [`vfs_core::Vfs`].
 
-mod call;
 pub(crate) mod clients;
-mod guard;
 pub(crate) mod headers;
 pub(crate) mod limits;
 mod links;
@@ -10,7 +8,9 @@ pub(crate) mod locks;
 mod media;
 pub(crate) mod members;
 pub(crate) mod methods;
+mod preconditions;
 mod properties;
+mod request;
 mod unstoppable;
 mod uploads;
 pub(crate) mod xml;
@@ -22,23 +22,21 @@ use axum::http::StatusCode;
 use axum::http::header::ALLOW;
 use futures_util::FutureExt;
 use vfs_core::VfsPath;
-use vfs_db::Commons;
+use vfs_db::ClusterState;
 
-pub(crate) use self::call::Call;
 use self::locks::{Locks, OwnLocks, SharedLocks};
 pub(crate) use self::media::media_type;
+pub(crate) use self::request::DavRequest;
 use self::unstoppable::Unstoppable;
 use self::uploads::Uploads;
-use crate::body::RequestBody;
-use crate::gate::{Claim, Gate};
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult, RequestBody};
 use crate::reply::Reply;
-use crate::state::LocalNotes;
+use crate::state::{LocalNotes, PathClaim, PathLocks};
 
 /// What the requests to one tree share, for as long as the server runs.
 pub(crate) struct Dav {
     pub locks: Locks,
-    gate: Gate,
+    path_locks: PathLocks,
     pub uploads: Uploads,
 }
 
@@ -61,54 +59,54 @@ impl Default for Settings {
 impl Dav {
     pub fn alone(locks: OwnLocks, uploads: LocalNotes) -> Self {
         let uploads = Uploads::new(Arc::new(uploads));
-        Self { locks: Locks::Own(locks), gate: Gate::default(), uploads }
+        Self { locks: Locks::Own(locks), path_locks: PathLocks::default(), uploads }
     }
 
     /// For one of several nodes.
-    pub fn sharing(commons: Commons) -> Self {
+    pub fn sharing(cluster_state: ClusterState) -> Self {
         Self {
-            locks: Locks::Shared(SharedLocks(commons.clone())),
-            gate: Gate::new(Some(&commons), "requests"),
-            uploads: Uploads::new(Arc::new(commons)),
+            locks: Locks::Shared(SharedLocks(cluster_state.clone())),
+            path_locks: PathLocks::new(Some(&cluster_state), "requests"),
+            uploads: Uploads::new(Arc::new(cluster_state)),
         }
     }
 
     /// Waits for the changes under way in this process.
     pub async fn settle(&self) {
-        self.gate.enter_here(vec![Claim::tree(VfsPath::root())]).await;
+        self.path_locks.lock_on_this_node(vec![PathClaim::tree(VfsPath::root())]).await;
     }
 }
 
-pub(crate) async fn answer(call: Call, body: RequestBody) -> Answer<Reply> {
+pub(crate) async fn answer(request: DavRequest, body: RequestBody) -> HttpResult<Reply> {
     use methods::*;
-    if let Some(file) = uploads::target_of(&call.path) {
-        return Unstoppable::new(uploads::answer(call, file).boxed()).await.map(Reply::Any);
+    if let Some(file) = uploads::target_of(&request.path) {
+        return Unstoppable::new(uploads::answer(request, file).boxed()).await.map(Reply::Any);
     }
-    let changing = match call.head.method.as_str() {
-        "OPTIONS" => return Ok(options::answer(&call).await.into()),
-        "GET" | "HEAD" => return get::answer(call).await,
+    let changing = match request.head.method.as_str() {
+        "OPTIONS" => return Ok(options::answer(&request).await.into()),
+        "GET" | "HEAD" => return get::answer(request).await,
         "PROPFIND" => {
-            let question = propfind::Question::read(&call, body).await?;
-            return propfind::answer(call, question).await.map(Reply::Any);
+            let question = propfind::PropfindRequest::read(&request, body).await?;
+            return propfind::answer(request, question).await.map(Reply::Any);
         }
-        "REPORT" => return Box::pin(report::answer(call, body)).await.map(Reply::Any),
-        "PUT" | "PATCH" => put::answer(call, body).boxed(),
-        "DELETE" => delete::answer(call).boxed(),
-        "MKCOL" => mkcol::answer(call, body).boxed(),
-        "COPY" | "MOVE" => transfer::answer(call).boxed(),
-        "PROPPATCH" => proppatch::answer(call, body).boxed(),
-        "LOCK" => lock::answer(call, body).boxed(),
-        "UNLOCK" => unlock::answer(call).boxed(),
+        "REPORT" => return Box::pin(report::answer(request, body)).await.map(Reply::Any),
+        "PUT" | "PATCH" => put::answer(request, body).boxed(),
+        "DELETE" => delete::answer(request).boxed(),
+        "MKCOL" => mkcol::answer(request, body).boxed(),
+        "COPY" | "MOVE" => transfer::answer(request).boxed(),
+        "PROPPATCH" => proppatch::answer(request, body).boxed(),
+        "LOCK" => lock::answer(request, body).boxed(),
+        "UNLOCK" => unlock::answer(request).boxed(),
         other => {
             let cause = format!("the method {other} is not supported");
             let is_known = matches!(other, "POST" | "TRACE" | "CONNECT");
             let status =
                 if is_known { StatusCode::METHOD_NOT_ALLOWED } else { StatusCode::NOT_IMPLEMENTED };
-            return Err(Problem::new(status, cause).with_header(ALLOW, options::METHODS));
+            return Err(HttpError::new(status, cause).with_header(ALLOW, options::METHODS));
         }
     };
-    Unstoppable::new(changing).await.map(Reply::Any).map_err(|problem| match problem.status {
-        StatusCode::METHOD_NOT_ALLOWED => problem.with_header(ALLOW, options::METHODS_ON_ANY_ENTRY),
-        _ => problem,
+    Unstoppable::new(changing).await.map(Reply::Any).map_err(|error| match error.status {
+        StatusCode::METHOD_NOT_ALLOWED => error.with_header(ALLOW, options::METHODS_ON_ANY_ENTRY),
+        _ => error,
     })
 }

@@ -9,11 +9,10 @@ use vfs_core::{Detail, Entry, Reach, Space, VfsPath};
 use super::clients::Client;
 use super::locks::LockSet;
 use super::xml::{self, DAV, Element, Name};
-use super::{Call, limits, media_type};
-use crate::dates;
-use crate::markup::push_escaped;
-use crate::problem::{Answer, Problem};
-use crate::web::Visitor;
+use super::{DavRequest, limits, media_type};
+use crate::http::markup::push_escaped;
+use crate::http::{HttpError, HttpResult, dates};
+use crate::web::Caller;
 
 pub(crate) const MULTISTATUS_START: &str = "<D:multistatus xmlns:D=\"DAV:\">";
 pub(crate) const MULTISTATUS_END: &str = "</D:multistatus>";
@@ -112,16 +111,17 @@ pub(crate) struct Selection {
 
 impl Selection {
     /// Reads the children of a `propfind` or a report; without a body, that is `allprop`.
-    pub fn read(request: Option<&Element>) -> Answer<Self> {
-        let Some(request) = request else {
+    pub fn read(root_element: Option<&Element>) -> HttpResult<Self> {
+        let Some(root_element) = root_element else {
             return Ok(Self { named: Vec::new(), besides: Besides::AllValues });
         };
-        let (list, besides) = match ["prop", "allprop", "propname"].map(|name| request.child(name))
+        let (list, besides) = match ["prop", "allprop", "propname"]
+            .map(|name| root_element.child(name))
         {
             [list @ Some(_), None, None] => (list, Besides::Nothing),
-            [None, Some(_), None] => (request.child("include"), Besides::AllValues),
+            [None, Some(_), None] => (root_element.child("include"), Besides::AllValues),
             [None, None, Some(_)] => (None, Besides::AllNames),
-            _ => return Err(Problem::bad_request("expected one of prop, allprop and propname")),
+            _ => return Err(HttpError::bad_request("expected one of prop, allprop and propname")),
         };
         let (mut seen, mut named) = (HashSet::new(), Vec::new());
         for Element { name, .. } in list.into_iter().flat_map(Element::elements) {
@@ -144,8 +144,8 @@ impl Selection {
     }
 
     /// Whether a report on a file depends on its resolved path.
-    pub fn needs_path(&self, call: &Call) -> bool {
-        (self.wants_locks() && call.dav.locks.may_have_any()) || self.names(Live::Privileges)
+    pub fn needs_path(&self, request: &DavRequest) -> bool {
+        (self.wants_locks() && request.dav.locks.may_have_any()) || self.names(Live::Privileges)
     }
 
     fn wants_locks(&self) -> bool {
@@ -153,10 +153,10 @@ impl Selection {
     }
 }
 
-pub(crate) fn check_count(count: usize) -> Answer<()> {
+pub(crate) fn check_count(count: usize) -> HttpResult<()> {
     let limit = limits::PROPERTIES_PER_REQUEST;
     match count > limit {
-        true => Err(Problem::too_large(format!("a request names at most {limit} properties"))),
+        true => Err(HttpError::too_large(format!("a request names at most {limit} properties"))),
         false => Ok(()),
     }
 }
@@ -172,7 +172,7 @@ pub(crate) struct Resource<'a> {
 
 /// Writes `response` elements for one request.
 pub(crate) struct Reporter {
-    pub call: Call,
+    pub request: DavRequest,
     pub selection: Arc<Selection>,
     locks: LockSet,
     now: SystemTime,
@@ -190,23 +190,23 @@ struct Asked {
 impl Reporter {
     /// A reporter for the `resolved` path and, if wanted, for what lies beneath it.
     pub async fn new(
-        call: Call,
+        request: DavRequest,
         selection: Arc<Selection>,
         resolved: &VfsPath,
         with_descendants: bool,
-    ) -> Answer<Self> {
+    ) -> HttpResult<Self> {
         let now = SystemTime::now();
         // A guest has no business with the tokens and paths of locks.
         let locks = match selection.wants_locks()
-            && call.dav.locks.may_have_any()
-            && matches!(call.visitor, Visitor::Member { .. })
+            && request.dav.locks.may_have_any()
+            && matches!(request.caller, Caller::Member { .. })
         {
-            true => call.dav.locks.around(&resolved.folded(), with_descendants, now).await?,
+            true => request.dav.locks.around(&resolved.folded(), with_descendants, now).await?,
             false => LockSet::default(),
         };
-        let wants_space = call.settings.switches.reports_quota_to(call.client)
+        let wants_space = request.settings.switches.reports_quota_to(request.client)
             && (selection.names(Live::QuotaAvailable) || selection.names(Live::QuotaUsed));
-        Ok(Self { call, selection, locks, now, wants_space, missing: String::new() })
+        Ok(Self { request, selection, locks, now, wants_space, missing: String::new() })
     }
 
     pub fn needs_path(&self, entry: &Entry) -> bool {
@@ -214,7 +214,7 @@ impl Reporter {
     }
 
     pub async fn report(&mut self, out: &mut String, resource: &Resource<'_>) {
-        let (fs, mut asked) = (&self.call.fs, Asked::default());
+        let (fs, mut asked) = (&self.request.fs, Asked::default());
         // A mount that cannot tell has no such properties, and breaks no listing.
         if let Some(path) = resource.path.filter(|_| resource.entry.is_dir()) {
             if self.wants_space {
@@ -300,15 +300,15 @@ impl Reporter {
         self.write_live(out, Live::ContentType, resource, asked);
         self.write_live(out, Live::ETag, resource, asked);
         // Explorer gives up on a folder whose listing exceeds a million bytes.
-        if !resource.is_member || self.call.client != Client::Explorer {
+        if !resource.is_member || self.request.client != Client::Explorer {
             self.write_live(out, Live::SupportedLock, resource, asked);
         }
         self.write_live(out, Live::LockDiscovery, resource, asked);
     }
 
     fn write_live_names(&self, out: &mut String, resource: &Resource) {
-        let has_feed = resource.path.is_some_and(|path| self.call.fs.capabilities(path).changes);
-        let has_quota = self.call.settings.switches.reports_quota_to(self.call.client);
+        let has_feed = resource.path.is_some_and(|path| self.request.fs.capabilities(path).changes);
+        let has_quota = self.request.settings.switches.reports_quota_to(self.request.client);
         let exists = |live| match live {
             Live::ContentLength => !resource.entry.is_dir(),
             Live::QuotaAvailable | Live::QuotaUsed => resource.entry.is_dir() && has_quota,
@@ -336,7 +336,9 @@ impl Reporter {
             |out: &mut String, number: u64| out.push_str(itoa::Buffer::new().format(number));
         match (live, asked.space) {
             (Live::ResourceType, _) => out.extend(entry.is_dir().then_some("<D:collection/>")),
-            (Live::DisplayName, _) => push_escaped(out, &self.call.client.shown_name(&entry.name)),
+            (Live::DisplayName, _) => {
+                push_escaped(out, &self.request.client.shown_name(&entry.name))
+            }
             (Live::CreationDate, _) => dates::push_timestamp(out, entry.created),
             (Live::LastModified, _) => dates::push_http_date(out, entry.modified),
             (Live::ContentLength, _) if !entry.is_dir() => number(out, entry.size),
@@ -351,7 +353,7 @@ impl Reporter {
                 if let Some(key) = resource.path.map(VfsPath::folded) {
                     self.locks
                         .covering(&key)
-                        .for_each(|l| l.write_active(out, &self.call, self.now));
+                        .for_each(|l| l.write_active(out, &self.request, self.now));
                 }
             }
             (Live::QuotaAvailable, Some(Space { available: Some(bytes), .. })) => {
@@ -364,11 +366,11 @@ impl Reporter {
             }
             (Live::Reports, _) => {
                 let has_feed = entry.is_dir()
-                    && resource.path.is_some_and(|path| self.call.fs.capabilities(path).changes);
+                    && resource.path.is_some_and(|path| self.request.fs.capabilities(path).changes);
                 out.extend(has_feed.then_some("<D:supported-report><D:report><D:sync-collection/></D:report></D:supported-report>"));
             }
             (Live::Privileges, _) => {
-                let may_write = resource.path.is_some_and(|path| self.call.fs.is_writable(path));
+                let may_write = resource.path.is_some_and(|path| self.request.fs.is_writable(path));
                 let all = ["read", "write", "write-properties", "write-content", "bind", "unbind"];
                 for privilege in &all[..if may_write { all.len() } else { 1 }] {
                     out.extend(["<D:privilege><D:", privilege, "/></D:privilege>"]);

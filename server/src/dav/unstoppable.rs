@@ -6,24 +6,24 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
 
 /// Runs as part of its caller, and if that is dropped, goes on in a task of its own.
-pub(super) struct Unstoppable(Option<BoxFuture<'static, Answer>>);
+pub(super) struct Unstoppable(Option<BoxFuture<'static, HttpResult>>);
 
 impl Unstoppable {
-    pub fn new(change: BoxFuture<'static, Answer>) -> Self {
+    pub fn new(change: BoxFuture<'static, HttpResult>) -> Self {
         Self(Some(change))
     }
 }
 
 impl Future for Unstoppable {
-    type Output = Answer;
+    type Output = HttpResult;
 
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Answer> {
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<HttpResult> {
         let Some(mut change) = self.0.take() else { return Poll::Pending };
         let polled = catch_unwind(AssertUnwindSafe(|| change.as_mut().poll(cx)))
-            .unwrap_or_else(|_| Poll::Ready(Err(Problem::internal("the change panicked"))));
+            .unwrap_or_else(|_| Poll::Ready(Err(HttpError::internal("the change panicked"))));
         self.0 = polled.is_pending().then_some(change);
         polled
     }
@@ -46,7 +46,7 @@ mod tests {
     use tokio::sync::oneshot;
 
     use super::*;
-    use crate::problem::empty;
+    use crate::http::empty;
 
     #[tokio::test]
     async fn a_change_outlives_its_caller() {
@@ -62,7 +62,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_panic_is_an_error() {
-        let problem = Unstoppable::new(async { panic!("meant") }.boxed()).await.unwrap_err();
-        assert_eq!(problem.status, StatusCode::INTERNAL_SERVER_ERROR);
+        let error = Unstoppable::new(async { panic!("meant") }.boxed()).await.unwrap_err();
+        assert_eq!(error.status, StatusCode::INTERNAL_SERVER_ERROR);
     }
 }

@@ -31,7 +31,7 @@ pub(super) struct Connection {
 impl Connection {
     pub async fn serve_tcp(self, stream: TcpStream, peer: Peer) {
         let (activity, stall_timeout) =
-            (Arc::<Activity>::default(), self.service.site().policy.stall_timeout);
+            (Arc::<Activity>::default(), self.service.live().policy.stall_timeout);
         let _ = stream.set_nodelay(true);
         tcp::limit_unsent(&stream);
         let blocked_limit = (!tcp::watch_stalls(&stream, stall_timeout)).then_some(stall_timeout);
@@ -64,7 +64,7 @@ impl Connection {
     }
 
     pub async fn serve_unix(self, stream: UnixStream) {
-        let (activity, stall_timeout) = (Arc::default(), self.service.site().policy.stall_timeout);
+        let (activity, stall_timeout) = (Arc::default(), self.service.live().policy.stall_timeout);
         let serve = self.serve_http(self.watched(stream, &activity), Peer::Local, &activity, false);
         tokio::select! { biased; () = serve => {}, () = when_woken(self.until_idle(&activity, Some(stall_timeout))) => {} }
     }
@@ -91,7 +91,7 @@ impl Connection {
 
     /// Ends once nothing has been handled or written for too long.
     async fn until_idle(&self, activity: &Activity, blocked_limit: Option<Duration>) {
-        let (idle_timeout, mut since) = (self.service.site().policy.idle_timeout, Instant::now());
+        let (idle_timeout, mut since) = (self.service.live().policy.idle_timeout, Instant::now());
         loop {
             tokio::time::sleep(TICK).await;
             if activity.has_written.swap(false, Relaxed) || activity.handling.load(Relaxed) > 0 {

@@ -7,7 +7,7 @@ use axum::http::{Method, StatusCode};
 use axum::response::Response;
 
 use crate::dav::methods::options::METHODS;
-use crate::problem::{Answer, Problem, empty};
+use crate::http::{HttpError, HttpResult, empty};
 use crate::site::Policy;
 
 const EXPOSED: &str = "Accept-Ranges, Allow, Content-Range, DAV, ETag, Lock-Token, Retry-After, Upload-Length, Upload-Offset, WWW-Authenticate, X-OC-Mtime";
@@ -19,7 +19,7 @@ pub(crate) fn allowed_origin(policy: &Policy, head: &Parts) -> Option<HeaderValu
 }
 
 /// A preflight cannot carry credentials, so it is answered without.
-pub(crate) fn preflight(head: &Parts, is_allowed: bool) -> Option<Answer> {
+pub(crate) fn preflight(head: &Parts, is_allowed: bool) -> Option<HttpResult> {
     if head.method != Method::OPTIONS
         || !head.headers.contains_key(ORIGIN)
         || !head.headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
@@ -27,7 +27,7 @@ pub(crate) fn preflight(head: &Parts, is_allowed: bool) -> Option<Answer> {
         return None;
     }
     if !is_allowed {
-        return Some(Err(Problem::forbidden("this origin is not among cors_origins")));
+        return Some(Err(HttpError::forbidden("this origin is not among cors_origins")));
     }
     let mut response = empty(StatusCode::NO_CONTENT);
     let headers = response.headers_mut();

@@ -12,8 +12,8 @@ use super::Peer;
 use super::http::Answerer;
 use super::watched::{Activity, Handling};
 use crate::auth::LastLogin;
+use crate::http::HttpError;
 use crate::precedent::Precedent;
-use crate::problem::Problem;
 use crate::reply::Reply;
 use crate::service::Service;
 
@@ -44,9 +44,9 @@ impl Answerer for Line {
         let had_expect = is_http1 && head.headers.keys().any(|name| matches!(*name, EXPECT));
         let has_host = head.headers.keys().any(|name| matches!(*name, HOST));
         let mut reply = if self.lacks_tls && head.uri.path() != "/.ourdav/health" {
-            Problem::bad_request("this port speaks TLS; use https://").into_response().into()
+            HttpError::bad_request("this port speaks TLS; use https://").into_response().into()
         } else if is_http1 && !has_host {
-            Problem::bad_request("the Host header is missing").into_response().into()
+            HttpError::bad_request("the Host header is missing").into_response().into()
         } else {
             self.service.serve(head, body, self.peer, &self.last_login).await
         };

@@ -144,7 +144,7 @@ pub(crate) async fn serve(
     service.start_upkeep();
     let stopping = watch::Sender::new(());
     let room =
-        Arc::new(Semaphore::new(service.site().policy.max_connections.min(Semaphore::MAX_PERMITS)));
+        Arc::new(Semaphore::new(service.live().policy.max_connections.min(Semaphore::MAX_PERMITS)));
     let template = Connection {
         service: service.clone(),
         tls,

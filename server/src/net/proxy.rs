@@ -8,9 +8,8 @@ use axum::http::{HeaderMap, Uri};
 use vfs_core::VfsPath;
 
 use super::Peer;
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult, url};
 use crate::site::Policy;
-use crate::url;
 
 fn is_proxy(policy: &Policy, address: IpAddr) -> bool {
     policy.trusted_proxies.iter().any(|network| network.contains(&address.to_canonical()))
@@ -49,7 +48,7 @@ pub(crate) fn client_address(policy: &Policy, peer: Peer, headers: &HeaderMap) -
 }
 
 /// Gives the request the URL that the client sent, and returns the prefix of the tree in it.
-pub(crate) fn restore_prefix(policy: &Policy, peer: Peer, head: &mut Parts) -> Answer<VfsPath> {
+pub(crate) fn restore_prefix(policy: &Policy, peer: Peer, head: &mut Parts) -> HttpResult<VfsPath> {
     let mut outer = VfsPath::root();
     if let Some(OriginalUri(original)) =
         head.extensions.remove().filter(|OriginalUri(original)| *original != head.uri)
@@ -65,7 +64,7 @@ pub(crate) fn restore_prefix(policy: &Policy, peer: Peer, head: &mut Parts) -> A
         let mut parts = head.uri.clone().into_parts();
         let rest = parts.path_and_query.as_ref().map_or("/", |rest| rest.as_str());
         parts.path_and_query = format!("{}{rest}", url::echo(stripped)).parse().ok();
-        head.uri = Uri::from_parts(parts).map_err(Problem::bad_request)?;
+        head.uri = Uri::from_parts(parts).map_err(HttpError::bad_request)?;
     }
     Ok(if outer.is_root() { policy.prefix.clone() } else { outer.concat(&policy.prefix)? })
 }

@@ -4,6 +4,7 @@ mod database;
 mod folder;
 mod notes;
 mod open_path;
+mod path_locks;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use vfs_core::async_trait;
 pub(crate) use self::folder::{StateFolder, revision_of};
 pub(crate) use self::notes::{LocalNotes, Note, Notes};
 pub(crate) use self::open_path::OpenPath;
+pub(crate) use self::path_locks::{PathClaim, PathLockGuard, PathLocks};
 
 const VERSION: u32 = 1;
 /// Stands in for a document's checksum while that is worked out.

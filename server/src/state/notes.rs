@@ -10,7 +10,7 @@ use parking_lot::RwLock;
 use serde::Deserialize;
 use tokio::task::spawn_blocking;
 use vfs_core::{Durability, Result, VfsPath, async_trait};
-use vfs_db::Commons;
+use vfs_db::ClusterState;
 
 use super::StateFolder;
 
@@ -42,7 +42,7 @@ pub(crate) trait Notes: Send + Sync {
 }
 
 #[async_trait]
-impl Notes for Commons {
+impl Notes for ClusterState {
     async fn put(&self, note: Note, _durability: Durability) -> Result<()> {
         let Note { name, key: path, user, content } = note;
         let holder = user.as_deref().unwrap_or_default().to_owned();

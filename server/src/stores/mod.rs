@@ -22,13 +22,13 @@ pub(crate) use self::disks::{DiskRecords, real_path};
 use self::remote::Remote;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Store {
+pub(crate) enum StoreSpec {
     Folder(PathBuf),
     Embedded(PathBuf),
     Postgres(PostgresStore),
 }
 
-impl std::str::FromStr for Store {
+impl std::str::FromStr for StoreSpec {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> anyhow::Result<Self> {
@@ -51,7 +51,7 @@ impl std::str::FromStr for Store {
     }
 }
 
-impl fmt::Display for Store {
+impl fmt::Display for StoreSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Folder(path) => path.display().fmt(f),
@@ -62,7 +62,7 @@ impl fmt::Display for Store {
 }
 
 /// A store that this process serves.
-pub(crate) struct Served {
+pub(crate) struct OpenStore {
     pub fs: Arc<dyn Vfs>,
     pub db: Option<DbFs>,
     anchor: Option<Anchor>,
@@ -70,7 +70,7 @@ pub(crate) struct Served {
     _control: Option<Control>,
 }
 
-impl Served {
+impl OpenStore {
     /// Whether its path still leads to the folder that was opened.
     pub async fn is_in_place(&self) -> bool {
         match &self.anchor {
@@ -107,13 +107,13 @@ impl Served {
 }
 
 /// A store that a command works on: opened here, or through the server that has it open.
-pub(crate) enum Reached {
+pub(crate) enum StoreClient {
     Folder(Arc<LocalFs>),
     Here(DbFs),
     Remote(Remote),
 }
 
-impl Store {
+impl StoreSpec {
     /// With a relative path taken to start at `folder`.
     pub fn within(&self, folder: &Path) -> Self {
         match self {
@@ -138,10 +138,10 @@ impl Store {
         }
     }
 
-    async fn open(&self, options: Options) -> vfs_core::Result<Reached> {
+    async fn open(&self, options: Options) -> vfs_core::Result<StoreClient> {
         match self {
-            Self::Embedded(path) => DbFs::open(path, options).await.map(Reached::Here),
-            Self::Postgres(address) => DbFs::connect(address, options).await.map(Reached::Here),
+            Self::Embedded(path) => DbFs::open(path, options).await.map(StoreClient::Here),
+            Self::Postgres(address) => DbFs::connect(address, options).await.map(StoreClient::Here),
             Self::Folder(path) => {
                 let path = path.clone();
                 let open = move || {
@@ -152,7 +152,7 @@ impl Store {
                             format!("it holds a database store; write db:{}", path.display());
                         return Err(vfs_core::Error::from(ErrorKind::Forbidden).because(cause));
                     }
-                    Ok(Reached::Folder(LocalFs::open(path, options.durability)?.into()))
+                    Ok(StoreClient::Folder(LocalFs::open(path, options.durability)?.into()))
                 };
                 tokio::task::spawn_blocking(open).await.map_err(std::io::Error::other)?
             }
@@ -171,7 +171,11 @@ impl Store {
     }
 
     /// Blocks briefly. The caller has checked that its disk is there.
-    pub async fn serve(&self, durability: Durability, may_create: bool) -> anyhow::Result<Served> {
+    pub async fn serve(
+        &self,
+        durability: Durability,
+        may_create: bool,
+    ) -> anyhow::Result<OpenStore> {
         let mut options = Options::default();
         (options.durability, options.create) = (durability, may_create);
         let context = || format!("cannot open {self}");
@@ -183,7 +187,7 @@ impl Store {
         if let Some(nearest) = nearest {
             nearest.check().await.with_context(context)?;
         }
-        let db = if let Reached::Here(db) = &reached { Some(db.clone()) } else { None };
+        let db = if let StoreClient::Here(db) = &reached { Some(db.clone()) } else { None };
         let control = db.clone().zip(self.folder()).and_then(|(db, folder)| {
             let control = Control::listen(folder, db);
             control.inspect_err(|error| tracing::warn!(%error, "commands will not work on {self} while it is served")).ok()
@@ -197,11 +201,11 @@ impl Store {
             }),
             None => reached.into_fs(),
         };
-        Ok(Served { fs, db, anchor, inner_disks, _control: control })
+        Ok(OpenStore { fs, db, anchor, inner_disks, _control: control })
     }
 
     /// Blocks briefly.
-    pub async fn reach(&self, may_create: bool) -> anyhow::Result<Reached> {
+    pub async fn reach(&self, may_create: bool) -> anyhow::Result<StoreClient> {
         // A store that must exist cannot be mistaken for an empty one.
         if let Some(path) = self.folder().filter(|_| may_create || matches!(self, Self::Folder(_)))
         {
@@ -211,7 +215,7 @@ impl Store {
         (options.create, options.upkeep) = (may_create, false);
         let reached = match (self.open(options).await, self) {
             (Err(error), Self::Embedded(folder)) if error.kind() == ErrorKind::Unavailable => {
-                Remote::connect(folder).await.map(Reached::Remote).map_err(|_| error)
+                Remote::connect(folder).await.map(StoreClient::Remote).map_err(|_| error)
             }
             (opened, _) => opened,
         };
@@ -219,7 +223,7 @@ impl Store {
     }
 }
 
-impl Reached {
+impl StoreClient {
     pub fn into_fs(self) -> Arc<dyn Vfs> {
         match self {
             Self::Folder(fs) => fs,

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderValue, StatusCode};
 
-use crate::problem::{Answer, Problem, typed};
+use crate::http::{HttpError, HttpResult, typed};
 
 macro_rules! embedded {
     ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("assets/", $name)))),+] };
@@ -36,11 +36,11 @@ pub(super) fn version() -> &'static str {
     &VERSION
 }
 
-pub(super) fn answer(name: &str) -> Answer {
+pub(super) fn answer(name: &str) -> HttpResult {
     let (_, content) = FILES
         .iter()
         .find(|(known, _)| *known == name)
-        .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "there is no such asset"))?;
+        .ok_or_else(|| HttpError::new(StatusCode::NOT_FOUND, "there is no such asset"))?;
     let mut response = typed(
         StatusCode::OK,
         mime_guess::from_path(name).first_raw().unwrap_or("text/plain"),

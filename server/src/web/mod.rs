@@ -20,13 +20,11 @@ pub(crate) use self::page::folder_page;
 use self::query::Query;
 pub(crate) use self::shares::{Shares, Stored as StoredShares};
 use crate::auth::Identity;
-use crate::body::RequestBody;
-use crate::dav::{self, Call};
-use crate::problem::Answer;
+use crate::dav::{self, DavRequest};
+use crate::http::{HttpResult, RequestBody, url};
 use crate::reply::Reply;
 use crate::service::{Service, Visit};
-use crate::site::{Site, View};
-use crate::url;
+use crate::site::{LiveConfig, UserView};
 
 /// Beneath `/.ourdav`.
 const ASSETS: &str = "/assets/";
@@ -34,17 +32,17 @@ const LINKS: &str = "/s/";
 
 /// How the caller came.
 #[derive(Clone, Debug)]
-pub(crate) enum Visitor {
+pub(crate) enum Caller {
     /// With a login, or where none is needed.
     Member { may_share: bool, may_write_somewhere: bool },
     /// By a share link, whose URL stands for the folder `top`.
     Guest { top: VfsPath, is_upload_only: bool },
 }
 
-impl Visitor {
-    pub fn member(site: &Site, identity: &Option<Identity>, view: &View) -> Self {
+impl Caller {
+    pub fn member(live: &LiveConfig, identity: &Option<Identity>, view: &UserView) -> Self {
         let may_share =
-            site.policy.allows_shares && identity.as_ref().is_some_and(|who| !who.is_read_only);
+            live.policy.allows_shares && identity.as_ref().is_some_and(|who| !who.is_read_only);
         Self::Member { may_share, may_write_somewhere: view.may_write_somewhere }
     }
 }
@@ -54,7 +52,7 @@ pub(crate) fn is_public(page: &str) -> bool {
     page.starts_with(ASSETS) || page.starts_with(LINKS)
 }
 
-pub(crate) async fn public(service: &Service, visit: Visit) -> Answer {
+pub(crate) async fn public(service: &Service, visit: Visit) -> HttpResult {
     match visit.path.skip(1).as_str().starts_with(ASSETS) {
         true => assets::answer(visit.path.name()),
         false => guest::answer(service, visit).await,
@@ -78,27 +76,36 @@ pub(crate) fn without_secrets(raw: &str) -> Cow<'_, str> {
     }
 }
 
-pub(crate) async fn answer(service: &Service, call: Call, mut body: RequestBody) -> Answer<Reply> {
-    if call.path.as_str().starts_with("/.ourdav/shares") && call.path.take(2).name() == "shares" {
-        return Box::pin(share_api::answer(service, call, body)).await.map(Reply::Any);
+pub(crate) async fn answer(
+    service: &Service,
+    request: DavRequest,
+    mut body: RequestBody,
+) -> HttpResult<Reply> {
+    if request.path.as_str().starts_with("/.ourdav/shares")
+        && request.path.take(2).name() == "shares"
+    {
+        return Box::pin(share_api::answer(service, request, body)).await.map(Reply::Any);
     }
-    let Some(text) =
-        call.head.uri.query().filter(|_| matches!(call.head.method, Method::GET | Method::POST))
+    let Some(text) = request
+        .head
+        .uri
+        .query()
+        .filter(|_| matches!(request.head.method, Method::GET | Method::POST))
     else {
-        return dav::answer(call, body).await;
+        return dav::answer(request, body).await;
     };
     let query = Query::parse(text);
-    if query.wants_login && call.user.is_none() {
+    if query.wants_login && request.user.is_none() {
         return Err(crate::auth::challenge("log in"));
     }
     // A long selection comes as a form, which changes nothing either.
-    if query.wants_zip && call.entry(Detail::Basic).await?.is_dir() {
+    if query.wants_zip && request.entry(Detail::Basic).await?.is_dir() {
         let form = body.read_whole(dav::limits::XML_BYTES).await?;
         let names = [query.names, Query::parse(&String::from_utf8_lossy(&form)).names].concat();
-        return Box::pin(zip::answer(call, names)).await.map(Reply::Any);
+        return Box::pin(zip::answer(request, names)).await.map(Reply::Any);
     }
-    let disposition = query.wants_download.then(|| attachment(call.path.name()));
-    let mut response = dav::answer(call, body).await?.into_response();
+    let disposition = query.wants_download.then(|| attachment(request.path.name()));
+    let mut response = dav::answer(request, body).await?.into_response();
     response.headers_mut().extend(disposition.map(|value| (CONTENT_DISPOSITION, value)));
     Ok(response.into())
 }

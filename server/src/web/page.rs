@@ -13,11 +13,11 @@ use vfs_core::{Links, VfsPath};
 
 use super::query::{Column, Query};
 use super::rows::{self, Found, Selection};
-use super::{ASSETS, Visitor, assets};
+use super::{ASSETS, Caller, assets};
 use crate::dav::locks::LockSet;
-use crate::dav::{Call, media_type};
-use crate::problem::{Answer, Problem, typed};
-use crate::{dates, random, url};
+use crate::dav::{DavRequest, media_type};
+use crate::http::{HttpError, HttpResult, dates, typed, url};
+use crate::random;
 
 const HTML_TYPE: &str = "text/html; charset=utf-8";
 
@@ -92,24 +92,25 @@ struct Row {
 }
 
 /// The answer to GET or HEAD on a collection.
-pub(crate) async fn folder_page(call: Call) -> Answer {
-    if call.head.method == Method::HEAD {
+pub(crate) async fn folder_page(request: DavRequest) -> HttpResult {
+    if request.head.method == Method::HEAD {
         return Ok(typed(
             StatusCode::OK,
             HTML_TYPE,
             axum::body::Body::from_stream(futures_util::stream::empty::<vfs_core::Result<String>>()),
         ));
     }
-    let page = Page::of(&call).await?;
+    let page = Page::of(&request).await?;
     // A nonce, since files that users upload have this origin too.
     let policy = format!(
         "default-src 'none'; script-src 'nonce-{0}'; style-src 'nonce-{0}'; img-src 'self'; media-src 'self'; \
          frame-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
         page.nonce
     );
-    let mut response = typed(StatusCode::OK, HTML_TYPE, page.render().map_err(Problem::internal)?);
+    let mut response =
+        typed(StatusCode::OK, HTML_TYPE, page.render().map_err(HttpError::internal)?);
     let headers = response.headers_mut();
-    headers.insert(CONTENT_SECURITY_POLICY, policy.try_into().map_err(Problem::internal)?);
+    headers.insert(CONTENT_SECURITY_POLICY, policy.try_into().map_err(HttpError::internal)?);
     for (name, value) in [
         (CACHE_CONTROL, "no-store"),
         (REFERRER_POLICY, "no-referrer"),
@@ -121,31 +122,31 @@ pub(crate) async fn folder_page(call: Call) -> Answer {
 }
 
 impl Page {
-    async fn of(call: &Call) -> Answer<Self> {
+    async fn of(request: &DavRequest) -> HttpResult<Self> {
         let (query, href) =
-            (Query::parse(call.head.uri.query().unwrap_or_default()), call.href(true));
-        let (top, is_guest, is_upload_only, may_share, may_copy) = match &call.visitor {
-            Visitor::Member { may_share, may_write_somewhere } => {
+            (Query::parse(request.head.uri.query().unwrap_or_default()), request.href(true));
+        let (top, is_guest, is_upload_only, may_share, may_copy) = match &request.caller {
+            Caller::Member { may_share, may_write_somewhere } => {
                 (VfsPath::root(), false, false, *may_share, *may_write_somewhere)
             }
-            Visitor::Guest { top, is_upload_only } => {
+            Caller::Guest { top, is_upload_only } => {
                 (top.clone(), true, *is_upload_only, false, false)
             }
         };
-        let folder = call.fs.resolve(&call.path, Links::Follow).await?;
+        let folder = request.fs.resolve(&request.path, Links::Follow).await?;
         let selection = if is_upload_only {
             Selection::default()
         } else {
-            rows::select(call, &folder, &query).await?
+            rows::select(request, &folder, &query).await?
         };
         let locks = if is_guest {
             LockSet::default()
         } else {
-            call.dav.locks.around(&folder.folded(), true, SystemTime::now()).await?
+            request.dav.locks.around(&folder.folded(), true, SystemTime::now()).await?
         };
-        let past_at = call.path.reserved_at();
+        let past_at = request.path.reserved_at();
         let space =
-            if is_guest || past_at.is_some() { None } else { call.fs.space(&folder).await.ok() };
+            if is_guest || past_at.is_some() { None } else { request.fs.space(&folder).await.ok() };
         let heading = |(column, key, text): (Column, &'static str, &str)| {
             let is_current = column == query.column;
             let order = if !is_current {
@@ -163,29 +164,29 @@ impl Page {
                 order,
             }
         };
-        let base = url::href_of(&call.prefix);
+        let base = url::href_of(&request.prefix);
         Ok(Self {
             nonce: random::uuid(),
             assets: format!("{base}/.ourdav{ASSETS}{}", assets::version()),
-            crumbs: crumbs(call, &top, &href),
+            crumbs: crumbs(request, &top, &href),
             columns: Column::ALL.map(heading).into(),
             rows: selection
                 .rows
                 .into_iter()
-                .map(|found| Row::of(call, &href, &locks, found))
+                .map(|found| Row::of(request, &href, &locks, found))
                 .collect(),
             count: selection.count,
             next: selection
                 .next
                 .map(|after| query.link(query.column, query.is_descending, Some(&after))),
             is_incomplete: selection.is_incomplete,
-            user: call.user.as_deref().filter(|_| !is_guest).map(String::from),
-            may_write: call.fs.is_writable(&folder),
+            user: request.user.as_deref().filter(|_| !is_guest).map(String::from),
+            may_write: request.fs.is_writable(&folder),
             may_share: may_share && past_at.is_none(),
-            has_history: !is_guest && past_at.is_none() && call.fs.capabilities(&folder).trash,
+            has_history: !is_guest && past_at.is_none() && request.fs.capabilities(&folder).trash,
             past: past_at.map(|depth| Link {
-                text: describe_past(&call.path.skip(depth + 1)),
-                href: call.href_of(&call.path.take(depth), true),
+                text: describe_past(&request.path.skip(depth + 1)),
+                href: request.href_of(&request.path.take(depth), true),
             }),
             space: space.map(Room::of),
             may_copy,
@@ -199,9 +200,9 @@ impl Page {
 }
 
 /// The way from `top` down, with hrefs cut from the folder's own.
-fn crumbs(call: &Call, top: &VfsPath, href: &str) -> Vec<Link> {
-    let names: Vec<_> = call.path.segments().skip(top.depth()).collect();
-    let first = if matches!(call.visitor, Visitor::Guest { .. }) { "Shared" } else { "Files" };
+fn crumbs(request: &DavRequest, top: &VfsPath, href: &str) -> Vec<Link> {
+    let names: Vec<_> = request.path.segments().skip(top.depth()).collect();
+    let first = if matches!(request.caller, Caller::Guest { .. }) { "Shared" } else { "Files" };
     let ends: Vec<_> = href.match_indices('/').map(|(at, _)| at + 1).collect();
     let links = [first]
         .into_iter()
@@ -248,7 +249,7 @@ impl Room {
 
 impl Row {
     fn of(
-        call: &Call,
+        request: &DavRequest,
         folder_href: &str,
         locks: &LockSet,
         Found { entry, relative, resolved, .. }: Found,
@@ -258,8 +259,10 @@ impl Row {
             .into_iter()
             .find(|kind| media_type.starts_with(kind))
             .unwrap_or("file");
-        let trashed =
-            entry.origin.as_ref().filter(|_| call.path.name() == "trash" && relative.depth() == 1);
+        let trashed = entry
+            .origin
+            .as_ref()
+            .filter(|_| request.path.name() == "trash" && relative.depth() == 1);
         let (was_elsewhere, deleted) = (
             trashed.and_then(VfsPath::parent),
             trashed.and_then(|_| time_of_deletion(&entry.name)),
@@ -275,7 +278,7 @@ impl Row {
         let origin = entry
             .origin
             .as_ref()
-            .filter(|origin| !is_a_list && !origin.is_root() && call.fs.is_writable(origin));
+            .filter(|origin| !is_a_list && !origin.is_root() && request.fs.is_writable(origin));
         let holder = |lock: &std::sync::Arc<crate::dav::locks::Lock>| {
             lock.user.as_deref().unwrap_or("someone").to_owned()
         };
@@ -295,12 +298,12 @@ impl Row {
             size: entry.size,
             size_text: if is_folder { String::new() } else { size_text(entry.size) },
             modified: dates::timestamp(entry.modified).to_string(),
-            may_write: call.fs.is_writable(&resolved),
-            is_fixed: resolved.parent().is_none_or(|parent| !call.fs.is_writable(&parent)),
-            has_history: matches!(call.visitor, Visitor::Member { .. })
+            may_write: request.fs.is_writable(&resolved),
+            is_fixed: resolved.parent().is_none_or(|parent| !request.fs.is_writable(&parent)),
+            has_history: matches!(request.caller, Caller::Member { .. })
                 && entry.origin.is_none()
-                && call.fs.capabilities(&resolved).trash,
-            origin: origin.map(|origin| call.href_of(origin, false)),
+                && request.fs.capabilities(&resolved).trash,
+            origin: origin.map(|origin| request.href_of(origin, false)),
             locked_by: locks.covering(&resolved.folded()).next().map(holder),
             name: entry.name,
         }

@@ -5,10 +5,9 @@ use std::cmp::Ordering;
 use vfs_core::{Detail, Entry, ErrorKind, VfsPath, fold_name};
 
 use super::query::{Column, Query};
-use crate::dates;
 use crate::dav::members::Members;
-use crate::dav::{Call, limits};
-use crate::problem::Answer;
+use crate::dav::{DavRequest, limits};
+use crate::http::{HttpResult, dates};
 
 const PAGE_ROWS: usize = 300;
 
@@ -79,12 +78,16 @@ impl Key {
     }
 }
 
-pub(super) async fn select(call: &Call, folder: &VfsPath, query: &Query) -> Answer<Selection> {
-    let mut members = Members::of(call, folder, Detail::Basic, query.is_search).await?;
+pub(super) async fn select(
+    request: &DavRequest,
+    folder: &VfsPath,
+    query: &Query,
+) -> HttpResult<Selection> {
+    let mut members = Members::of(request, folder, Detail::Basic, query.is_search).await?;
     let (wanted, after) =
         (fold_name(&query.filter).to_lowercase(), query.after.as_deref().and_then(Key::decode));
     let origin = query.origin.as_ref().map(|href| {
-        crate::url::decode(href).ok().map(|path| path.skip(call.prefix.depth()).folded())
+        crate::http::url::decode(href).ok().map(|path| path.skip(request.prefix.depth()).folded())
     });
     let trim = |rows: &mut Vec<Found>| {
         rows.sort_unstable_by(|a, b| a.key.compare(&b.key, query.is_descending));

@@ -9,13 +9,11 @@ use serde_json::json;
 use vfs_core::{Detail, Links, VfsPath};
 
 use super::shares::{Mode, Share};
-use super::{LINKS, Visitor};
+use super::{Caller, LINKS};
 use crate::auth::PasswordHash;
-use crate::body::RequestBody;
-use crate::dav::Call;
-use crate::problem::{Answer, Problem, empty, typed};
+use crate::dav::DavRequest;
+use crate::http::{HttpError, HttpResult, RequestBody, dates, empty, typed, url};
 use crate::service::Service;
-use crate::{dates, url};
 
 const LONGEST_SECONDS: u64 = 366 * 24 * 3600;
 
@@ -28,40 +26,44 @@ struct Wanted {
     password: Option<String>,
 }
 
-pub(super) async fn answer(service: &Service, call: Call, mut body: RequestBody) -> Answer {
-    let may_share = matches!(call.visitor, Visitor::Member { may_share: true, .. });
-    let maker = call
+pub(super) async fn answer(
+    service: &Service,
+    request: DavRequest,
+    mut body: RequestBody,
+) -> HttpResult {
+    let may_share = matches!(request.caller, Caller::Member { may_share: true, .. });
+    let maker = request
         .user
         .as_deref()
         .filter(|_| may_share)
-        .ok_or_else(|| Problem::forbidden("share links are not available to you"))?;
-    let (status, value) = match (&call.head.method, call.path.depth()) {
+        .ok_or_else(|| HttpError::forbidden("share links are not available to you"))?;
+    let (status, value) = match (&request.head.method, request.path.depth()) {
         (&Method::GET, 2) => {
             let own = service.shares.made_by(maker).await?;
             (
                 StatusCode::OK,
-                own.iter().map(|(token, share)| describe(&call, token, share)).collect(),
+                own.iter().map(|(token, share)| describe(&request, token, share)).collect(),
             )
         }
         (&Method::PUT, 2) => {
             let wanted = serde_json::from_slice(&body.read_whole(64 << 10).await?)
-                .map_err(Problem::bad_request)?;
-            let share = check(service, &call, maker, wanted).await?;
+                .map_err(HttpError::bad_request)?;
+            let share = check(service, &request, maker, wanted).await?;
             (
                 StatusCode::CREATED,
-                describe(&call, &service.shares.add(share.clone()).await?, &share),
+                describe(&request, &service.shares.add(share.clone()).await?, &share),
             )
         }
         (&Method::DELETE, 3) => {
-            let token = call.path.name();
+            let token = request.path.name();
             if service.shares.find(token).await?.is_none_or(|share| share.maker != maker) {
-                return Err(Problem::new(StatusCode::NOT_FOUND, "you have no such link"));
+                return Err(HttpError::new(StatusCode::NOT_FOUND, "you have no such link"));
             }
-            service.shares.revoke(|other, _| other == token).await.map_err(Problem::of_state)?;
+            service.shares.revoke(|other, _| other == token).await.map_err(HttpError::of_state)?;
             return Ok(empty(StatusCode::NO_CONTENT));
         }
         _ => {
-            return Err(Problem::forbidden(
+            return Err(HttpError::forbidden(
                 "share links are listed with GET, made with PUT and revoked with DELETE",
             ));
         }
@@ -75,23 +77,23 @@ pub(super) async fn answer(service: &Service, call: Call, mut body: RequestBody)
 
 async fn check(
     service: &Service,
-    call: &Call,
+    request: &DavRequest,
     maker: &str,
     Wanted { path, mode, seconds, password }: Wanted,
-) -> Answer<Share> {
+) -> HttpResult<Share> {
     if !(1..=LONGEST_SECONDS).contains(&seconds)
         || password.as_ref().is_some_and(|password| password.len() > 1024)
     {
-        return Err(Problem::bad_request(
+        return Err(HttpError::bad_request(
             "a link lasts from a second to a year, and its password has at most 1024 bytes",
         ));
     }
-    let path = call.fs.resolve(&path, Links::Follow).await?;
-    let is_folder = call.fs.stat(&path, Links::Follow, Detail::Basic).await?.is_dir();
+    let path = request.fs.resolve(&path, Links::Follow).await?;
+    let is_folder = request.fs.stat(&path, Links::Follow, Detail::Basic).await?.is_dir();
     if path.reserved_at().is_some()
-        || (mode == Mode::Upload && !(is_folder && call.fs.is_writable(&path)))
+        || (mode == Mode::Upload && !(is_folder && request.fs.is_writable(&path)))
     {
-        return Err(Problem::forbidden(
+        return Err(HttpError::forbidden(
             "history cannot be shared, and uploads need a folder that you may write",
         ));
     }
@@ -101,7 +103,7 @@ async fn check(
                 .verifier
                 .in_turn(move || PasswordHash::argon2id(&password))
                 .await?
-                .map_err(Problem::internal)?,
+                .map_err(HttpError::internal)?,
         ),
         None => None,
     };
@@ -115,7 +117,7 @@ async fn check(
     })
 }
 
-fn describe(call: &Call, token: &str, share: &Share) -> serde_json::Value {
-    let href = format!("{}/.ourdav{LINKS}{token}/", url::href_of(&call.prefix));
+fn describe(request: &DavRequest, token: &str, share: &Share) -> serde_json::Value {
+    let href = format!("{}/.ourdav{LINKS}{token}/", url::href_of(&request.prefix));
     json!({"token": token, "href": href, "path": share.path, "mode": share.mode, "expires": share.expires, "has_password": share.password.is_some()})
 }

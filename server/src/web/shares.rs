@@ -8,8 +8,7 @@ use serde::{Deserialize, Serialize};
 use vfs_core::VfsPath;
 
 use crate::auth::PasswordHash;
-use crate::dates;
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult, dates};
 use crate::state::{Document, Documents};
 
 pub(super) const TOKEN_LENGTH: usize = 30;
@@ -53,8 +52,8 @@ impl Shares {
         Self(Document::new(documents, "shares"))
     }
 
-    pub(super) async fn find(&self, token: &str) -> Answer<Option<Share>> {
-        let stored = self.0.get().await.map_err(Problem::of_state)?;
+    pub(super) async fn find(&self, token: &str) -> HttpResult<Option<Share>> {
+        let stored = self.0.get().await.map_err(HttpError::of_state)?;
         // Every token is compared in full, so that timing tells nothing about any of them.
         let is_match =
             |known: &str| constant_time_eq::constant_time_eq(known.as_bytes(), token.as_bytes());
@@ -65,16 +64,16 @@ impl Shares {
             .map(|(_, share)| share.clone()))
     }
 
-    pub(super) async fn made_by(&self, maker: &str) -> Answer<Vec<(String, Share)>> {
-        let stored = self.0.get().await.map_err(Problem::of_state)?;
+    pub(super) async fn made_by(&self, maker: &str) -> HttpResult<Vec<(String, Share)>> {
+        let stored = self.0.get().await.map_err(HttpError::of_state)?;
         let own = stored.shares.iter().filter(|(_, share)| share.maker == maker && share.is_live());
         Ok(own.map(|(token, share)| (token.clone(), share.clone())).collect())
     }
 
     /// Returns the token, which has 150 random bits.
-    pub(super) async fn add(&self, share: Share) -> Answer<String> {
+    pub(super) async fn add(&self, share: Share) -> HttpResult<String> {
         if self.made_by(&share.maker).await?.len() >= PER_USER {
-            return Err(Problem::forbidden(format!("a user has at most {PER_USER} share links")));
+            return Err(HttpError::forbidden(format!("a user has at most {PER_USER} share links")));
         }
         let token = crate::random::password(TOKEN_LENGTH / 5).replace('-', "");
         let add = |stored: &mut Stored| {
@@ -82,7 +81,7 @@ impl Shares {
             stored.shares.insert(token.clone(), share.clone());
             Ok(())
         };
-        self.0.update(add).await.map_err(Problem::of_state).map(|()| token)
+        self.0.update(add).await.map_err(HttpError::of_state).map(|()| token)
     }
 
     pub(super) async fn revoke(

@@ -219,7 +219,7 @@ pub(crate) trait Catalog: Send + Sync {
     fn check_health(&self) -> Result<()>;
 
     #[cfg(feature = "postgres")]
-    fn commons(&self) -> Option<crate::Commons> {
+    fn cluster_state(&self) -> Option<crate::ClusterState> {
         None
     }
 }

@@ -9,7 +9,7 @@ use super::lease::Lease;
 use super::session::{Failure, LOCK_PATIENCE, Session};
 use super::transaction::Writing;
 use super::view::Snapshot;
-use super::{Commons, turns};
+use super::{ClusterState, advisory_locks};
 use crate::catalog::{Catalog, Generations, Job, View};
 use crate::pins::Pins;
 use crate::rows::Hash;
@@ -78,7 +78,8 @@ impl Catalog for PostgresCatalog {
     }
 
     fn try_to_collect(&self) -> Result<Option<Box<dyn Send>>> {
-        let turn = self.database.wait(turns::try_alone(self.database.clone(), "collector"))?;
+        let turn =
+            self.database.wait(advisory_locks::try_alone(self.database.clone(), "collector"))?;
         Ok(turn.map(|turn| Box::new(turn) as _))
     }
 
@@ -99,7 +100,7 @@ impl Catalog for PostgresCatalog {
         self.database.wait(self.database.query("SELECT FROM ourdav.settings", &[])).map(drop)
     }
 
-    fn commons(&self) -> Option<Commons> {
-        Some(Commons(self.database.clone()))
+    fn cluster_state(&self) -> Option<ClusterState> {
+        Some(ClusterState(self.database.clone()))
     }
 }

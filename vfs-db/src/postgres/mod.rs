@@ -2,8 +2,9 @@
 //! content. `docs/cluster.md` gives the argument for its safety.
 
 mod address;
+mod advisory_locks;
 mod catalog;
-mod commons;
+mod cluster_state;
 mod database;
 mod lease;
 mod packs;
@@ -11,7 +12,6 @@ mod schema;
 mod session;
 mod tls;
 mod transaction;
-mod turns;
 mod view;
 
 use std::sync::Arc;
@@ -20,13 +20,13 @@ use std::time::Duration;
 use vfs_core::{Error, ErrorKind, Result};
 
 pub use self::address::PostgresStore;
+pub use self::advisory_locks::AdvisoryLock;
 use self::catalog::PostgresCatalog;
-pub use self::commons::{Commons, Note};
+pub use self::cluster_state::{ClusterState, Note};
 use self::database::Database;
 #[cfg(feature = "fuzzing")]
 pub(crate) use self::packs::format::members as pack_members;
 use self::packs::{Bucket, Packs};
-pub use self::turns::Turn;
 use crate::catalog::Purpose;
 use crate::embedded::check_format_number;
 use crate::pins::Pins;
@@ -53,14 +53,14 @@ impl DbFs {
 
     /// What the servers of a PostgreSQL store share besides it.
     #[doc(hidden)]
-    pub fn commons(&self) -> Option<Commons> {
-        self.store.catalog.commons()
+    pub fn cluster_state(&self) -> Option<ClusterState> {
+        self.store.catalog.cluster_state()
     }
 }
 
 fn open(address: &PostgresStore, may_create: bool) -> Result<Store> {
     let database = Database::new(address)?;
-    let _alone = database.wait(turns::for_setup(database.clone()))?;
+    let _alone = database.wait(advisory_locks::for_setup(database.clone()))?;
     let recorded = database.wait(schema::migrate(&database, may_create))?;
     let Some(url) = address.blobs.as_ref().or(recorded.as_ref()) else {
         let cause = "a new store needs a place for its content (--blobs): s3://… or file://…";

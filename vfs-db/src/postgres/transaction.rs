@@ -7,9 +7,9 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio_postgres::Row;
 use vfs_core::{Error, ErrorKind, Result, VfsPath};
 
+use super::advisory_locks::{self, LOCK, locks_for};
 use super::database::Database;
 use super::session::{LIMIT_IDLING, Session, Statement, WAIT_BRIEFLY};
-use super::turns::{self, LOCK, locks_for};
 use super::view::{GET, LAST_STAMP, NOW, SETTLED, scan, stamp_in, stored_key, visit_rows};
 use crate::catalog::{Keys, Table, Transaction, View, Visit};
 use crate::rows::Stamp;
@@ -102,7 +102,7 @@ impl<'a> Writing<'a> {
     /// After a failed statement, PostgreSQL takes `COMMIT` for `ROLLBACK`; that failure is returned.
     pub fn commit(&self) -> Result<()> {
         if self.started.elapsed() > BRIEF {
-            self.database.wait(turns::check_held(self.database, self.session))?;
+            self.database.wait(advisory_locks::check_held(self.database, self.session))?;
         }
         self.write_and_ask(Some(("COMMIT", &[]))).map(drop)
     }
@@ -165,8 +165,8 @@ impl Transaction for Writing<'_> {
     }
 
     fn stamp(&self) -> Result<Stamp> {
-        let row = self.ask((STAMP, &[&turns::witnesses(self.database)]))?.remove(0);
-        turns::check_none_lost(self.database, &row.get::<_, Vec<i64>>(2))?;
+        let row = self.ask((STAMP, &[&advisory_locks::witnesses(self.database)]))?.remove(0);
+        advisory_locks::check_none_lost(self.database, &row.get::<_, Vec<i64>>(2))?;
         Ok(stamp_in(&row))
     }
 

@@ -4,8 +4,8 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use sha2::digest::DynDigest;
 
-use crate::dav::Call;
-use crate::problem::{Answer, Problem};
+use crate::dav::DavRequest;
+use crate::http::{HttpError, HttpResult};
 
 enum Hasher {
     Digest(Box<dyn DynDigest + Send>),
@@ -33,16 +33,16 @@ fn parse_owncloud(text: &str) -> Option<(&'static str, Hasher, String)> {
 
 impl Checksums {
     /// `OC-Checksum` is that of the whole file, so one piece cannot be held against it.
-    pub fn read(call: &Call, is_whole_file: bool) -> Answer<Self> {
+    pub fn read(request: &DavRequest, is_whole_file: bool) -> HttpResult<Self> {
         let all =
             |text: &str| text.split_whitespace().map(parse_owncloud).collect::<Option<Vec<_>>>();
-        let owncloud = call.parsed(
+        let owncloud = request.parsed(
             "OC-Checksum",
             "MD5:, SHA1:, SHA256: or ADLER32: and a hexadecimal value",
             all,
         )?;
         let mut checksums = owncloud.filter(|_| is_whole_file).unwrap_or_default();
-        let md5 = call.parsed("Content-MD5", "16 bytes in Base64", |text| {
+        let md5 = request.parsed("Content-MD5", "16 bytes in Base64", |text| {
             BASE64_STANDARD.decode(text).ok().filter(|bytes| bytes.len() == 16)
         })?;
         checksums.extend(md5.map(|bytes| {
@@ -50,7 +50,9 @@ impl Checksums {
         }));
         match checksums.len() {
             0..=5 => Ok(Self(checksums)),
-            _ => Err(Problem::bad_request("OC-Checksum has at most one value for each algorithm")),
+            _ => {
+                Err(HttpError::bad_request("OC-Checksum has at most one value for each algorithm"))
+            }
         }
     }
 
@@ -61,7 +63,7 @@ impl Checksums {
         });
     }
 
-    pub fn verify(self) -> Answer<()> {
+    pub fn verify(self) -> HttpResult<()> {
         self.0.into_iter().try_for_each(|(header, hasher, announced)| {
             let found = match hasher {
                 Hasher::Digest(digest) => hex(&digest.finalize()),
@@ -69,7 +71,7 @@ impl Checksums {
             };
             match found == announced {
                 true => Ok(()),
-                false => Err(Problem::bad_request(format!(
+                false => Err(HttpError::bad_request(format!(
                     "the body does not match its {header}: it has {found}"
                 ))),
             }

@@ -8,8 +8,8 @@ use axum::http::{HeaderMap, HeaderName, Method};
 use vfs_core::Entry;
 
 use super::is_etag;
-use crate::dates::{parse_http_date, seconds};
 use crate::dav::clients::Client;
+use crate::http::dates::{parse_http_date, seconds};
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {

@@ -6,7 +6,7 @@ use axum::http::header::*;
 use axum::response::Response;
 use vfs_core::{ETag, Entry};
 
-use crate::dates;
+use crate::http::dates;
 
 /// Takes headers that it does not have yet.
 pub(crate) trait Fields {

@@ -4,7 +4,7 @@ use vfs_core::ETag;
 
 use super::is_etag;
 use crate::dav::limits;
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
 
 /// Tests that must all come out as wanted.
 #[derive(Debug, PartialEq, Eq)]
@@ -34,10 +34,10 @@ impl List<'_> {
     }
 }
 
-pub(crate) fn parse(text: &str) -> Answer<Vec<List<'_>>> {
+pub(crate) fn parse(text: &str) -> HttpResult<Vec<List<'_>>> {
     Parser { rest: text, tests: 0 }
         .lists()
-        .map_err(|cause| Problem::bad_request(format!("the If header is malformed: {cause}")))
+        .map_err(|cause| HttpError::bad_request(format!("the If header is malformed: {cause}")))
 }
 
 struct Parser<'a> {

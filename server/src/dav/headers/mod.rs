@@ -11,9 +11,8 @@ use std::time::{Duration, SystemTime};
 use axum::http::HeaderName;
 use vfs_core::ETag;
 
-use super::{Call, limits};
-use crate::dates;
-use crate::problem::Answer;
+use super::{DavRequest, limits};
+use crate::http::{HttpResult, dates};
 
 pub(crate) const IF: HeaderName = HeaderName::from_static("if");
 pub(crate) const OC_MTIME: HeaderName = HeaderName::from_static("x-oc-mtime");
@@ -26,8 +25,8 @@ pub(crate) enum Depth {
 }
 
 /// Infinity when the header is absent (RFC 4918 §9.1, §9.6.1, §9.8.3, §9.10.3).
-pub(crate) fn depth(call: &Call) -> Answer<Depth> {
-    let depth = call.parsed("Depth", "0, 1 or infinity", |text| match text {
+pub(crate) fn depth(request: &DavRequest) -> HttpResult<Depth> {
+    let depth = request.parsed("Depth", "0, 1 or infinity", |text| match text {
         "0" => Some(Depth::Zero),
         "1" => Some(Depth::One),
         _ => text.eq_ignore_ascii_case("infinity").then_some(Depth::Infinity),
@@ -36,13 +35,13 @@ pub(crate) fn depth(call: &Call) -> Answer<Depth> {
 }
 
 /// The modification time that rclone and ownCloud clients want the file to have.
-pub(crate) fn wanted_time(call: &Call) -> Answer<Option<SystemTime>> {
-    call.parsed("X-OC-Mtime", "a time in seconds since 1970", dates::parse_file_time)
+pub(crate) fn wanted_time(request: &DavRequest) -> HttpResult<Option<SystemTime>> {
+    request.parsed("X-OC-Mtime", "a time in seconds since 1970", dates::parse_file_time)
 }
 
 /// Windows XP leaves the angle brackets off.
-pub(crate) fn lock_token(call: &Call) -> Answer<Option<&str>> {
-    Ok(call.header("Lock-Token")?.map(|text| text.trim().trim_matches(['<', '>'])))
+pub(crate) fn lock_token(request: &DavRequest) -> HttpResult<Option<&str>> {
+    Ok(request.header("Lock-Token")?.map(|text| text.trim().trim_matches(['<', '>'])))
 }
 
 /// The first choice in a `Timeout` header that can be read, made finite.

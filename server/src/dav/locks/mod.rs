@@ -16,9 +16,9 @@ pub(crate) use self::own::OwnLocks;
 pub(crate) use self::set::LockSet;
 pub(crate) use self::shared::SharedLocks;
 use super::clients::Client;
-use super::{Call, limits};
-use crate::markup::push_escaped;
-use crate::problem::{Answer, Problem};
+use super::{DavRequest, limits};
+use crate::http::markup::push_escaped;
+use crate::http::{HttpError, HttpResult};
 
 pub(crate) const TOKEN_SCHEME: &str = "opaquelocktoken:";
 
@@ -40,7 +40,7 @@ pub(crate) struct Lock {
 }
 
 impl Lock {
-    pub fn write_active(&self, out: &mut String, call: &Call, now: SystemTime) {
+    pub fn write_active(&self, out: &mut String, request: &DavRequest, now: SystemTime) {
         let scope = if self.is_shared { "shared" } else { "exclusive" };
         let depth = if self.is_deep { "infinity" } else { "0" };
         let seconds = self.expires.duration_since(now).unwrap_or_default().as_secs_f64().ceil();
@@ -52,12 +52,12 @@ impl Lock {
         out.extend(self.owner.iter().flat_map(|owner| ["<D:owner>", owner, "</D:owner>"]));
         let _ = write!(out, "<D:timeout>Second-{seconds}</D:timeout>");
         // Where a token alone is enough to unlock, it is a secret.
-        if self.user == call.user || !call.settings.switches.office_anonymous {
+        if self.user == request.user || !request.settings.switches.office_anonymous {
             out.extend(["<D:locktoken><D:href>", &self.token, "</D:href></D:locktoken>"]);
         }
-        if call.client != Client::OldOffice {
+        if request.client != Client::OldOffice {
             out.push_str("<D:lockroot><D:href>");
-            push_escaped(out, &call.href_of(&self.root, self.is_on_collection));
+            push_escaped(out, &request.href_of(&self.root, self.is_on_collection));
             out.push_str("</D:href></D:lockroot>");
         }
         out.push_str("</D:activelock>");
@@ -75,7 +75,7 @@ pub(crate) enum Locks {
 }
 
 /// How many locks there are: in all, of one user, and on one resource.
-fn check_room([all, of_user, on_resource]: [usize; 3]) -> Answer<()> {
+fn check_room([all, of_user, on_resource]: [usize; 3]) -> HttpResult<()> {
     let exceeded = if all >= limits::LOCKS {
         format!("the server holds at most {} locks", limits::LOCKS)
     } else if of_user >= limits::LOCKS_PER_USER {
@@ -85,7 +85,7 @@ fn check_room([all, of_user, on_resource]: [usize; 3]) -> Answer<()> {
     } else {
         return Ok(());
     };
-    Err(Problem::new(StatusCode::FORBIDDEN, exceeded))
+    Err(HttpError::new(StatusCode::FORBIDDEN, exceeded))
 }
 
 impl Locks {
@@ -99,7 +99,7 @@ impl Locks {
         key: &VfsPath,
         with_descendants: bool,
         now: SystemTime,
-    ) -> Answer<LockSet> {
+    ) -> HttpResult<LockSet> {
         match self {
             Self::Own(own) => Ok(own.around(key, with_descendants, now)),
             Self::Shared(shared) => Box::pin(shared.around(key, with_descendants, now)).await,
@@ -107,7 +107,7 @@ impl Locks {
     }
 
     /// Adds a lock that was found not to conflict.
-    pub async fn add(&self, lock: Arc<Lock>, now: SystemTime) -> Answer<()> {
+    pub async fn add(&self, lock: Arc<Lock>, now: SystemTime) -> HttpResult<()> {
         check_room(match self {
             Self::Own(own) => own.count_beside(&lock, now).await?,
             Self::Shared(shared) => shared.count_beside(&lock).await?,
@@ -116,14 +116,14 @@ impl Locks {
     }
 
     /// Stores a lock durably, in place of any with its token.
-    pub async fn replace(&self, lock: Arc<Lock>, now: SystemTime) -> Answer<()> {
+    pub async fn replace(&self, lock: Arc<Lock>, now: SystemTime) -> HttpResult<()> {
         match self {
             Self::Own(own) => own.replace(lock).await,
             Self::Shared(shared) => shared.replace(&lock, now).await,
         }
     }
 
-    pub async fn remove(&self, locks: Vec<Arc<Lock>>) -> Answer<()> {
+    pub async fn remove(&self, locks: Vec<Arc<Lock>>) -> HttpResult<()> {
         match self {
             _ if locks.is_empty() => Ok(()),
             Self::Own(own) => own.remove(locks).await,

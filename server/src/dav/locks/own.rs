@@ -6,7 +6,7 @@ use parking_lot::RwLock;
 use vfs_core::VfsPath;
 
 use super::{Lock, LockSet};
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
 use crate::state::{self, StateFolder};
 
 const PURGE_INTERVAL: Duration = Duration::from_secs(10);
@@ -66,7 +66,7 @@ impl OwnLocks {
     }
 
     /// What the limits count. Now and then, it first removes the expired ones.
-    pub async fn count_beside(&self, lock: &Lock, now: SystemTime) -> Answer<[usize; 3]> {
+    pub async fn count_beside(&self, lock: &Lock, now: SystemTime) -> HttpResult<[usize; 3]> {
         let expired = {
             let mut table = self.table.write();
             let is_due = table.purged.is_none_or(|last| last + PURGE_INTERVAL < now);
@@ -80,7 +80,7 @@ impl OwnLocks {
         Ok([held_by.values().sum(), of_user, set.at(lock.key.as_str()).count()])
     }
 
-    pub async fn replace(&self, lock: Arc<Lock>) -> Answer<()> {
+    pub async fn replace(&self, lock: Arc<Lock>) -> HttpResult<()> {
         let stored = lock.clone();
         self.store(move |folder| folder.write(&stored.document_name(), &state::encode(&*stored)))
             .await?;
@@ -88,7 +88,7 @@ impl OwnLocks {
         Ok(())
     }
 
-    pub async fn remove(&self, locks: Vec<Arc<Lock>>) -> Answer<()> {
+    pub async fn remove(&self, locks: Vec<Arc<Lock>>) -> HttpResult<()> {
         if locks.is_empty() {
             return Ok(());
         }
@@ -99,14 +99,14 @@ impl OwnLocks {
     async fn store(
         &self,
         change: impl FnOnce(StateFolder) -> std::io::Result<()> + Send + 'static,
-    ) -> Answer<()> {
+    ) -> HttpResult<()> {
         let Some(folder) = self.folder.clone() else { return Ok(()) };
         let stored =
-            tokio::task::spawn_blocking(|| change(folder)).await.map_err(Problem::internal)?;
+            tokio::task::spawn_blocking(|| change(folder)).await.map_err(HttpError::internal)?;
         stored.map_err(|error| match error.kind() {
-            std::io::ErrorKind::StaleNetworkFileHandle => Problem::of_state(error.into()),
+            std::io::ErrorKind::StaleNetworkFileHandle => HttpError::of_state(error.into()),
             std::io::ErrorKind::StorageFull => vfs_core::Error::from(error).into(),
-            _ => Problem::internal(format!("cannot store locks: {error}")),
+            _ => HttpError::internal(format!("cannot store locks: {error}")),
         })
     }
 }

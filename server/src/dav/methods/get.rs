@@ -9,57 +9,56 @@ use bytes::Bytes;
 use futures_util::stream;
 use vfs_core::{Detail, Entry, ErrorKind, Reader};
 
-use crate::body::streamed;
-use crate::dav::Call;
-use crate::dav::guard::{Effect, Guard, has_preconditions};
+use crate::dav::DavRequest;
 use crate::dav::headers::conditions::{Conditions, Verdict};
 use crate::dav::headers::fields::{Description, Validators};
 use crate::dav::headers::range;
 use crate::dav::media::type_of_file;
-use crate::problem::{Answer, Problem, empty};
+use crate::dav::preconditions::{Effect, Preconditions, has_preconditions};
+use crate::http::{HttpError, HttpResult, empty, streamed};
 use crate::reply::{Reply, WholeFile};
 use crate::{random, web};
 
 const READ_BYTES: usize = 256 << 10;
 
-pub(crate) async fn answer(call: Call) -> Answer<Reply> {
-    if call.head.method == Method::HEAD {
-        return Box::pin(without_content(call)).await.map(Reply::Any);
+pub(crate) async fn answer(request: DavRequest) -> HttpResult<Reply> {
+    if request.head.method == Method::HEAD {
+        return Box::pin(without_content(request)).await.map(Reply::Any);
     }
-    let reader = match call.fs.open(&call.path).await {
+    let reader = match request.fs.open(&request.path).await {
         Err(error) if error.kind() == ErrorKind::IsADirectory => {
-            return Box::pin(without_content(call)).await.map(Reply::Any);
+            return Box::pin(without_content(request)).await.map(Reply::Any);
         }
-        opened => opened.map_err(|error| call.explain(error))?,
+        opened => opened.map_err(|error| request.explain(error))?,
     };
-    if Conditions::may_concern_a_read(&call.head.headers)
-        && let Some(response) = Box::pin(unless_modified(&call, reader.entry())).await?
+    if Conditions::may_concern_a_read(&request.head.headers)
+        && let Some(response) = Box::pin(unless_modified(&request, reader.entry())).await?
     {
         return Ok(response.into());
     }
-    let ranges = wanted_ranges(&call, reader.entry())?;
-    content(reader, call.path.name(), ranges, call.head.headers).await
+    let ranges = wanted_ranges(&request, reader.entry())?;
+    content(reader, request.path.name(), ranges, request.head.headers).await
 }
 
 /// Answers a HEAD, or any request for a folder.
-async fn without_content(call: Call) -> Answer {
-    let entry = call.entry(Detail::Basic).await?;
-    if entry.is_dir() && call.head.headers.get(IF_NONE_MATCH).is_none_or(|tags| tags != "*") {
-        check_preconditions(&call, &entry).await?;
-        return web::folder_page(call).await;
+async fn without_content(request: DavRequest) -> HttpResult {
+    let entry = request.entry(Detail::Basic).await?;
+    if entry.is_dir() && request.head.headers.get(IF_NONE_MATCH).is_none_or(|tags| tags != "*") {
+        check_preconditions(&request, &entry).await?;
+        return web::folder_page(request).await;
     }
-    if let Some(response) = unless_modified(&call, &entry).await? {
+    if let Some(response) = unless_modified(&request, &entry).await? {
         return Ok(response);
     }
-    let mut response = description(call.path.name(), &entry).response(call.head.headers);
+    let mut response = description(request.path.name(), &entry).response(request.head.headers);
     response.headers_mut().insert(CONTENT_LENGTH, entry.size.into());
     Ok(response)
 }
 
 /// Checks the preconditions, and gives the answer if the client's copy is current.
-async fn unless_modified(call: &Call, entry: &Entry) -> Answer<Option<Response>> {
-    check_preconditions(call, entry).await?;
-    Ok((Conditions::evaluate(&call.head, Some(entry)) == Verdict::NotModified).then(|| {
+async fn unless_modified(request: &DavRequest, entry: &Entry) -> HttpResult<Option<Response>> {
+    check_preconditions(request, entry).await?;
+    Ok((Conditions::evaluate(&request.head, Some(entry)) == Verdict::NotModified).then(|| {
         let mut response = empty(StatusCode::NOT_MODIFIED);
         Validators::of(entry).add_for_caches(response.headers_mut());
         response
@@ -67,10 +66,10 @@ async fn unless_modified(call: &Call, entry: &Entry) -> Answer<Option<Response>>
 }
 
 /// Checks the preconditions of a request that changes nothing.
-pub(super) async fn check_preconditions(call: &Call, entry: &Entry) -> Answer<()> {
-    if has_preconditions(call) {
+pub(super) async fn check_preconditions(request: &DavRequest, entry: &Entry) -> HttpResult<()> {
+    if has_preconditions(request) {
         let check = async {
-            Guard::preview(call, [(&call.path, Effect::Read)])
+            Preconditions::preview(request, [(&request.path, Effect::Read)])
                 .await?
                 .check_preconditions(Some(entry))
                 .await
@@ -91,7 +90,7 @@ pub(crate) async fn content(
     name: &str,
     ranges: Option<Vec<Range<u64>>>,
     spare: HeaderMap,
-) -> Answer<Reply> {
+) -> HttpResult<Reply> {
     let (mut download, ranged) = match ranges {
         None => (Download::whole(reader), None),
         Some(ranges) => {
@@ -109,7 +108,7 @@ pub(crate) async fn content(
     let mut response = description.response(spare);
     if let Some((name, value)) = ranged {
         *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-        response.headers_mut().insert(name, value.try_into().map_err(Problem::internal)?);
+        response.headers_mut().insert(name, value.try_into().map_err(HttpError::internal)?);
     }
     response.headers_mut().insert(CONTENT_LENGTH, length.into());
     *response.body_mut() = download.after(first);
@@ -117,11 +116,11 @@ pub(crate) async fn content(
 }
 
 /// None for the whole file.
-fn wanted_ranges(call: &Call, entry: &Entry) -> Answer<Option<Vec<Range<u64>>>> {
+fn wanted_ranges(request: &DavRequest, entry: &Entry) -> HttpResult<Option<Vec<Range<u64>>>> {
     let wanted =
-        call.header("Range")?.filter(|_| Conditions::allow_range(&call.head.headers, entry));
+        request.header("Range")?.filter(|_| Conditions::allow_range(&request.head.headers, entry));
     wanted.map_or(Ok(None), |text| range::parse(text, entry.size)).map_err(|cause| {
-        Problem::new(StatusCode::RANGE_NOT_SATISFIABLE, cause)
+        HttpError::new(StatusCode::RANGE_NOT_SATISFIABLE, cause)
             .with_header(CONTENT_RANGE, format!("bytes */{}", entry.size))
     })
 }

@@ -1,30 +1,29 @@
 use axum::http::StatusCode;
 use vfs_core::{Error, ErrorKind, Links, VfsExt};
 
-use crate::body::RequestBody;
-use crate::dav::Call;
-use crate::dav::guard::{Effect, Guard};
-use crate::problem::{Answer, Problem, empty};
+use crate::dav::DavRequest;
+use crate::dav::preconditions::{Effect, Preconditions};
+use crate::http::{HttpError, HttpResult, RequestBody, empty};
 
-pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
+pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
     if body.next().await?.is_some() {
-        return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "MKCOL takes no body"));
+        return Err(HttpError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "MKCOL takes no body"));
     }
-    let subject = [(&call.path, Effect::Replace)];
+    let subject = [(&request.path, Effect::Replace)];
     // rclone asks for the parent before every upload; that must not wait for the other uploads.
-    Guard::preview(&call, subject).await?;
-    if call.fs.find(&call.path, Links::Keep).await?.is_some() {
-        return Err(refusal(Error::new(ErrorKind::AlreadyExists, &call.path)));
+    Preconditions::preview(&request, subject).await?;
+    if request.fs.find(&request.path, Links::Keep).await?.is_some() {
+        return Err(refusal(Error::new(ErrorKind::AlreadyExists, &request.path)));
     }
-    let guard = Guard::hold(&call, subject).await?;
-    guard.check(None).await?;
-    call.fs.create_dir(&call.path).await.map_err(refusal)?;
+    let preconditions = Preconditions::hold(&request, subject).await?;
+    preconditions.check(None).await?;
+    request.fs.create_dir(&request.path).await.map_err(refusal)?;
     Ok(empty(StatusCode::CREATED))
 }
 
-fn refusal(error: Error) -> Problem {
+fn refusal(error: Error) -> HttpError {
     match error.kind() {
-        ErrorKind::AlreadyExists => Problem::new(StatusCode::METHOD_NOT_ALLOWED, error),
+        ErrorKind::AlreadyExists => HttpError::new(StatusCode::METHOD_NOT_ALLOWED, error),
         _ => error.into(),
     }
 }

@@ -17,7 +17,7 @@ use axum::response::Response;
 use vfs_core::Outcome;
 
 use super::headers::OC_MTIME;
-use crate::problem::empty;
+use crate::http::empty;
 
 /// The answer to a request that made or replaced a resource.
 fn stored(outcome: Outcome, with_wanted_time: bool) -> Response {

@@ -2,17 +2,17 @@ use axum::http::header::ALLOW;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
 
-use crate::dav::{Call, clients};
-use crate::problem::empty;
+use crate::dav::{DavRequest, clients};
+use crate::http::empty;
 
 pub(crate) const METHODS: &str =
     "OPTIONS, GET, HEAD, PUT, PATCH, DELETE, MKCOL, COPY, MOVE, PROPFIND, PROPPATCH, LOCK, UNLOCK";
 pub(crate) const METHODS_ON_ANY_ENTRY: &str =
     "OPTIONS, GET, HEAD, DELETE, COPY, MOVE, PROPFIND, PROPPATCH, LOCK, UNLOCK";
 
-pub(crate) async fn answer(call: &Call) -> Response {
+pub(crate) async fn answer(request: &DavRequest) -> Response {
     let mut response = capabilities().await;
-    if call.fs.capabilities(&call.path).changes {
+    if request.fs.capabilities(&request.path).changes {
         response.headers_mut().remove(ALLOW);
         response
             .headers_mut()

@@ -4,60 +4,61 @@ use axum::http::StatusCode;
 use vfs_core::{Detail, Entry, ErrorKind, Links, VfsPath};
 
 use super::get::check_preconditions;
-use crate::body::{PIECE_BYTES, Producer, RequestBody, produced};
 use crate::dav::headers::{Depth, depth};
 use crate::dav::members::{Folder, Members};
 use crate::dav::properties::{MULTISTATUS_END, MULTISTATUS_START, Reporter, Resource, Selection};
-use crate::dav::{Call, limits, xml};
-use crate::markup::{XML_DECLARATION, XML_TYPE};
-use crate::problem::{Answer, Problem};
-use crate::url;
+use crate::dav::{DavRequest, limits, xml};
+use crate::http::markup::{XML_DECLARATION, XML_TYPE};
+use crate::http::{HttpError, HttpResult, PIECE_BYTES, Producer, RequestBody, produced, url};
 
 /// What a request asks, whatever its path.
 #[derive(Clone)]
-pub(crate) struct Question {
+pub(crate) struct PropfindRequest {
     pub depth: Depth,
     selection: Arc<Selection>,
 }
 
-impl Question {
-    pub async fn read(call: &Call, mut body: RequestBody) -> Answer<Self> {
-        let depth = depth(call)?;
-        let selection = Selection::read(xml::read(call, &mut body, "propfind").await?.as_ref())?;
+impl PropfindRequest {
+    pub async fn read(request: &DavRequest, mut body: RequestBody) -> HttpResult<Self> {
+        let depth = depth(request)?;
+        let selection = Selection::read(xml::read(request, &mut body, "propfind").await?.as_ref())?;
         Ok(Self { depth, selection: selection.into() })
     }
 }
 
-pub(crate) async fn answer(call: Call, Question { depth, selection }: Question) -> Answer {
-    let mut entry = call.entry(selection.detail()).await?;
-    check_preconditions(&call, &entry).await?;
-    call.path.name().clone_into(&mut entry.name);
+pub(crate) async fn answer(
+    request: DavRequest,
+    PropfindRequest { depth, selection }: PropfindRequest,
+) -> HttpResult {
+    let mut entry = request.entry(selection.detail()).await?;
+    check_preconditions(&request, &entry).await?;
+    request.path.name().clone_into(&mut entry.name);
 
     let has_members = entry.is_dir() && depth != Depth::Zero;
-    let needs_path = entry.is_dir() || selection.needs_path(&call);
+    let needs_path = entry.is_dir() || selection.needs_path(&request);
     let resolved = match needs_path {
-        true => call.fs.resolve(&call.path, Links::Follow).await?,
-        false => call.path.clone(),
+        true => request.fs.resolve(&request.path, Links::Follow).await?,
+        false => request.path.clone(),
     };
     let members = match (has_members, depth == Depth::Infinity) {
         (false, _) => None,
         (true, is_deep) => {
             if is_deep {
-                Box::pin(check_deep_listing(&call, &resolved)).await?;
+                Box::pin(check_deep_listing(&request, &resolved)).await?;
             }
-            Some(Box::pin(Members::of(&call, &resolved, selection.detail(), is_deep)).await?)
+            Some(Box::pin(Members::of(&request, &resolved, selection.detail(), is_deep)).await?)
         }
     };
 
-    let href = call.href(entry.is_dir());
-    let mut reporter = Reporter::new(call, selection, &resolved, has_members).await?;
+    let href = request.href(entry.is_dir());
+    let mut reporter = Reporter::new(request, selection, &resolved, has_members).await?;
     let mut out = String::with_capacity(1024);
     out.extend([XML_DECLARATION, MULTISTATUS_START]);
     let path = reporter.needs_path(&entry).then_some(&resolved);
     reporter
         .report(&mut out, &Resource { href: &href, entry: &entry, path, is_member: false })
         .await;
-    let mut response = reporter.call.response(StatusCode::MULTI_STATUS, XML_TYPE);
+    let mut response = reporter.request.response(StatusCode::MULTI_STATUS, XML_TYPE);
     *response.body_mut() = match members {
         Some(members) => {
             Box::pin(produced(out, Listing { reporter, members, href, page: None })).await?
@@ -69,12 +70,12 @@ pub(crate) async fn answer(call: Call, Question { depth, selection }: Question) 
 
 /// A deep listing is whole or refused (RFC 4918 §9.1), and the status goes out first, so the
 /// tree is walked once beforehand. Refused clients walk it themselves.
-async fn check_deep_listing(call: &Call, resolved: &VfsPath) -> Answer<()> {
+async fn check_deep_listing(request: &DavRequest, resolved: &VfsPath) -> HttpResult<()> {
     let refusal = |cause: String| {
-        Problem::forbidden(format!("{cause}; use Depth 1"))
+        HttpError::forbidden(format!("{cause}; use Depth 1"))
             .with_condition("propfind-finite-depth", None)
     };
-    let mut members = Members::of(call, resolved, Detail::Basic, true).await?;
+    let mut members = Members::of(request, resolved, Detail::Basic, true).await?;
     let mut count = 0;
     while count <= limits::DEEP_LISTING {
         match members.next_page().await {
@@ -105,7 +106,7 @@ impl Producer for Listing {
             out.extend(self.page.is_none().then_some(MULTISTATUS_END));
             return Ok(self.page.is_some());
         };
-        let (client, mut href) = (self.reporter.call.client, self.href.clone());
+        let (client, mut href) = (self.reporter.request.client, self.href.clone());
         for name in folder.relative.segments() {
             url::push_name(&mut href, &client.shown_name(name));
             href.push('/');

@@ -4,15 +4,14 @@ use std::fmt::Write;
 use axum::http::StatusCode;
 use vfs_core::{Detail, ErrorKind, MAX_PROPERTY_BYTES, Update};
 
-use crate::body::RequestBody;
-use crate::dates::parse_file_time;
-use crate::dav::Call;
+use crate::dav::DavRequest;
 use crate::dav::clients::Client;
-use crate::dav::guard::{Effect, Guard};
+use crate::dav::preconditions::{Effect, Preconditions};
 use crate::dav::properties::{Live, MICROSOFT, MULTISTATUS_END, MULTISTATUS_START, check_count};
 use crate::dav::xml::{self, DAV, Element, Name};
-use crate::markup::{XML_DECLARATION, XML_TYPE, escaped};
-use crate::problem::{Answer, Problem, typed};
+use crate::http::dates::parse_file_time;
+use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
+use crate::http::{HttpError, HttpResult, RequestBody, typed};
 
 const OWNCLOUD: &str = "http://owncloud.org/ns";
 
@@ -35,27 +34,27 @@ struct Patch<'a> {
     stored_bytes: usize,
 }
 
-pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
-    let request = xml::read(&call, &mut body, "propertyupdate").await?;
-    let request =
-        request.ok_or_else(|| Problem::bad_request("PROPPATCH needs a propertyupdate body"))?;
-    let mut patch = Patch::read(&request)?;
+pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
+    let root_element = xml::read(&request, &mut body, "propertyupdate").await?;
+    let root_element = root_element
+        .ok_or_else(|| HttpError::bad_request("PROPPATCH needs a propertyupdate body"))?;
+    let mut patch = Patch::read(&root_element)?;
 
-    let guard = Guard::hold(&call, [(&call.path, Effect::Edit)]).await?;
-    let entry = call.entry(Detail::Basic).await?;
-    let subject = &guard.subjects[0];
+    let preconditions = Preconditions::hold(&request, [(&request.path, Effect::Edit)]).await?;
+    let entry = request.entry(Detail::Basic).await?;
+    let subject = &preconditions.subjects[0];
     let is_only_windows = patch.names.iter().all(|name| &*name.namespace == MICROSOFT);
     // Office sets properties of a document that it has locked without sending the token.
-    if (is_only_windows || call.client == Client::Office)
-        && subject.locks.covering(&subject.key).any(|lock| lock.user == call.user)
+    if (is_only_windows || request.client == Client::Office)
+        && subject.locks.covering(&subject.key).any(|lock| lock.user == request.user)
     {
-        guard.check_preconditions(Some(&entry)).await?;
+        preconditions.check_preconditions(Some(&entry)).await?;
     } else {
-        guard.check(Some(&entry)).await?;
+        preconditions.check(Some(&entry)).await?;
     }
 
     if patch.refusals.is_empty() {
-        match call.fs.update(&call.path, patch.update.clone()).await {
+        match request.fs.update(&request.path, patch.update.clone()).await {
             Err(error) if error.kind() == ErrorKind::NoSpace => patch.refuse_all(Refusal::NoRoom),
             // Explorer abandons a whole copy over any answer but 207.
             Err(error) if error.kind() == ErrorKind::Forbidden => {
@@ -64,29 +63,30 @@ pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
             // Explorer needs its time kept even where there is no room for properties.
             Err(error) if error.kind() == ErrorKind::Unsupported && is_only_windows => {
                 patch.update.properties.clear();
-                call.fs.update(&call.path, patch.update.clone()).await?;
+                request.fs.update(&request.path, patch.update.clone()).await?;
             }
             updated => updated?,
         }
     }
-    Ok(typed(StatusCode::MULTI_STATUS, XML_TYPE, patch.report(&call.href(entry.is_dir()))))
+    Ok(typed(StatusCode::MULTI_STATUS, XML_TYPE, patch.report(&request.href(entry.is_dir()))))
 }
 
 impl<'a> Patch<'a> {
-    fn read(request: &'a Element) -> Answer<Self> {
+    fn read(root_element: &'a Element) -> HttpResult<Self> {
         let (mut patch, mut count) = (Self::default(), 0);
         let mut steps =
-            request.elements().filter(|step| step.is("set") || step.is("remove")).peekable();
+            root_element.elements().filter(|step| step.is("set") || step.is("remove")).peekable();
         if steps.peek().is_none() {
-            return Err(Problem::bad_request("propertyupdate needs a set or a remove"));
+            return Err(HttpError::bad_request("propertyupdate needs a set or a remove"));
         }
         for step in steps {
-            step.child("prop").ok_or_else(|| Problem::bad_request("set and remove need a prop"))?;
+            step.child("prop")
+                .ok_or_else(|| HttpError::bad_request("set and remove need a prop"))?;
             for list in step.elements().filter(|list| list.is("prop")) {
                 for property in list.elements() {
                     count += 1;
                     check_count(count)?;
-                    patch.add(property, step.is("set").then_some(&[request, step, list]))?;
+                    patch.add(property, step.is("set").then_some(&[root_element, step, list]))?;
                 }
             }
         }
@@ -94,7 +94,7 @@ impl<'a> Patch<'a> {
     }
 
     /// Sets `property`, given its `ancestors`, or without them removes it.
-    fn add(&mut self, property: &'a Element, ancestors: Option<&[&Element; 3]>) -> Answer<()> {
+    fn add(&mut self, property: &'a Element, ancestors: Option<&[&Element; 3]>) -> HttpResult<()> {
         let name = &property.name;
         if !self.names.contains(&name) {
             self.names.push(name);
@@ -122,7 +122,7 @@ impl<'a> Patch<'a> {
         self.refusals.extend(refusal.map(|refusal| (name, refusal)));
         if self.stored_bytes > MAX_PROPERTY_BYTES {
             let cause = format!("a resource has at most {MAX_PROPERTY_BYTES} bytes of properties");
-            return Err(Problem::too_large(cause));
+            return Err(HttpError::too_large(cause));
         }
         Ok(())
     }

@@ -6,39 +6,37 @@ use std::hash::{BuildHasher, RandomState};
 use axum::http::StatusCode;
 use vfs_core::{Change, Changes, Detail, ErrorKind, Kind, Links, Reach, VfsPath};
 
-use crate::body::{Producer, RequestBody, produced};
 use crate::dav::headers::range::saturating_number;
 use crate::dav::members::follow;
 use crate::dav::properties::{
     MULTISTATUS_END, MULTISTATUS_START, Reporter, Resource, SYNC_TOKEN_SCHEME, Selection,
 };
 use crate::dav::xml::{self, Element};
-use crate::dav::{Call, limits};
-use crate::markup::{XML_DECLARATION, XML_TYPE, escaped};
-use crate::problem::{Answer, Problem, typed};
-use crate::url;
+use crate::dav::{DavRequest, limits};
+use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
+use crate::http::{HttpError, HttpResult, Producer, RequestBody, produced, typed, url};
 
 const PAGE_CHANGES: usize = 500;
 
-fn unsupported(cause: impl std::fmt::Display) -> Problem {
-    Problem::forbidden(cause).with_condition("supported-report", None)
+fn unsupported(cause: impl std::fmt::Display) -> HttpError {
+    HttpError::forbidden(cause).with_condition("supported-report", None)
 }
 
-fn invalid_token(cause: impl std::fmt::Display) -> Problem {
-    Problem::forbidden(cause).with_condition("valid-sync-token", None)
+fn invalid_token(cause: impl std::fmt::Display) -> HttpError {
+    HttpError::forbidden(cause).with_condition("valid-sync-token", None)
 }
 
-pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
-    let request = xml::read_any(&call, &mut body)
+pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
+    let root_element = xml::read_any(&request, &mut body)
         .await?
-        .ok_or_else(|| Problem::bad_request("REPORT needs a body"))?;
-    if !call.entry(Detail::Basic).await?.is_dir() || !request.is("sync-collection") {
+        .ok_or_else(|| HttpError::bad_request("REPORT needs a body"))?;
+    if !request.entry(Detail::Basic).await?.is_dir() || !root_element.is("sync-collection") {
         return Err(unsupported("the one report is sync-collection, on a folder"));
     }
-    let (reach, room) = (reach(&call, &request)?, limit(&request)?);
-    let token = request
+    let (reach, room) = (reach(&request, &root_element)?, limit(&root_element)?);
+    let token = root_element
         .child("sync-token")
-        .ok_or_else(|| Problem::bad_request("sync-collection needs a sync-token"))?
+        .ok_or_else(|| HttpError::bad_request("sync-collection needs a sync-token"))?
         .text();
     let token = match token.trim() {
         "" => None,
@@ -48,18 +46,17 @@ pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
                 .ok_or_else(|| invalid_token("it is not a token of this server"))?,
         ),
     };
-    let folder = call.fs.resolve(&call.path, Links::Follow).await?;
-    let page =
-        call.fs.changes(&folder, token, reach, room.min(PAGE_CHANGES)).await.map_err(|error| {
-            match error.kind() {
-                ErrorKind::Unsupported => unsupported(error),
-                ErrorKind::ExpiredToken => invalid_token(error),
-                _ => error.into(),
-            }
-        })?;
-    let (href, is_initial) = (call.href(true), token.is_none());
+    let folder = request.fs.resolve(&request.path, Links::Follow).await?;
+    let page = request.fs.changes(&folder, token, reach, room.min(PAGE_CHANGES)).await.map_err(
+        |error| match error.kind() {
+            ErrorKind::Unsupported => unsupported(error),
+            ErrorKind::ExpiredToken => invalid_token(error),
+            _ => error.into(),
+        },
+    )?;
+    let (href, is_initial) = (request.href(true), token.is_none());
     let reporter =
-        Reporter::new(call, Selection::read(Some(&request))?.into(), &folder, true).await?;
+        Reporter::new(request, Selection::read(Some(&root_element))?.into(), &folder, true).await?;
     let feed = Feed {
         reporter,
         folder,
@@ -79,22 +76,22 @@ pub(crate) async fn answer(call: Call, mut body: RequestBody) -> Answer {
 }
 
 /// Clients of the RFC's drafts give the level as `Depth` (appendix A).
-fn reach(call: &Call, request: &Element) -> Answer<Reach> {
-    let level = request.child("sync-level").map(Element::text);
-    match (level.as_deref().map(str::trim), call.header("Depth")?.unwrap_or("0")) {
+fn reach(request: &DavRequest, root_element: &Element) -> HttpResult<Reach> {
+    let level = root_element.child("sync-level").map(Element::text);
+    match (level.as_deref().map(str::trim), request.header("Depth")?.unwrap_or("0")) {
         (Some("1"), "0") | (None, "1") => Ok(Reach::Children),
         (Some("infinite"), "0") | (None, "infinity") => Ok(Reach::Descendants),
-        _ => Err(Problem::bad_request(
+        _ => Err(HttpError::bad_request(
             "sync-collection needs Depth 0, and a sync-level of 1 or infinite",
         )),
     }
 }
 
-fn limit(request: &Element) -> Answer<usize> {
-    let Some(limit) = request.child("limit") else { return Ok(limits::DEEP_LISTING) };
+fn limit(root_element: &Element) -> HttpResult<usize> {
+    let Some(limit) = root_element.child("limit") else { return Ok(limits::DEEP_LISTING) };
     match limit.child("nresults").and_then(|count| saturating_number(count.text().trim())) {
         Some(count @ 1..) => Ok(count.min(limits::DEEP_LISTING as u64) as usize),
-        _ => Err(Problem::bad_request("a limit needs nresults, of at least 1")),
+        _ => Err(HttpError::bad_request("a limit needs nresults, of at least 1")),
     }
 }
 
@@ -118,14 +115,14 @@ impl Feed {
         out: &mut String,
         Change { path, mut entry, file_left, folder_left, .. }: Change,
     ) -> vfs_core::Result<()> {
-        let (call, whole) = (&self.reporter.call, self.folder.concat(&path)?);
-        if path.segments().any(|name| call.settings.switches.hides(name)) {
+        let (request, whole) = (&self.reporter.request, self.folder.concat(&path)?);
+        if path.segments().any(|name| request.settings.switches.hides(name)) {
             return Ok(());
         }
         if let Some((link, parent)) =
             entry.as_mut().filter(|entry| entry.kind == Kind::Symlink).zip(whole.parent())
         {
-            follow(&*call.fs, &parent, link, Detail::Properties).await?;
+            follow(&*request.fs, &parent, link, Detail::Properties).await?;
         }
         let mut href = format!("{}{}", self.href, &url::href_of(&path)[1..]);
         match entry.filter(|entry| entry.kind != Kind::Symlink) {
@@ -165,7 +162,7 @@ impl Feed {
         }
         let next = self
             .reporter
-            .call
+            .request
             .fs
             .changes(&self.folder, Some(&self.page.token), self.reach, self.room.min(PAGE_CHANGES))
             .await?;

@@ -9,68 +9,68 @@ use vfs_core::{
 };
 
 use super::delete::{check_nothing_unseen_dies, release_locks, removable};
-use crate::dav::Call;
-use crate::dav::guard::{Effect, Guard};
+use crate::dav::DavRequest;
 use crate::dav::headers::{Depth, depth, wanted_time};
 use crate::dav::links::{self, Omission};
-use crate::markup::{XML_DECLARATION, XML_TYPE, escaped};
-use crate::problem::{Answer, Problem, typed};
-use crate::url;
+use crate::dav::preconditions::{Effect, Preconditions};
+use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
+use crate::http::{HttpError, HttpResult, typed, url};
 
-pub(crate) async fn answer(call: Call) -> Answer {
-    let destination = destination(&call).await?;
-    let existing = call.parsed("Overwrite", "T or F", |text| match text {
+pub(crate) async fn answer(request: DavRequest) -> HttpResult {
+    let destination = destination(&request).await?;
+    let existing = request.parsed("Overwrite", "T or F", |text| match text {
         "T" | "t" => Some(Existing::Replace),
         "F" | "f" => Some(Existing::Keep),
         _ => None,
     });
-    let (existing, modified) = (existing?.unwrap_or(Existing::Replace), wanted_time(&call)?);
-    let is_move = call.head.method == "MOVE";
+    let (existing, modified) = (existing?.unwrap_or(Existing::Replace), wanted_time(&request)?);
+    let is_move = request.head.method == "MOVE";
     let effect = if is_move { Effect::Remove } else { Effect::Read };
 
-    let mut guard =
-        Guard::hold(&call, [(&call.path, effect), (&destination, Effect::Replace)]).await?;
-    let [from, to] = guard.subjects.each_ref().map(|subject| &subject.path);
+    let mut preconditions =
+        Preconditions::hold(&request, [(&request.path, effect), (&destination, Effect::Replace)])
+            .await?;
+    let [from, to] = preconditions.subjects.each_ref().map(|subject| &subject.path);
     if existing == Existing::Replace && !from.overlaps(to) {
-        check_nothing_unseen_dies(&call, to).await?;
+        check_nothing_unseen_dies(&request, to).await?;
     }
     let (outcome, omissions) = if is_move {
-        guard.check(removable(&call).await?.as_ref()).await?;
-        check_links_survive(&call, from, to, existing).await?;
-        let moved = links::rename(&*call.fs, from, to, existing).await?;
-        release_locks(&call, &guard.subjects[0]).await;
+        preconditions.check(removable(&request).await?.as_ref()).await?;
+        check_links_survive(&request, from, to, existing).await?;
+        let moved = links::rename(&*request.fs, from, to, existing).await?;
+        release_locks(&request, &preconditions.subjects[0]).await;
         moved
     } else {
-        copy(&call, &guard, existing).await?
+        copy(&request, &preconditions, existing).await?
     };
     // RFC 4918 §7.6: a lock on the destination takes in what arrives. Those beneath it end.
-    let replaced = &mut guard.subjects[1];
+    let replaced = &mut preconditions.subjects[1];
     replaced.locks = replaced.locks.beneath(&replaced.key).cloned().collect();
-    release_locks(&call, replaced).await;
+    release_locks(&request, replaced).await;
 
     let has_time = match modified {
-        Some(time) => call.fs.update(&destination, Update::modified(time)).await.is_ok(),
+        Some(time) => request.fs.update(&destination, Update::modified(time)).await.is_ok(),
         None => false,
     };
     Ok(match omissions.is_empty() {
         true => super::stored(outcome, has_time),
-        false => multistatus(&call, omissions),
+        false => multistatus(&request, omissions),
     })
 }
 
 /// RFC 4918 §9.8.8: names the members that did not arrive.
-fn multistatus(call: &Call, omissions: Vec<Omission>) -> Response {
+fn multistatus(request: &DavRequest, omissions: Vec<Omission>) -> Response {
     let mut out = format!("{XML_DECLARATION}<D:multistatus xmlns:D=\"DAV:\">");
     for Omission { link, cause } in omissions {
-        let Problem { status, cause, .. } = match cause.kind() {
-            ErrorKind::LinkLoop => Problem::new(StatusCode::LOOP_DETECTED, cause),
+        let HttpError { status, cause, .. } = match cause.kind() {
+            ErrorKind::LinkLoop => HttpError::new(StatusCode::LOOP_DETECTED, cause),
             _ => cause.into(),
         };
         let _ = write!(
             out,
             "<D:response><D:href>{}</D:href><D:status>HTTP/1.1 {status}</D:status>\
              <D:responsedescription>{}</D:responsedescription></D:response>",
-            escaped(&call.href_of(&link, false)),
+            escaped(&request.href_of(&link, false)),
             escaped(&cause),
         );
     }
@@ -80,12 +80,12 @@ fn multistatus(call: &Call, omissions: Vec<Omission>) -> Response {
 /// Refuses to replace what links in the source point to: their content would be gone from both.
 /// Where there is history it can be had back, and the walk is spared.
 async fn check_links_survive(
-    call: &Call,
+    request: &DavRequest,
     from: &VfsPath,
     to: &VfsPath,
     existing: Existing,
-) -> Answer<()> {
-    let fs = &*call.fs;
+) -> HttpResult<()> {
+    let fs = &*request.fs;
     if existing == Existing::Keep
         || fs.capabilities(to).trash
         || from.overlaps(to)
@@ -98,7 +98,7 @@ async fn check_links_survive(
         if entry.target.is_some()
             && fs.resolve(&path, Links::Follow).await.is_ok_and(|target| target.starts_with(to))
         {
-            return Err(Problem::forbidden(format!(
+            return Err(HttpError::forbidden(format!(
                 "{path} is a link into the destination, which would be destroyed"
             )));
         }
@@ -107,48 +107,48 @@ async fn check_links_survive(
 }
 
 async fn copy(
-    call: &Call,
-    guard: &Guard<'_, 2>,
+    request: &DavRequest,
+    preconditions: &Preconditions<'_, 2>,
     existing: Existing,
-) -> Answer<(Outcome, Vec<Omission>)> {
-    let entry = call.entry(Detail::Basic).await?;
-    let extent = match depth(call)? {
+) -> HttpResult<(Outcome, Vec<Omission>)> {
+    let entry = request.entry(Detail::Basic).await?;
+    let extent = match depth(request)? {
         Depth::Infinity => Extent::Tree,
         Depth::One if entry.is_dir() => {
-            return Err(Problem::bad_request("a folder is copied with Depth 0 or infinity"));
+            return Err(HttpError::bad_request("a folder is copied with Depth 0 or infinity"));
         }
         _ => Extent::Alone,
     };
-    guard.check(Some(&entry)).await?;
+    preconditions.check(Some(&entry)).await?;
     // The resolved source: to a client a link is its target, and so must the copy be.
-    let [from, to] = guard.subjects.each_ref().map(|subject| &subject.path);
-    check_links_survive(call, from, to, existing).await?;
+    let [from, to] = preconditions.subjects.each_ref().map(|subject| &subject.path);
+    check_links_survive(request, from, to, existing).await?;
     // What returns from history to its own place gets its links back as they were.
     if !entry.is_dir() || extent == Extent::Alone || entry.origin.as_ref() == Some(to) {
-        return Ok((call.fs.copy(from, to, existing, extent).await?, Vec::new()));
+        return Ok((request.fs.copy(from, to, existing, extent).await?, Vec::new()));
     }
-    Ok(links::copy(&*call.fs, from, to, existing).await?)
+    Ok(links::copy(&*request.fs, from, to, existing).await?)
 }
 
 /// Any scheme will do: KIO sends `webdav://`, and a proxy may have taken TLS off.
-async fn destination(call: &Call) -> Answer<VfsPath> {
-    let reference = call.header("Destination")?.map(str::trim);
+async fn destination(request: &DavRequest) -> HttpResult<VfsPath> {
+    let reference = request.header("Destination")?.map(str::trim);
     let reference =
-        reference.ok_or_else(|| Problem::bad_request("the Destination header is missing"))?;
+        reference.ok_or_else(|| HttpError::bad_request("the Destination header is missing"))?;
     if let (Some(authority), _) = url::split_reference(reference)
-        && !call.is_addressed_as(authority)
+        && !request.is_addressed_as(authority)
     {
         let cause =
             format!("the Destination is on {authority}; a proxy must pass the Host header on");
-        return Err(Problem::new(StatusCode::BAD_GATEWAY, cause));
+        return Err(HttpError::new(StatusCode::BAD_GATEWAY, cause));
     }
     if reference.contains(['#', '?']) {
         // Dropping the rest, as for any URL, could overwrite a file that was not meant.
-        return Err(Problem::bad_request("in the Destination, write '#' as %23 and '?' as %3F"));
+        return Err(HttpError::bad_request("in the Destination, write '#' as %23 and '?' as %3F"));
     }
-    let path = call.path_of(reference).await.map_err(|mut problem| {
-        problem.cause.insert_str(0, "the Destination is refused: ");
-        problem
+    let path = request.path_of(reference).await.map_err(|mut error| {
+        error.cause.insert_str(0, "the Destination is refused: ");
+        error
     })?;
-    path.ok_or_else(|| Problem::forbidden("the Destination lies outside the served tree"))
+    path.ok_or_else(|| HttpError::forbidden("the Destination lies outside the served tree"))
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use vfs_core::{Durability, ETag, Entry, StageId, VfsPath};
 
 use crate::dav::limits;
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
 use crate::state::{self, Note, Notes};
 
 /// One user's unfinished upload to one path. It has no expiry: for as long as its client may come
@@ -79,12 +79,12 @@ pub(super) struct Attempts(pub Arc<dyn Notes>);
 
 impl Attempts {
     /// A user's attempts at `key`, the latest first.
-    pub async fn at(&self, key: &VfsPath, user: &Option<Arc<str>>) -> Answer<Vec<Attempt>> {
+    pub async fn at(&self, key: &VfsPath, user: &Option<Arc<str>>) -> HttpResult<Vec<Attempt>> {
         self.latest_first(key, false, |attempt| attempt.key == *key && attempt.user == *user).await
     }
 
     /// The oldest tenth of a user's attempts, if the user has as many as are allowed.
-    pub async fn excess_of(&self, user: &Option<Arc<str>>) -> Answer<Vec<Attempt>> {
+    pub async fn excess_of(&self, user: &Option<Arc<str>>) -> HttpResult<Vec<Attempt>> {
         if self.0.count_of(user).await? < limits::UPLOADS_PER_USER {
             return Ok(Vec::new());
         }
@@ -97,21 +97,21 @@ impl Attempts {
         key: &VfsPath,
         with_descendants: bool,
         is_wanted: impl Fn(&Attempt) -> bool,
-    ) -> Answer<Vec<Attempt>> {
+    ) -> HttpResult<Vec<Attempt>> {
         let mut attempts = Vec::new();
         for content in self.0.at(key, with_descendants).await? {
-            let attempt = state::decode(&content).map_err(Problem::of_state)?;
+            let attempt = state::decode(&content).map_err(HttpError::of_state)?;
             attempts.extend(Some(attempt).filter(&is_wanted));
         }
         attempts.sort_by_key(|attempt| std::cmp::Reverse(attempt.begun));
         Ok(attempts)
     }
 
-    pub async fn put(&self, attempt: &Attempt, durability: Durability) -> Answer<()> {
+    pub async fn put(&self, attempt: &Attempt, durability: Durability) -> HttpResult<()> {
         Ok(self.0.put(attempt.note(), durability).await?)
     }
 
-    pub async fn remove(&self, attempts: &[Attempt]) -> Answer<()> {
+    pub async fn remove(&self, attempts: &[Attempt]) -> HttpResult<()> {
         match attempts {
             [] => Ok(()),
             _ => Ok(self.0.remove(attempts.iter().map(Attempt::note).collect()).await?),

@@ -19,7 +19,7 @@ pub(crate) use self::plan::{Plan, Stored, plan};
 pub(crate) use self::request::Upload;
 pub(crate) use self::resource::{answer, target_of};
 use self::stages::Stages;
-use crate::problem::Problem;
+use crate::http::HttpError;
 use crate::state::Notes;
 
 const UPLOAD_OFFSET: HeaderName = HeaderName::from_static("upload-offset");
@@ -37,7 +37,7 @@ impl Uploads {
 }
 
 /// The refusal of a piece that fits nowhere, with the offset from which to go on.
-fn misplaced(right_offset: u64) -> Problem {
+fn misplaced(right_offset: u64) -> HttpError {
     let cause = match right_offset {
         0 => "the upload was interrupted or cancelled, or has expired, and the file is as it was \
               before; upload it again from the start. To edit the file in place instead, send \
@@ -45,5 +45,5 @@ fn misplaced(right_offset: u64) -> Problem {
             .into(),
         _ => format!("the upload has {right_offset} bytes; go on from that offset"),
     };
-    Problem::new(StatusCode::CONFLICT, cause).with_header(UPLOAD_OFFSET, right_offset)
+    HttpError::new(StatusCode::CONFLICT, cause).with_header(UPLOAD_OFFSET, right_offset)
 }

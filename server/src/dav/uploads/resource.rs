@@ -8,9 +8,9 @@ use super::UPLOAD_OFFSET;
 use super::attempt::{Attempt, Staging};
 use super::plan::staged_bytes;
 use super::request::label;
-use crate::dav::Call;
-use crate::dav::guard::{Effect, Guard};
-use crate::problem::{Answer, Problem, empty};
+use crate::dav::DavRequest;
+use crate::dav::preconditions::{Effect, Preconditions};
+use crate::http::{HttpError, HttpResult, empty};
 
 /// The file whose upload `path` stands for, if it stands for one.
 pub(crate) fn target_of(path: &VfsPath) -> Option<VfsPath> {
@@ -18,20 +18,20 @@ pub(crate) fn target_of(path: &VfsPath) -> Option<VfsPath> {
     (path.name() == "upload").then(|| path.take(depth))
 }
 
-pub(crate) async fn answer(call: Call, file: VfsPath) -> Answer {
+pub(crate) async fn answer(request: DavRequest, file: VfsPath) -> HttpResult {
     // A piece that is being stored finishes first, and one that is still arriving is then refused.
-    let guard = Guard::hold(&call, [(&file, Effect::Edit)]).await?;
-    let (target, label) = (&guard.subjects[0], label(&call)?);
-    let uploads = &call.dav.uploads;
-    let mut attempts = uploads.attempts.at(&target.key, &call.user).await?;
+    let preconditions = Preconditions::hold(&request, [(&file, Effect::Edit)]).await?;
+    let (target, label) = (&preconditions.subjects[0], label(&request)?);
+    let uploads = &request.dav.uploads;
+    let mut attempts = uploads.attempts.at(&target.key, &request.user).await?;
     attempts.retain(|attempt| label.is_none_or(|label| attempt.label() == Some(label)));
     let mut staged = attempts.into_iter().filter_map(|it| Some((it.stage()?, it))).peekable();
-    let absent = || Problem::new(StatusCode::NOT_FOUND, "no upload of this file is under way");
+    let absent = || HttpError::new(StatusCode::NOT_FOUND, "no upload of this file is under way");
     let (latest, total) = staged.peek().map(|(id, it)| (*id, it.total)).ok_or_else(absent)?;
     let mut response = empty(StatusCode::NO_CONTENT);
-    match call.head.method {
+    match request.head.method {
         Method::GET | Method::HEAD => {
-            let size = staged_bytes(&call, &target.path, latest).await?;
+            let size = staged_bytes(&request, &target.path, latest).await?;
             let headers = response.headers_mut();
             headers
                 .insert(UPLOAD_OFFSET, Some(size).filter(|&it| it > 0).ok_or_else(absent)?.into());
@@ -41,7 +41,7 @@ pub(crate) async fn answer(call: Call, file: VfsPath) -> Answer {
         Method::DELETE => {
             for (id, attempt) in staged {
                 // First, because on a full disk it makes room for the note.
-                uploads.stages.discard(&*call.fs, &target.path, id).await?;
+                uploads.stages.discard(&*request.fs, &target.path, id).await?;
                 let staging = attempt.staging.map(|staging| Staging { stage: None, ..staging });
                 uploads.attempts.put(&Attempt { staging, ..attempt }, Durability::Unsynced).await?;
             }
@@ -49,7 +49,7 @@ pub(crate) async fn answer(call: Call, file: VfsPath) -> Answer {
         _ => {
             let cause =
                 "an upload can be asked about or cancelled; its pieces go to the file's URL";
-            return Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, cause)
+            return Err(HttpError::new(StatusCode::METHOD_NOT_ALLOWED, cause)
                 .with_header(ALLOW, "GET, HEAD, DELETE"));
         }
     }

@@ -3,11 +3,11 @@ use std::borrow::Cow;
 use axum::http::StatusCode;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
 
 /// Decodes a body by its byte-order mark, the shape of UTF-16, the `charset` of its media type or
 /// its declaration, in that order (RFC 7303 §3.2). Bytes are never replaced.
-pub(super) fn decode<'a>(bytes: &'a [u8], media_type: Option<&str>) -> Answer<Cow<'a, str>> {
+pub(super) fn decode<'a>(bytes: &'a [u8], media_type: Option<&str>) -> HttpResult<Cow<'a, str>> {
     let (encoding, start) = match (Encoding::for_bom(bytes), bytes) {
         (Some(marked), _) => marked,
         (None, [1..=255, 0, ..]) => (UTF_16LE, 0),
@@ -16,11 +16,11 @@ pub(super) fn decode<'a>(bytes: &'a [u8], media_type: Option<&str>) -> Answer<Co
     };
     encoding.decode_without_bom_handling_and_without_replacement(&bytes[start..]).ok_or_else(|| {
         let name = encoding.name();
-        Problem::bad_request(format!("the XML is not valid {name}; declare its encoding"))
+        HttpError::bad_request(format!("the XML is not valid {name}; declare its encoding"))
     })
 }
 
-fn labelled(bytes: &[u8], media_type: Option<&str>) -> Answer<&'static Encoding> {
+fn labelled(bytes: &[u8], media_type: Option<&str>) -> HttpResult<&'static Encoding> {
     let start = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
     let declaration =
         start.trim_start().strip_prefix("<?xml").and_then(|rest| rest.split("?>").next());
@@ -35,7 +35,7 @@ fn labelled(bytes: &[u8], media_type: Option<&str>) -> Answer<&'static Encoding>
     match Encoding::for_label_no_replacement(label.as_bytes()) {
         // It cannot be UTF-16, or its shape would have shown that.
         Some(encoding) => Ok(encoding.output_encoding()),
-        None => Err(Problem::new(
+        None => Err(HttpError::new(
             StatusCode::UNSUPPORTED_MEDIA_TYPE,
             format!("unknown encoding {label:?}"),
         )),

@@ -6,10 +6,9 @@ mod reader;
 use std::sync::Arc;
 
 pub(crate) use self::reader::parse;
-use super::{Call, limits};
-use crate::body::RequestBody;
-use crate::markup::push_escaped;
-use crate::problem::{Answer, Problem};
+use super::{DavRequest, limits};
+use crate::http::markup::push_escaped;
+use crate::http::{HttpError, HttpResult, RequestBody};
 
 pub(crate) const DAV: &str = "DAV:";
 /// A larger body is parsed off the async runtime.
@@ -40,12 +39,12 @@ enum Node {
 
 /// The root element of the request's body, which must be `DAV:expected`; none for an empty body.
 pub(crate) async fn read(
-    call: &Call,
+    request: &DavRequest,
     body: &mut RequestBody,
     expected: &str,
-) -> Answer<Option<Element>> {
-    match read_any(call, body).await? {
-        Some(root) if !root.is(expected) => Err(Problem::bad_request(format!(
+) -> HttpResult<Option<Element>> {
+    match read_any(request, body).await? {
+        Some(root) if !root.is(expected) => Err(HttpError::bad_request(format!(
             "the body must be a {{DAV:}}{expected} element, not {}",
             root.name.key()
         ))),
@@ -54,22 +53,25 @@ pub(crate) async fn read(
 }
 
 /// The media type is not checked, for `curl -d` calls everything a form.
-pub(crate) async fn read_any(call: &Call, body: &mut RequestBody) -> Answer<Option<Element>> {
+pub(crate) async fn read_any(
+    request: &DavRequest,
+    body: &mut RequestBody,
+) -> HttpResult<Option<Element>> {
     let bytes = body.read_whole(limits::XML_BYTES).await?;
     if bytes.trim_ascii().is_empty() {
         return Ok(None);
     }
-    let media_type = call.header("Content-Type")?.map(String::from);
+    let media_type = request.header("Content-Type")?.map(String::from);
     let is_small = bytes.len() <= INLINE_PARSE_BYTES;
     let work = move || parse_body(&bytes, media_type.as_deref()).map(Some);
     if is_small {
         work()
     } else {
-        tokio::task::spawn_blocking(work).await.map_err(Problem::internal)?
+        tokio::task::spawn_blocking(work).await.map_err(HttpError::internal)?
     }
 }
 
-pub(crate) fn parse_body(bytes: &[u8], media_type: Option<&str>) -> Answer<Element> {
+pub(crate) fn parse_body(bytes: &[u8], media_type: Option<&str>) -> HttpResult<Element> {
     parse(&encoding::decode(bytes, media_type)?)
 }
 

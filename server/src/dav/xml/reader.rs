@@ -7,8 +7,8 @@ use quick_xml::{Reader, XmlVersion};
 
 use super::{Element, Name, Node};
 use crate::dav::limits;
-use crate::markup::is_xml_char;
-use crate::problem::{Answer, Problem};
+use crate::http::markup::is_xml_char;
+use crate::http::{HttpError, HttpResult};
 
 pub(super) const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns/";
@@ -18,12 +18,12 @@ type Checked<T> = Result<T, String>;
 
 /// Reads a document. What it accepts is well-formed with namespaces, since parts of it are stored
 /// and later sent to other clients, whose whole listing one flaw would break.
-pub(crate) fn parse(text: &str) -> Answer<Element> {
+pub(crate) fn parse(text: &str) -> HttpResult<Element> {
     let mut reader = Reader::from_str(text);
     Builder::default().build(&mut reader).map_err(|cause| {
         let read = &text.as_bytes()[..text.len().min(reader.buffer_position() as usize)];
         let line = 1 + read.iter().filter(|&&byte| byte == b'\n').count();
-        Problem::bad_request(format!("the XML is refused at line {line}: {cause:.300}"))
+        HttpError::bad_request(format!("the XML is refused at line {line}: {cause:.300}"))
     })
 }
 

@@ -12,9 +12,9 @@ use futures_util::future::poll_immediate;
 use http_body_util::BodyExt;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use crate::dates;
 use crate::dav::clients::EXACT_SPELLINGS;
 use crate::dav::headers::fields::{Description, Fields};
+use crate::http::dates;
 
 /// Pieces are copied and sent together up to this size.
 const GATHERED_BYTES: usize = 16 << 10;

@@ -79,7 +79,7 @@ impl Answerer for Echo {
             "/broken" => (StatusCode::OK, None, in_pieces(&[4], Some(std::io::Error::other("")))),
             _ => (StatusCode::OK, None, heard.clone().into()),
         };
-        let mut response = crate::problem::typed(status, "text/plain", body);
+        let mut response = crate::http::typed(status, "text/plain", body);
         let headers = response.headers_mut();
         headers.extend(length.map(|length: usize| (CONTENT_LENGTH, length.into())));
         headers.append("x-was-heard", blake3::hash(heard.as_bytes()).to_string().parse().unwrap());

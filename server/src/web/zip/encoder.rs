@@ -10,7 +10,7 @@ use zip::result::{ZipError, ZipResult};
 use zip::write::{FullFileOptions, StreamWriter};
 use zip::{CompressionMethod, DateTime, ZipWriter};
 
-use crate::dates;
+use crate::http::dates;
 
 /// The central directory stays in memory until the end, and may take about this much.
 const DIRECTORY_BYTES: usize = 256 << 20;

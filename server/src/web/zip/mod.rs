@@ -13,11 +13,10 @@ use futures_util::stream;
 use vfs_core::{Detail, Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath};
 
 use self::encoder::Encoder;
-use crate::body::{PIECE_BYTES, streamed};
-use crate::dav::Call;
+use crate::dav::DavRequest;
 use crate::dav::clients::windows_name;
 use crate::dav::members::{Folder, Members};
-use crate::problem::{Answer, typed};
+use crate::http::{HttpResult, PIECE_BYTES, streamed, typed};
 
 const NOTE_NAME: &str = "LEFT OUT OF THIS ZIP";
 const READ_BYTES: usize = 4 * PIECE_BYTES;
@@ -25,8 +24,8 @@ const READ_BYTES: usize = 4 * PIECE_BYTES;
 const MAX_FAILURES: usize = 100;
 
 /// `names` are paths relative to the folder; with none, it takes everything.
-pub(super) async fn answer(call: Call, names: Vec<String>) -> Answer {
-    let folder = call.fs.resolve(&call.path, Links::Follow).await?;
+pub(super) async fn answer(request: DavRequest, names: Vec<String>) -> HttpResult {
+    let folder = request.fs.resolve(&request.path, Links::Follow).await?;
     let mut chosen: Vec<VfsPath> = names.iter().map(|name| name.parse()).collect::<Result<_>>()?;
     chosen.extend(chosen.is_empty().then(VfsPath::root));
     let all: HashSet<_> = chosen.iter().cloned().collect();
@@ -37,14 +36,16 @@ pub(super) async fn answer(call: Call, names: Vec<String>) -> Answer {
         if relative.reserved_at().is_some() {
             return Err(relative.error(ErrorKind::Forbidden, "'.ourdav' is reserved").into());
         }
-        call.fs.stat(&folder.concat(relative)?, Links::Follow, Detail::Basic).await?;
+        request.fs.stat(&folder.concat(relative)?, Links::Follow, Detail::Basic).await?;
     }
-    let is_nameless = call.path.is_root()
-        || matches!(&call.visitor, super::Visitor::Guest { top, .. } if *top == call.path);
-    let disposition =
-        super::attachment(&format!("{}.zip", if is_nameless { "files" } else { call.path.name() }));
+    let is_nameless = request.path.is_root()
+        || matches!(&request.caller, super::Caller::Guest { top, .. } if *top == request.path);
+    let disposition = super::attachment(&format!(
+        "{}.zip",
+        if is_nameless { "files" } else { request.path.name() }
+    ));
     let mut archive = Archive {
-        call,
+        request,
         folder,
         chosen: chosen.into(),
         walk: None,
@@ -111,7 +112,7 @@ struct OpenFile {
 }
 
 struct Archive {
-    call: Call,
+    request: DavRequest,
     folder: VfsPath,
     chosen: VecDeque<VfsPath>,
     /// The chosen folder that is being gone through.
@@ -196,7 +197,7 @@ impl Archive {
         if entry.is_dir() {
             return encoder.begin(member_name(relative), &entry, Bytes::new()).await;
         }
-        let mut reader = self.call.fs.open(resolved).await?;
+        let mut reader = self.request.fs.open(resolved).await?;
         let size = reader.entry().size;
         let first = if size > 0 { reader.read(0, READ_BYTES).await? } else { Bytes::new() };
         let (sent, entry) = (first.len() as u64, reader.entry().clone());
@@ -245,12 +246,12 @@ impl Archive {
             }
             let Some(relative) = self.chosen.pop_front() else { break };
             let resolved =
-                self.call.fs.resolve(&self.folder.concat(&relative)?, Links::Follow).await?;
-            let entry = self.call.fs.stat(&resolved, Links::Follow, Detail::Basic).await?;
+                self.request.fs.resolve(&self.folder.concat(&relative)?, Links::Follow).await?;
+            let entry = self.request.fs.stat(&resolved, Links::Follow, Detail::Basic).await?;
             if entry.is_dir() {
                 self.walk = Some((
                     relative.clone(),
-                    Members::of(&self.call, &resolved, Detail::Basic, true).await?,
+                    Members::of(&self.request, &resolved, Detail::Basic, true).await?,
                 ));
             }
             self.ahead.extend((!relative.is_root()).then_some((relative, resolved, entry)));

@@ -5,14 +5,14 @@ use std::time::SystemTime;
 use axum::http::StatusCode;
 use vfs_core::{Entry, ErrorKind, Links, Reach, VfsExt, VfsPath};
 
-use super::Call;
+use super::DavRequest;
 use super::headers::conditions::{Conditions, Verdict};
 use super::headers::if_header::{self, List, Test};
 use super::headers::{IF, lock_token};
 use super::locks::{Lock, LockSet};
 use super::properties::SYNC_TOKEN_SCHEME;
-use crate::gate::{Claim, Pass};
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
+use crate::state::{PathClaim, PathLockGuard};
 
 /// What a request does to a path.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,58 +41,66 @@ pub(crate) struct Subject {
 
 /// A request's subjects; the first is the requested path. While it holds a pass, no other request
 /// can change or lock them.
-pub(crate) struct Guard<'a, const N: usize> {
-    call: &'a Call,
+pub(crate) struct Preconditions<'a, const N: usize> {
+    request: &'a DavRequest,
     lists: Vec<List<'a>>,
     pub subjects: [Subject; N],
-    _pass: Option<Pass>,
+    _held: Option<PathLockGuard>,
 }
 
-impl<'a, const N: usize> Guard<'a, N> {
+impl<'a, const N: usize> Preconditions<'a, N> {
     /// A look at the present state, which may change at any time.
-    pub async fn preview(call: &'a Call, wanted: [(&VfsPath, Effect); N]) -> Answer<Self> {
-        let mut guard = Self::resolve(call, wanted).await?;
-        guard.load_locks().await?;
-        Ok(guard)
+    pub async fn preview(
+        request: &'a DavRequest,
+        wanted: [(&VfsPath, Effect); N],
+    ) -> HttpResult<Self> {
+        let mut preconditions = Self::resolve(request, wanted).await?;
+        preconditions.load_locks().await?;
+        Ok(preconditions)
     }
 
-    pub async fn hold(call: &'a Call, wanted: [(&VfsPath, Effect); N]) -> Answer<Self> {
-        let mut guard = Self::resolve(call, wanted).await?;
+    pub async fn hold(
+        request: &'a DavRequest,
+        wanted: [(&VfsPath, Effect); N],
+    ) -> HttpResult<Self> {
+        let mut preconditions = Self::resolve(request, wanted).await?;
         loop {
-            let pass = call.dav.gate.enter(guard.claims().await?).await?;
-            if pass.had_to_wait {
+            let held = request.dav.path_locks.lock(preconditions.claims().await?).await?;
+            if held.had_to_wait {
                 // Those ahead may have moved a link on the way.
-                let before = std::mem::replace(&mut guard, Self::resolve(call, wanted).await?);
-                if !before.subjects.iter().zip(&guard.subjects).all(|(a, b)| a.key == b.key) {
+                let before =
+                    std::mem::replace(&mut preconditions, Self::resolve(request, wanted).await?);
+                if !before.subjects.iter().zip(&preconditions.subjects).all(|(a, b)| a.key == b.key)
+                {
                     continue;
                 }
             }
-            guard._pass = Some(pass);
-            guard.load_locks().await?;
-            return Ok(guard);
+            preconditions._held = Some(held);
+            preconditions.load_locks().await?;
+            return Ok(preconditions);
         }
     }
 
-    async fn resolve(call: &'a Call, wanted: [(&VfsPath, Effect); N]) -> Answer<Self> {
-        let lists = call.header("If")?.map(if_header::parse).transpose()?.unwrap_or_default();
+    async fn resolve(request: &'a DavRequest, wanted: [(&VfsPath, Effect); N]) -> HttpResult<Self> {
+        let lists = request.header("If")?.map(if_header::parse).transpose()?.unwrap_or_default();
         let mut subjects = Vec::with_capacity(N);
         for (typed, effect) in wanted {
             let links = match effect {
                 Effect::Remove | Effect::Replace => Links::Keep,
                 _ => Links::Follow,
             };
-            let path = call.fs.resolve(typed, links).await?;
-            if effect != Effect::Read && !call.fs.is_writable(&path) {
+            let path = request.fs.resolve(typed, links).await?;
+            if effect != Effect::Read && !request.fs.is_writable(&path) {
                 return Err(typed.error(ErrorKind::Forbidden, "it is read-only").into());
             }
             subjects.push(Subject { effect, key: path.folded(), path, locks: LockSet::default() });
         }
         let subjects = subjects.try_into().unwrap_or_else(|_| unreachable!("one for each"));
-        Ok(Self { call, lists, subjects, _pass: None })
+        Ok(Self { request, lists, subjects, _held: None })
     }
 
-    async fn claims(&self) -> Answer<Vec<Claim>> {
-        let claim = |subject: &Subject| Claim {
+    async fn claims(&self) -> HttpResult<Vec<PathClaim>> {
+        let claim = |subject: &Subject| PathClaim {
             key: subject.key.clone(),
             is_deep: subject.effect != Effect::Edit,
             is_shared: subject.effect == Effect::Read,
@@ -100,33 +108,33 @@ impl<'a, const N: usize> Guard<'a, N> {
         let mut claims: Vec<_> = self.subjects.iter().map(claim).collect();
         for tag in self.lists.iter().filter_map(|list| list.tag) {
             let key = self.tagged(tag).await?.map(|path| path.folded());
-            claims.extend(key.map(|key| Claim { key, is_deep: false, is_shared: true }));
+            claims.extend(key.map(|key| PathClaim { key, is_deep: false, is_shared: true }));
         }
         Ok(claims)
     }
 
-    async fn load_locks(&mut self) -> Answer<()> {
+    async fn load_locks(&mut self) -> HttpResult<()> {
         for subject in &mut self.subjects {
             let with_descendants = !matches!(subject.effect, Effect::Read | Effect::Edit);
-            let locks = &self.call.dav.locks;
+            let locks = &self.request.dav.locks;
             subject.locks = locks.around(&subject.key, with_descendants, SystemTime::now()).await?;
         }
         Ok(())
     }
 
     /// The resolved path that a tag of the `If` header names, if the caller can reach it.
-    async fn tagged(&self, tag: &str) -> Answer<Option<VfsPath>> {
-        let Some(path) = self.call.path_of(tag).await? else { return Ok(None) };
-        unless_unreachable(self.call.fs.resolve(&path, Links::Follow).await.map(Some))
+    async fn tagged(&self, tag: &str) -> HttpResult<Option<VfsPath>> {
+        let Some(path) = self.request.path_of(tag).await? else { return Ok(None) };
+        unless_unreachable(self.request.fs.resolve(&path, Links::Follow).await.map(Some))
     }
 
     /// Whether the outcome depends on what is at the requested path now.
     pub fn is_conditional(&self) -> bool {
-        !self.lists.is_empty() || Conditions::are_in(&self.call.head.headers)
+        !self.lists.is_empty() || Conditions::are_in(&self.request.head.headers)
     }
 
     /// Checks preconditions against the `current` entry at the requested path, then locks.
-    pub async fn check(&self, current: Option<&Entry>) -> Answer<()> {
+    pub async fn check(&self, current: Option<&Entry>) -> HttpResult<()> {
         self.check_preconditions(current).await?;
         for subject in &self.subjects {
             self.check_locks(subject).await?;
@@ -134,18 +142,18 @@ impl<'a, const N: usize> Guard<'a, N> {
         Ok(())
     }
 
-    pub async fn check_preconditions(&self, current: Option<&Entry>) -> Answer<()> {
+    pub async fn check_preconditions(&self, current: Option<&Entry>) -> HttpResult<()> {
         self.check_if_header(current).await?;
-        match Conditions::evaluate(&self.call.head, current) {
+        match Conditions::evaluate(&self.request.head, current) {
             Verdict::Failed(header) => {
-                Err(Problem::precondition_failed(format!("{header} does not hold")))
+                Err(HttpError::precondition_failed(format!("{header} does not hold")))
             }
             _ => Ok(()),
         }
     }
 
     /// RFC 4918 §10.4.3: one list that holds is enough.
-    async fn check_if_header(&self, current: Option<&Entry>) -> Answer<()> {
+    async fn check_if_header(&self, current: Option<&Entry>) -> HttpResult<()> {
         for list in &self.lists {
             let holds = match list.tag {
                 // Clients leave the tag off for a destination or a parent too, as RFC 2518 allowed.
@@ -171,14 +179,14 @@ impl<'a, const N: usize> Guard<'a, N> {
         }
         match self.lists.is_empty() {
             true => Ok(()),
-            false => Err(Problem::precondition_failed("the If header does not hold")),
+            false => Err(HttpError::precondition_failed("the If header does not hold")),
         }
     }
 
-    async fn holds_for(&self, list: &List<'_>, path: &VfsPath) -> Answer<bool> {
-        let entry = unless_unreachable(self.call.fs.find(path, Links::Follow).await)?;
+    async fn holds_for(&self, list: &List<'_>, path: &VfsPath) -> HttpResult<bool> {
+        let entry = unless_unreachable(self.request.fs.find(path, Links::Follow).await)?;
         let key = path.folded();
-        let locks = self.call.dav.locks.around(&key, false, SystemTime::now()).await?;
+        let locks = self.request.dav.locks.around(&key, false, SystemTime::now()).await?;
         let current_tokens = self.current_sync_tokens(list, path).await?;
         Ok(list.holds(entry.map(|entry| entry.etag), |token| {
             current_tokens.contains(&token) || locks.covering(&key).any(|lock| lock.token == token)
@@ -190,13 +198,13 @@ impl<'a, const N: usize> Guard<'a, N> {
         &self,
         list: &List<'l>,
         path: &VfsPath,
-    ) -> Answer<Vec<&'l str>> {
+    ) -> HttpResult<Vec<&'l str>> {
         let mut current = Vec::new();
         for (_, test) in &list.tests {
             if let Test::Token(token) = *test
                 && let Some(inner) = token.strip_prefix(SYNC_TOKEN_SCHEME)
             {
-                match self.call.fs.changes(path, Some(inner), Reach::Descendants, 1).await {
+                match self.request.fs.changes(path, Some(inner), Reach::Descendants, 1).await {
                     Err(error) if error.kind() == ErrorKind::Unavailable => {
                         return Err(error.into());
                     }
@@ -212,12 +220,13 @@ impl<'a, const N: usize> Guard<'a, N> {
     pub fn submits(&self, lock: &Lock) -> bool {
         let mut tests = self.lists.iter().flat_map(|list| &list.tests);
         tests.any(|(_, test)| matches!(test, Test::Token(token) if *token == lock.token))
-            || lock_token(self.call).is_ok_and(|token| token == Some(&lock.token))
+            || lock_token(self.request).is_ok_and(|token| token == Some(&lock.token))
     }
 
-    async fn check_locks(&self, subject: &Subject) -> Answer<()> {
+    async fn check_locks(&self, subject: &Subject) -> HttpResult<()> {
         let Subject { effect, path, key, locks } = subject;
-        if matches!(effect, Effect::Remove | Effect::Replace) && self.call.dav.locks.may_have_any()
+        if matches!(effect, Effect::Remove | Effect::Replace)
+            && self.request.dav.locks.may_have_any()
         {
             self.check_lock_through_link(subject).await?;
         }
@@ -234,7 +243,7 @@ impl<'a, const N: usize> Guard<'a, N> {
         match key.parent().map(|parent| self.require_token(locks, &parent)) {
             Some(Err(_))
                 if matches!(effect, Effect::Edit | Effect::Lock)
-                    && self.call.fs.find(path, Links::Keep).await?.is_some() =>
+                    && self.request.fs.find(path, Links::Keep).await?.is_some() =>
             {
                 Ok(())
             }
@@ -243,47 +252,47 @@ impl<'a, const N: usize> Guard<'a, N> {
     }
 
     /// A lock taken through a link is filed under the target, but protects the link's URL too.
-    async fn check_lock_through_link(&self, subject: &Subject) -> Answer<()> {
+    async fn check_lock_through_link(&self, subject: &Subject) -> HttpResult<()> {
         let target =
-            self.call.fs.resolve(&subject.path, Links::Follow).await.map(|path| path.folded());
+            self.request.fs.resolve(&subject.path, Links::Follow).await.map(|path| path.folded());
         let Some(target) = target.ok().filter(|target| *target != subject.key) else {
             return Ok(());
         };
-        let locks = self.call.dav.locks.around(&target, false, SystemTime::now()).await?;
+        let locks = self.request.dav.locks.around(&target, false, SystemTime::now()).await?;
         let through_link =
             locks.iter().filter(|lock| lock.root.folded() == subject.key).cloned().collect();
         self.require_token(&through_link, &target)
     }
 
     /// Of several shared locks on a resource, one is enough.
-    fn require_token(&self, locks: &LockSet, key: &VfsPath) -> Answer<()> {
+    fn require_token(&self, locks: &LockSet, key: &VfsPath) -> HttpResult<()> {
         let Some(first) = locks.covering(key).next() else { return Ok(()) };
-        if locks.covering(key).any(|lock| lock.user == self.call.user && self.submits(lock)) {
+        if locks.covering(key).any(|lock| lock.user == self.request.user && self.submits(lock)) {
             return Ok(());
         }
-        Err(locked(self.call, first, "lock-token-submitted"))
+        Err(locked(self.request, first, "lock-token-submitted"))
     }
 }
 
 /// Whether a guard has any to check.
-pub(crate) fn has_preconditions(call: &Call) -> bool {
-    call.head.headers.contains_key(IF) || Conditions::are_in(&call.head.headers)
+pub(crate) fn has_preconditions(request: &DavRequest) -> bool {
+    request.head.headers.contains_key(IF) || Conditions::are_in(&request.head.headers)
 }
 
 /// A plain 423: Finder and rclone both misread a 207 here.
-pub(crate) fn locked(call: &Call, lock: &Lock, condition: &str) -> Problem {
-    if !call.fs.is_writable(&lock.root) {
+pub(crate) fn locked(request: &DavRequest, lock: &Lock, condition: &str) -> HttpError {
+    if !request.fs.is_writable(&lock.root) {
         // Beyond the caller's rights, even its name may be a secret.
-        return Problem::new(StatusCode::LOCKED, "it is locked").with_condition(condition, None);
+        return HttpError::new(StatusCode::LOCKED, "it is locked").with_condition(condition, None);
     }
     let holder = lock.user.as_deref().unwrap_or("an anonymous user");
-    let href = call.href_of(&lock.root, lock.is_on_collection);
-    Problem::new(StatusCode::LOCKED, format!("{} is locked by {holder}", lock.root))
+    let href = request.href_of(&lock.root, lock.is_on_collection);
+    HttpError::new(StatusCode::LOCKED, format!("{} is locked by {holder}", lock.root))
         .with_condition(condition, Some(&href))
 }
 
 /// To the `If` header, what the caller may not see has no state.
-fn unless_unreachable<T>(result: vfs_core::Result<Option<T>>) -> Answer<Option<T>> {
+fn unless_unreachable<T>(result: vfs_core::Result<Option<T>>) -> HttpResult<Option<T>> {
     match result {
         Err(error) if matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::LinkLoop) => {
             Ok(None)

@@ -41,13 +41,13 @@ pub(super) fn locks_for<'a>(
 /// Keeps other processes out until it is dropped. Should PostgreSQL end it sooner, this process
 /// commits nothing for as long as it is kept.
 #[doc(hidden)]
-pub struct Turn {
+pub struct AdvisoryLock {
     database: Arc<Database>,
     witness: i64,
     _release: oneshot::Sender<()>,
 }
 
-impl Turn {
+impl AdvisoryLock {
     fn keep(database: Arc<Database>, session: Session, witness: i64) -> Self {
         let (release, mut released) = oneshot::channel();
         database.witnesses.lock().insert(witness);
@@ -60,7 +60,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for AdvisoryLock {
     fn drop(&mut self) {
         self.database.witnesses.lock().remove(&self.witness);
     }
@@ -70,7 +70,7 @@ pub(super) async fn take(
     database: Arc<Database>,
     realm: &'static str,
     (mut keys, mut modes): (Vec<i64>, Vec<bool>),
-) -> Result<Turn> {
+) -> Result<AdvisoryLock> {
     let (witness, started) = (fastrand::i64(1..), Instant::now());
     keys.push(witness);
     modes.push(true);
@@ -84,7 +84,7 @@ pub(super) async fn take(
             Err(_)
                 if session.failure() == Some(Failure::Busy)
                     && started.elapsed() < LOCK_PATIENCE => {}
-            locked => return locked.map(|_| Turn::keep(database, session, witness)),
+            locked => return locked.map(|_| AdvisoryLock::keep(database, session, witness)),
         }
     }
 }
@@ -112,17 +112,17 @@ pub(super) async fn check_held(database: &Database, session: &Session) -> Result
 pub(super) async fn try_alone(
     database: Arc<Database>,
     realm: &'static str,
-) -> Result<Option<Turn>> {
+) -> Result<Option<AdvisoryLock>> {
     let (session, witness) = (database.session(Use::Turns(realm)).await?, fastrand::i64(1..));
     let attempt = "SELECT WHERE pg_try_advisory_xact_lock($1) AND pg_try_advisory_xact_lock($2)";
     let key = key_of(realm, "/");
     let won =
         session.pipeline(&[("BEGIN", &[]), LIMIT_IDLING, (attempt, &[&key, &witness])]).await?;
-    Ok((!won.is_empty()).then(|| Turn::keep(database, session, witness)))
+    Ok((!won.is_empty()).then(|| AdvisoryLock::keep(database, session, witness)))
 }
 
 /// Waits for as long as another process's migration takes.
-pub(super) async fn for_setup(database: Arc<Database>) -> Result<Turn> {
+pub(super) async fn for_setup(database: Arc<Database>) -> Result<AdvisoryLock> {
     loop {
         match try_alone(database.clone(), "setup").await? {
             Some(turn) => return Ok(turn),

@@ -11,7 +11,7 @@ use http_body_util::BodyExt;
 use hyper::body::Frame;
 use prometheus_client::metrics::counter::Counter;
 
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
 use crate::waking::when_woken;
 
 /// How long the rest of a refused body is read. Most clients look at the answer only once they
@@ -57,7 +57,7 @@ impl RequestBody {
         self.body.is_end_stream()
     }
 
-    pub async fn next(&mut self) -> Answer<Option<Bytes>> {
+    pub async fn next(&mut self) -> HttpResult<Option<Bytes>> {
         self.is_flowing = true;
         while self.peeked.is_some() || !self.body.is_end_stream() {
             let frame = match self.peeked.take() {
@@ -65,7 +65,7 @@ impl RequestBody {
                 None => {
                     tokio::time::timeout(self.patience, self.body.frame()).await.map_err(|_| {
                         self.is_over = true;
-                        Problem::new(
+                        HttpError::new(
                             StatusCode::REQUEST_TIMEOUT,
                             format!("nothing of the body came for {:?}", self.patience),
                         )
@@ -75,7 +75,7 @@ impl RequestBody {
             let Some(frame) = frame else { break };
             let frame = frame.map_err(|error| {
                 self.is_over = true;
-                Problem::bad_request(format!("the body ended before it was complete: {error}"))
+                HttpError::bad_request(format!("the body ended before it was complete: {error}"))
             })?;
             if let Some(data) = frame.into_data().ok().filter(|data| !data.is_empty()) {
                 self.received.as_ref().map(|received| received.inc_by(data.len() as u64));
@@ -86,8 +86,8 @@ impl RequestBody {
         Ok(None)
     }
 
-    pub async fn read_whole(&mut self, limit: usize) -> Answer<Vec<u8>> {
-        let too_large = || Problem::too_large(format!("this body has at most {limit} bytes"));
+    pub async fn read_whole(&mut self, limit: usize) -> HttpResult<Vec<u8>> {
+        let too_large = || HttpError::too_large(format!("this body has at most {limit} bytes"));
         if self.length().is_some_and(|length| length > limit as u64) {
             return Err(too_large());
         }

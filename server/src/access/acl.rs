@@ -12,14 +12,14 @@ use vfs_core::{
 };
 
 use super::{Right, Rights};
-use crate::gate::{Claim, Gate, Pass};
+use crate::state::{PathClaim, PathLockGuard, PathLocks};
 
 #[derive(Clone)]
-pub(crate) struct Permitted {
+pub(crate) struct AclFs {
     inner: Arc<dyn Vfs>,
     rights: Arc<Rights>,
     /// Keeps a link from being moved into a path between its check and its use.
-    links: Gate,
+    links: PathLocks,
 }
 
 /// A path that has been checked.
@@ -27,15 +27,15 @@ struct Admitted {
     resolved: VfsPath,
     /// What the rules are applied to: the resolved path, or in history the original one.
     ruled: VfsPath,
-    _pass: Pass,
+    _held: PathLockGuard,
 }
 
 fn denied(path: &VfsPath) -> Error {
     path.error(ErrorKind::Forbidden, "you lack the right to it")
 }
 
-impl Permitted {
-    pub fn new(inner: Arc<dyn Vfs>, rights: Rights, links: Gate) -> Self {
+impl AclFs {
+    pub fn new(inner: Arc<dyn Vfs>, rights: Rights, links: PathLocks) -> Self {
         Self { inner, rights: rights.into(), links }
     }
 
@@ -44,7 +44,7 @@ impl Permitted {
         &self,
         paths: &[(&VfsPath, Links)],
         replaces_last: bool,
-    ) -> Result<(Vec<VfsPath>, Pass)> {
+    ) -> Result<(Vec<VfsPath>, PathLockGuard)> {
         let mut resolved = Vec::new();
         for &(path, links) in paths {
             // Before the tree is asked, so that not even its errors tell what is there.
@@ -57,21 +57,22 @@ impl Permitted {
         }
         let claim = |(index, path): (usize, &VfsPath)| {
             let is_replaced = replaces_last && index + 1 == paths.len();
-            Claim { key: path.folded(), is_deep: is_replaced, is_shared: !is_replaced }
+            PathClaim { key: path.folded(), is_deep: is_replaced, is_shared: !is_replaced }
         };
-        let pass = self.links.enter_here(resolved.iter().enumerate().map(claim).collect()).await;
+        let held =
+            self.links.lock_on_this_node(resolved.iter().enumerate().map(claim).collect()).await;
         for (path, &(_, links)) in resolved.iter().zip(paths) {
             if self.inner.resolve(path, links).await?.folded() != path.folded() {
                 return Err(path.error(ErrorKind::Conflict, "a link on the way has changed"));
             }
         }
-        Ok((resolved, pass))
+        Ok((resolved, held))
     }
 
     async fn admit(&self, path: &VfsPath, links: Links, needed: Right) -> Result<Admitted> {
-        let (mut resolved, _pass) = self.hold(&[(path, links)], false).await?;
+        let (mut resolved, _held) = self.hold(&[(path, links)], false).await?;
         let resolved = resolved.remove(0);
-        Ok(Admitted { ruled: self.check(path, &resolved, links, needed).await?, resolved, _pass })
+        Ok(Admitted { ruled: self.check(path, &resolved, links, needed).await?, resolved, _held })
     }
 
     /// Checks at the end of a write that its path still leads where it did at the beginning.
@@ -150,7 +151,7 @@ fn screen(rights: &Rights, path: &VfsPath, entry: &mut Entry) -> bool {
 }
 
 #[async_trait]
-impl Vfs for Permitted {
+impl Vfs for AclFs {
     async fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
         Ok(self.hold(&[(path, links)], false).await?.0.remove(0))
     }
@@ -190,7 +191,7 @@ impl Vfs for Permitted {
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
         let at = self.admit(path, Links::Follow, Right::Write).await?;
         let inner = self.inner.write(&at.resolved, options).await?;
-        Ok(Box::new(PermittedWriter {
+        Ok(Box::new(AclWriter {
             fs: self.clone(),
             typed: path.clone(),
             resolved: at.resolved,
@@ -204,7 +205,7 @@ impl Vfs for Permitted {
     }
 
     async fn symlink(&self, path: &VfsPath, target: &str) -> Result<()> {
-        let (resolved, _pass) = self.hold(&[(path, Links::Keep)], true).await?;
+        let (resolved, _held) = self.hold(&[(path, Links::Keep)], true).await?;
         self.check(path, &resolved[0], Links::Keep, Right::Write).await?;
         self.inner.symlink(&resolved[0], target).await
     }
@@ -227,7 +228,7 @@ impl Vfs for Permitted {
     }
 
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
-        let (resolved, _pass) = self.hold(&[(from, Links::Keep), (to, Links::Keep)], true).await?;
+        let (resolved, _held) = self.hold(&[(from, Links::Keep), (to, Links::Keep)], true).await?;
         let (from, to) = (&resolved[0], &resolved[1]);
         self.check_tree(from, None).await?;
         self.check_tree(to, Some(from)).await?;
@@ -241,7 +242,7 @@ impl Vfs for Permitted {
         existing: Existing,
         extent: Extent,
     ) -> Result<Outcome> {
-        let (resolved, _pass) = self.hold(&[(from, Links::Keep), (to, Links::Keep)], true).await?;
+        let (resolved, _held) = self.hold(&[(from, Links::Keep), (to, Links::Keep)], true).await?;
         let ruled = self.check(from, &resolved[0], Links::Keep, Right::Read).await?;
         let (from, to) = (&resolved[0], &resolved[1]);
         self.check_tree(to, Some(from).filter(|_| extent == Extent::Tree)).await?;
@@ -250,7 +251,7 @@ impl Vfs for Permitted {
             return self.inner.copy(from, to, existing, extent).await;
         }
         // What the caller may not see is left out. The reads must not queue behind this pass.
-        let visible = Self { links: Gate::default(), ..self.clone() };
+        let visible = Self { links: PathLocks::default(), ..self.clone() };
         Transfer::new(&visible, &*self.inner).copy(from, to, existing, extent).await
     }
 
@@ -323,15 +324,15 @@ impl Vfs for Permitted {
     }
 }
 
-struct PermittedWriter {
-    fs: Permitted,
+struct AclWriter {
+    fs: AclFs,
     typed: VfsPath,
     resolved: VfsPath,
     inner: Box<dyn Writer>,
 }
 
 #[async_trait]
-impl Writer for PermittedWriter {
+impl Writer for AclWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
         self.inner.write(data).await
     }
@@ -356,13 +357,13 @@ mod tests {
     use vfs_core::conformance;
 
     use super::*;
-    use crate::access::{Limited, Limits, Rule, Rules};
+    use crate::access::{Limits, QuotaFs, Rule, Rules};
 
     #[tokio::test(flavor = "multi_thread")]
     async fn rights_and_quota_wrappers_conform() {
         let folder = tempfile::tempdir().unwrap();
         let db = Arc::new(vfs_db::DbFs::open(folder.path(), Default::default()).await.unwrap());
-        let limited = Arc::new(Limited::new(db, Limits::Whole(1 << 30), Gate::default()));
+        let limited = Arc::new(QuotaFs::new(db, Limits::Whole(1 << 30), PathLocks::default()));
         let rule = |path: &str, who: &str| Rule {
             path: path.parse().unwrap(),
             none: vec![],
@@ -373,7 +374,7 @@ mod tests {
             Rules { rules: vec![rule("/", "*"), rule("/a/closed", "bob")], ..Rules::default() };
         let rights = rules.rights_of(Some(&crate::Identity::new("ann")));
         conformance::run(
-            Arc::new(Permitted::new(limited, rights, Gate::default())),
+            Arc::new(AclFs::new(limited, rights, PathLocks::default())),
             Capabilities::HISTORY_AND_CHANGES,
         )
         .await;

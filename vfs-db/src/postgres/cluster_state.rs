@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use vfs_core::{Result, VfsPath};
 
+use super::advisory_locks::{self, AdvisoryLock};
 use super::database::{Database, Use};
 use super::session::Statement;
-use super::turns::{self, Turn};
 use super::{PostgresStore, schema};
 use crate::store::blocking;
 
@@ -32,7 +32,7 @@ const REPLACE_DOCUMENT: &str = "
 /// For the `ourdav` server; not a stable interface.
 #[doc(hidden)]
 #[derive(Clone)]
-pub struct Commons(pub(super) Arc<Database>);
+pub struct ClusterState(pub(super) Arc<Database>);
 
 /// Something that holds at a folded path for a while, by the database's clock.
 #[doc(hidden)]
@@ -48,13 +48,13 @@ fn start_of(path: &str) -> Vec<u8> {
     path.bytes().take(INDEXED_PATH_BYTES).collect()
 }
 
-impl Commons {
+impl ClusterState {
     /// Without opening the store, whose content may be out of reach.
     pub async fn connect(address: &PostgresStore) -> Result<Self> {
         let address = address.clone();
         blocking(move || {
             let database = Database::new(&address)?;
-            let _alone = database.wait(turns::for_setup(database.clone()))?;
+            let _alone = database.wait(advisory_locks::for_setup(database.clone()))?;
             database.wait(schema::migrate(&database, true)).map(|_| Self(database))
         })
         .await
@@ -62,9 +62,13 @@ impl Commons {
 
     /// Waits until no other process has a turn on these folded paths, their ancestors or anything
     /// beneath. One that is not exclusive keeps out only exclusive turns on itself and above.
-    pub async fn turn(&self, realm: &'static str, paths: &[(&VfsPath, bool)]) -> Result<Turn> {
-        let locks = turns::locks_for(realm, paths.iter().copied());
-        self.0.detach(|database| turns::take(database, realm, locks)).await
+    pub async fn lock_paths(
+        &self,
+        realm: &'static str,
+        paths: &[(&VfsPath, bool)],
+    ) -> Result<AdvisoryLock> {
+        let locks = advisory_locks::locks_for(realm, paths.iter().copied());
+        self.0.detach(|database| advisory_locks::take(database, realm, locks)).await
     }
 
     /// The documents' names.
@@ -145,7 +149,7 @@ impl Commons {
             let holder = holder.into_bytes();
             let put: Statement = (PUT_NOTE, &[&kind, &name, &path, &holder, &content, &seconds]);
             let session = database.session(Use::Reading).await?;
-            turns::check_held(&database, &session).await?;
+            advisory_locks::check_held(&database, &session).await?;
             session.pipeline(&[(DROP_EXPIRED, &[]), put]).await
         };
         self.0.detach(put).await.map(drop)

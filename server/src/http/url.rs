@@ -3,7 +3,7 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use vfs_core::VfsPath;
 
-use crate::problem::{Answer, Problem};
+use crate::http::{HttpError, HttpResult};
 
 /// Finder needs all but the unreserved characters escaped.
 const IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -42,7 +42,7 @@ pub(crate) fn echo(raw: &str) -> String {
 }
 
 /// The path beneath `prefix` and true, or else the whole path and false.
-pub(crate) fn decode_beneath(raw: &str, prefix: &VfsPath) -> Answer<(VfsPath, bool)> {
+pub(crate) fn decode_beneath(raw: &str, prefix: &VfsPath) -> HttpResult<(VfsPath, bool)> {
     let whole = decode(raw)?;
     let is_inside = whole.starts_with(prefix);
     Ok((if is_inside && !prefix.is_root() { whole.skip(prefix.depth()) } else { whole }, is_inside))
@@ -67,9 +67,9 @@ fn has_whole_escapes(segment: &str) -> bool {
 }
 
 /// Decodes a URL path. `..` and encoded separators are refused, not interpreted.
-pub(crate) fn decode(raw: &str) -> Answer<VfsPath> {
+pub(crate) fn decode(raw: &str) -> HttpResult<VfsPath> {
     if !raw.starts_with('/') {
-        return Err(Problem::bad_request("a path must start with '/'"));
+        return Err(HttpError::bad_request("a path must start with '/'"));
     }
     if is_plain(raw) {
         return Ok(VfsPath::new(raw)?);
@@ -77,10 +77,10 @@ pub(crate) fn decode(raw: &str) -> Answer<VfsPath> {
     let mut path = VfsPath::root();
     for segment in raw.split('/').filter(|segment| !matches!(*segment, "" | ".")) {
         if !has_whole_escapes(segment) {
-            return Err(Problem::bad_request("a '%' in a path must be written as %25"));
+            return Err(HttpError::bad_request("a '%' in a path must be written as %25"));
         }
         let name = percent_decode_str(segment).decode_utf8();
-        path.push(&name.map_err(|_| Problem::bad_request("the path is not UTF-8"))?)?;
+        path.push(&name.map_err(|_| HttpError::bad_request("the path is not UTF-8"))?)?;
     }
     Ok(path)
 }

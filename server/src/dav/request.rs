@@ -8,12 +8,11 @@ use vfs_core::{Detail, Entry, ErrorKind, Links, Vfs, VfsPath};
 
 use super::clients::{Client, path_behind};
 use super::{Dav, Settings};
-use crate::problem::{Answer, Problem, empty};
-use crate::url;
-use crate::web::Visitor;
+use crate::http::{HttpError, HttpResult, empty, url};
+use crate::web::Caller;
 
 /// One authenticated request, without its body.
-pub(crate) struct Call {
+pub(crate) struct DavRequest {
     pub dav: Arc<Dav>,
     pub settings: Settings,
     /// The tree as this caller may see and change it.
@@ -22,15 +21,15 @@ pub(crate) struct Call {
     pub user: Option<Arc<str>>,
     pub head: Box<Parts>,
     pub client: Client,
-    pub visitor: Visitor,
+    pub caller: Caller,
     /// The URL path under which the tree is served.
     pub prefix: VfsPath,
     pub path: VfsPath,
 }
 
-impl Call {
+impl DavRequest {
     /// Turns the path as the client was shown it into the real one.
-    pub async fn with_real_path(mut self) -> Answer<Self> {
+    pub async fn with_real_path(mut self) -> HttpResult<Self> {
         if self.client == Client::Explorer {
             self.path = Box::pin(path_behind(&*self.fs, &self.path)).await?;
         }
@@ -38,7 +37,7 @@ impl Call {
     }
 
     /// A header that may appear once.
-    pub fn header(&self, name: &str) -> Answer<Option<&str>> {
+    pub fn header(&self, name: &str) -> HttpResult<Option<&str>> {
         // Most are absent, and the map would first have to parse and hash the name.
         let headers = &self.head.headers;
         let Some(key) = headers.keys().find(|key| key.as_str().eq_ignore_ascii_case(name)) else {
@@ -47,10 +46,11 @@ impl Call {
         let mut values = headers.get_all(key).into_iter();
         let Some(value) = values.next() else { return Ok(None) };
         if values.any(|other| other != value) {
-            return Err(Problem::bad_request(format!("the {name} header is given twice")));
+            return Err(HttpError::bad_request(format!("the {name} header is given twice")));
         }
         let text = str::from_utf8(value.as_bytes());
-        text.map(Some).map_err(|_| Problem::bad_request(format!("the {name} header is not UTF-8")))
+        text.map(Some)
+            .map_err(|_| HttpError::bad_request(format!("the {name} header is not UTF-8")))
     }
 
     /// A header read by `parse`; if that fails, the answer says what was `expected`.
@@ -59,8 +59,8 @@ impl Call {
         name: &str,
         expected: &str,
         parse: impl FnOnce(&'a str) -> Option<T>,
-    ) -> Answer<Option<T>> {
-        let malformed = || Problem::bad_request(format!("the {name} header must be {expected}"));
+    ) -> HttpResult<Option<T>> {
+        let malformed = || HttpError::bad_request(format!("the {name} header must be {expected}"));
         self.header(name)?.map(|text| parse(text.trim()).ok_or_else(malformed)).transpose()
     }
 
@@ -94,7 +94,7 @@ impl Call {
     }
 
     /// The path that a URL in a header names; none if it lies outside the served tree.
-    pub async fn path_of(&self, reference: &str) -> Answer<Option<VfsPath>> {
+    pub async fn path_of(&self, reference: &str) -> HttpResult<Option<VfsPath>> {
         let (path, true) = url::decode_beneath(url::split_reference(reference).1, &self.prefix)?
         else {
             return Ok(None);
@@ -115,7 +115,7 @@ impl Call {
     }
 
     /// The requested entry, which must be a file or a collection.
-    pub async fn entry(&self, detail: Detail) -> Answer<Entry> {
+    pub async fn entry(&self, detail: Detail) -> HttpResult<Entry> {
         let entry =
             self.fs.stat(&self.path, Links::Follow, detail).await.map_err(|e| self.explain(e))?;
         match entry.kind {
@@ -127,7 +127,7 @@ impl Call {
     }
 
     /// The entry that a DELETE or MOVE would take away: a link itself, not its target.
-    pub async fn own_entry(&self) -> Answer<Entry> {
+    pub async fn own_entry(&self) -> HttpResult<Entry> {
         let entry = self.fs.stat(&self.path, Links::Keep, Detail::Basic).await?;
         if entry.kind == vfs_core::Kind::File && self.has_trailing_slash() {
             return Err(self.path.error(ErrorKind::NotFound, "it is a file, not a folder").into());
@@ -136,13 +136,13 @@ impl Call {
     }
 
     /// Says why a history view is missing, where the storage keeps no history.
-    pub fn explain(&self, error: vfs_core::Error) -> Problem {
+    pub fn explain(&self, error: vfs_core::Error) -> HttpError {
         if error.kind() == ErrorKind::NotFound
             && let Some(depth) = self.path.reserved_at()
             && !self.fs.capabilities(&self.path.take(depth)).history
         {
             let cause = "no history is kept here: versions, trash and snapshots need a db: store";
-            return Problem::new(StatusCode::NOT_FOUND, cause);
+            return HttpError::new(StatusCode::NOT_FOUND, cause);
         }
         error.into()
     }

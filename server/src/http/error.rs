@@ -6,13 +6,13 @@ use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::Response;
 use vfs_core::ErrorKind;
 
-use crate::markup::{XML_DECLARATION, XML_TYPE, escaped};
+use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
 
-pub(crate) type Answer<T = Response> = Result<T, Problem>;
+pub(crate) type HttpResult<T = Response> = Result<T, HttpError>;
 
 /// A refused or failed request. Its body names the cause.
 #[derive(Debug)]
-pub(crate) struct Problem {
+pub(crate) struct HttpError {
     pub status: StatusCode,
     pub cause: String,
     /// The RFC 4918 §16 element, as XML.
@@ -20,7 +20,7 @@ pub(crate) struct Problem {
     headers: Vec<(HeaderName, HeaderValue)>,
 }
 
-impl Problem {
+impl HttpError {
     pub fn new(status: StatusCode, cause: impl Display) -> Self {
         Self { status, cause: cause.to_string(), condition: None, headers: Vec::new() }
     }
@@ -106,7 +106,7 @@ pub(crate) fn typed(
     response
 }
 
-impl From<vfs_core::Error> for Problem {
+impl From<vfs_core::Error> for HttpError {
     fn from(error: vfs_core::Error) -> Self {
         use ErrorKind::*;
         let status = match error.kind() {
@@ -144,6 +144,6 @@ mod tests {
     #[test]
     fn a_name_does_not_make_a_full_disk_a_quota() {
         let full = vfs_core::Error::new(ErrorKind::NoSpace, &"/the quota of 1".parse().unwrap());
-        assert_eq!(Problem::from(full).condition.unwrap(), "<D:sufficient-disk-space/>");
+        assert_eq!(HttpError::from(full).condition.unwrap(), "<D:sufficient-disk-space/>");
     }
 }
