@@ -28,10 +28,9 @@ end"""
 class Result:
     rate: float
     p99_ms: float | None = None
-    requests: float = 1
 
     def scaled(self, factor: float) -> "Result":
-        return Result(self.rate * factor, self.p99_ms, self.requests)
+        return Result(self.rate * factor, self.p99_ms)
 
 
 def median(results: Iterable[Result]) -> Result:
@@ -63,7 +62,7 @@ def wrk(server: Server, seconds: int, connections: int, request: str, least_byte
         output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     count, micros, received, p99, errors = map(float, output.splitlines()[-1].split())
     expect(errors == 0 and received >= count * least_bytes, f"{server.name}: failed or short answers:\n{output}")
-    return Result(count / micros * 1e6, p99 / 1000, count)
+    return Result(count / micros * 1e6, p99 / 1000)
 
 
 def content_of(folder: str, number: int, size: int) -> bytes:
@@ -102,7 +101,8 @@ def random_file(mebibytes: int, folder: str | None = "/dev/shm") -> Iterator[str
 
 
 def curl(server: Server, path: str, *options: str) -> list[str]:
-    return ["curl", "-sSf", "--noproxy", "*", "-H", f"Authorization: {LOGIN}", *options, server.url + path]
+    trust = ["--http1.1", "--cacert", str(server.certificate)] if server.certificate else []
+    return ["curl", "-sSf", "--noproxy", "*", "-H", f"Authorization: {LOGIN}", *trust, *options, server.url + path]
 
 
 def expect_content(server: Server, path: str, file: str) -> None:

@@ -1,15 +1,10 @@
-"""The other servers. Each has its cheapest password check, and no access log."""
+"""The other servers. Each has its cheapest password check."""
 
 import base64
 import hashlib
 from pathlib import Path
 
-from servers import LOGIN, PASSWORD, USER, Command
-
-
-def written(path: Path, text: str) -> str:
-    path.write_text(text)
-    return str(path)
+from servers import PASSWORD, USER, Command, certificate, written
 
 
 def htpasswd(home: Path) -> str:
@@ -27,18 +22,25 @@ def nginx_with(home: Path, http: str) -> list[str]:
     return ["nginx", "-e", f"{home}/errors", "-c", written(home / "conf", settings)]
 
 
-def nginx(home: Path, port: int) -> list[str]:
+def nginx(home: Path, port: int, listening: str = "", more: str = "") -> list[str]:
     http = f"""
         sendfile on; tcp_nopush on; client_body_buffer_size 256k; dav_ext_lock_zone zone=locks:10m;
         server {{
-          listen 127.0.0.1:{port}; root {home}/root; auth_basic dav; auth_basic_user_file {htpasswd(home)};
+          listen 127.0.0.1:{port} {listening}; {more}
+          root {home}/root; auth_basic dav; auth_basic_user_file {htpasswd(home)};
           dav_methods PUT DELETE MKCOL COPY MOVE; dav_ext_methods PROPFIND OPTIONS LOCK UNLOCK;
           dav_ext_lock zone=locks;
         }}"""
     return nginx_with(home, http)
 
 
-def lighttpd(home: Path, port: int) -> list[str]:
+def nginx_at_home(home: Path, port: int) -> list[str]:
+    cert, key = certificate(home)
+    more = f"ssl_protocols TLSv1.3; ssl_certificate {cert}; ssl_certificate_key {key}; access_log {home}/access;"
+    return nginx(home, port, "ssl", more)
+
+
+def lighttpd(home: Path, port: int, more: str = "") -> list[str]:
     settings = f"""
         server.modules = ("mod_auth", "mod_authn_file", "mod_webdav")
         server.bind = "127.0.0.1"
@@ -52,22 +54,27 @@ def lighttpd(home: Path, port: int) -> list[str]:
         auth.require = ("/" => ("method" => "basic", "realm" => "dav", "require" => "valid-user"))
         webdav.activate = "enable"
         webdav.sqlite-db-name = "{home}/webdav.db"
+        {more}
     """
     return ["lighttpd", "-D", "-f", written(home / "conf", settings)]
 
 
-def apache(home: Path, port: int) -> list[str]:
-    modules = [
-        "mpm_event",
-        "authz_core",
-        "authz_user",
-        "authn_core",
-        "authn_file",
-        "auth_basic",
-        "dav",
-        "dav_fs",
-        "mime",
-    ]
+def lighttpd_at_home(home: Path, port: int) -> list[str]:
+    cert, key = certificate(home)
+    more = f"""
+        server.modules += ("mod_openssl", "mod_accesslog")
+        accesslog.filename = "{home}/access"
+        ssl.engine = "enable"
+        ssl.pemfile = "{cert}"
+        ssl.privkey = "{key}"
+    """
+    return lighttpd(home, port, more)
+
+
+def apache_at_home(home: Path, port: int) -> list[str]:
+    cert, key = certificate(home)
+    logins = ["authz_core", "authz_user", "authn_core", "authn_file", "auth_basic"]
+    modules = ["mpm_event", *logins, "dav", "dav_fs", "mime", "ssl"]
     loads = "".join(f"LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n" for name in modules)
     settings = f"""{loads}
         ServerName localhost
@@ -79,7 +86,10 @@ def apache(home: Path, port: int) -> list[str]:
         TypesConfig /etc/mime.types
         DocumentRoot {home}/root
         DavLockDB {home}/locks
-        EnableSendfile On
+        CustomLog {home}/access "%h %u %t %r %>s %b"
+        SSLEngine On
+        SSLCertificateFile {cert}
+        SSLCertificateKeyFile {key}
         MaxKeepAliveRequests 0
         LimitRequestBody 0
         <Directory {home}/root>
@@ -93,30 +103,10 @@ def apache(home: Path, port: int) -> list[str]:
     return ["apache2", "-DFOREGROUND", "-f", written(home / "conf", settings)]
 
 
-def dufs(home: Path, port: int) -> list[str]:
-    login = f"{USER}:{PASSWORD}@/:rw"
-    return ["dufs", f"{home}/root", "-A", "-b", "127.0.0.1", "-p", str(port), "--log-format=", "-a", login]
-
-
-def rclone(home: Path, port: int) -> list[str]:
-    options = ["--config=", f"--addr=127.0.0.1:{port}", f"--htpasswd={htpasswd(home)}"]
-    return ["rclone", "serve", "webdav", f"{home}/root", *options]
-
-
-def dav_server(home: Path, port: int) -> list[str]:
-    return ["stock-dav-server", f"{home}/root", str(port), LOGIN]
-
-
-def bare_store(home: Path, port: int, work: str = "chunks") -> list[str]:
-    """It only takes uploads, so it is in no race."""
-    return ["bare-store", str(port), f"{home}/root", work]
-
-
 PEERS: dict[str, Command] = {
+    "nginx-home": nginx_at_home,
+    "lighttpd-home": lighttpd_at_home,
+    "apache-home": apache_at_home,
     "nginx": nginx,
     "lighttpd": lighttpd,
-    "apache": apache,
-    "dufs": dufs,
-    "rclone": rclone,
-    "dav-server": dav_server,
 }

@@ -1,17 +1,19 @@
-"""Runs the same workloads against ourdav and its peers, taking turns, and prints the medians."""
+"""Runs the same workloads against ourdav and its peers, taking turns, and prints the medians.
+
+Ratios are against the first peer in --servers.
+"""
 
 import argparse
 import contextlib
 import os
 import sys
-from pathlib import Path
 
-from chart import draw
 from load import Result, median, print_table, ratio, reporting_steal
 from peers import PEERS
 from servers import OURS, Server, WrongAnswer, running
-from targets import print_targets
 from workloads import WORKLOADS
+
+HOUSEHOLD = ["db-home", "local-home", "nginx-home", "lighttpd-home", "apache-home"]
 
 # By workload and server.
 Rounds = dict[str, dict[str, list[Result]]]
@@ -68,19 +70,17 @@ def print_results(table: Table, names: list[str], more: list[list[str]]) -> None
     print_table([["p99 latency, ms", *names], *latencies])
 
 
-def print_ratios(rounds: Rounds, ours: list[str], peers: list[str]) -> None:
-    rows = [["Against the fastest peer", "Peer", *ours]]
+def print_ratios(rounds: Rounds, ours: list[str], peer: str) -> None:
+    rows = [[f"Against {peer}", *ours]]
     for workload, row in rounds.items():
         rates = rates_of(row)
-        _, best = max((median(row[peer]).rate, peer) for peer in peers)
-        rows.append([workload, best, *(ratio(rates[name], rates[best]) for name in ours)])
+        rows.append([workload, *(ratio(rates[name], rates[peer]) for name in ours)])
     print_table(rows)
 
 
 def main() -> None:
     parser = options(__doc__)
-    parser.add_argument("--servers", type=lambda text: text.split(","), default=[*OURS, *PEERS], metavar="A,B")
-    parser.add_argument("--chart", type=Path, metavar="FILE", help="draw the result as SVG")
+    parser.add_argument("--servers", type=lambda text: text.split(","), default=HOUSEHOLD, metavar="A,B")
     given = parser.parse_args()
     with contextlib.ExitStack() as stack:
         servers = [stack.enter_context(running(name, PEERS.get(name))) for name in given.servers]
@@ -90,10 +90,7 @@ def main() -> None:
         print_results(table, given.servers, [idle, ["Peak memory, MiB", *(f"{s.memory():.0f}" for s in servers)]])
         ours = [name for name in given.servers if name in OURS]
         if peers := [name for name in given.servers if name in PEERS]:
-            print_ratios(rounds, ours, peers)
-        print_targets({workload: rates_of(row) for workload, row in rounds.items()})
-    if given.chart:
-        given.chart.write_text(draw(table))
+            print_ratios(rounds, ours, peers[0])
     sys.exit(any(result.rate == 0 for row in rounds.values() for name in ours for result in row[name]))
 
 

@@ -1,4 +1,7 @@
-"""Starts a server on loopback over an empty folder, and talks to it."""
+"""Starts a server on loopback over an empty folder, and talks to it.
+
+A server whose name ends in -home is set up as a household would: with TLS and an access log.
+"""
 
 import base64
 import contextlib
@@ -7,6 +10,7 @@ import os
 import shutil
 import signal
 import socket
+import ssl
 import subprocess
 import tempfile
 import time
@@ -43,7 +47,41 @@ def ourdav(*arguments: str) -> Command:
     return command
 
 
+def written(path: Path, text: str) -> str:
+    path.write_text(text)
+    return str(path)
+
+
+def certificate(home: Path) -> tuple[Path, Path]:
+    """A self-signed certificate for 127.0.0.1, and its key."""
+    cert, key = home / "cert.pem", home / "key.pem"
+    if not cert.exists():
+        kind = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
+        names = ["-subj", "/CN=bench", "-addext", "subjectAltName=IP:127.0.0.1"]
+        command = ["openssl", "req", "-x509", *kind, *names, "-keyout", str(key), "-out", str(cert)]
+        subprocess.run(command, check=True, capture_output=True)
+    return cert, key
+
+
+def ourdav_at_home(store: str) -> Command:
+    """It also has access rules and a quota."""
+
+    def command(home: Path, port: int) -> list[str]:
+        cert, key = certificate(home)
+        settings = f"""
+            store = "{store}"
+            quota = "50GB"
+            tls = {{ cert = "{cert}", key = "{key}" }}
+            rules = [{{ path = "/", write = "*" }}, {{ path = "/private", write = "bob" }}]
+        """
+        return ["env", "RUST_LOG=info", *ourdav("--config", written(home / "conf", settings))(home, port)]
+
+    return command
+
+
 OURS = {
+    "db-home": ourdav_at_home("db:store"),
+    "local-home": ourdav_at_home("root"),
     "db": ourdav("db:{home}/store"),
     "local": ourdav("{home}/root"),
     "local-nosync": ourdav("{home}/root", "--no-sync"),
@@ -58,7 +96,8 @@ class Server:
         self.folders: set[str] = set()
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port: int = probe.getsockname()[1]
-        self.url = f"http://127.0.0.1:{self.port}"
+        self.certificate = certificate(home)[0] if name.endswith("-home") else None
+        self.url = f"{'https' if self.certificate else 'http'}://127.0.0.1:{self.port}"
 
     def start(self) -> None:
         variables = {**os.environ, "RUST_LOG": "warn", "XDG_STATE_HOME": str(self.home / "state")}
@@ -80,6 +119,9 @@ class Server:
         self.process.wait()
 
     def connect(self) -> http.client.HTTPConnection:
+        if self.certificate:
+            trust = ssl.create_default_context(cafile=self.certificate)
+            return http.client.HTTPSConnection("127.0.0.1", self.port, timeout=120, context=trust)
         return http.client.HTTPConnection("127.0.0.1", self.port, timeout=120)
 
     def call(
@@ -102,11 +144,6 @@ class Server:
         pid = self.process.pid
         children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
         return [Path(f"/proc/{each}/{file}").read_text() for each in [pid, *children]]
-
-    def processor_seconds(self) -> list[float]:
-        """So far, outside the kernel and inside it."""
-        fields = [text.rpartition(")")[2].split() for text in self.about_processes("stat")]
-        return [sum(int(each[column]) for each in fields) / os.sysconf("SC_CLK_TCK") for column in (11, 12)]
 
     def memory(self, field: str = "VmHWM") -> float:
         """Resident MiB, at the peak or with VmRSS now, summed over the server's processes."""

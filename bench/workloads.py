@@ -4,14 +4,17 @@ import math
 import os
 import re
 import subprocess
+import tempfile
 import time
 import uuid
 from collections.abc import Callable
+from pathlib import Path
 
 from load import MIB, Result, content_of, curl, expect_content, fill, new_folder, random_file, seconds_of, wrk
-from servers import Server, expect
+from servers import LOGIN, Server, expect
 
 BIG_MIB = 256
+RCLONE_FILES = 100
 # wrk does not count the answers that are under way at the end, so slow ones get the time for this many.
 LEAST_LISTINGS = 25
 
@@ -75,18 +78,13 @@ def upload(server: Server, path: str, file: str) -> float:
     return BIG_MIB / seconds_of(lambda: subprocess.run(command, check=True))
 
 
-def checked_upload(server: Server, file: str) -> float:
-    """Under a new name. Reading it back is not timed."""
-    path = f"/{uuid.uuid4().hex}"
-    rate = upload(server, path, file)
-    expect_content(server, path, file)
-    return rate
-
-
 def put_big(server: Server, _seconds: int) -> Result:
     """MiB/s"""
+    path = f"/{uuid.uuid4().hex}"
     with random_file(BIG_MIB) as file:
-        return Result(checked_upload(server, file))
+        rate = upload(server, path, file)
+        expect_content(server, path, file)
+    return Result(rate)
 
 
 def copy_tree(server: Server, _seconds: int) -> Result:
@@ -98,6 +96,20 @@ def copy_tree(server: Server, _seconds: int) -> Result:
     return Result(1000 / seconds)
 
 
+def rclone_copy(server: Server, _seconds: int) -> Result:
+    """files/s"""
+    target = new_folder(server)
+    trust = ["--ca-cert", str(server.certificate)] if server.certificate else []
+    options = ["--config=", "--webdav-url", server.url, "--header", f"Authorization: {LOGIN}", *trust]
+    with tempfile.TemporaryDirectory() as source:
+        for number in range(RCLONE_FILES):
+            Path(source, f"file-{number}.bin").write_bytes(content_of(target, number, 65536))
+        command = ["rclone", "copy", *options, source, f":webdav:{target}"]
+        seconds = seconds_of(lambda: expect(subprocess.run(command, check=False).returncode == 0, "rclone failed"))
+    expect(server.call("GET", f"/{target}/file-9.bin") == content_of(target, 9, 65536), "wrong content")
+    return Result(RCLONE_FILES / seconds)
+
+
 WORKLOADS: dict[str, Callable[[Server, int], Result]] = {
     "get-4k": get_4k,
     "stat": stat,
@@ -106,4 +118,5 @@ WORKLOADS: dict[str, Callable[[Server, int], Result]] = {
     "put-4k": put_4k,
     "put-big": put_big,
     "copy-tree": copy_tree,
+    "rclone-copy": rclone_copy,
 }
