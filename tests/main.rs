@@ -8,6 +8,7 @@ mod library;
 mod lifecycle;
 mod programs;
 mod protocol;
+mod rooms;
 mod stores;
 mod support;
 mod web;

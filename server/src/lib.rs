@@ -17,28 +17,19 @@
 mod access;
 #[cfg(feature = "dav-server")]
 mod adapter;
+mod admin;
+mod app;
 mod auth;
 #[doc(hidden)]
 pub mod cli;
 mod config;
 mod dav;
-#[cfg(feature = "fuzzing")]
-#[doc(hidden)]
-pub mod fuzzing;
 mod http;
-mod metrics;
 mod net;
-mod operations;
-mod precedent;
-mod random;
-mod reply;
 mod server;
-mod service;
-mod site;
+mod shares;
 mod state;
-mod state_check;
 mod stores;
-mod waking;
 mod web;
 
 pub use axum;
@@ -50,4 +41,7 @@ pub use {vfs_db, vfs_local, vfs_nested};
 #[cfg(feature = "dav-server")]
 pub use crate::adapter::DavAdapter;
 pub use crate::auth::{Authenticator, Identity};
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use crate::dav::fuzzing;
 pub use crate::server::{Builder, Handle, Server};

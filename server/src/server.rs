@@ -6,27 +6,28 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{ConnectInfo, Request};
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use vfs_core::{Detail, Durability, Links, Vfs, VfsPath, fold_name};
 
-use crate::access::Right;
-use crate::auth::stored::{StoredUsers, check_name};
-use crate::auth::{Accounts, Authenticator, LastLogin, PasswordHash};
-use crate::net::{self, Listener, Peer};
-use crate::service::{Service, State};
-use crate::site::{LiveConfig, Policy, Probe};
+use crate::access::UserViews;
+use crate::admin::Probe;
+use crate::app::{App, LiveConfig, ServerState};
+use crate::auth::stored::StoredUsers;
+use crate::auth::{Accounts, Authenticator};
+use crate::config::{PasswordHash, Right, Settings, check_name};
+use crate::net::Listener;
+use crate::state::SingleNode;
 
-/// Sets a [`Server`] up.
+/// The settings of a [`Server`] that is yet to be built.
 #[must_use]
 pub struct Builder {
     fs: Arc<dyn Vfs>,
     users: Vec<(String, PasswordHash)>,
     authenticator: Option<Arc<dyn Authenticator>>,
     state: Option<PathBuf>,
-    policy: Policy,
+    settings: Settings,
 }
 
 impl Builder {
@@ -43,32 +44,32 @@ impl Builder {
 
     /// Lets callers without a login read everything.
     pub fn anonymous_read(mut self) -> Self {
-        self.policy.rules.anonymous = Some(Right::Read);
+        self.settings.rules.anonymous = Some(Right::Read);
         self
     }
 
     /// Serves the tree under this URL path. A router that is nested needs none: it finds its own.
     pub fn prefix(mut self, prefix: VfsPath) -> Self {
-        self.policy.prefix = prefix;
+        self.settings.prefix = prefix;
         self
     }
 
     /// Lets users make share links. A link needs no login, and holds until it expires or is revoked,
     /// whatever an [`Authenticator`] says of its maker later.
     pub fn share_links(mut self) -> Self {
-        self.policy.allows_shares = true;
+        self.settings.allows_shares = true;
         self
     }
 
     /// Lets this user read `/.ourdav/metrics`.
     pub fn admin(mut self, name: &str) -> Self {
-        self.policy.admins.push(fold_name(name).into_owned());
+        self.settings.admins.push(fold_name(name).into_owned());
         self
     }
 
     /// Refuses files larger than this.
     pub fn max_upload(mut self, bytes: u64) -> Self {
-        self.policy.dav.max_upload_bytes = Some(bytes);
+        self.settings.dav.max_upload_bytes = Some(bytes);
         self
     }
 
@@ -83,25 +84,23 @@ impl Builder {
     pub fn build(self) -> io::Result<Server> {
         let failure = |error: anyhow::Error| io::Error::other(format!("{error:#}"));
         self.users.iter().try_for_each(|(name, _)| check_name(name)).map_err(failure)?;
-        let state = self
-            .state
-            .map_or_else(
-                || Ok(State::in_memory()),
-                |folder| State::in_folder(&folder, Durability::Synced),
-            )
-            .map_err(failure)?;
-        let stored = StoredUsers::document(state.documents.clone()).into();
-        let accounts =
-            Accounts { configured: self.users.into_iter().collect(), htpasswd: None, stored };
-        let mut live =
-            LiveConfig::new(self.policy, accounts, self.fs.clone(), vec![probe(self.fs)]);
-        live.authenticator = self.authenticator;
-        Ok(Server(Service::new(live, state).into()))
+        let in_folder = |folder: PathBuf| SingleNode::in_folder(&folder, Durability::Synced);
+        let node = self.state.map_or_else(|| Ok(SingleNode::default()), in_folder);
+        let state = node.and_then(ServerState::of).map_err(failure)?;
+        let accounts = Accounts {
+            authenticator: self.authenticator,
+            configured: self.users.into_iter().collect(),
+            htpasswd: None,
+            stored: StoredUsers::document(state.documents.clone()).into(),
+        };
+        let (settings, probes) = (self.settings, vec![probe(self.fs.clone())]);
+        let views = UserViews::new(self.fs, settings.rules.clone(), state.link_locks.clone());
+        Ok(Server(App::new(LiveConfig { settings, accounts, views, probes }, state)))
     }
 }
 
 /// Asks whether the root can be read.
-pub(crate) fn probe(fs: Arc<dyn Vfs>) -> Probe {
+fn probe(fs: Arc<dyn Vfs>) -> Probe {
     Box::new(move || {
         let fs = fs.clone();
         Box::pin(
@@ -113,7 +112,7 @@ pub(crate) fn probe(fs: Arc<dyn Vfs>) -> Probe {
 /// A WebDAV server with its file manager, over any [`Vfs`]. Clones share locks and logins.
 /// `/.ourdav/health` and the page's assets need no login.
 #[derive(Clone)]
-pub struct Server(pub(crate) Arc<Service>);
+pub struct Server(Arc<App>);
 
 impl Server {
     /// Begins to set one up. Until it is given users, it lets nobody in.
@@ -123,29 +122,20 @@ impl Server {
             users: Vec::new(),
             authenticator: None,
             state: None,
-            policy: Policy { allows_shares: false, admins: Vec::new(), ..Policy::default() },
+            settings: Settings { allows_shares: false, admins: Vec::new(), ..Settings::default() },
         }
     }
 
     /// A router for an application of your own; put it under a prefix with
     /// [`Router::nest_service`]. Failed logins are throttled by address if the application provides a
-    /// [`ConnectInfo`] of [`SocketAddr`].
+    /// [`ConnectInfo`](axum::extract::ConnectInfo) of [`SocketAddr`].
     pub fn router(&self) -> Router {
-        let service = self.0.clone();
-        Router::new().fallback(async move |request: Request| {
-            service.start_upkeep();
-            let peer = request
-                .extensions()
-                .get::<ConnectInfo<SocketAddr>>()
-                .map_or(Peer::Unknown, |address| Peer::Address(address.0.ip()));
-            let (head, body) = request.into_parts();
-            service.serve(head.into(), body, peer, &LastLogin::default()).await.into_response()
-        })
+        self.0.router()
     }
 
     /// Serves in the foreground until `stop` ends, and then as [`Handle::stop`] says.
     pub async fn serve(self, listener: TcpListener, stop: impl Future<Output = ()>) {
-        net::serve(vec![Listener::Tcp(listener)], self.0, None, stop).await;
+        self.0.serve(vec![Listener::Tcp(listener)], None, stop).await;
     }
 
     /// Serves in the background, on the current Tokio runtime.

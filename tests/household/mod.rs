@@ -1,8 +1,8 @@
 //! Running it for several people.
 
 mod configuration;
+mod keep_alive;
 mod network;
 mod quotas;
-mod repeated_requests;
 mod rights;
 mod users;

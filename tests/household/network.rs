@@ -105,6 +105,12 @@ fn cors_is_for_named_origins_only() {
         "ETag",
     );
     server.anonymous().request("OPTIONS", "/").with("Origin", "https://app.example").expect(401);
+    let own =
+        server.ann().request("OPTIONS", "/").with("Origin", "https://app.example").expect(200);
+    assert_contains(&own.header("DAV"), "1, 2");
+    assert_eq!(own.header("Access-Control-Allow-Origin"), "https://app.example");
+    let foreign = server.ann().get("/f").with("Origin", "https://evil.example").expect(200);
+    assert_eq!(foreign.find_header("Access-Control-Allow-Origin"), None);
 }
 
 #[test]

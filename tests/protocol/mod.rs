@@ -9,6 +9,7 @@ mod folder_filesystems;
 mod folder_names;
 mod folder_steps;
 mod folder_syncs;
+mod http;
 mod links;
 mod locks;
 mod properties;

@@ -2,7 +2,6 @@ use std::time::SystemTime;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
 use crate::{
@@ -89,21 +88,7 @@ pub trait Vfs: Send + Sync + 'static {
     /// The total size of the files at and beneath `path`. The default walks the tree, past
     /// directories that cannot be read.
     async fn usage(&self, path: &VfsPath) -> Result<u64> {
-        let mut walk = Walk::new(self, path, Detail::Basic);
-        let mut total = 0u64;
-        let mut has_begun = false;
-        loop {
-            match walk.next().await {
-                Ok(Some((_, entry))) => {
-                    (total, has_begun) = (total.saturating_add(entry.size), true)
-                }
-                Ok(None) => return Ok(total),
-                Err(error)
-                    if has_begun
-                        && matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::NotFound) => {}
-                Err(error) => return Err(error),
-            }
-        }
+        Walk::new(self, path, Detail::Basic).total_size().await
     }
 
     /// Whether changes at a [resolved](Self::resolve) path are allowed at all: false in a history
@@ -179,18 +164,5 @@ pub trait Writer: Send {
     /// nothing. If this fails, or the writer is dropped instead, the stage stays as it was.
     async fn suspend(self: Box<Self>) -> Result<()> {
         Err(crate::stage::unsupported())
-    }
-
-    /// A commit that spares its caller a [`Vfs::resolve`], if one is likely to work. Once polled, it
-    /// publishes the file only if `path` is free and resolves to itself; the writer must then be
-    /// dropped. Otherwise it gives none and changes nothing. `path` is the one that the caller asked
-    /// to write, which a wrapper may have changed. Not a stable interface.
-    #[doc(hidden)]
-    fn shortcut(
-        &mut self,
-        _path: &VfsPath,
-        _modified: Option<SystemTime>,
-    ) -> Option<BoxFuture<'static, Result<Option<Written>>>> {
-        None
     }
 }

@@ -1,6 +1,6 @@
 use futures_util::TryStreamExt;
 
-use crate::{Detail, Entry, Links, Listing, Result, Vfs, VfsPath};
+use crate::{Detail, Entry, ErrorKind, Links, Listing, Result, Vfs, VfsPath};
 
 /// Visits a tree depth first, parents before children, holding one page per level.
 /// Links are reported, not followed.
@@ -50,6 +50,20 @@ impl<'a, F: Vfs + ?Sized> Walk<'a, F> {
             }
         }
         Ok(None)
+    }
+
+    /// The total size of the files in the tree, past directories that cannot be read.
+    pub async fn total_size(mut self) -> Result<u64> {
+        let mut total = self.next().await?.map_or(0, |(_, top)| top.size);
+        loop {
+            match self.next().await {
+                Ok(Some((_, entry))) => total = total.saturating_add(entry.size),
+                Ok(None) => return Ok(total),
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::NotFound) => {}
+                Err(error) => return Err(error),
+            }
+        }
     }
 
     /// Leaves out the members of the directory just visited.

@@ -53,7 +53,7 @@ pub use crate::history::snapshots::SnapshotInfo;
 pub use crate::history::{Retention, When};
 use crate::ourdb::Disk;
 #[cfg(feature = "postgres")]
-pub use crate::postgres::{AdvisoryLock, ClusterState, Note, PostgresStore};
+pub use crate::postgres::{AdvisoryLock, ClusterState, PostgresStore, StoredNote};
 use crate::store::{Store, blocking};
 use crate::upkeep::background::Background;
 pub use crate::upkeep::backup::BackupReport;

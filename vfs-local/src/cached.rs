@@ -42,12 +42,6 @@ pub(crate) fn is_resolved(root: &Root, path: &VfsPath) -> bool {
     path.is_root() || open(root, path, sys::HANDLE_ONLY).is_some()
 }
 
-/// False if the path is known to be taken, or to pass a link or another device.
-pub(crate) fn may_be_free(root: &Root, path: &VfsPath) -> bool {
-    let open = || sys::open_cached(root.directory.as_fd(), &path.as_str()[1..], sys::HANDLE_ONLY);
-    root.has_trusted_cache && matches!(open(), Err(Errno::AGAIN | Errno::NOENT))
-}
-
 pub(crate) fn stat(root: &Root, path: &VfsPath, detail: Detail) -> Option<Result<Entry>> {
     let held = root.held.with(&root.directory, path, |_, now| Ok(now.entry(path.name())));
     held.or_else(|| stat_anew(root, path, detail))

@@ -75,19 +75,6 @@ fn link_new(place: Place, pieces: &[Bytes], update: &Update) -> io::Result<File>
     Ok(file)
 }
 
-/// Makes a new file without syncs, in fewer calls than [`commit`]. None if only that can do it, or
-/// tell why not.
-pub(crate) fn create_plainly(
-    root: &Root,
-    path: &VfsPath,
-    pieces: &[Bytes],
-    update: &Update,
-) -> Option<Result<Written>> {
-    let (folder, _claim) = root.claim_vacancy(path)?;
-    let status = Status::of(link_new(folder.at(path.name()), pieces, update).ok()?);
-    Some(status.map(|it| Written::new(it.entry(path.name()), Outcome::Created)).map_err(Into::into))
-}
-
 /// Publishes what is `staged`, followed by the `last` pieces.
 pub(crate) fn commit(
     root: &Root,

@@ -50,11 +50,6 @@ impl Directory {
         self.at(".").open(OFlags::RDONLY)
     }
 
-    /// Fails if a link or another device lies on the way, or if the system cannot tell.
-    pub fn beneath(&self, relative: &str) -> io::Result<Self> {
-        Ok(Self(sys::open_plain(self.as_fd(), relative, OFlags::DIRECTORY)?.into()))
-    }
-
     /// For where the status does not tell. Linux refuses a rename between mounts before it finds
     /// that `.` cannot be renamed.
     pub fn is_on_another_mount_than(&self, other: &Self) -> bool {

@@ -146,21 +146,6 @@ impl Root {
         Ok(locate(self, path, links)?.path)
     }
 
-    /// Like [`claim`](Self::claim) in two calls, for a free name with one spelling and no link on
-    /// its way. Gives its folder.
-    pub fn claim_vacancy(&self, path: &VfsPath) -> Option<(Directory, Claim<'_>)> {
-        let (folder, name) = path.as_str().rsplit_once('/')?;
-        if !path.as_str().is_ascii() || name.is_empty() || may_be_hidden(path) {
-            return None;
-        }
-        let claim = self.wait_for(vec![path.clone()]);
-        let folder = match folder.strip_prefix('/') {
-            Some(relative) => self.directory.beneath(relative).ok()?,
-            None => self.directory.clone(),
-        };
-        folder.at(name).status().ok()?.is_none().then_some((folder, claim))
-    }
-
     /// Locates a path and keeps other changes to it out until the claim is dropped.
     pub fn claim(&self, path: &VfsPath, links: Links) -> Result<(Located<Node>, Claim<'_>)> {
         let ([at], claim) =

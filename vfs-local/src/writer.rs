@@ -2,18 +2,17 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
 use tokio::task::JoinHandle;
 use vfs_core::{
-    ErrorKind, Position, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
+    ErrorKind, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
-use crate::commit::{commit, create_plainly};
+use crate::commit::commit;
 use crate::root::Root;
 use crate::runtime::{OffRuntime, blocking, finished};
 use crate::staged::Staged;
+use crate::stages;
 use crate::write_behind::WriteBehind;
-use crate::{cached, stages};
 
 /// Gathered before a thread is asked to write, so that a small file needs only the commit's. Writes
 /// end at its multiples, which lets the kernel cache them in large pages at half the cost.
@@ -162,29 +161,5 @@ impl Writer for LocalWriter {
                 .map_err(|e| e.or_at(&path))
         })
         .await
-    }
-
-    /// Looking a new name up takes a turn on another thread, and with no sync so little else.
-    fn shortcut(
-        &mut self,
-        path: &VfsPath,
-        modified: Option<SystemTime>,
-    ) -> Option<BoxFuture<'static, Result<Option<Written>>>> {
-        let WriteOptions { is_small, position, update, .. } = &self.options;
-        let is_at_hand = *is_small && self.writing.is_none() && !self.has_failed;
-        let is_simple =
-            *path == self.path && *position == Position::Whole && !update.touches_properties();
-        if self.root.syncs || !is_at_hand || !is_simple || !cached::may_be_free(&self.root, path) {
-            return None;
-        }
-        let mut update = update.clone();
-        self.seal_small_pieces();
-        let (root, path, pieces) = (self.root.clone(), self.path.clone(), self.batch.clone());
-        let lane = root.lane.clone();
-        let create = move || {
-            update.modified = modified.or(update.modified);
-            create_plainly(&root, &path, &pieces, &update).transpose().map_err(|e| e.or_at(&path))
-        };
-        Some(Box::pin(async move { lane.run(create).await }))
     }
 }

@@ -58,6 +58,7 @@ impl NestedFs {
 }
 
 #[async_trait]
+#[deny(clippy::missing_trait_methods)]
 impl Vfs for NestedFs {
     async fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
         self.table().resolve(path, links).await

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use futures_util::future::BoxFuture;
-use vfs_core::{Bytes, Entry, Precondition, Reader, Result, VfsPath, Writer, Written, async_trait};
+use vfs_core::{Bytes, Entry, Precondition, Reader, Result, Writer, Written, async_trait};
 
 use crate::table::Mount;
 
@@ -40,6 +39,7 @@ impl Reader for MountedReader {
 pub(crate) struct MountedWriter(pub Arc<Mount>, pub Box<dyn Writer>);
 
 #[async_trait]
+#[deny(clippy::missing_trait_methods)]
 impl Writer for MountedWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
         self.1.write(data).await.map_err(|error| self.0.lift_error(error))
@@ -55,14 +55,5 @@ impl Writer for MountedWriter {
 
     async fn suspend(self: Box<Self>) -> Result<()> {
         self.1.suspend().await.map_err(|error| self.0.lift_error(error))
-    }
-
-    fn shortcut(
-        &mut self,
-        path: &VfsPath,
-        modified: Option<SystemTime>,
-    ) -> Option<BoxFuture<'static, Result<Option<Written>>>> {
-        let (inner, mount) = (self.1.shortcut(&self.0.inner(path), modified)?, self.0.clone());
-        Some(Box::pin(async move { inner.await.map_err(|error| mount.lift_error(error)) }))
     }
 }

@@ -8,10 +8,11 @@ use futures_util::StreamExt;
 use vfs_core::{
     Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent, Links,
     Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage, StageId, Transfer, Update,
-    Vfs, VfsExt, VfsPath, WriteOptions, Writer, Written, async_trait,
+    Vfs, VfsExt, VfsPath, Walk, WriteOptions, Writer, Written, async_trait,
 };
 
-use super::{Right, Rights};
+use super::Rights;
+use crate::config::Right;
 use crate::state::{PathClaim, PathLockGuard, PathLocks};
 
 #[derive(Clone)]
@@ -151,6 +152,7 @@ fn screen(rights: &Rights, path: &VfsPath, entry: &mut Entry) -> bool {
 }
 
 #[async_trait]
+#[deny(clippy::missing_trait_methods)]
 impl Vfs for AclFs {
     async fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
         Ok(self.hold(&[(path, links)], false).await?.0.remove(0))
@@ -262,6 +264,11 @@ impl Vfs for AclFs {
         self.inner.space(home.unwrap_or(&at.resolved)).await
     }
 
+    /// Not forwarded, because the sum must leave out what the caller may not see.
+    async fn usage(&self, path: &VfsPath) -> Result<u64> {
+        Walk::new(self, path, Detail::Basic).total_size().await
+    }
+
     fn is_writable(&self, path: &VfsPath) -> bool {
         self.rights.at(path) == Right::Write && self.inner.is_writable(path)
     }
@@ -332,6 +339,7 @@ struct AclWriter {
 }
 
 #[async_trait]
+#[deny(clippy::missing_trait_methods)]
 impl Writer for AclWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
         self.inner.write(data).await
@@ -357,7 +365,8 @@ mod tests {
     use vfs_core::conformance;
 
     use super::*;
-    use crate::access::{Limits, QuotaFs, Rule, Rules};
+    use crate::access::{Limits, QuotaFs};
+    use crate::config::{Rule, Rules};
 
     #[tokio::test(flavor = "multi_thread")]
     async fn rights_and_quota_wrappers_conform() {
@@ -372,7 +381,7 @@ mod tests {
         };
         let rules =
             Rules { rules: vec![rule("/", "*"), rule("/a/closed", "bob")], ..Rules::default() };
-        let rights = rules.rights_of(Some(&crate::Identity::new("ann")));
+        let rights = rules.rights_of(Some(&crate::auth::Identity::new("ann")));
         conformance::run(
             Arc::new(AclFs::new(limited, rights, PathLocks::default())),
             Capabilities::HISTORY_AND_CHANGES,

@@ -1,9 +1,11 @@
-//! What a caller may do. Both parts are wrappers around the tree, beneath every method.
+//! What a caller may do. Rights and quotas are wrappers around the tree, beneath every method.
 
 mod acl;
 mod quota;
-mod rules;
+mod rights;
+mod views;
 
 pub(crate) use self::acl::AclFs;
 pub(crate) use self::quota::{Limits, QuotaFs};
-pub(crate) use self::rules::{Right, Rights, Rule, Rules};
+pub(crate) use self::rights::Rights;
+pub(crate) use self::views::UserViews;

@@ -170,6 +170,7 @@ impl QuotaFs {
 }
 
 #[async_trait]
+#[deny(clippy::missing_trait_methods)]
 impl Vfs for QuotaFs {
     async fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
         self.0.inner.resolve(path, links).await
@@ -366,6 +367,7 @@ impl QuotaWriter {
 }
 
 #[async_trait]
+#[deny(clippy::missing_trait_methods)]
 impl Writer for QuotaWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
         self.written += data.len() as u64;

@@ -24,12 +24,7 @@ impl Credentials {
         let pair = String::from_utf8(bytes).unwrap_or_else(|error| {
             encoding_rs::WINDOWS_1252.decode_without_bom_handling(error.as_bytes()).0.into_owned()
         });
-        Self::parse(&pair)
-    }
-
-    /// Splits `NAME:PASSWORD` at the first colon.
-    pub fn parse(pair: &str) -> Option<Self> {
-        let pair = fold_name(pair);
+        let pair = fold_name(&pair);
         let (name, password) = pair.split_once(':')?;
         Some(Self { name: name.to_owned(), password: password.to_owned() })
     }

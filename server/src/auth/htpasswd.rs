@@ -6,8 +6,7 @@ use anyhow::{Context, anyhow};
 use parking_lot::Mutex;
 use vfs_core::fold_name;
 
-use super::PasswordHash;
-use crate::config::read_text;
+use crate::config::{PasswordHash, read_text};
 use crate::state::revision_of;
 
 type Table = Arc<HashMap<String, PasswordHash>>;

@@ -1,9 +1,8 @@
 //! Who is calling.
 
 mod basic;
-mod hashes;
 mod htpasswd;
-mod last_login;
+pub(crate) mod random;
 pub(crate) mod stored;
 mod throttle;
 mod verifier;
@@ -11,17 +10,16 @@ mod verifier;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use axum::http::header::{AUTHORIZATION, WWW_AUTHENTICATE};
+use axum::http::StatusCode;
+use axum::http::header::WWW_AUTHENTICATE;
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use foldhash::HashMap;
 
 pub(crate) use self::basic::Credentials;
-pub(crate) use self::hashes::PasswordHash;
 pub(crate) use self::htpasswd::Htpasswd;
-pub(crate) use self::last_login::{LastLogin, Login};
 use self::stored::StoredUsers;
 pub(crate) use self::verifier::Verifier;
+use crate::config::PasswordHash;
 use crate::http::{HttpError, HttpResult};
 use crate::state::Document;
 
@@ -69,6 +67,7 @@ pub(crate) fn challenge(cause: &str) -> HttpError {
 
 /// Every source of users. A name belongs to the first source that has it.
 pub(crate) struct Accounts {
+    pub authenticator: Option<Arc<dyn Authenticator>>,
     pub configured: HashMap<String, PasswordHash>,
     pub htpasswd: Option<Htpasswd>,
     pub stored: Arc<Document<StoredUsers>>,
@@ -107,61 +106,51 @@ impl Accounts {
         Ok(Some((hash, false)))
     }
 
-    /// Whether only a reload can end `login`.
-    pub fn have_configured(&self, login: &Login) -> bool {
-        self.configured.get(&login.given.name) == Some(&login.hash)
-    }
-
-    /// Whether the user still has the hash and the rights that `login` found.
-    pub async fn still_admit(&self, login: &Login) -> HttpResult<bool> {
-        Ok(self.expected(&login.given).await?.is_some_and(|(hash, is_read_only)| {
-            (&hash, is_read_only) == (&login.hash, login.identity.is_read_only)
-        }))
-    }
-
-    /// None if the request brings no credentials.
-    pub async fn log_in(
+    /// Who sent a request; none if it brings no credentials. Wrong ones are an error.
+    pub async fn identify(
         &self,
         verifier: &Verifier,
-        headers: &HeaderMap,
+        head: &Parts,
         address: Option<IpAddr>,
-        last: &LastLogin,
     ) -> HttpResult<Option<Identity>> {
-        let Some(header) = headers.get(AUTHORIZATION) else { return Ok(None) };
-        if let Some(login) = last.repeated_by(header.as_bytes(), address)
-            && self.still_admit(&login).await?
+        if let Some(authenticator) = &self.authenticator
+            && let Some(identity) = authenticator.authenticate(head).await
         {
-            return Ok(Some(login.identity.clone()));
+            return Ok(Some(identity));
         }
         // Kodi and others send empty credentials before they have asked for any.
-        let Some(given) = Credentials::of(headers).filter(|given| !given.name.is_empty()) else {
-            return Ok(None);
-        };
-        let login = Box::pin(self.verify(verifier, header, given, address)).await?;
-        let identity = login.identity.clone();
-        last.keep(login);
-        Ok(Some(identity))
-    }
-
-    async fn verify(
-        &self,
-        verifier: &Verifier,
-        header: &HeaderValue,
-        mut given: Credentials,
-        address: Option<IpAddr>,
-    ) -> HttpResult<Login> {
+        let given = Credentials::of(&head.headers).filter(|given| !given.name.is_empty());
+        let Some(mut given) = given else { return Ok(None) };
         // Windows puts a domain or a computer's name in front.
         if let Some(end) = given.name.rfind('\\') {
             given.name.drain(..=end);
         }
         let expected = self.expected(&given).await?;
         let decoy = if expected.is_none() { self.any_hash().await? } else { None };
-        let fits = verifier
-            .verify(&given, address, expected.as_ref().map(|(hash, _)| hash), decoy)
-            .await?;
-        let (hash, is_read_only) =
+        let hash = expected.as_ref().map(|(hash, _)| hash);
+        let fits = verifier.verify(&given, address, hash, decoy).await?;
+        let (_, is_read_only) =
             expected.filter(|_| fits).ok_or_else(|| challenge("the name or password is wrong"))?;
-        let identity = Identity { name: given.name.as_str().into(), is_read_only };
-        Ok(Login { header: header.as_bytes().into(), address, given, hash, identity })
+        Ok(Some(Identity { name: given.name.into(), is_read_only }))
+    }
+
+    /// If there is no user at all, stores `admin` and returns the password.
+    pub async fn make_first_user(&self) -> anyhow::Result<Option<String>> {
+        if !self.configured.is_empty()
+            || self.htpasswd.is_some()
+            || !self.stored.get().await?.users.is_empty()
+        {
+            return Ok(None);
+        }
+        let (password, mut is_first) = (random::password(4), false);
+        let hash = PasswordHash::argon2id(&password)?;
+        let add = |stored: &mut StoredUsers| {
+            // Another node may have been faster.
+            is_first = stored.users.is_empty();
+            stored.users.extend(is_first.then(|| ("admin".to_owned(), hash.clone())));
+            Ok(())
+        };
+        self.stored.update(add).await?;
+        Ok(is_first.then_some(password))
     }
 }

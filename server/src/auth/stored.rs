@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 
-use super::PasswordHash;
+use crate::config::PasswordHash;
 use crate::state::{Document, Documents};
 
 #[derive(Default, Serialize, Deserialize)]
@@ -33,17 +32,4 @@ impl StoredUsers {
         let id = password.split_once('-')?.0;
         self.devices.get(user)?.values().find(|device| device.id == id)
     }
-}
-
-/// A name must serve as a home folder's, and must not be mistaken for anything else in a rule.
-pub(crate) fn check_name(name: &str) -> anyhow::Result<()> {
-    let is_special = matches!(name, "" | "." | ".." | "*" | "anonymous" | vfs_core::RESERVED_NAME)
-        || name.starts_with('@');
-    ensure!(
-        !is_special
-            && name.len() <= 255
-            && !name.contains(|c: char| c.is_control() || ":/\\".contains(c)),
-        "{name:?} cannot be a user's name: it must not be empty, '*' or 'anonymous', start with '@', or hold ':', '/' or '\\'"
-    );
-    Ok(())
 }

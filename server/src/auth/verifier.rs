@@ -12,7 +12,8 @@ use quick_cache::sync::Cache;
 use tokio::sync::Semaphore;
 
 use super::throttle::{Throttle, network_of};
-use super::{Credentials, PasswordHash};
+use super::{Credentials, random};
+use crate::config::PasswordHash;
 use crate::http::{HttpError, HttpResult};
 
 /// Every failure takes at least this long, whichever kind of hash it met, or none.
@@ -36,7 +37,7 @@ impl Verifier {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
             verified: Cache::new(4096),
-            secret: crate::random::bytes(),
+            secret: random::bytes(),
             hashing: Semaphore::new((cores / 2).clamp(1, 4)).into(),
             throttle: Throttle::new().into(),
             slowest_micros: 0.into(),

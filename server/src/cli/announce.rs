@@ -4,14 +4,11 @@ use std::fmt::Write as _;
 use std::io::Write as _;
 use std::path::Path;
 
-use super::state_home::StateHome;
-use crate::config::{Config, TlsSource};
+use crate::app::StateHome;
+use crate::app::certificate::CERTIFICATE_FILE;
+use crate::config::{Address, Config, StoreSpec, TlsSource};
 use crate::http::url;
-use crate::net::Address;
-use crate::net::tls::Certified;
-use crate::stores::StoreSpec;
-
-pub(super) const CERTIFICATE_FILE: &str = "certificate.pem";
+use crate::net::Certified;
 
 pub(super) fn announce(
     config: &Config,
@@ -22,7 +19,7 @@ pub(super) fn announce(
 ) {
     warn_of_risks(config, addresses, home);
     let (scheme, prefix) =
-        (if tls.is_some() { "https" } else { "http" }, url::href_of(&config.policy.prefix));
+        (if tls.is_some() { "https" } else { "http" }, url::href_of(&config.settings.prefix));
     let url_of = |address: &Address| match address {
         Address::Tcp(address) if address.ip().is_unspecified() => {
             format!(

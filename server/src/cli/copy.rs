@@ -12,7 +12,8 @@ use vfs_core::{
 
 use super::manage::progress_bar;
 use super::{Ending, Usage, report};
-use crate::stores::{DiskRecords, StoreSpec, real_path};
+use crate::config::StoreSpec;
+use crate::stores::{DiskRecords, real_path};
 
 /// Files under way at once, so that their commits share syncs.
 const PARALLEL_FILES: usize = 16;

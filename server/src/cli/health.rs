@@ -8,8 +8,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::Usage;
-use crate::config::{Config, Flags};
-use crate::net::Address;
+use crate::config::{Address, Config, Flags};
 
 /// Health is the one page that a TLS port also serves in the clear.
 pub(super) async fn ask(flags: &Flags) -> anyhow::Result<()> {

@@ -10,7 +10,8 @@ use vfs_db::{DbFs, When};
 
 use super::args::{self, Output, Snapshot, Target};
 use super::{Ending, Usage, copy, report, state_care, times, tree};
-use crate::stores::{Command, DiskRecords, Report, StoreSpec};
+use crate::config::StoreSpec;
+use crate::stores::{Command, DiskRecords, Report};
 
 pub(super) fn parse_store(text: &str, output: &Output) -> anyhow::Result<StoreSpec> {
     Ok(text.parse::<StoreSpec>().map_err(Usage)?.with_blobs(output.blobs.as_deref()))

@@ -2,16 +2,13 @@
 
 mod announce;
 mod args;
-mod assemble;
 mod copy;
 mod health;
 mod logging;
 mod manage;
 mod report;
-mod runtime;
 mod serve;
 mod state_care;
-mod state_home;
 mod times;
 mod tree;
 mod user;
@@ -41,7 +38,7 @@ struct Usage(anyhow::Error);
 pub fn main() -> ExitCode {
     let matches = Arguments::command().get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let runtime = runtime::start();
+    let runtime = tokio::runtime::Runtime::new();
     match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(arguments, &matches)))
     {
         Ok(Ending::Done) => ExitCode::SUCCESS,

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 use vfs_db::{CheckReport, RestoreReport, RestoreStep, Retention, SnapshotInfo, Stats};
 
 use super::{Ending, times};
-use crate::stores::{Report, StoreSpec};
+use crate::config::StoreSpec;
+use crate::stores::Report;
 
 /// The same result as lines and as JSON.
 type Printed = (Vec<String>, Value);

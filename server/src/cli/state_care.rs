@@ -3,10 +3,11 @@
 use vfs_core::Durability;
 use vfs_db::CheckReport;
 
-use super::state_home::StateHome;
-use crate::state::StateFolder;
-use crate::state_check::{LOCKS_FOLDER, StateCheck, damaged_locks, read_whole};
-use crate::stores::StoreSpec;
+use crate::admin::state_check::{StateCheck, damaged_locks, read_whole};
+use crate::app::StateHome;
+use crate::config::StoreSpec;
+use crate::dav::locks::Lock;
+use crate::state::{Note, StateFolder};
 
 fn state_in(store: &StoreSpec) -> Option<StateHome> {
     StateHome::inside(store).filter(|home| home.folder().is_none_or(|folder| folder.exists()))
@@ -20,7 +21,7 @@ pub(super) async fn check(
     report: &mut CheckReport,
 ) -> anyhow::Result<()> {
     let Some(home) = state_in(store) else { return Ok(()) };
-    let locks = home.folder().map(|folder| folder.join(LOCKS_FOLDER)).filter(|path| path.exists());
+    let locks = home.folder().map(|folder| folder.join(Lock::FOLDER)).filter(|path| path.exists());
     let locks = locks.map(|path| StateFolder::open(&path, Durability::Synced)).transpose()?;
     if let Some(locks) = locks.as_ref().filter(|_| may_repair) {
         let (names, causes): (Vec<_>, Vec<_>) = damaged_locks(locks)?.into_iter().unzip();

@@ -4,7 +4,7 @@ use serde_json::json;
 use vfs_core::{Detail, VfsPath, Walk};
 
 use super::{Ending, times};
-use crate::stores::StoreSpec;
+use crate::config::StoreSpec;
 
 /// Streamed in the store's own order, so that a tree of any size can be printed.
 pub(super) async fn print(

@@ -7,11 +7,10 @@ use vfs_core::fold_name;
 
 use super::Usage;
 use super::args::{Device, DeviceName, NewPassword, User, Whose};
-use super::state_home::StateHome;
-use crate::auth::stored::{self, StoredUsers, check_name};
-use crate::auth::{Htpasswd, PasswordHash};
-use crate::config::{Config, Flags, read_secret};
-use crate::random;
+use crate::app::StateHome;
+use crate::auth::stored::{self, StoredUsers};
+use crate::auth::{Htpasswd, random};
+use crate::config::{Config, Flags, PasswordHash, check_name, read_secret};
 use crate::state::{Document, Documents};
 
 struct Users {
@@ -60,7 +59,7 @@ pub(super) async fn run(command: User) -> anyhow::Result<()> {
             };
             users.stored.update(remove).await?;
             // Or they would come back to life with the next user of that name.
-            crate::web::Shares::new(users.documents).revoke_all_of(&name).await
+            crate::shares::Shares::new(users.documents).revoke_all_of(&name).await
         }
         User::List { json, whose } => list(&*Users::of(&whose).await?.stored.get().await?, json),
         User::Device(Device::Add { name, read_only }) => add_device(name, read_only).await,

@@ -12,10 +12,7 @@ use vfs_core::VfsPath;
 
 use super::text::{read_text, suggestion};
 use super::values::{Keep, LogFormat, Network, Origin, Period, Several, Size, Text};
-use crate::auth::PasswordHash;
-use crate::dav::clients::Switches;
-use crate::net::Address;
-use crate::stores::StoreSpec;
+use super::{Address, PasswordHash, StoreSpec, Switches};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -6,8 +6,8 @@ use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args, ValueHint};
 use vfs_core::VfsPath;
 
+use super::Address;
 use super::values::{Keep, LogFormat, Network, Origin, Size};
-use crate::net::Address;
 
 /// What is served, and so where its state lies. Stores stay text until they are parsed together,
 /// so that clap never prints one with a password in it.

@@ -1,8 +1,13 @@
 //! Flags, variables and the file, merged and checked. Flags beat variables, which beat the file.
 
+mod address;
 mod file;
 mod flags;
+mod password;
 mod people;
+mod rules;
+mod settings;
+mod store;
 mod text;
 mod values;
 
@@ -14,15 +19,17 @@ use anyhow::{Context, bail, ensure};
 use vfs_core::{Durability, VfsPath};
 use vfs_db::Retention;
 
+pub(crate) use self::address::Address;
 use self::file::{File, History};
 pub(crate) use self::flags::{Flags, Place};
+pub(crate) use self::password::PasswordHash;
+pub(crate) use self::people::check_name;
+pub(crate) use self::rules::{Right, Rule, Rules};
+pub(crate) use self::settings::{DavSettings, Settings, Switches};
+pub(crate) use self::store::StoreSpec;
 pub(crate) use self::text::{read_secret, read_text};
 use self::values::Text;
 pub(crate) use self::values::{LogFormat, Period};
-use crate::auth::PasswordHash;
-use crate::net::Address;
-use crate::site::Policy;
-use crate::stores::StoreSpec;
 
 const DEFAULT_STORE: &str = "ourdav-data";
 
@@ -55,7 +62,7 @@ pub(crate) struct Config {
     pub htpasswd: Option<PathBuf>,
     pub home_quota: Option<u64>,
     pub user_quotas: HashMap<String, u64>,
-    pub policy: Policy,
+    pub settings: Settings,
 }
 
 fn or_else<T: Clone>(preferred: &[T], otherwise: &[T]) -> Vec<T> {
@@ -69,9 +76,9 @@ impl Config {
         let path = |flag: &Option<PathBuf>, key: &Option<PathBuf>| {
             flag.clone().or_else(|| key.as_ref().map(|key| file.folder().join(key)))
         };
-        let policy =
-            policy(flags, &file, path(&flags.metrics_token_file, &file.metrics_token_file))?;
-        let (home_quota, user_quotas) = people::quotas(&file, policy.rules.homes.is_some())?;
+        let settings =
+            settings(flags, &file, path(&flags.metrics_token_file, &file.metrics_token_file))?;
+        let (home_quota, user_quotas) = people::quotas(&file, settings.rules.homes.is_some())?;
         let tls = match (path(&flags.tls_cert, &file.tls.cert), path(&flags.tls_key, &file.tls.key))
         {
             (Some(certificate), Some(key))
@@ -104,7 +111,7 @@ impl Config {
             htpasswd: path(&flags.htpasswd, &file.htpasswd),
             home_quota,
             user_quotas,
-            policy,
+            settings,
         })
     }
 }
@@ -125,8 +132,8 @@ fn addresses(flags: &Flags, file: &File) -> Vec<Address> {
     addresses
 }
 
-fn policy(flags: &Flags, file: &File, token_file: Option<PathBuf>) -> anyhow::Result<Policy> {
-    let (usual, limits) = (Policy::default(), &file.limits);
+fn settings(flags: &Flags, file: &File, token_file: Option<PathBuf>) -> anyhow::Result<Settings> {
+    let (usual, limits) = (Settings::default(), &file.limits);
     let token = token_file
         .as_deref()
         .map(read_secret)
@@ -134,7 +141,7 @@ fn policy(flags: &Flags, file: &File, token_file: Option<PathBuf>) -> anyhow::Re
         .or_else(|| file.metrics_token.clone().map(|token| token.0));
     ensure!(token.as_deref() != Some(""), "metrics_token is empty");
     let max_upload = flags.max_upload.or(limits.max_upload.as_ref().map(|size| size.0));
-    Ok(Policy {
+    Ok(Settings {
         prefix: flags
             .prefix
             .clone()
@@ -151,7 +158,7 @@ fn policy(flags: &Flags, file: &File, token_file: Option<PathBuf>) -> anyhow::Re
             .iter()
             .map(|network| network.0)
             .collect(),
-        dav: crate::dav::Settings {
+        dav: DavSettings {
             switches: file.clients,
             max_upload_bytes: max_upload.map(|size| size.0),
             upload_expiry: limits

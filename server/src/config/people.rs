@@ -9,9 +9,20 @@ use super::Flags;
 use super::file::File;
 use super::text::{read_secret, read_text, suggestion};
 use super::values::Several;
-use crate::access::{Rule, Rules};
-use crate::auth::stored::check_name;
-use crate::auth::{Credentials, PasswordHash};
+use super::{PasswordHash, Rule, Rules};
+
+/// A name must serve as a home folder's, and must not be mistaken for anything else in a rule.
+pub(crate) fn check_name(name: &str) -> anyhow::Result<()> {
+    let is_special = matches!(name, "" | "." | ".." | "*" | "anonymous" | vfs_core::RESERVED_NAME)
+        || name.starts_with('@');
+    ensure!(
+        !is_special
+            && name.len() <= 255
+            && !name.contains(|c: char| c.is_control() || ":/\\".contains(c)),
+        "{name:?} cannot be a user's name: it must not be empty, '*' or 'anonymous', start with '@', or hold ':', '/' or '\\'"
+    );
+    Ok(())
+}
 
 pub(super) fn names(list: &Several<String>) -> Vec<String> {
     list.0.iter().map(|name| fold_name(name.trim()).into_owned()).collect()
@@ -45,10 +56,10 @@ pub(super) fn users(flags: &Flags, file: &File) -> anyhow::Result<HashMap<String
         users.insert(fold_name(name.get_ref()).into_owned(), hash);
     }
     let mut add = |pair: &str| {
-        let Credentials { name, password } =
-            Credentials::parse(pair).context("expected NAME:PASSWORD")?;
+        let pair = fold_name(pair);
+        let (name, password) = pair.split_once(':').context("expected NAME:PASSWORD")?;
         ensure!(!password.is_empty(), "the password is empty");
-        check_name(&name).map(|()| drop(users.insert(name, PasswordHash::fast(&password))))
+        check_name(name).map(|()| drop(users.insert(name.to_owned(), PasswordHash::fast(password))))
     };
     if let Some(path) = &flags.user_file {
         for (index, line) in read_text(path)?

@@ -1,19 +1,15 @@
+//! Reading the text files that people write.
+
 use std::path::Path;
 
 use anyhow::{Context, bail};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::UTF_8;
 
-/// A text file as any editor may have saved it: with or without a byte-order mark, in UTF-8 or
-/// UTF-16, with any line ends. A legacy code page is refused, since guessing could change a password.
+/// A text file as editors save it: in UTF-8, or with a byte-order mark in UTF-16, and with any line
+/// ends. A legacy code page is refused, since guessing could change a password.
 pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    let (encoding, start) = match (Encoding::for_bom(&bytes), &bytes[..]) {
-        (Some(marked), _) => marked,
-        (None, [1..=255, 0, ..]) => (UTF_16LE, 0),
-        (None, [0, 1..=255, ..]) => (UTF_16BE, 0),
-        (None, _) => (UTF_8, 0),
-    };
-    let (text, is_malformed) = encoding.decode_without_bom_handling(&bytes[start..]);
+    let (text, encoding, is_malformed) = UTF_8.decode(&bytes);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     if is_malformed || text.contains('\0') {
         let line = text.lines().position(|line| line.contains(['\u{fffd}', '\0'])).unwrap_or(0) + 1;

@@ -7,7 +7,7 @@ use futures_util::TryStreamExt;
 use vfs_core::{Detail, Entry, ErrorKind, Kind, Links, Listing, Result, Vfs, VfsPath, Walk};
 
 use super::DavRequest;
-use super::clients::Switches;
+use crate::config::Switches;
 
 /// A directory that is being listed.
 pub(crate) struct Folder {

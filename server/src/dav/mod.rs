@@ -1,13 +1,15 @@
 //! WebDAV (RFC 4918) over any [`vfs_core::Vfs`].
 
 pub(crate) mod clients;
-pub(crate) mod headers;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
+mod headers;
 pub(crate) mod limits;
 mod links;
 pub(crate) mod locks;
 mod media;
 pub(crate) mod members;
-pub(crate) mod methods;
+mod methods;
 mod preconditions;
 mod properties;
 mod request;
@@ -15,60 +17,36 @@ mod unstoppable;
 mod uploads;
 pub(crate) mod xml;
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use axum::http::StatusCode;
 use axum::http::header::ALLOW;
 use futures_util::FutureExt;
 use vfs_core::VfsPath;
-use vfs_db::ClusterState;
 
-use self::locks::{Locks, OwnLocks, SharedLocks};
+use self::locks::Locks;
 pub(crate) use self::media::media_type;
-pub(crate) use self::request::DavRequest;
+pub(crate) use self::methods::get::Got;
+pub(crate) use self::methods::options::{METHODS, capabilities};
+pub(crate) use self::request::{Admission, Caller, DavRequest};
 use self::unstoppable::Unstoppable;
 use self::uploads::Uploads;
 use crate::http::{HttpError, HttpResult, RequestBody};
-use crate::reply::Reply;
-use crate::state::{LocalNotes, PathClaim, PathLocks};
+use crate::state::{Cluster, PathClaim, PathLocks};
 
 /// What the requests to one tree share, for as long as the server runs.
 pub(crate) struct Dav {
     pub locks: Locks,
-    path_locks: PathLocks,
     pub uploads: Uploads,
-}
-
-/// What a reload may change.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Settings {
-    pub switches: clients::Switches,
-    pub max_upload_bytes: Option<u64>,
-    /// How long a staged upload waits for its next piece.
-    pub upload_expiry: Duration,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        let upload_expiry = Duration::from_secs(24 * 3600);
-        Self { switches: Default::default(), max_upload_bytes: None, upload_expiry }
-    }
+    path_locks: PathLocks,
 }
 
 impl Dav {
-    pub fn alone(locks: OwnLocks, uploads: LocalNotes) -> Self {
-        let uploads = Uploads::new(Arc::new(uploads));
-        Self { locks: Locks::Own(locks), path_locks: PathLocks::default(), uploads }
-    }
-
-    /// For one of several nodes.
-    pub fn sharing(cluster_state: ClusterState) -> Self {
-        Self {
-            locks: Locks::Shared(SharedLocks(cluster_state.clone())),
-            path_locks: PathLocks::new(Some(&cluster_state), "requests"),
-            uploads: Uploads::new(Arc::new(cluster_state)),
-        }
+    /// Blocks.
+    pub fn new(cluster: &impl Cluster) -> anyhow::Result<Self> {
+        Ok(Self {
+            locks: Locks(cluster.notes()?),
+            uploads: Uploads::new(cluster)?,
+            path_locks: cluster.path_locks("requests"),
+        })
     }
 
     /// Waits for the changes under way in this process.
@@ -77,27 +55,31 @@ impl Dav {
     }
 }
 
-pub(crate) async fn answer(request: DavRequest, body: RequestBody) -> HttpResult<Reply> {
-    use methods::*;
-    if let Some(file) = uploads::target_of(&request.path) {
-        return Unstoppable::new(uploads::answer(request, file).boxed()).await.map(Reply::Any);
+/// Answers GET and HEAD, except that RFC 4918 §9.4 leaves a collection's content to the caller.
+pub(crate) async fn get(request: DavRequest) -> HttpResult<Got> {
+    match uploads::target_of(&request.path) {
+        Some(file) => Box::pin(uploads::answer(request, file)).await.map(Got::Answer),
+        None => methods::get::answer(request).await,
     }
-    let changing = match request.head.method.as_str() {
-        "OPTIONS" => return Ok(options::answer(&request).await.into()),
-        "GET" | "HEAD" => return get::answer(request).await,
-        "PROPFIND" => {
-            let question = propfind::PropfindRequest::read(&request, body).await?;
-            return propfind::answer(request, question).await.map(Reply::Any);
-        }
-        "REPORT" => return Box::pin(report::answer(request, body)).await.map(Reply::Any),
-        "PUT" | "PATCH" => put::answer(request, body).boxed(),
-        "DELETE" => delete::answer(request).boxed(),
-        "MKCOL" => mkcol::answer(request, body).boxed(),
-        "COPY" | "MOVE" => transfer::answer(request).boxed(),
-        "PROPPATCH" => proppatch::answer(request, body).boxed(),
-        "LOCK" => lock::answer(request, body).boxed(),
-        "UNLOCK" => unlock::answer(request).boxed(),
-        other => {
+}
+
+/// Answers every method but GET and HEAD.
+pub(crate) async fn answer(request: DavRequest, body: RequestBody) -> HttpResult {
+    use methods::*;
+    let upload_of = uploads::target_of(&request.path);
+    let changing = match (request.head.method.as_str(), upload_of) {
+        (_, Some(file)) => return Unstoppable::new(uploads::answer(request, file).boxed()).await,
+        ("OPTIONS", _) => return Ok(options::answer(&request).await),
+        ("PROPFIND", _) => return propfind::answer(request, body).await,
+        ("REPORT", _) => return Box::pin(report::answer(request, body)).await,
+        ("PUT" | "PATCH", _) => put::answer(request, body).boxed(),
+        ("DELETE", _) => delete::answer(request).boxed(),
+        ("MKCOL", _) => mkcol::answer(request, body).boxed(),
+        ("COPY" | "MOVE", _) => transfer::answer(request).boxed(),
+        ("PROPPATCH", _) => proppatch::answer(request, body).boxed(),
+        ("LOCK", _) => lock::answer(request, body).boxed(),
+        ("UNLOCK", _) => unlock::answer(request).boxed(),
+        (other, _) => {
             let cause = format!("the method {other} is not supported");
             let is_known = matches!(other, "POST" | "TRACE" | "CONNECT");
             let status =
@@ -105,7 +87,7 @@ pub(crate) async fn answer(request: DavRequest, body: RequestBody) -> HttpResult
             return Err(HttpError::new(status, cause).with_header(ALLOW, options::METHODS));
         }
     };
-    Unstoppable::new(changing).await.map(Reply::Any).map_err(|error| match error.status {
+    Unstoppable::new(changing).await.map_err(|error| match error.status {
         StatusCode::METHOD_NOT_ALLOWED => error.with_header(ALLOW, options::METHODS_ON_ANY_ENTRY),
         _ => error,
     })

@@ -279,6 +279,17 @@ pub(crate) fn has_preconditions(request: &DavRequest) -> bool {
     request.head.headers.contains_key(IF) || Conditions::are_in(&request.head.headers)
 }
 
+/// Checks the preconditions of a request that changes nothing.
+pub(crate) async fn check_for_reading(request: &DavRequest, entry: &Entry) -> HttpResult<()> {
+    let check = async {
+        let preconditions =
+            Preconditions::preview(request, [(&request.path, Effect::Read)]).await?;
+        preconditions.check_preconditions(Some(entry)).await
+    };
+    // Boxed, because it would make the future of every read large.
+    if has_preconditions(request) { Box::pin(check).await } else { Ok(()) }
+}
+
 /// A plain 423: Finder and rclone both misread a 207 here.
 pub(crate) fn locked(request: &DavRequest, lock: &Lock, condition: &str) -> HttpError {
     if !request.fs.is_writable(&lock.root) {

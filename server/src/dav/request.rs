@@ -1,25 +1,55 @@
+//! A request as WebDAV's handlers get it.
+
 use std::sync::Arc;
 
-use axum::http::header::{CONTENT_TYPE, HOST};
+use axum::extract::FromRequestParts;
+use axum::http::header::HOST;
 use axum::http::request::Parts;
-use axum::http::{HeaderValue, StatusCode};
-use axum::response::Response;
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use vfs_core::{Detail, Entry, ErrorKind, Links, Vfs, VfsPath};
 
+use super::Dav;
 use super::clients::{Client, path_behind};
-use super::{Dav, Settings};
-use crate::http::{HttpError, HttpResult, empty, url};
-use crate::web::Caller;
+use crate::config::DavSettings;
+use crate::http::{HttpError, HttpResult, url};
 
-/// One authenticated request, without its body.
+/// The way in which somebody has come to the tree.
+#[derive(Clone, Debug)]
+pub(crate) enum Caller {
+    /// With a login, or where none is needed.
+    Member { may_share: bool, may_write_somewhere: bool },
+    /// By a share link, whose URL stands for the folder `top`.
+    Guest { top: VfsPath, is_upload_only: bool },
+}
+
+/// What the login layer grants a request, as an extension. No [`DavRequest`] can be had without it.
+#[derive(Clone)]
+pub(crate) struct Admission {
+    pub dav: Arc<Dav>,
+    pub settings: DavSettings,
+    pub fs: Arc<dyn Vfs>,
+    pub user: Option<Arc<str>>,
+    pub caller: Caller,
+    pub prefix: VfsPath,
+    pub path: VfsPath,
+}
+
+/// A request's method, URL and headers, as the client sent them.
+pub(crate) struct Head {
+    pub method: Method,
+    pub uri: Uri,
+    pub headers: HeaderMap,
+}
+
+/// An admitted request, without its body. Handlers take it as an extractor.
 pub(crate) struct DavRequest {
     pub dav: Arc<Dav>,
-    pub settings: Settings,
+    pub settings: DavSettings,
     /// The tree as this caller may see and change it.
     pub fs: Arc<dyn Vfs>,
     /// None for an anonymous caller.
     pub user: Option<Arc<str>>,
-    pub head: Box<Parts>,
+    pub head: Head,
     pub client: Client,
     pub caller: Caller,
     /// The URL path under which the tree is served.
@@ -27,23 +57,29 @@ pub(crate) struct DavRequest {
     pub path: VfsPath,
 }
 
-impl DavRequest {
-    /// Turns the path as the client was shown it into the real one.
-    pub async fn with_real_path(mut self) -> HttpResult<Self> {
-        if self.client == Client::Explorer {
-            self.path = Box::pin(path_behind(&*self.fs, &self.path)).await?;
-        }
-        Ok(self)
-    }
+impl<S: Sync> FromRequestParts<S> for DavRequest {
+    type Rejection = HttpError;
 
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> HttpResult<Self> {
+        let Admission { dav, settings, fs, user, caller, prefix, mut path } = parts
+            .extensions
+            .remove()
+            .ok_or_else(|| HttpError::internal("the route has no login layer"))?;
+        let client = Client::of(&parts.headers);
+        if client == Client::Explorer {
+            path = Box::pin(path_behind(&*fs, &path)).await?;
+        }
+        let (method, uri, headers) =
+            (parts.method.clone(), parts.uri.clone(), parts.headers.clone());
+        let head = Head { method, uri, headers };
+        Ok(Self { dav, settings, fs, user, head, client, caller, prefix, path })
+    }
+}
+
+impl DavRequest {
     /// A header that may appear once.
     pub fn header(&self, name: &str) -> HttpResult<Option<&str>> {
-        // Most are absent, and the map would first have to parse and hash the name.
-        let headers = &self.head.headers;
-        let Some(key) = headers.keys().find(|key| key.as_str().eq_ignore_ascii_case(name)) else {
-            return Ok(None);
-        };
-        let mut values = headers.get_all(key).into_iter();
+        let mut values = self.head.headers.get_all(name).into_iter();
         let Some(value) = values.next() else { return Ok(None) };
         if values.any(|other| other != value) {
             return Err(HttpError::bad_request(format!("the {name} header is given twice")));
@@ -62,16 +98,6 @@ impl DavRequest {
     ) -> HttpResult<Option<T>> {
         let malformed = || HttpError::bad_request(format!("the {name} header must be {expected}"));
         self.header(name)?.map(|text| parse(text.trim()).ok_or_else(malformed)).transpose()
-    }
-
-    /// A response without a body yet. Its headers take the room of the request's, which are gone then.
-    pub fn response(&mut self, status: StatusCode, media_type: &'static str) -> Response {
-        let mut response = empty(status);
-        let headers = response.headers_mut();
-        std::mem::swap(headers, &mut self.head.headers);
-        headers.clear();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static(media_type));
-        response
     }
 
     /// The href of the requested entry, which for a collection ends in a slash.

@@ -1,12 +1,10 @@
 //! Times as headers and properties spell them.
 
-use std::cell::RefCell;
-use std::fmt::Write;
-use std::thread::LocalKey;
 use std::time::SystemTime;
 
 use jiff::Timestamp;
 use jiff::fmt::rfc2822::{DateTimeParser, DateTimePrinter};
+use jiff::fmt::temporal;
 use vfs_core::backend::to_unix;
 
 /// The start of the year 1.
@@ -19,46 +17,13 @@ pub(crate) fn seconds(time: SystemTime) -> i64 {
     to_unix(time).0.clamp(EARLIEST_SECONDS, LATEST_SECONDS)
 }
 
-/// The last time formatted, with its text: files that are read together often share theirs.
-type LastText = RefCell<(Option<i64>, String)>;
-
-fn with_formatted(
-    last: &'static LocalKey<LastText>,
-    time: SystemTime,
-    format: fn(Timestamp, &mut String),
-    take: impl FnOnce(&str),
-) {
-    last.with_borrow_mut(|(formatted, text)| {
-        if formatted.replace(seconds(time)) != *formatted {
-            text.clear();
-            format(timestamp(time), text);
-        }
-        take(text);
-    });
-}
-
-fn http_date(time: Timestamp, out: &mut String) {
-    // Only a negative year fails, and `seconds` gives none.
-    let _ = DateTimePrinter::new().print_timestamp_rfc9110(&time, out);
-}
-
-pub(crate) fn with_http_date(time: SystemTime, take: impl FnOnce(&str)) {
-    thread_local!(static LAST: LastText = const { RefCell::new((None, String::new())) });
-    with_formatted(&LAST, time, http_date, take);
-}
-
 pub(crate) fn push_http_date(out: &mut String, time: SystemTime) {
-    with_http_date(time, |text| out.push_str(text));
-}
-
-pub(crate) fn push_present_date(out: &mut Vec<u8>) {
-    thread_local!(static LAST: LastText = const { RefCell::new((None, String::new())) });
-    with_formatted(&LAST, SystemTime::now(), http_date, |text| out.extend(text.as_bytes()));
+    // Only a negative year fails, and `seconds` gives none.
+    let _ = DateTimePrinter::new().print_timestamp_rfc9110(&timestamp(time), out);
 }
 
 pub(crate) fn push_timestamp(out: &mut String, time: SystemTime) {
-    thread_local!(static LAST: LastText = const { RefCell::new((None, String::new())) });
-    with_formatted(&LAST, time, |time, text| _ = write!(text, "{time}"), |text| out.push_str(text));
+    let _ = temporal::DateTimePrinter::new().print_timestamp(&timestamp(time), out);
 }
 
 /// Displays as RFC 3339, without the fraction that Windows rejects.
@@ -103,7 +68,9 @@ mod tests {
             (UNIX_EPOCH - ages, "Mon, 01 Jan 0001 00:00:00 GMT"),
             (UNIX_EPOCH + ages, "Thu, 30 Dec 9999 20:00:00 GMT"),
         ] {
-            with_http_date(time, |text| assert_eq!(text, expected));
+            let mut text = String::new();
+            push_http_date(&mut text, time);
+            assert_eq!(text, expected);
             assert_eq!(parse_http_date(expected).map(seconds), Some(seconds(time)));
         }
     }

@@ -3,7 +3,7 @@ use std::fmt::Display;
 use axum::body::Body;
 use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderName, HeaderValue, StatusCode};
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use vfs_core::ErrorKind;
 
 use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
@@ -11,7 +11,8 @@ use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
 pub(crate) type HttpResult<T = Response> = Result<T, HttpError>;
 
 /// A refused or failed request. Its body names the cause.
-#[derive(Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{cause}")]
 pub(crate) struct HttpError {
     pub status: StatusCode,
     pub cause: String,
@@ -73,8 +74,11 @@ impl HttpError {
         self.headers.extend(value.try_into().ok().map(|value| (name, value)));
         self
     }
+}
 
-    pub fn into_response(self) -> Response {
+/// The response carries the error as an extension, for the layers to log or to reword.
+impl IntoResponse for HttpError {
+    fn into_response(self) -> Response {
         let (media_type, body) = match &self.condition {
             None => ("text/plain; charset=utf-8", format!("{}\n", self.cause)),
             Some(condition) => {
@@ -85,7 +89,8 @@ impl HttpError {
         };
         let mut response = typed(self.status, media_type, body);
         response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-        response.headers_mut().extend(self.headers);
+        response.headers_mut().extend(self.headers.iter().cloned());
+        response.extensions_mut().insert(self);
         response
     }
 }

@@ -26,9 +26,6 @@ pub(crate) fn href_of(path: &VfsPath) -> String {
 /// legal URI and without a trailing slash.
 pub(crate) fn echo(raw: &str) -> String {
     let mut href = String::with_capacity(raw.len() + 1);
-    if is_plain(raw) {
-        return href + raw.trim_end_matches('/');
-    }
     for segment in raw.split('/').filter(|segment| !matches!(*segment, "" | ".")) {
         href.push('/');
         let is_legal =
@@ -48,19 +45,6 @@ pub(crate) fn decode_beneath(raw: &str, prefix: &VfsPath) -> HttpResult<(VfsPath
     Ok((if is_inside && !prefix.is_root() { whole.skip(prefix.depth()) } else { whole }, is_inside))
 }
 
-/// Whether a URL path has nothing to decode, escape or normalize.
-fn is_plain(raw: &str) -> bool {
-    let is_plain_after = |before: u8, byte: u8| {
-        let is_unreserved = byte.is_ascii_alphanumeric() | matches!(byte, b'-' | b'_' | b'~');
-        is_unreserved | (matches!(byte, b'/' | b'.') & (before != b'/'))
-    };
-    // Without branches, many bytes are checked at once.
-    raw.strip_prefix('/').is_some_and(|rest| {
-        let pairs = raw.as_bytes().iter().zip(rest.as_bytes());
-        pairs.fold(true, |is_plain, (&before, &byte)| is_plain & is_plain_after(before, byte))
-    })
-}
-
 fn has_whole_escapes(segment: &str) -> bool {
     let is_hex = |pair: &[u8]| pair.iter().all(u8::is_ascii_hexdigit);
     segment.split('%').skip(1).all(|rest| rest.as_bytes().get(..2).is_some_and(is_hex))
@@ -70,9 +54,6 @@ fn has_whole_escapes(segment: &str) -> bool {
 pub(crate) fn decode(raw: &str) -> HttpResult<VfsPath> {
     if !raw.starts_with('/') {
         return Err(HttpError::bad_request("a path must start with '/'"));
-    }
-    if is_plain(raw) {
-        return Ok(VfsPath::new(raw)?);
     }
     let mut path = VfsPath::root();
     for segment in raw.split('/').filter(|segment| !matches!(*segment, "" | ".")) {
@@ -107,26 +88,4 @@ pub(crate) fn is_same_server(one: &str, other: &str) -> bool {
     }
     let ((host, port), (other_host, other_port)) = (split(one), split(other));
     host.eq_ignore_ascii_case(other_host) && port.zip(other_port).is_none_or(|(a, b)| a == b)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_plain_path_means_the_same_as_one_that_needs_normalizing() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        for _ in 0..20_000 {
-            let piece =
-                |_| ["/", "/", ".", "..", "a", "Z9", "-", "~", "%41", "%", " "][rng.usize(..11)];
-            let raw: String = ["/"].into_iter().chain((0..5).map(piece)).collect();
-            let padded = format!("/.{raw}");
-            assert!(!is_plain(&padded));
-            assert_eq!(
-                (echo(&raw), decode(&raw).ok()),
-                (echo(&padded), decode(&padded).ok()),
-                "{raw}"
-            );
-        }
-    }
 }

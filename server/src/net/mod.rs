@@ -1,33 +1,31 @@
-//! Listening, and the life of connections.
+//! Listening, TLS and the life of connections. It serves any tower service.
 
+mod activity;
 mod connection;
-pub(crate) mod cors;
-mod http;
-mod line;
-pub(crate) mod proxy;
+mod listener;
 mod tcp;
-pub(crate) mod tls;
-mod watched;
+mod tls;
 
-use std::net::{IpAddr, SocketAddr};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::PathBuf;
+use std::convert::Infallible;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-use std::{fmt, io};
 
+use axum::extract::Request;
+use axum::response::Response;
 use futures_util::future::join_all;
-use tokio::net::{TcpListener, TcpSocket, UnixListener};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::gauge::Gauge;
 use tokio::sync::{Semaphore, watch};
+use tower::Service;
 
 use self::connection::Connection;
-pub(crate) use self::tls::Tls;
-use crate::service::Service;
+pub(crate) use self::listener::Listener;
+pub(crate) use self::tls::{Certified, Tls};
 
 /// How long transfers may go on after the server is told to stop.
 const GRACE: Duration = Duration::from_secs(30);
-const BACKLOG: u32 = 4096;
 
 /// The other end of a connection.
 #[derive(Clone, Copy, Debug)]
@@ -38,123 +36,71 @@ pub(crate) enum Peer {
     Unknown,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Address {
-    Tcp(SocketAddr),
-    Unix(PathBuf),
+/// What a request's connection was like. Every request carries it as an extension.
+#[derive(Clone, Copy)]
+pub(crate) struct Transport {
+    pub peer: Peer,
+    /// It came in the clear to a port that speaks TLS.
+    pub lacks_tls: bool,
 }
 
-impl std::str::FromStr for Address {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        if let Some(path) = text.strip_prefix("unix:") {
-            return Ok(Self::Unix(path.into()));
-        }
-        let spelled = text.strip_prefix("localhost:").map(|port| format!("127.0.0.1:{port}"));
-        let spelled =
-            spelled.or_else(|| text.strip_prefix(':').map(|port| format!("0.0.0.0:{port}")));
-        let parsed = spelled.as_deref().unwrap_or(text).parse();
-        parsed.map(Self::Tcp).map_err(|_| {
-            format!("{text:?} is not like 127.0.0.1:8080, [::]:8080 or unix:/run/ourdav.sock")
-        })
-    }
+/// The times after which a connection is closed.
+#[derive(Clone, Copy)]
+pub(crate) struct Timeouts {
+    /// Between requests, and for a request's head.
+    pub idle: Duration,
+    /// For a response of which the client takes nothing.
+    pub stall: Duration,
 }
 
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Tcp(address) => address.fmt(f),
-            Self::Unix(path) => write!(f, "unix:{}", path.display()),
-        }
-    }
+/// How connections are served.
+pub(crate) struct Options {
+    pub tls: Option<Tls>,
+    pub max_connections: usize,
+    /// Asked for each new connection, since a reload may change them.
+    pub timeouts: Box<dyn Fn() -> Timeouts + Send + Sync>,
+    pub open_connections: Gauge,
+    pub sent_bytes: Counter,
 }
 
-pub(crate) enum Listener {
-    Tcp(TcpListener),
-    Unix(UnixListener, PathBuf),
+/// A tower service that answers HTTP requests.
+pub(crate) trait HttpService:
+    Service<Request, Response = Response, Error = Infallible, Future: Send>
+    + Clone
+    + Send
+    + Sync
+    + 'static
+{
 }
 
-impl Listener {
-    /// `all` are the addresses that the server listens on.
-    pub fn bind(address: &Address, all: &[Address]) -> io::Result<Self> {
-        match address {
-            Address::Tcp(address) => {
-                let socket =
-                    if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-                socket.set_reuseaddr(true)?;
-                // Otherwise [::] takes the port for IPv4 too.
-                let takes_ipv4 = |other: &Address| matches!(other, Address::Tcp(other) if other.is_ipv4() && other.port() == address.port());
-                if address.is_ipv6() && all.iter().any(takes_ipv4) {
-                    socket2::SockRef::from(&socket).set_only_v6(true)?;
-                }
-                socket.bind(*address)?;
-                socket.listen(BACKLOG).map(Self::Tcp)
-            }
-            Address::Unix(path) => {
-                let is_socket =
-                    path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
-                if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
-                    std::fs::remove_file(path)?;
-                }
-                let listener = UnixListener::bind(path)?;
-                // The proxy runs as another user; the socket's folder decides who gets here.
-                std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o666))?;
-                Ok(Self::Unix(listener, path.clone()))
-            }
-        }
-    }
-
-    pub fn address(&self) -> io::Result<Address> {
-        match self {
-            Self::Tcp(listener) => listener.local_addr().map(Address::Tcp),
-            Self::Unix(_, path) => Ok(Address::Unix(path.clone())),
-        }
-    }
-
-    async fn accept(
-        &self,
-        connection: Connection,
-    ) -> io::Result<futures_util::future::BoxFuture<'static, ()>> {
-        Ok(match self {
-            Self::Tcp(listener) => {
-                let (stream, peer) = listener.accept().await?;
-                Box::pin(connection.serve_tcp(stream, Peer::Address(peer.ip())))
-            }
-            Self::Unix(listener, _) => Box::pin(connection.serve_unix(listener.accept().await?.0)),
-        })
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        if let Self::Unix(_, path) = self {
-            let _ = std::fs::remove_file(path);
-        }
-    }
+impl<S> HttpService for S where
+    S: Service<Request, Response = Response, Error = Infallible, Future: Send>
+        + Clone
+        + Send
+        + Sync
+        + 'static
+{
 }
 
 /// Serves until `stop`, and then lets the requests under way finish.
 pub(crate) async fn serve(
     listeners: Vec<Listener>,
-    service: Arc<Service>,
-    tls: Option<Tls>,
+    service: impl HttpService,
+    options: Options,
     stop: impl Future<Output = ()>,
 ) {
-    service.start_upkeep();
     let stopping = watch::Sender::new(());
-    let room =
-        Arc::new(Semaphore::new(service.live().policy.max_connections.min(Semaphore::MAX_PERMITS)));
+    let room = Arc::new(Semaphore::new(options.max_connections.min(Semaphore::MAX_PERMITS)));
     let template = Connection {
-        service: service.clone(),
-        tls,
+        service,
+        options: options.into(),
         stopping: stopping.subscribe(),
         is_crowded: Arc::default(),
     };
     let accept = async |listener: Listener| {
         loop {
-            let serve = match listener.accept(template.clone()).await {
-                Ok(serve) => serve,
+            let accepted = match listener.accept().await {
+                Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     // Most likely there are no descriptors left, which idle connections can give.
@@ -164,12 +110,11 @@ pub(crate) async fn serve(
                 }
             };
             template.is_crowded.store(room.available_permits() == 0, Relaxed);
-            let (place, connections) =
-                (room.clone().acquire_owned().await, service.metrics.connections.clone());
+            let (place, connection) = (room.clone().acquire_owned().await, template.clone());
             tokio::spawn(async move {
-                connections.inc();
-                serve.await;
-                connections.dec();
+                connection.options.open_connections.inc();
+                connection.serve(accepted).await;
+                connection.options.open_connections.dec();
                 drop(place);
             });
         }
@@ -178,5 +123,4 @@ pub(crate) async fn serve(
     drop(template);
     stopping.send_replace(());
     let _ = tokio::time::timeout(GRACE, stopping.closed()).await;
-    service.dav.settle().await;
 }

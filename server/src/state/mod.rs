@@ -1,7 +1,9 @@
 //! The server's own state: locks, stored users and share links, as versioned JSON documents.
 
+mod cluster;
 mod database;
 mod folder;
+mod local_notes;
 mod notes;
 mod open_path;
 mod path_locks;
@@ -15,8 +17,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use vfs_core::async_trait;
 
+pub(crate) use self::cluster::{Cluster, SingleNode};
 pub(crate) use self::folder::{StateFolder, revision_of};
-pub(crate) use self::notes::{LocalNotes, Note, Notes};
+pub(crate) use self::notes::{Note, NoteCounts, Notes};
 pub(crate) use self::open_path::OpenPath;
 pub(crate) use self::path_locks::{PathClaim, PathLockGuard, PathLocks};
 
@@ -87,7 +90,7 @@ pub(crate) trait Documents: Send + Sync {
 
 /// For a server without a state folder.
 #[derive(Default)]
-pub(crate) struct InMemory(Mutex<std::collections::HashMap<String, (u128, Vec<u8>)>>);
+struct InMemory(Mutex<std::collections::HashMap<String, (u128, Vec<u8>)>>);
 
 #[async_trait]
 impl Documents for InMemory {

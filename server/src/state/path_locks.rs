@@ -64,14 +64,12 @@ pub(crate) struct PathLockGuard {
 }
 
 impl PathLocks {
-    /// With `cluster_state`, the gates of this name on all nodes are one.
-    pub fn new(cluster_state: Option<&ClusterState>, name: &'static str) -> Self {
-        Self {
-            queue: Arc::default(),
-            cluster: cluster_state.map(|cluster_state| (cluster_state.clone(), name)),
-        }
+    /// Locks that also keep out those of the same `realm` on other nodes.
+    pub(super) fn across_nodes(state: ClusterState, realm: &'static str) -> Self {
+        Self { queue: Arc::default(), cluster: Some((state, realm)) }
     }
 
+    /// Whether other nodes change the tree too.
     pub fn is_shared(&self) -> bool {
         self.cluster.is_some()
     }

@@ -1,4 +1,4 @@
-//! The one place that turns a store's spelling into a backend.
+//! The one place that turns a [`StoreSpec`] into a backend.
 
 mod command;
 mod control;
@@ -6,13 +6,12 @@ mod disks;
 mod remote;
 mod wire;
 
-use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, bail};
 use vfs_core::{Detail, Durability, ErrorKind, Links, Vfs, VfsPath};
-use vfs_db::{DbFs, Options, PostgresStore};
+use vfs_db::{DbFs, Options};
 use vfs_local::LocalFs;
 
 pub(crate) use self::command::{Command, Report};
@@ -20,46 +19,7 @@ use self::control::Control;
 use self::disks::{Anchor, AnchoredFs, InnerDisks};
 pub(crate) use self::disks::{DiskRecords, real_path};
 use self::remote::Remote;
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum StoreSpec {
-    Folder(PathBuf),
-    Embedded(PathBuf),
-    Postgres(PostgresStore),
-}
-
-impl std::str::FromStr for StoreSpec {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> anyhow::Result<Self> {
-        let folder = |text: &str| {
-            ensure!(!text.is_empty(), "a store is a folder, db:DIR or postgres://…");
-            // A shell leaves the tilde alone behind `db:` and `=`.
-            Ok(text
-                .strip_prefix("~/")
-                .zip(std::env::home_dir())
-                .map_or_else(|| text.into(), |(rest, home)| home.join(rest)))
-        };
-        match (text.strip_prefix("db:"), text.split_once("://")) {
-            (Some(path), _) => folder(path).map(Self::Embedded),
-            (_, Some(("postgres" | "postgresql", _))) => Ok(Self::Postgres(text.parse()?)),
-            (_, Some((scheme, _))) => {
-                bail!("{scheme}:// is not a kind of store; use a folder, db:DIR or postgres://…")
-            }
-            _ => folder(text).map(Self::Folder),
-        }
-    }
-}
-
-impl fmt::Display for StoreSpec {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Folder(path) => path.display().fmt(f),
-            Self::Embedded(path) => write!(f, "db:{}", path.display()),
-            Self::Postgres(address) => address.fmt(f),
-        }
-    }
-}
+use crate::config::StoreSpec;
 
 /// A store that this process serves.
 pub(crate) struct OpenStore {
@@ -114,30 +74,6 @@ pub(crate) enum StoreClient {
 }
 
 impl StoreSpec {
-    /// With a relative path taken to start at `folder`.
-    pub fn within(&self, folder: &Path) -> Self {
-        match self {
-            Self::Folder(path) => Self::Folder(folder.join(path)),
-            Self::Embedded(path) => Self::Embedded(folder.join(path)),
-            Self::Postgres(_) => self.clone(),
-        }
-    }
-
-    pub fn with_blobs(self, blobs: Option<&str>) -> Self {
-        match (self, blobs) {
-            (Self::Postgres(address), Some(url)) => Self::Postgres(address.with_blobs(url)),
-            (store, _) => store,
-        }
-    }
-
-    /// The folder on this machine that holds it.
-    pub fn folder(&self) -> Option<&Path> {
-        match self {
-            Self::Folder(path) | Self::Embedded(path) => Some(path),
-            Self::Postgres(_) => None,
-        }
-    }
-
     async fn open(&self, options: Options) -> vfs_core::Result<StoreClient> {
         match self {
             Self::Embedded(path) => DbFs::open(path, options).await.map(StoreClient::Here),

@@ -36,7 +36,7 @@ pub(super) fn version() -> &'static str {
     &VERSION
 }
 
-pub(super) fn answer(name: &str) -> HttpResult {
+pub(crate) fn answer(name: &str) -> HttpResult {
     let (_, content) = FILES
         .iter()
         .find(|(known, _)| *known == name)

@@ -7,17 +7,16 @@ use askama::Template;
 use axum::http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
 };
-use axum::http::{HeaderValue, Method, StatusCode};
+use axum::http::{HeaderValue, StatusCode};
 use bytesize::ByteSize;
 use vfs_core::{Links, VfsPath};
 
+use super::assets;
 use super::query::{Column, Query};
 use super::rows::{self, Found, Selection};
-use super::{ASSETS, Caller, assets};
 use crate::dav::locks::LockSet;
-use crate::dav::{DavRequest, media_type};
+use crate::dav::{Caller, DavRequest, media_type};
 use crate::http::{HttpError, HttpResult, dates, typed, url};
-use crate::random;
 
 const HTML_TYPE: &str = "text/html; charset=utf-8";
 
@@ -93,13 +92,6 @@ struct Row {
 
 /// The answer to GET or HEAD on a collection.
 pub(crate) async fn folder_page(request: DavRequest) -> HttpResult {
-    if request.head.method == Method::HEAD {
-        return Ok(typed(
-            StatusCode::OK,
-            HTML_TYPE,
-            axum::body::Body::from_stream(futures_util::stream::empty::<vfs_core::Result<String>>()),
-        ));
-    }
     let page = Page::of(&request).await?;
     // A nonce, since files that users upload have this origin too.
     let policy = format!(
@@ -123,8 +115,7 @@ pub(crate) async fn folder_page(request: DavRequest) -> HttpResult {
 
 impl Page {
     async fn of(request: &DavRequest) -> HttpResult<Self> {
-        let (query, href) =
-            (Query::parse(request.head.uri.query().unwrap_or_default()), request.href(true));
+        let (query, href) = (Query::of(request), request.href(true));
         let (top, is_guest, is_upload_only, may_share, may_copy) = match &request.caller {
             Caller::Member { may_share, may_write_somewhere } => {
                 (VfsPath::root(), false, false, *may_share, *may_write_somewhere)
@@ -166,8 +157,8 @@ impl Page {
         };
         let base = url::href_of(&request.prefix);
         Ok(Self {
-            nonce: random::uuid(),
-            assets: format!("{base}/.ourdav{ASSETS}{}", assets::version()),
+            nonce: uuid::Uuid::new_v4().to_string(),
+            assets: format!("{base}/.ourdav/assets/{}", assets::version()),
             crumbs: crumbs(request, &top, &href),
             columns: Column::ALL.map(heading).into(),
             rows: selection

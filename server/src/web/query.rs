@@ -1,5 +1,10 @@
+//! What the query of a URL asks of a page.
+
+use crate::dav::DavRequest;
+
+/// A column by which rows can be sorted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Column {
+pub(crate) enum Column {
     #[default]
     Name,
     Size,
@@ -16,7 +21,7 @@ impl Column {
 
 /// The query of a page's URL. What it does not know, it ignores.
 #[derive(Default)]
-pub(super) struct Query {
+pub(crate) struct Query {
     pub column: Column,
     pub is_descending: bool,
     /// Part of a name in this folder.
@@ -34,9 +39,13 @@ pub(super) struct Query {
 }
 
 impl Query {
-    pub fn parse(text: &str) -> Self {
+    pub fn of(request: &DavRequest) -> Self {
+        Self::parse(request.head.uri.query().unwrap_or_default().as_bytes())
+    }
+
+    pub fn parse(form: &[u8]) -> Self {
         let mut query = Self::default();
-        for (key, value) in form_urlencoded::parse(text.as_bytes()) {
+        for (key, value) in form_urlencoded::parse(form) {
             match &*key {
                 "sort" => {
                     query.column = Column::ALL

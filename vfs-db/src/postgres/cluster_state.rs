@@ -1,4 +1,4 @@
-//! What the servers of one store share besides it: documents, notes on paths, and turns.
+//! What the servers of one store share besides it: documents, notes on paths, and path locks.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -29,18 +29,22 @@ const REPLACE_DOCUMENT: &str = "
     DO UPDATE SET revision = excluded.revision, content = excluded.content
     WHERE documents.revision = $2 RETURNING revision";
 
-/// For the `ourdav` server; not a stable interface.
-#[doc(hidden)]
+/// What the nodes that serve one PostgreSQL store share besides it: small documents, notes that are
+/// filed under a path, and advisory locks on paths.
 #[derive(Clone)]
 pub struct ClusterState(pub(super) Arc<Database>);
 
-/// Something that holds at a folded path for a while, by the database's clock.
-#[doc(hidden)]
-pub struct Note {
+/// A record that holds at a path for a while, by the database's clock.
+pub struct StoredNote {
+    /// Unique among its kind.
     pub name: String,
+    /// The folded path that it is about.
     pub path: VfsPath,
+    /// Whose it is, for counting.
     pub holder: String,
+    /// What it says.
     pub content: Vec<u8>,
+    /// How long it holds from now on.
     pub life: Duration,
 }
 
@@ -142,9 +146,9 @@ impl ClusterState {
     }
 
     /// Stores a note durably, in place of any with its name.
-    pub async fn put_note(&self, kind: &'static str, note: Note) -> Result<()> {
+    pub async fn put_note(&self, kind: &'static str, note: StoredNote) -> Result<()> {
         let put = move |database: Arc<Database>| async move {
-            let Note { name, path, holder, content, life } = note;
+            let StoredNote { name, path, holder, content, life } = note;
             let (path, seconds) = (start_of(path.as_str()), life.as_secs_f64());
             let holder = holder.into_bytes();
             let put: Statement = (PUT_NOTE, &[&kind, &name, &path, &holder, &content, &seconds]);

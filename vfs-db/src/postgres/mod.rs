@@ -22,7 +22,7 @@ use vfs_core::{Error, ErrorKind, Result};
 pub use self::address::PostgresStore;
 pub use self::advisory_locks::AdvisoryLock;
 use self::catalog::PostgresCatalog;
-pub use self::cluster_state::{ClusterState, Note};
+pub use self::cluster_state::{ClusterState, StoredNote};
 use self::database::Database;
 #[cfg(feature = "fuzzing")]
 pub(crate) use self::packs::format::members as pack_members;

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
-use vfs_core::{Durability, ErrorKind, Precondition, Vfs, VfsExt, WriteOptions};
+use vfs_core::{Durability, ErrorKind, VfsExt};
 use vfs_local::LocalFs;
 
 use crate::{empty, eventually};
@@ -70,38 +70,6 @@ async fn a_file_that_is_kept_open_is_let_go() {
     let file = folder.path().canonicalize().unwrap().join("a/b/f");
     fs::remove_file(&file).unwrap();
     eventually(|| !is_open(&file)).await;
-}
-
-#[tokio::test]
-async fn the_shortcut_takes_only_a_free_and_plain_path_and_else_leaves_the_writer_whole() {
-    let folder = tempfile::tempdir().unwrap();
-    let fs = LocalFs::open(folder.path(), Durability::Unsynced).unwrap();
-    fs::create_dir(folder.path().join("d")).unwrap();
-    type Change = fn(&Path) -> std::io::Result<()>;
-    let cases: [(&str, Change, bool); 6] = [
-        ("new", |_| Ok(()), true),
-        ("d/new", |_| Ok(()), true),
-        ("d/taken", |top| fs::write(top.join("d/taken"), "old"), false),
-        ("d/dangling", |top| symlink("target", top.join("d/dangling")), false),
-        ("way/other", |top| symlink("d", top.join("way")), false),
-        ("d/é", |_| Ok(()), false),
-    ];
-    for (name, meanwhile, is_taken) in cases {
-        let mut options = WriteOptions::default();
-        options.is_small = true;
-        let path = name.parse().unwrap();
-        let mut writer = fs.write(&path, options).await.unwrap();
-        writer.write(name.into()).await.unwrap();
-        assert!(writer.shortcut(&"/elsewhere".parse().unwrap(), None).is_none());
-        let shortcut = writer.shortcut(&path, None).unwrap();
-        meanwhile(folder.path()).unwrap();
-        assert_eq!(shortcut.await.unwrap().is_some(), is_taken, "{name}");
-        if !is_taken {
-            assert_ne!(fs::read(folder.path().join(name)).unwrap_or_default(), name.as_bytes());
-            writer.commit(Precondition::Any, None).await.unwrap();
-        }
-        assert_eq!(fs::read(folder.path().join(name)).unwrap(), name.as_bytes());
-    }
 }
 
 #[tokio::test]

@@ -3,12 +3,12 @@
 use axum::http::header::{
     IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE,
 };
-use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, Method};
 use vfs_core::Entry;
 
 use super::is_etag;
 use crate::dav::clients::Client;
+use crate::dav::request::Head;
 use crate::http::dates::{parse_http_date, seconds};
 
 #[derive(Debug, PartialEq, Eq)]
@@ -26,17 +26,8 @@ impl Conditions {
         headers.keys().any(|name| matches!(*name, IF_MATCH | IF_NONE_MATCH | IF_UNMODIFIED_SINCE))
     }
 
-    /// Unlike writes, reads heed `If-Modified-Since`. Most have no condition at all.
-    pub fn may_concern_a_read(headers: &HeaderMap) -> bool {
-        let is_condition = |name: &HeaderName| {
-            matches!(*name, IF_MATCH | IF_NONE_MATCH | IF_MODIFIED_SINCE | IF_UNMODIFIED_SINCE)
-                || name.as_str() == "if"
-        };
-        headers.keys().any(is_condition)
-    }
-
     /// In the order of §13.2.2.
-    pub fn evaluate(head: &Parts, current: Option<&Entry>) -> Verdict {
+    pub fn evaluate(head: &Head, current: Option<&Entry>) -> Verdict {
         let (headers, is_read) = (&head.headers, matches!(head.method, Method::GET | Method::HEAD));
         let is_newer_than = |name| Some(seconds(current?.modified) > date(headers, name)?);
         match lists_entry(headers, IF_MATCH, current, "") {

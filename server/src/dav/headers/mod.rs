@@ -2,7 +2,7 @@
 
 pub(crate) mod checksums;
 pub(crate) mod conditions;
-pub(crate) mod fields;
+pub(crate) mod describe;
 pub(crate) mod if_header;
 pub(crate) mod range;
 

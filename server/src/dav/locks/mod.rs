@@ -1,8 +1,6 @@
 //! Write locks (RFC 4918 §6, §7). Every call takes the time, so that no test has to sleep.
 
-mod own;
 mod set;
-mod shared;
 
 use std::fmt::Write;
 use std::sync::Arc;
@@ -10,18 +8,18 @@ use std::time::SystemTime;
 
 use axum::http::StatusCode;
 use serde::{Deserialize, Serialize};
-use vfs_core::VfsPath;
+use vfs_core::{Durability, VfsPath};
 
-pub(crate) use self::own::OwnLocks;
 pub(crate) use self::set::LockSet;
-pub(crate) use self::shared::SharedLocks;
 use super::clients::Client;
 use super::{DavRequest, limits};
 use crate::http::markup::push_escaped;
 use crate::http::{HttpError, HttpResult};
+use crate::state::{Note, NoteCounts, Notes};
 
 pub(crate) const TOKEN_SCHEME: &str = "opaquelocktoken:";
 
+/// A WebDAV write lock, as it is stored.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Lock {
     pub token: String,
@@ -62,25 +60,42 @@ impl Lock {
         }
         out.push_str("</D:activelock>");
     }
+}
 
-    fn document_name(&self) -> String {
+impl Note for Lock {
+    const KIND: &str = "lock";
+    const FOLDER: &str = "locks";
+
+    fn name(&self) -> String {
         self.token.trim_start_matches(TOKEN_SCHEME).to_owned()
+    }
+
+    fn key(&self) -> &VfsPath {
+        &self.key
+    }
+
+    fn user(&self) -> &Option<Arc<str>> {
+        &self.user
+    }
+
+    fn expires(&self) -> Option<SystemTime> {
+        Some(self.expires)
+    }
+
+    fn set_expires(&mut self, time: SystemTime) {
+        self.expires = time;
     }
 }
 
-pub(crate) enum Locks {
-    Own(OwnLocks),
-    /// In the database that other nodes serve too.
-    Shared(SharedLocks),
-}
+/// Every [`Lock`], on all nodes.
+pub(crate) struct Locks(pub(super) Arc<dyn Notes<Lock>>);
 
-/// How many locks there are: in all, of one user, and on one resource.
-fn check_room([all, of_user, on_resource]: [usize; 3]) -> HttpResult<()> {
+fn check_room(NoteCounts { all, of_user, at_key }: NoteCounts) -> HttpResult<()> {
     let exceeded = if all >= limits::LOCKS {
         format!("the server holds at most {} locks", limits::LOCKS)
     } else if of_user >= limits::LOCKS_PER_USER {
         format!("a user holds at most {} locks", limits::LOCKS_PER_USER)
-    } else if on_resource >= limits::LOCKS_PER_RESOURCE {
+    } else if at_key >= limits::LOCKS_PER_RESOURCE {
         format!("a resource has at most {} locks", limits::LOCKS_PER_RESOURCE)
     } else {
         return Ok(());
@@ -90,7 +105,7 @@ fn check_room([all, of_user, on_resource]: [usize; 3]) -> HttpResult<()> {
 
 impl Locks {
     pub fn may_have_any(&self) -> bool {
-        !matches!(self, Self::Own(own) if own.is_empty())
+        self.0.may_have_any()
     }
 
     /// The live locks on `key` and its ancestors, and if wanted, on its descendants.
@@ -100,45 +115,39 @@ impl Locks {
         with_descendants: bool,
         now: SystemTime,
     ) -> HttpResult<LockSet> {
-        match self {
-            Self::Own(own) => Ok(own.around(key, with_descendants, now)),
-            Self::Shared(shared) => Box::pin(shared.around(key, with_descendants, now)).await,
-        }
+        Ok(self.0.around(key, with_descendants, now).await?.into_iter().collect())
     }
 
     /// Adds a lock that was found not to conflict.
     pub async fn add(&self, lock: Arc<Lock>, now: SystemTime) -> HttpResult<()> {
-        check_room(match self {
-            Self::Own(own) => own.count_beside(&lock, now).await?,
-            Self::Shared(shared) => shared.count_beside(&lock).await?,
-        })?;
-        self.replace(lock, now).await
+        check_room(self.0.count_beside(&lock, now).await?)?;
+        let stored = self.replace(lock.clone()).await;
+        if stored.is_err() {
+            // Nobody learns its token, so it must not hold.
+            let _ = self.remove(vec![lock]).await;
+        }
+        stored
     }
 
     /// Stores a lock durably, in place of any with its token.
-    pub async fn replace(&self, lock: Arc<Lock>, now: SystemTime) -> HttpResult<()> {
-        match self {
-            Self::Own(own) => own.replace(lock).await,
-            Self::Shared(shared) => shared.replace(&lock, now).await,
-        }
+    pub async fn replace(&self, lock: Arc<Lock>) -> HttpResult<()> {
+        self.0.put(lock, Durability::Synced).await
     }
 
     pub async fn remove(&self, locks: Vec<Arc<Lock>>) -> HttpResult<()> {
-        match self {
-            _ if locks.is_empty() => Ok(()),
-            Self::Own(own) => own.remove(locks).await,
-            Self::Shared(shared) => shared.remove(&locks).await,
-        }
+        self.0.remove(locks, Durability::Synced).await
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::state::{Cluster, SingleNode};
 
     #[tokio::test]
     async fn expired_locks_vanish_and_give_their_room_back() {
-        let (locks, start) = (Locks::Own(OwnLocks::default()), SystemTime::UNIX_EPOCH);
+        let (locks, start) =
+            (Locks(SingleNode::default().notes().unwrap()), SystemTime::UNIX_EPOCH);
         let later = start + std::time::Duration::from_secs(60);
         let lock = |n: usize| {
             let key: VfsPath = format!("/{n}").parse().unwrap();

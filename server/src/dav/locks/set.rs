@@ -6,7 +6,7 @@ use vfs_core::VfsPath;
 
 use super::Lock;
 
-/// Locks by key. A lookup costs the path's depth, not the number of locks.
+/// The locks that one request has loaded, by key.
 #[derive(Default)]
 pub(crate) struct LockSet(BTreeMap<String, Vec<Arc<Lock>>>);
 
@@ -19,26 +19,13 @@ impl LockSet {
         self.0.values().flatten()
     }
 
-    pub(super) fn insert(&mut self, lock: Arc<Lock>) {
-        self.0.entry(lock.key.to_string()).or_default().push(lock);
-    }
-
-    pub(super) fn remove(&mut self, lock: &Lock) -> bool {
-        let Some(held) = self.0.get_mut(lock.key.as_str()) else { return false };
-        let was_held = held.extract_if(.., |held| held.token == lock.token).count() > 0;
-        if held.is_empty() {
-            self.0.remove(lock.key.as_str());
-        }
-        was_held
-    }
-
     /// Those rooted exactly at `key`.
-    pub fn at(&self, key: &str) -> impl Iterator<Item = &Arc<Lock>> + use<'_> {
+    fn at(&self, key: &str) -> impl Iterator<Item = &Arc<Lock>> + use<'_> {
         self.0.get(key).into_iter().flatten()
     }
 
     /// Those rooted at `key` or an ancestor.
-    pub fn along<'a>(&'a self, key: &'a VfsPath) -> impl Iterator<Item = &'a Arc<Lock>> {
+    fn along<'a>(&'a self, key: &'a VfsPath) -> impl Iterator<Item = &'a Arc<Lock>> {
         let text = if self.is_empty() { "" } else { key.as_str() };
         let ancestors = text.match_indices('/').map(move |(end, _)| &text[..end.max(1)]);
         ancestors.chain((!key.is_root()).then_some(text)).flat_map(|root| self.at(root))
@@ -78,7 +65,9 @@ impl LockSet {
 impl FromIterator<Arc<Lock>> for LockSet {
     fn from_iter<I: IntoIterator<Item = Arc<Lock>>>(locks: I) -> Self {
         let mut set = Self::default();
-        locks.into_iter().for_each(|lock| set.insert(lock));
+        for lock in locks {
+            set.0.entry(lock.key.to_string()).or_default().push(lock);
+        }
         set
     }
 }

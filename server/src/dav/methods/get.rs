@@ -1,3 +1,5 @@
+//! GET and HEAD.
+
 use std::collections::VecDeque;
 use std::ops::Range;
 
@@ -7,112 +9,76 @@ use axum::http::{Method, StatusCode};
 use axum::response::Response;
 use bytes::Bytes;
 use futures_util::stream;
+use uuid::Uuid;
 use vfs_core::{Detail, Entry, ErrorKind, Reader};
 
 use crate::dav::DavRequest;
 use crate::dav::headers::conditions::{Conditions, Verdict};
-use crate::dav::headers::fields::{Description, Validators};
+use crate::dav::headers::describe::{file_response, revalidated};
 use crate::dav::headers::range;
 use crate::dav::media::type_of_file;
-use crate::dav::preconditions::{Effect, Preconditions, has_preconditions};
-use crate::http::{HttpError, HttpResult, empty, streamed};
-use crate::reply::{Reply, WholeFile};
-use crate::{random, web};
+use crate::dav::preconditions::check_for_reading;
+use crate::http::{HttpError, HttpResult, streamed};
 
 const READ_BYTES: usize = 256 << 10;
 
-pub(crate) async fn answer(request: DavRequest) -> HttpResult<Reply> {
+/// What a GET or HEAD has found.
+pub(crate) enum Got {
+    Answer(Response),
+    /// A collection, whose preconditions hold.
+    Collection(Box<DavRequest>),
+}
+
+pub(crate) async fn answer(request: DavRequest) -> HttpResult<Got> {
     if request.head.method == Method::HEAD {
-        return Box::pin(without_content(request)).await.map(Reply::Any);
+        return without_content(request).await;
     }
     let reader = match request.fs.open(&request.path).await {
         Err(error) if error.kind() == ErrorKind::IsADirectory => {
-            return Box::pin(without_content(request)).await.map(Reply::Any);
+            return without_content(request).await;
         }
         opened => opened.map_err(|error| request.explain(error))?,
     };
-    if Conditions::may_concern_a_read(&request.head.headers)
-        && let Some(response) = Box::pin(unless_modified(&request, reader.entry())).await?
-    {
-        return Ok(response.into());
+    let entry = reader.entry().clone();
+    if let Some(response) = unless_modified(&request, &entry).await? {
+        return Ok(Got::Answer(response));
     }
-    let ranges = wanted_ranges(&request, reader.entry())?;
-    content(reader, request.path.name(), ranges, request.head.headers).await
+    let mut response = file_response(request.path.name(), &entry);
+    let mut download = match wanted_ranges(&request, &entry)? {
+        None => Download { current: 0..entry.size, reader, later: VecDeque::new() },
+        Some(ranges) => {
+            let (parts, (name, value)) = parts_of(&ranges, entry.size, request.path.name());
+            *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+            response.headers_mut().insert(name, value.try_into().map_err(HttpError::internal)?);
+            Download { reader, current: 0..0, later: parts }
+        }
+    };
+    response.headers_mut().insert(CONTENT_LENGTH, download.length().into());
+    // Read at once, so that a file that cannot be read gets an error status.
+    let first = download.next().await?.unwrap_or_default();
+    *response.body_mut() = download.after(first);
+    Ok(Got::Answer(response))
 }
 
 /// Answers a HEAD, or any request for a folder.
-async fn without_content(request: DavRequest) -> HttpResult {
+async fn without_content(request: DavRequest) -> HttpResult<Got> {
     let entry = request.entry(Detail::Basic).await?;
     if entry.is_dir() && request.head.headers.get(IF_NONE_MATCH).is_none_or(|tags| tags != "*") {
-        check_preconditions(&request, &entry).await?;
-        return web::folder_page(request).await;
+        check_for_reading(&request, &entry).await?;
+        return Ok(Got::Collection(request.into()));
     }
-    if let Some(response) = unless_modified(&request, &entry).await? {
-        return Ok(response);
-    }
-    let mut response = description(request.path.name(), &entry).response(request.head.headers);
-    response.headers_mut().insert(CONTENT_LENGTH, entry.size.into());
-    Ok(response)
+    Ok(Got::Answer(unless_modified(&request, &entry).await?.unwrap_or_else(|| {
+        let mut response = file_response(request.path.name(), &entry);
+        response.headers_mut().insert(CONTENT_LENGTH, entry.size.into());
+        response
+    })))
 }
 
 /// Checks the preconditions, and gives the answer if the client's copy is current.
 async fn unless_modified(request: &DavRequest, entry: &Entry) -> HttpResult<Option<Response>> {
-    check_preconditions(request, entry).await?;
-    Ok((Conditions::evaluate(&request.head, Some(entry)) == Verdict::NotModified).then(|| {
-        let mut response = empty(StatusCode::NOT_MODIFIED);
-        Validators::of(entry).add_for_caches(response.headers_mut());
-        response
-    }))
-}
-
-/// Checks the preconditions of a request that changes nothing.
-pub(super) async fn check_preconditions(request: &DavRequest, entry: &Entry) -> HttpResult<()> {
-    if has_preconditions(request) {
-        let check = async {
-            Preconditions::preview(request, [(&request.path, Effect::Read)])
-                .await?
-                .check_preconditions(Some(entry))
-                .await
-        };
-        Box::pin(check).await?;
-    }
-    Ok(())
-}
-
-fn description(name: &str, entry: &Entry) -> Description {
-    // A link is typed by its own name, as in a listing.
-    Description { media_type: type_of_file(name), validators: Validators::of(entry) }
-}
-
-/// The answer's headers take the room of the `spare` ones.
-pub(crate) async fn content(
-    reader: Box<dyn Reader>,
-    name: &str,
-    ranges: Option<Vec<Range<u64>>>,
-    spare: HeaderMap,
-) -> HttpResult<Reply> {
-    let (mut download, ranged) = match ranges {
-        None => (Download::whole(reader), None),
-        Some(ranges) => {
-            let (parts, header) = parts_of(&ranges, reader.entry().size, name);
-            (Download { reader, current: 0..0, later: parts }, Some(header))
-        }
-    };
-    let length = download.length();
-    // Read at once, so that a file that cannot be read gets an error status.
-    let first = download.next().await?.unwrap_or_default();
-    let description = description(name, download.reader.entry());
-    if ranged.is_none() && download.length() == 0 {
-        return Ok(Reply::File(WholeFile { description, content: first, spare }));
-    }
-    let mut response = description.response(spare);
-    if let Some((name, value)) = ranged {
-        *response.status_mut() = StatusCode::PARTIAL_CONTENT;
-        response.headers_mut().insert(name, value.try_into().map_err(HttpError::internal)?);
-    }
-    response.headers_mut().insert(CONTENT_LENGTH, length.into());
-    *response.body_mut() = download.after(first);
-    Ok(response.into())
+    check_for_reading(request, entry).await?;
+    let is_current = Conditions::evaluate(&request.head, Some(entry)) == Verdict::NotModified;
+    Ok(is_current.then(|| revalidated(StatusCode::NOT_MODIFIED, entry)))
 }
 
 /// None for the whole file.
@@ -136,7 +102,7 @@ fn parts_of(
     if let [only] = ranges {
         return ([Part::Content(only.clone())].into(), (CONTENT_RANGE, content_range(only)));
     }
-    let (boundary, media_type, mut parts) = (random::uuid(), type_of_file(name), VecDeque::new());
+    let (boundary, media_type, mut parts) = (Uuid::new_v4(), type_of_file(name), VecDeque::new());
     for range in ranges {
         let fields =
             format!("Content-Type: {media_type}\r\nContent-Range: {}", content_range(range));
@@ -147,6 +113,7 @@ fn parts_of(
     (parts, (CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}")))
 }
 
+/// A stretch of a 206 body: a multipart heading, or bytes of the file.
 enum Part {
     Text(String),
     Content(Range<u64>),
@@ -161,6 +128,7 @@ impl Part {
     }
 }
 
+/// The rest of a response body that is read from a file.
 struct Download {
     reader: Box<dyn Reader>,
     /// What is left of the range being sent.
@@ -169,11 +137,7 @@ struct Download {
 }
 
 impl Download {
-    fn whole(reader: Box<dyn Reader>) -> Self {
-        Self { current: 0..reader.entry().size, reader, later: VecDeque::new() }
-    }
-
-    /// Of what is left.
+    /// The bytes that are left to send.
     fn length(&self) -> u64 {
         self.current.end - self.current.start + self.later.iter().map(Part::length).sum::<u64>()
     }

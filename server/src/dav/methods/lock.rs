@@ -3,9 +3,10 @@ use std::time::{Duration, SystemTime};
 
 use axum::http::StatusCode;
 use axum::response::Response;
+use uuid::Uuid;
 use vfs_core::{Entry, ErrorKind, Links, Precondition, VfsExt, WriteOptions};
 
-use crate::dav::headers::fields::Validators;
+use crate::dav::headers::describe::add_validators;
 use crate::dav::headers::{Depth, depth, parse_timeout};
 use crate::dav::locks::{Lock, TOKEN_SCHEME};
 use crate::dav::preconditions::{Effect, Preconditions, locked};
@@ -13,7 +14,6 @@ use crate::dav::xml::{self, Element};
 use crate::dav::{DavRequest, limits};
 use crate::http::markup::{XML_DECLARATION, XML_TYPE};
 use crate::http::{HttpError, HttpResult, RequestBody, typed};
-use crate::random;
 
 pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
     let timeout = request.parsed("Timeout", "Second-N or Infinite", parse_timeout)?;
@@ -41,7 +41,7 @@ async fn create(request: &DavRequest, root_element: &Element, timeout: Duration)
 
     let now = SystemTime::now();
     let lock = Arc::new(Lock {
-        token: format!("{TOKEN_SCHEME}{}", random::uuid()),
+        token: format!("{TOKEN_SCHEME}{}", Uuid::new_v4()),
         root: request.path.clone(),
         key: subject.key.clone(),
         is_on_collection: current.as_ref().is_some_and(Entry::is_dir),
@@ -55,7 +55,7 @@ async fn create(request: &DavRequest, root_element: &Element, timeout: Duration)
     let mut response = discovery(request, &lock, now);
     if current.is_none() {
         match create_empty(request).await {
-            Ok(entry) => Validators::of(&entry).add_to(response.headers_mut()),
+            Ok(entry) => add_validators(response.headers_mut(), &entry),
             Err(error) => return request.dav.locks.remove(vec![lock]).await.and(Err(error)),
         }
         *response.status_mut() = StatusCode::CREATED;
@@ -121,7 +121,7 @@ async fn refresh(request: &DavRequest, timeout: Duration) -> HttpResult {
     let now = SystemTime::now();
     let lock =
         Arc::new(Lock { expires: now + timeout, ..submitted(request, &preconditions)?.clone() });
-    request.dav.locks.replace(lock.clone(), now).await?;
+    request.dav.locks.replace(lock.clone()).await?;
     Ok(discovery(request, &lock, now))
 }
 

@@ -1,37 +1,25 @@
+//! PROPFIND.
+
 use std::sync::Arc;
 
 use axum::http::StatusCode;
 use vfs_core::{Detail, Entry, ErrorKind, Links, VfsPath};
 
-use super::get::check_preconditions;
 use crate::dav::headers::{Depth, depth};
 use crate::dav::members::{Folder, Members};
+use crate::dav::preconditions::check_for_reading;
 use crate::dav::properties::{MULTISTATUS_END, MULTISTATUS_START, Reporter, Resource, Selection};
 use crate::dav::{DavRequest, limits, xml};
 use crate::http::markup::{XML_DECLARATION, XML_TYPE};
-use crate::http::{HttpError, HttpResult, PIECE_BYTES, Producer, RequestBody, produced, url};
+use crate::http::{
+    HttpError, HttpResult, PIECE_BYTES, Producer, RequestBody, produced, typed, url,
+};
 
-/// What a request asks, whatever its path.
-#[derive(Clone)]
-pub(crate) struct PropfindRequest {
-    pub depth: Depth,
-    selection: Arc<Selection>,
-}
-
-impl PropfindRequest {
-    pub async fn read(request: &DavRequest, mut body: RequestBody) -> HttpResult<Self> {
-        let depth = depth(request)?;
-        let selection = Selection::read(xml::read(request, &mut body, "propfind").await?.as_ref())?;
-        Ok(Self { depth, selection: selection.into() })
-    }
-}
-
-pub(crate) async fn answer(
-    request: DavRequest,
-    PropfindRequest { depth, selection }: PropfindRequest,
-) -> HttpResult {
+pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
+    let depth = depth(&request)?;
+    let selection = Selection::read(xml::read(&request, &mut body, "propfind").await?.as_ref())?;
     let mut entry = request.entry(selection.detail()).await?;
-    check_preconditions(&request, &entry).await?;
+    check_for_reading(&request, &entry).await?;
     request.path.name().clone_into(&mut entry.name);
 
     let has_members = entry.is_dir() && depth != Depth::Zero;
@@ -58,14 +46,13 @@ pub(crate) async fn answer(
     reporter
         .report(&mut out, &Resource { href: &href, entry: &entry, path, is_member: false })
         .await;
-    let mut response = reporter.request.response(StatusCode::MULTI_STATUS, XML_TYPE);
-    *response.body_mut() = match members {
+    let body = match members {
         Some(members) => {
             Box::pin(produced(out, Listing { reporter, members, href, page: None })).await?
         }
         None => (out + MULTISTATUS_END).into(),
     };
-    Ok(response)
+    Ok(typed(StatusCode::MULTI_STATUS, XML_TYPE, body))
 }
 
 /// A deep listing is whole or refused (RFC 4918 §9.1), and the status goes out first, so the

@@ -5,7 +5,7 @@ use vfs_core::{Error, ErrorKind, Links, Position, Precondition, VfsExt, WriteOpt
 use crate::dav::DavRequest;
 use crate::dav::headers::checksums::Checksums;
 use crate::dav::headers::conditions::Conditions;
-use crate::dav::headers::fields::Validators;
+use crate::dav::headers::describe::add_validators;
 use crate::dav::headers::wanted_time;
 use crate::dav::preconditions::{Effect, Preconditions};
 use crate::dav::uploads::{self, Plan, Stored, Upload};
@@ -56,7 +56,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
         Stored::Staged(response) => Ok(response),
         Stored::Published(written) => {
             let mut response = super::stored(written.outcome, modified.is_some());
-            Validators::of(&written.entry).add_to(response.headers_mut());
+            add_validators(response.headers_mut(), &written.entry);
             Ok(response)
         }
     }

@@ -56,7 +56,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
     )?;
     let (href, is_initial) = (request.href(true), token.is_none());
     let reporter =
-        Reporter::new(request, Selection::read(Some(&root_element))?.into(), &folder, true).await?;
+        Reporter::new(request, Selection::read(Some(&root_element))?, &folder, true).await?;
     let feed = Feed {
         reporter,
         folder,

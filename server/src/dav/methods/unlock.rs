@@ -19,7 +19,8 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult {
         )
         .with_condition("lock-token-matches-request-uri", None));
     };
-    let is_exempt = request.user.is_none() && request.settings.switches.exempts(&request.head);
+    let is_exempt = request.user.is_none()
+        && request.settings.switches.exempts(&request.head.method, &request.head.headers);
     if lock.user != request.user && !is_exempt {
         return Err(HttpError::forbidden("the lock belongs to another user"));
     }

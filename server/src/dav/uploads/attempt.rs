@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use vfs_core::{Durability, ETag, Entry, StageId, VfsPath};
 
 use crate::dav::limits;
-use crate::http::{HttpError, HttpResult};
-use crate::state::{self, Note, Notes};
+use crate::http::HttpResult;
+use crate::state::{Note, Notes};
 
 /// One user's unfinished upload to one path. It has no expiry: for as long as its client may come
 /// back, the rest of it must not be taken for an edit.
@@ -60,22 +60,31 @@ impl Attempt {
     pub fn began_over(&self, current: Option<&Entry>) -> bool {
         self.old == current.map(|entry| entry.etag.to_string())
     }
+}
+
+impl Note for Attempt {
+    const KIND: &str = "upload";
+    const FOLDER: &str = "uploads";
+    const MAY_BE_TORN: bool = true;
 
     /// An upload that begins again has the name of the one before, and so takes its place.
-    pub fn name(&self) -> String {
+    fn name(&self) -> String {
         let label = self.staging.as_ref().map(|staging| &staging.label);
         let identity = serde_json::json!([self.key, self.user, self.total, label, label.is_some()]);
         blake3::hash(identity.to_string().as_bytes()).to_hex()[..32].to_owned()
     }
 
-    fn note(&self) -> Note {
-        let (key, user) = (self.key.clone(), self.user.clone());
-        Note { name: self.name(), key, user, content: state::encode(self) }
+    fn key(&self) -> &VfsPath {
+        &self.key
+    }
+
+    fn user(&self) -> &Option<Arc<str>> {
+        &self.user
     }
 }
 
 /// Every [`Attempt`], on all nodes.
-pub(super) struct Attempts(pub Arc<dyn Notes>);
+pub(super) struct Attempts(pub Arc<dyn Notes<Attempt>>);
 
 impl Attempts {
     /// A user's attempts at `key`, the latest first.
@@ -83,12 +92,12 @@ impl Attempts {
         self.latest_first(key, false, |attempt| attempt.key == *key && attempt.user == *user).await
     }
 
-    /// The oldest tenth of a user's attempts, if the user has as many as are allowed.
-    pub async fn excess_of(&self, user: &Option<Arc<str>>) -> HttpResult<Vec<Attempt>> {
-        if self.0.count_of(user).await? < limits::UPLOADS_PER_USER {
+    /// The oldest tenth of a user's attempts, if there is no room for a `new` one.
+    pub async fn excess_beside(&self, new: &Attempt) -> HttpResult<Vec<Attempt>> {
+        if self.0.count_beside(new, SystemTime::now()).await?.of_user < limits::UPLOADS_PER_USER {
             return Ok(Vec::new());
         }
-        let all = self.latest_first(&VfsPath::root(), true, |it| it.user == *user).await?;
+        let all = self.latest_first(&VfsPath::root(), true, |it| it.user == new.user).await?;
         Ok(all.into_iter().skip(limits::UPLOADS_PER_USER / 10 * 9).collect())
     }
 
@@ -98,23 +107,19 @@ impl Attempts {
         with_descendants: bool,
         is_wanted: impl Fn(&Attempt) -> bool,
     ) -> HttpResult<Vec<Attempt>> {
-        let mut attempts = Vec::new();
-        for content in self.0.at(key, with_descendants).await? {
-            let attempt = state::decode(&content).map_err(HttpError::of_state)?;
-            attempts.extend(Some(attempt).filter(&is_wanted));
-        }
+        let around = self.0.around(key, with_descendants, SystemTime::now()).await?;
+        let mut attempts: Vec<_> =
+            around.into_iter().filter(|it| is_wanted(it)).map(Arc::unwrap_or_clone).collect();
         attempts.sort_by_key(|attempt| std::cmp::Reverse(attempt.begun));
         Ok(attempts)
     }
 
     pub async fn put(&self, attempt: &Attempt, durability: Durability) -> HttpResult<()> {
-        Ok(self.0.put(attempt.note(), durability).await?)
+        self.0.put(attempt.clone().into(), durability).await
     }
 
+    /// Not synced: an attempt that a power loss brings back only makes an edit ask for more headers.
     pub async fn remove(&self, attempts: &[Attempt]) -> HttpResult<()> {
-        match attempts {
-            [] => Ok(()),
-            _ => Ok(self.0.remove(attempts.iter().map(Attempt::note).collect()).await?),
-        }
+        self.0.remove(attempts.iter().cloned().map(Arc::new).collect(), Durability::Unsynced).await
     }
 }

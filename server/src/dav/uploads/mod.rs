@@ -10,8 +10,6 @@ mod request;
 mod resource;
 mod stages;
 
-use std::sync::Arc;
-
 use axum::http::{HeaderName, StatusCode};
 
 use self::attempt::Attempts;
@@ -20,7 +18,7 @@ pub(crate) use self::request::Upload;
 pub(crate) use self::resource::{answer, target_of};
 use self::stages::Stages;
 use crate::http::HttpError;
-use crate::state::Notes;
+use crate::state::Cluster;
 
 const UPLOAD_OFFSET: HeaderName = HeaderName::from_static("upload-offset");
 
@@ -31,8 +29,9 @@ pub(crate) struct Uploads {
 }
 
 impl Uploads {
-    pub fn new(notes: Arc<dyn Notes>) -> Self {
-        Self { attempts: Attempts(notes), stages: Stages::default() }
+    /// Blocks.
+    pub fn new(cluster: &impl Cluster) -> anyhow::Result<Self> {
+        Ok(Self { attempts: Attempts(cluster.notes()?), stages: Stages::default() })
     }
 }
 

@@ -14,10 +14,11 @@ use super::attempt::{Attempt, Staging};
 use super::request::label;
 use super::stages::StageWriter;
 use super::{UPLOAD_OFFSET, Upload, misplaced};
+use crate::auth::random;
 use crate::dav::DavRequest;
 use crate::dav::preconditions::has_preconditions;
 use crate::http::{HttpError, HttpResult, RequestBody, empty};
-use crate::random;
+use crate::state::Note;
 
 /// What a request's bytes are for.
 pub(crate) enum Plan {
@@ -83,7 +84,7 @@ async fn note_whole(
 
 async fn begin(request: &DavRequest, attempt: &Attempt, durability: Durability) -> HttpResult<()> {
     let attempts = &request.dav.uploads.attempts;
-    forget(request, &attempts.excess_of(&request.user).await?).await?;
+    forget(request, &attempts.excess_beside(attempt).await?).await?;
     attempts.put(attempt, durability).await
 }
 

@@ -13,7 +13,10 @@ use crate::dav::limits;
 
 /// The staged uploads of a tree. It holds the open writers; the storage holds the rest.
 #[derive(Default)]
-pub(crate) struct Stages(Mutex<HashMap<StageId, (Stage, Box<dyn Writer>)>>);
+pub(crate) struct Stages(Mutex<HashMap<StageId, OpenStage>>);
+
+/// A stage whose bytes are in a writer that is still open.
+type OpenStage = (Stage, Box<dyn Writer>);
 
 /// The writer of one piece.
 pub(super) struct StageWriter {

@@ -1,7 +1,6 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, stream};
 use vfs_core::{
     Bytes, Capabilities, Changes, Detail, Entry, Existing, Extent, Links, Listing, Outcome,
@@ -199,17 +198,5 @@ impl Writer for AnchoredWriter {
     async fn suspend(self: Box<Self>) -> Result<()> {
         self.fs.check_disks(&self.path, Links::Follow, Extent::Alone).await?;
         anchored(&self.fs.anchor, self.inner.suspend()).await
-    }
-
-    fn shortcut(
-        &mut self,
-        path: &VfsPath,
-        modified: Option<SystemTime>,
-    ) -> Option<BoxFuture<'static, Result<Option<Written>>>> {
-        if !self.fs.disks.is_empty() {
-            return None;
-        }
-        let (commit, anchor) = (self.inner.shortcut(path, modified)?, self.fs.anchor.clone());
-        Some(Box::pin(async move { anchored(&anchor, commit).await }))
     }
 }

@@ -13,18 +13,22 @@ use futures_util::stream;
 use vfs_core::{Detail, Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath};
 
 use self::encoder::Encoder;
-use crate::dav::DavRequest;
+use super::Query;
 use crate::dav::clients::windows_name;
 use crate::dav::members::{Folder, Members};
-use crate::http::{HttpResult, PIECE_BYTES, streamed, typed};
+use crate::dav::{Caller, DavRequest, limits};
+use crate::http::{HttpResult, PIECE_BYTES, RequestBody, streamed, typed};
 
 const NOTE_NAME: &str = "LEFT OUT OF THIS ZIP";
 const READ_BYTES: usize = 4 * PIECE_BYTES;
 /// After so many failures of the storage in a row, the rest is not tried.
 const MAX_FAILURES: usize = 100;
 
-/// `names` are paths relative to the folder; with none, it takes everything.
-pub(super) async fn answer(request: DavRequest, names: Vec<String>) -> HttpResult {
+/// The URL and the body name the members to take, as paths relative to the folder; with none, it
+/// takes everything. A long selection comes as a form by POST, which changes nothing either.
+pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
+    let form = Query::parse(&body.read_whole(limits::XML_BYTES).await?);
+    let names = [Query::of(&request).names, form.names].concat();
     let folder = request.fs.resolve(&request.path, Links::Follow).await?;
     let mut chosen: Vec<VfsPath> = names.iter().map(|name| name.parse()).collect::<Result<_>>()?;
     chosen.extend(chosen.is_empty().then(VfsPath::root));
@@ -39,7 +43,7 @@ pub(super) async fn answer(request: DavRequest, names: Vec<String>) -> HttpResul
         request.fs.stat(&folder.concat(relative)?, Links::Follow, Detail::Basic).await?;
     }
     let is_nameless = request.path.is_root()
-        || matches!(&request.caller, super::Caller::Guest { top, .. } if *top == request.path);
+        || matches!(&request.caller, Caller::Guest { top, .. } if *top == request.path);
     let disposition = super::attachment(&format!(
         "{}.zip",
         if is_nameless { "files" } else { request.path.name() }
@@ -217,7 +221,7 @@ impl Archive {
                 if error.kind() != ErrorKind::AlreadyExists {
                     return Err(error);
                 }
-                name = format!("{NOTE_NAME} {}.txt", crate::random::password(1));
+                name = format!("{NOTE_NAME} {}.txt", crate::auth::random::password(1));
             }
         }
         encoder.finish().await

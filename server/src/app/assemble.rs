@@ -1,0 +1,130 @@
+//! From a configuration to a [`LiveConfig`], at the start and on every reload.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::Context;
+use vfs_core::{Vfs, VfsPath};
+use vfs_nested::{Access, NestedFs};
+
+use super::{LiveConfig, ServerState};
+use crate::access::{Limits, QuotaFs, UserViews};
+use crate::admin::Probe;
+use crate::auth::stored::StoredUsers;
+use crate::auth::{Accounts, Htpasswd};
+use crate::config::{Config, Mount, StoreSpec};
+use crate::stores::{DiskRecords, OpenStore};
+
+/// The open stores, by their spelling.
+pub(crate) type Stores = HashMap<StoreSpec, Arc<OpenStore>>;
+
+/// Opens the stores that are not `already` open, or whose path leads to another folder by now.
+pub(crate) async fn open_stores(
+    config: &Config,
+    already: &Stores,
+    disks: &DiskRecords,
+) -> anyhow::Result<Stores> {
+    let open = async |store: &StoreSpec, may_create| {
+        store.folder().map_or(Ok(()), |folder| disks.check(folder))?;
+        store.serve(config.durability, may_create).await.map(Arc::new)
+    };
+    let mut stores = Stores::new();
+    for Mount { store, .. } in &config.mounts {
+        let served = match stores.get(store).or(already.get(store)) {
+            None => open(store, true).await?,
+            Some(served) if served.is_in_place().await => served.clone(),
+            // It stays unavailable, and must not keep a reload from revoking a user.
+            Some(lost) => open(store, false).await.unwrap_or_else(|error| {
+                tracing::error!("{error:#}");
+                lost.clone()
+            }),
+        };
+        stores.insert(store.clone(), served);
+    }
+    Ok(stores)
+}
+
+/// Notes on which disks the stores and a chosen state folder lie.
+pub(crate) async fn remember_disks(
+    config: &Config,
+    stores: &Stores,
+    disks: &DiskRecords,
+) -> anyhow::Result<()> {
+    for (store, served) in stores {
+        if let Some(folder) = store.folder()
+            && served.is_in_place().await
+        {
+            served.remember(folder, disks).await?;
+        }
+    }
+    config.state.iter().try_for_each(|folder| disks.remember(folder).map(drop))
+}
+
+/// Changes nothing, so a failure leaves the running server as it is.
+pub(crate) fn live_config(
+    config: &Config,
+    stores: &Stores,
+    state: &ServerState,
+) -> anyhow::Result<LiveConfig> {
+    let (nested, mut probes) = (NestedFs::new(), Vec::<Probe>::new());
+    let mut only = None;
+    for mount in &config.mounts {
+        let served = &stores[&mount.store];
+        let probed = served.clone();
+        probes.push(Box::new(move || {
+            let probed = probed.clone();
+            Box::pin(async move { probed.check_health().await })
+        }));
+        let limited = |bytes| {
+            Arc::new(QuotaFs::new(
+                served.fs.clone(),
+                Limits::Whole(bytes),
+                state.mount_quota_locks.clone(),
+            )) as Arc<dyn Vfs>
+        };
+        let fs = mount.quota.map_or_else(|| served.fs.clone(), limited);
+        only = (config.mounts.len() == 1 && mount.path == VfsPath::root() && !mount.is_read_only)
+            .then(|| fs.clone());
+        nested
+            .mount(
+                &mount.path,
+                fs,
+                if mount.is_read_only { Access::ReadOnly } else { Access::ReadWrite },
+            )
+            .context("cannot mount")?;
+    }
+    let mut tree = only.unwrap_or_else(|| Arc::new(nested));
+    if let Some(homes) = config
+        .settings
+        .rules
+        .homes
+        .clone()
+        .filter(|_| config.home_quota.is_some() || !config.user_quotas.is_empty())
+    {
+        let limits =
+            Limits::Homes { homes, usual: config.home_quota, own: config.user_quotas.clone() };
+        tree = Arc::new(QuotaFs::new(tree, limits, state.home_quota_locks.clone()));
+    }
+    let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
+    let accounts = Accounts {
+        authenticator: None,
+        configured: config.users.clone().into_iter().collect(),
+        htpasswd,
+        stored: StoredUsers::document(state.documents.clone()).into(),
+    };
+    let settings = config.settings.clone();
+    let mut views = UserViews::new(tree, settings.rules.clone(), state.link_locks.clone());
+    views.is_read_only = config.mounts.iter().all(|mount| mount.is_read_only);
+    Ok(LiveConfig { settings, accounts, views, probes })
+}
+
+pub(crate) async fn store_retention(config: &Config, stores: &Stores) -> anyhow::Result<()> {
+    for mount in &config.mounts {
+        if let Some((db, retention)) = stores[&mount.store].db.as_ref().zip(mount.retention) {
+            db.set_retention(retention)
+                .await
+                .with_context(|| format!("cannot set the history rules of {}", mount.store))?;
+        }
+    }
+    Ok(())
+}

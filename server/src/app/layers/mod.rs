@@ -1,0 +1,8 @@
+//! The router's layers, from the outermost: trace, proxy, CORS and login.
+
+pub(super) mod cors;
+pub(super) mod login;
+pub(super) mod proxy;
+pub(super) mod trace;
+
+pub(super) use self::proxy::Arrival;

@@ -1,0 +1,186 @@
+//! Where a request comes from and what it is for, behind whatever a proxy or an embedding
+//! application has changed about it.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use axum::body::{Body, HttpBody};
+use axum::extract::{ConnectInfo, OriginalUri, Request, State};
+use axum::http::header::{CONTENT_LENGTH, HOST};
+use axum::http::request::Parts;
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, Method, StatusCode, Uri, Version};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use vfs_core::VfsPath;
+
+use super::trace::RequestLine;
+use crate::app::{App, LiveConfig};
+use crate::config::Settings;
+use crate::dav;
+use crate::http::{self, HttpError, HttpResult, url};
+use crate::net::{Peer, Transport};
+
+/// The one page that a TLS port also serves in the clear, for `ourdav health`.
+const HEALTH: &str = "/.ourdav/health";
+/// The pages that are also served outside the prefix.
+const UNPREFIXED: [&str; 2] = [HEALTH, "/.ourdav/metrics"];
+
+/// What the proxy layer has found out about a request, as an extension.
+pub(in crate::app) struct Arrival {
+    /// The configuration that holds for the whole request.
+    pub live: Arc<LiveConfig>,
+    pub address: Option<IpAddr>,
+    /// The URL as the client sent it.
+    pub uri: Uri,
+    /// The URL path under which the tree is served.
+    pub prefix: VfsPath,
+    /// Beneath the prefix; or if the URL is not inside that, its whole path.
+    pub path: VfsPath,
+    pub is_inside: bool,
+}
+
+/// Adds the [`Arrival`], and gives the router the path to match in place of the URL.
+pub(in crate::app) async fn locate(
+    State(app): State<Arc<App>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    // An application's router may be built outside any runtime.
+    app.start_upkeep();
+    let (live, (mut head, body)) = (app.live(), request.into_parts());
+    let received_bytes = &app.metrics.received_bytes;
+    let body = http::watched(body, &head.headers, live.settings.stall_timeout, received_bytes);
+    let peer = peer_of(&head);
+    let address = client_address(&live.settings, peer, &head.headers);
+    let line = RequestLine { method: head.method.clone(), uri: head.uri.clone(), address };
+    let answer = async {
+        check_transport(&head)?;
+        if head.method == Method::OPTIONS && head.uri.path() == "*" {
+            return Ok(dav::capabilities().await);
+        }
+        let prefix = restore_prefix(&live.settings, peer, &mut head)?;
+        let (path, is_inside) = url::decode_beneath(head.uri.path(), &prefix)?;
+        let is_routed = !path.is_root() && (is_inside || UNPREFIXED.contains(&path.as_str()));
+        let route = if is_routed { url::href_of(&path) } else { "/".into() };
+        let uri =
+            std::mem::replace(&mut head.uri, route.try_into().map_err(HttpError::bad_request)?);
+        head.extensions.insert(Arc::new(Arrival { live, address, uri, prefix, path, is_inside }));
+        HttpResult::Ok(next.run(Request::from_parts(head, body)).await)
+    };
+    let mut response = answer.await.into_response();
+    frame(&line.method, &mut response);
+    response.extensions_mut().insert(line);
+    response
+}
+
+/// axum gives every empty response a length, and takes the body off HEAD only within its routes.
+fn frame(method: &Method, response: &mut Response) {
+    if matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+        response.headers_mut().remove(CONTENT_LENGTH);
+    } else if method == Method::HEAD
+        && let Some(length @ 1..) = response.body().size_hint().exact()
+    {
+        response.headers_mut().insert(CONTENT_LENGTH, length.into());
+        *response.body_mut() = Body::empty();
+    }
+}
+
+fn peer_of(head: &Parts) -> Peer {
+    match (head.extensions.get::<Transport>(), head.extensions.get::<ConnectInfo<SocketAddr>>()) {
+        (Some(transport), _) => transport.peer,
+        (None, Some(address)) => Peer::Address(address.ip()),
+        (None, None) => Peer::Unknown,
+    }
+}
+
+/// Checks TLS, and `Host` as RFC 9112 §3.2 asks. A request that an application makes up needs none.
+fn check_transport(head: &Parts) -> HttpResult<()> {
+    let transport = head.extensions.get::<Transport>();
+    let mut hosts = head.headers.get_all(HOST).into_iter();
+    let cause = match (hosts.next(), hosts.next()) {
+        _ if transport.is_some_and(|it| it.lacks_tls) && head.uri.path() != HEALTH => {
+            "this port speaks TLS; use https://"
+        }
+        (None, _) if transport.is_some() && head.version == Version::HTTP_11 => {
+            "the Host header is missing"
+        }
+        (Some(_), Some(_)) => "the Host header is given twice",
+        (Some(host), None) if !is_host(host.as_bytes()) => {
+            "the Host header must be a name or address, with an optional port"
+        }
+        _ => return Ok(()),
+    };
+    Err(HttpError::bad_request(cause))
+}
+
+/// An empty one is allowed, for a target that has no authority.
+fn is_host(text: &[u8]) -> bool {
+    let is_bare = |authority: Authority| match authority.as_str().strip_prefix(authority.host()) {
+        _ if authority.host().is_empty() || text.contains(&b'@') => false,
+        Some("" | ":") => true,
+        Some(port) => {
+            port.bytes().skip(1).all(|byte| byte.is_ascii_digit()) && authority.port().is_some()
+        }
+        None => false,
+    };
+    text.is_empty() || Authority::try_from(text).is_ok_and(is_bare)
+}
+
+fn is_proxy(settings: &Settings, address: IpAddr) -> bool {
+    settings.trusted_proxies.iter().any(|network| network.contains(&address.to_canonical()))
+}
+
+fn is_trusted(settings: &Settings, peer: Peer) -> bool {
+    match peer {
+        Peer::Address(address) => is_proxy(settings, address),
+        Peer::Local => true,
+        Peer::Unknown => false,
+    }
+}
+
+/// The nearest address that is not a trusted proxy's. What lies beyond it, anyone could have written.
+fn client_address(settings: &Settings, peer: Peer, headers: &HeaderMap) -> Option<IpAddr> {
+    let mut client =
+        if let Peer::Address(address) = peer { Some(address.to_canonical()) } else { None };
+    if is_trusted(settings, peer) {
+        let lists = headers
+            .get_all("x-forwarded-for")
+            .into_iter()
+            .map(|list| list.to_str().unwrap_or_default());
+        for hop in lists.flat_map(|list| list.split(',')).rev().map(str::trim) {
+            let Ok(address) =
+                hop.parse().or_else(|_| hop.parse::<SocketAddr>().map(|socket| socket.ip()))
+            else {
+                break;
+            };
+            client = Some(address);
+            if !is_proxy(settings, address) {
+                break;
+            }
+        }
+    }
+    client
+}
+
+/// Gives the request the URL that the client sent, and returns the prefix of the tree in it.
+fn restore_prefix(settings: &Settings, peer: Peer, head: &mut Parts) -> HttpResult<VfsPath> {
+    let mut outer = VfsPath::root();
+    if let Some(OriginalUri(original)) =
+        head.extensions.remove().filter(|OriginalUri(original)| *original != head.uri)
+    {
+        let (whole, rest) = (url::decode(original.path())?, url::decode(head.uri.path())?);
+        (outer, head.uri) = (whole.take(whole.depth().saturating_sub(rest.depth())), original);
+    }
+    if is_trusted(settings, peer)
+        && let Some(stripped) =
+            head.headers.get("x-forwarded-prefix").and_then(|prefix| prefix.to_str().ok())
+    {
+        outer = url::decode(stripped)?.concat(&outer)?;
+        let mut parts = head.uri.clone().into_parts();
+        let rest = parts.path_and_query.as_ref().map_or("/", |rest| rest.as_str());
+        parts.path_and_query = format!("{}{rest}", url::echo(stripped)).parse().ok();
+        head.uri = Uri::from_parts(parts).map_err(HttpError::bad_request)?;
+    }
+    Ok(if outer.is_root() { settings.prefix.clone() } else { outer.concat(&settings.prefix)? })
+}

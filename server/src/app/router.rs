@@ -1,0 +1,99 @@
+//! The one way of every request: trace, proxy, CORS, the routes, and on each route its login.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::Method;
+use axum::http::header::CONTENT_DISPOSITION;
+use axum::middleware::{from_fn, from_fn_with_state};
+use axum::response::Response;
+use axum::routing::{MethodRouter, any};
+use axum::{Extension, Router};
+use tower::ServiceBuilder;
+use vfs_core::Detail;
+
+use super::App;
+use super::layers::{Arrival, cors, login, proxy, trace};
+use crate::auth::challenge;
+use crate::dav::{self, DavRequest, Got};
+use crate::http::{HttpResult, RequestBody};
+use crate::web::{self, Query};
+use crate::{admin, shares};
+
+/// The routes are matched against the path beneath the server's prefix, which the proxy layer
+/// puts in the URL's place. That is why the layers wrap the routes from outside.
+pub(super) fn router(app: &Arc<App>) -> Router {
+    let for_members = Router::new()
+        .route("/", tree())
+        .route("/{*path}", tree())
+        .route("/.ourdav/shares", any(share_links))
+        .route("/.ourdav/shares/{*token}", any(share_links))
+        .layer(from_fn_with_state(app.clone(), login::member));
+    let for_guests = Router::new()
+        .route("/.ourdav/s/{*link}", tree())
+        .route_layer(from_fn_with_state(app.clone(), login::guest));
+    let routes = Router::new()
+        .route("/.ourdav/health", any(health))
+        .route(
+            "/.ourdav/metrics",
+            any(metrics).layer(from_fn_with_state(app.clone(), login::operator)),
+        )
+        .route("/.ourdav/assets/{*name}", any(asset))
+        .merge(for_members)
+        .merge(for_guests)
+        .with_state(app.clone());
+    let layers = ServiceBuilder::new()
+        .layer(trace::layer(app.clone()))
+        .layer(from_fn_with_state(app.clone(), proxy::locate))
+        .layer(from_fn(cors::share_with_origin));
+    Router::new().fallback_service(layers.service(routes))
+}
+
+/// The methods on a file or folder. axum has no filter for WebDAV's own, so those go by one switch.
+fn tree() -> MethodRouter<Arc<App>> {
+    any(dav::answer).get(read).post(read)
+}
+
+/// A file, a folder's page, or a zip. POST is only for a zip's long selection.
+async fn read(request: DavRequest, body: RequestBody) -> HttpResult {
+    let query = Query::of(&request);
+    if query.wants_login && request.user.is_none() {
+        return Err(challenge("log in"));
+    }
+    if query.wants_zip && request.entry(Detail::Basic).await?.is_dir() {
+        return Box::pin(web::zip::answer(request, body)).await;
+    }
+    if request.head.method == Method::POST {
+        return Box::pin(dav::answer(request, body)).await;
+    }
+    let disposition = query.wants_download.then(|| web::attachment(request.path.name()));
+    let mut response = match dav::get(request).await? {
+        Got::Answer(response) => response,
+        Got::Collection(request) => Box::pin(web::folder_page(*request)).await?,
+    };
+    response.headers_mut().extend(disposition.map(|value| (CONTENT_DISPOSITION, value)));
+    Ok(response)
+}
+
+async fn share_links(
+    State(app): State<Arc<App>>,
+    request: DavRequest,
+    body: RequestBody,
+) -> HttpResult {
+    shares::api::answer(&app.state.shares, &app.verifier, request, body).await
+}
+
+async fn asset(Extension(arrival): Extension<Arc<Arrival>>) -> HttpResult {
+    web::assets::answer(arrival.path.name())
+}
+
+async fn health(
+    State(app): State<Arc<App>>,
+    Extension(arrival): Extension<Arc<Arrival>>,
+) -> Response {
+    admin::health(&arrival.live.probes, &app.state.check).await
+}
+
+async fn metrics(State(app): State<Arc<App>>) -> Response {
+    app.metrics.response()
+}

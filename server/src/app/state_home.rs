@@ -1,0 +1,102 @@
+//! Which folder or database holds the state.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+use vfs_core::Durability;
+use vfs_db::{ClusterState, PostgresStore};
+
+use super::ServerState;
+use super::assemble::Stores;
+use crate::config::{Config, StoreSpec};
+use crate::state::{self, Documents, SingleNode, StateFolder};
+use crate::stores::DiskRecords;
+
+/// Where a server's state lies.
+#[derive(PartialEq, Eq)]
+pub(crate) enum StateHome {
+    Folder(PathBuf),
+    Database(PostgresStore),
+}
+
+impl StateHome {
+    pub fn inside(store: &StoreSpec) -> Option<Self> {
+        match store {
+            StoreSpec::Postgres(address) => Some(Self::Database(address.clone())),
+            StoreSpec::Embedded(folder) => Some(Self::Folder(folder.join("state"))),
+            StoreSpec::Folder(_) => None,
+        }
+    }
+
+    /// In the first PostgreSQL store, or else the first embedded one; otherwise in the user's state
+    /// directory, under a key made of the first folder served.
+    pub fn of(config: &Config) -> anyhow::Result<Self> {
+        if let Some(home) = Self::configured(config) {
+            return Ok(home);
+        }
+        let served = config.mounts[0].store.folder().unwrap_or(Path::new("/"));
+        let served =
+            served.canonicalize().with_context(|| format!("cannot open {}", served.display()))?;
+        let base = state::user_folder().context("there is no home directory; give --state")?;
+        Ok(Self::Folder(base.join(state::name_for(&served))))
+    }
+
+    /// The one that was chosen, or that lies in a store.
+    fn configured(config: &Config) -> Option<Self> {
+        let homes = config.mounts.iter().filter_map(|mount| Self::inside(&mount.store));
+        let inside = homes.min_by_key(|home| home.folder().is_some());
+        config.state.clone().map(Self::Folder).or(inside)
+    }
+
+    /// The records of a server's disks. Fails if the one that holds its state is absent. Blocks.
+    pub fn check_disk(config: &Config) -> anyhow::Result<DiskRecords> {
+        let home = Self::configured(config);
+        let folder = home.as_ref().and_then(Self::folder);
+        let disks = DiskRecords::of_user().and_in_state(folder);
+        let store = folder.and_then(Path::parent);
+        if let Some(holder) = config.state.as_deref().or(store) {
+            disks.check(holder)?;
+        }
+        Ok(disks)
+    }
+
+    /// Whether it lies in one of the stores of `config`.
+    pub fn is_in(&self, config: &Config) -> bool {
+        config.mounts.iter().any(|mount| Self::inside(&mount.store).as_ref() == Some(self))
+    }
+
+    pub fn folder(&self) -> Option<&Path> {
+        if let Self::Folder(folder) = self { Some(folder) } else { None }
+    }
+
+    pub async fn documents(&self) -> anyhow::Result<Arc<dyn Documents>> {
+        match self {
+            Self::Folder(folder) => Ok(Arc::new(StateFolder::open(folder, Durability::Synced)?)),
+            Self::Database(address) => {
+                let cluster_state = ClusterState::connect(address).await;
+                Ok(Arc::new(cluster_state.with_context(|| format!("cannot open {address}"))?))
+            }
+        }
+    }
+
+    /// Blocks.
+    pub fn occupy(&self, durability: Durability, stores: &Stores) -> anyhow::Result<ServerState> {
+        match self {
+            Self::Folder(folder) => ServerState::of(SingleNode::in_folder(folder, durability)?),
+            Self::Database(address) => {
+                let db = stores[&StoreSpec::Postgres(address.clone())].db.as_ref();
+                ServerState::of(db.and_then(|db| db.cluster_state()).context("it is not open")?)
+            }
+        }
+    }
+}
+
+impl std::fmt::Display for StateHome {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Folder(folder) => folder.display().fmt(f),
+            Self::Database(address) => address.fmt(f),
+        }
+    }
+}

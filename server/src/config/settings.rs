@@ -1,0 +1,71 @@
+//! The settings that govern requests, as the configuration gives them.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use vfs_core::VfsPath;
+
+use super::Rules;
+
+/// All settings but those of storage, users, TLS and the log.
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub prefix: VfsPath,
+    pub rules: Rules,
+    pub admins: Vec<String>,
+    pub metrics_token: Option<String>,
+    pub cors_origins: Vec<String>,
+    pub trusted_proxies: Vec<IpNet>,
+    pub dav: DavSettings,
+    pub max_connections: usize,
+    pub idle_timeout: Duration,
+    pub stall_timeout: Duration,
+    pub allows_shares: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            prefix: VfsPath::root(),
+            rules: Rules::default(),
+            admins: vec!["admin".into()],
+            metrics_token: None,
+            cors_origins: Vec::new(),
+            trusted_proxies: Vec::new(),
+            dav: DavSettings::default(),
+            max_connections: 4096,
+            idle_timeout: Duration::from_secs(75),
+            stall_timeout: Duration::from_secs(120),
+            allows_shares: true,
+        }
+    }
+}
+
+/// The settings that WebDAV methods heed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct DavSettings {
+    pub switches: Switches,
+    pub max_upload_bytes: Option<u64>,
+    /// How long a staged upload waits for its next piece.
+    pub upload_expiry: Duration,
+}
+
+impl Default for DavSettings {
+    fn default() -> Self {
+        let upload_expiry = Duration::from_secs(24 * 3600);
+        Self { switches: Default::default(), max_upload_bytes: None, upload_expiry }
+    }
+}
+
+/// Choices where clients pull in opposite directions.
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Switches {
+    /// Lets Office send OPTIONS, HEAD and UNLOCK without credentials.
+    pub office_anonymous: bool,
+    /// Reports quota to Finder too, which makes macOS 15.4 stall when it mounts.
+    pub finder_quota: bool,
+    /// Leaves `._*` and `.DS_Store` out of listings.
+    pub hide_apple_files: bool,
+}

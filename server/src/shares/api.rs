@@ -1,0 +1,120 @@
+//! `/.ourdav/shares`: GET lists the caller's links, PUT makes one, DELETE of `/TOKEN` revokes one.
+//! None of these changes is a request that another site could make without a preflight.
+
+use std::time::SystemTime;
+
+use axum::http::{Method, StatusCode};
+use serde::Deserialize;
+use serde_json::json;
+use vfs_core::{Detail, Links, VfsPath};
+
+use super::Shares;
+use super::links::{Mode, Share};
+use crate::auth::Verifier;
+use crate::config::PasswordHash;
+use crate::dav::{Caller, DavRequest};
+use crate::http::{HttpError, HttpResult, RequestBody, dates, empty, typed, url};
+
+const LONGEST_SECONDS: u64 = 366 * 24 * 3600;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Wanted {
+    path: VfsPath,
+    mode: Mode,
+    seconds: u64,
+    password: Option<String>,
+}
+
+pub(crate) async fn answer(
+    shares: &Shares,
+    verifier: &Verifier,
+    request: DavRequest,
+    mut body: RequestBody,
+) -> HttpResult {
+    let may_share = matches!(request.caller, Caller::Member { may_share: true, .. });
+    let maker = request
+        .user
+        .as_deref()
+        .filter(|_| may_share)
+        .ok_or_else(|| HttpError::forbidden("share links are not available to you"))?;
+    let (status, value) = match (&request.head.method, request.path.depth()) {
+        (&Method::GET, 2) => {
+            let own = shares.made_by(maker).await?;
+            (
+                StatusCode::OK,
+                own.iter().map(|(token, share)| describe(&request, token, share)).collect(),
+            )
+        }
+        (&Method::PUT, 2) => {
+            let wanted = serde_json::from_slice(&body.read_whole(64 << 10).await?)
+                .map_err(HttpError::bad_request)?;
+            let share = check(verifier, &request, maker, wanted).await?;
+            (StatusCode::CREATED, describe(&request, &shares.add(share.clone()).await?, &share))
+        }
+        (&Method::DELETE, 3) => {
+            let token = request.path.name();
+            if shares.find(token).await?.is_none_or(|share| share.maker != maker) {
+                return Err(HttpError::new(StatusCode::NOT_FOUND, "you have no such link"));
+            }
+            shares.revoke(|other, _| other == token).await.map_err(HttpError::of_state)?;
+            return Ok(empty(StatusCode::NO_CONTENT));
+        }
+        _ => {
+            return Err(HttpError::forbidden(
+                "share links are listed with GET, made with PUT and revoked with DELETE",
+            ));
+        }
+    };
+    let mut response = typed(status, "application/json", serde_json::Value::to_string(&value));
+    response
+        .headers_mut()
+        .insert("cache-control", axum::http::HeaderValue::from_static("no-store"));
+    Ok(response)
+}
+
+async fn check(
+    verifier: &Verifier,
+    request: &DavRequest,
+    maker: &str,
+    Wanted { path, mode, seconds, password }: Wanted,
+) -> HttpResult<Share> {
+    if !(1..=LONGEST_SECONDS).contains(&seconds)
+        || password.as_ref().is_some_and(|password| password.len() > 1024)
+    {
+        return Err(HttpError::bad_request(
+            "a link lasts from a second to a year, and its password has at most 1024 bytes",
+        ));
+    }
+    let path = request.fs.resolve(&path, Links::Follow).await?;
+    let is_folder = request.fs.stat(&path, Links::Follow, Detail::Basic).await?.is_dir();
+    if path.reserved_at().is_some()
+        || (mode == Mode::Upload && !(is_folder && request.fs.is_writable(&path)))
+    {
+        return Err(HttpError::forbidden(
+            "history cannot be shared, and uploads need a folder that you may write",
+        ));
+    }
+    let password = match password.filter(|password| !password.is_empty()) {
+        Some(password) => Some(
+            verifier
+                .in_turn(move || PasswordHash::argon2id(&password))
+                .await?
+                .map_err(HttpError::internal)?,
+        ),
+        None => None,
+    };
+    Ok(Share {
+        maker: maker.to_owned(),
+        path,
+        is_folder,
+        mode,
+        expires: seconds.saturating_add_signed(dates::seconds(SystemTime::now())),
+        password,
+    })
+}
+
+fn describe(request: &DavRequest, token: &str, share: &Share) -> serde_json::Value {
+    let href = format!("{}/.ourdav/s/{token}/", url::href_of(&request.prefix));
+    json!({"token": token, "href": href, "path": share.path, "mode": share.mode, "expires": share.expires, "has_password": share.password.is_some()})
+}
