@@ -15,6 +15,7 @@ use super::Rights;
 use crate::config::Right;
 use crate::state::{PathClaim, PathLockGuard, PathLocks};
 
+/// A [`Vfs`] wrapper that enforces one caller's [`Rights`]. What they may not read is not listed.
 #[derive(Clone)]
 pub(crate) struct AclFs {
     inner: Arc<dyn Vfs>,
@@ -23,7 +24,7 @@ pub(crate) struct AclFs {
     links: PathLocks,
 }
 
-/// A path that has been checked.
+/// A path that has passed the check of rights. No link on it can change while this lives.
 struct Admitted {
     resolved: VfsPath,
     /// What the rules are applied to: the resolved path, or in history the original one.
@@ -40,7 +41,8 @@ impl AclFs {
         Self { inner, rights: rights.into(), links }
     }
 
-    /// Resolves paths and holds them still. The last one may be about to be replaced.
+    /// Resolves paths, and locks them so that no link on them changes. With `replaces_last`, the last
+    /// is locked exclusively, since a link may be put there.
     async fn hold(
         &self,
         paths: &[(&VfsPath, Links)],
@@ -48,7 +50,8 @@ impl AclFs {
     ) -> Result<(Vec<VfsPath>, PathLockGuard)> {
         let mut resolved = Vec::new();
         for &(path, links) in paths {
-            // Before the tree is asked, so that not even its errors tell what is there.
+            // The typed path is judged before the tree is asked, so that not even an error tells
+            // what is there.
             let is_shown = |path: &VfsPath| {
                 self.rights.shows(&path.take(path.reserved_at().unwrap_or(usize::MAX)), true)
             };
@@ -85,7 +88,8 @@ impl AclFs {
         Ok(at)
     }
 
-    /// With `Right::None`, a folder on the way to a readable one is enough. Gives the ruled path.
+    /// With `Right::None`, a folder on the way to a readable one is enough. Gives the path that
+    /// the rules were applied to.
     async fn check(
         &self,
         typed: &VfsPath,
@@ -95,7 +99,8 @@ impl AclFs {
     ) -> Result<VfsPath> {
         let mut ruled = resolved.clone();
         if let Some(depth) = resolved.reserved_at().filter(|_| needed < Right::Write) {
-            // The view's own top as well: a version may come from a more open path than its file's.
+            // The top of the history view is checked too, because a version may come from a path that
+            // is more open than its file's.
             for (path, links) in
                 [(resolved.take(depth + 3), Links::Keep), (resolved.clone(), links)]
             {
@@ -108,7 +113,8 @@ impl AclFs {
         if self.rights.at(&ruled) < needed { Err(denied(typed)) } else { Ok(ruled) }
     }
 
-    /// Checks that a whole tree may be removed or replaced, also by a tree like `arriving`.
+    /// Checks that the tree at `top` may be removed or replaced, and that the `arriving` tree would put
+    /// nothing where the caller may not write.
     async fn check_tree(&self, top: &VfsPath, arriving: Option<&VfsPath>) -> Result<()> {
         if self.rights.at(top) < Right::Write
             || self
@@ -252,7 +258,8 @@ impl Vfs for AclFs {
         if is_overlap || !self.rights.beneath(&ruled).any(|(_, right)| *right == Right::None) {
             return self.inner.copy(from, to, existing, extent).await;
         }
-        // What the caller may not see is left out. The reads must not queue behind this pass.
+        // What the caller may not see is left out. The reads get locks of their own, or they would
+        // wait for those that this copy holds.
         let visible = Self { links: PathLocks::default(), ..self.clone() };
         Transfer::new(&visible, &*self.inner).copy(from, to, existing, extent).await
     }
@@ -331,6 +338,7 @@ impl Vfs for AclFs {
     }
 }
 
+/// A writer whose path is checked again when it commits.
 struct AclWriter {
     fs: AclFs,
     typed: VfsPath,

@@ -20,6 +20,7 @@ use crate::state::{PathClaim, PathLockGuard, PathLocks};
 /// changes are noticed without a plain folder being walked all the time.
 const MEASUREMENT_LIFE: u32 = 50;
 
+/// The folders that have a quota, and how many bytes each may hold.
 pub(crate) enum Limits {
     Whole(u64),
     /// For each folder in `homes`, by its folded name.
@@ -30,16 +31,19 @@ pub(crate) enum Limits {
     },
 }
 
+/// A [`Vfs`] wrapper that refuses, with a 507, what would exceed a quota.
 #[derive(Clone)]
-pub(crate) struct QuotaFs(Arc<Shared>);
+pub(crate) struct QuotaFs(Arc<Quotas>);
 
-struct Shared {
+/// What the clones of a [`QuotaFs`] share.
+struct Quotas {
     inner: Arc<dyn Vfs>,
     limits: Limits,
     accounts: Mutex<HashMap<VfsPath, Arc<Account>>>,
-    turns: PathLocks,
+    locks: PathLocks,
 }
 
+/// The use of one folder that has a quota.
 struct Account {
     folder: VfsPath,
     limit: u64,
@@ -77,8 +81,8 @@ impl Account {
 }
 
 impl QuotaFs {
-    pub fn new(inner: Arc<dyn Vfs>, limits: Limits, turns: PathLocks) -> Self {
-        Self(Arc::new(Shared { inner, limits, accounts: Mutex::default(), turns }))
+    pub fn new(inner: Arc<dyn Vfs>, limits: Limits, locks: PathLocks) -> Self {
+        Self(Arc::new(Quotas { inner, limits, accounts: Mutex::default(), locks }))
     }
 
     async fn account(&self, path: &VfsPath, links: Links) -> Result<Option<Arc<Account>>> {
@@ -119,15 +123,15 @@ impl QuotaFs {
     }
 
     fn is_fresh(&self, account: &Account) -> bool {
-        !self.0.turns.is_shared()
+        !self.0.locks.is_shared()
             && account.measured.lock().is_some_and(|(_, until)| Instant::now() < until)
     }
 
-    /// The sole right to change an account, with its measurement up to date.
-    async fn turn(&self, account: &Account) -> Result<PathLockGuard> {
+    /// Locks an account against other changes, and brings its measurement up to date.
+    async fn lock_account(&self, account: &Account) -> Result<PathLockGuard> {
         let held = self
             .0
-            .turns
+            .locks
             .lock(vec![PathClaim { key: account.folder.clone(), is_deep: false, is_shared: false }])
             .await?;
         if !self.is_fresh(account) {
@@ -141,14 +145,14 @@ impl QuotaFs {
     }
 
     async fn refresh(&self, account: &Account) -> Result<()> {
-        if self.is_fresh(account) { Ok(()) } else { self.turn(account).await.map(drop) }
+        if self.is_fresh(account) { Ok(()) } else { self.lock_account(account).await.map(drop) }
     }
 
     async fn file_size(&self, path: &VfsPath) -> Result<u64> {
         Ok(self.0.inner.find(path, Links::Follow).await?.map_or(0, |entry| entry.size))
     }
 
-    /// Runs a copy or move of `from`, or of nothing, that puts its bytes in the place of `to`.
+    /// Runs a `change` that replaces `to` by the bytes of `from`, or without a `from` removes it.
     async fn transfer(
         &self,
         from: Option<&VfsPath>,
@@ -156,7 +160,7 @@ impl QuotaFs {
         change: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
         let Some(account) = self.account(to, Links::Keep).await? else { return change.await };
-        let _turn = self.turn(&account).await?;
+        let _held = self.lock_account(&account).await?;
         let added = match from {
             Some(from) => self.size_of(from).await?,
             None => 0,
@@ -313,11 +317,12 @@ impl Vfs for QuotaFs {
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
         let discard = self.0.inner.discard_stage(target, id);
         let Some(account) = self.account(target, Links::Keep).await? else { return discard.await };
-        let _turn = self.turn(&account).await?;
+        let _held = self.lock_account(&account).await?;
         discard.await.inspect(|&freed| account.book(0, freed))
     }
 }
 
+/// The bytes that an upload under way has set aside in an [`Account`].
 struct Reservation {
     account: Arc<Account>,
     bytes: u64,
@@ -329,6 +334,7 @@ impl Drop for Reservation {
     }
 }
 
+/// A writer that reserves its bytes as they come.
 struct QuotaWriter {
     fs: QuotaFs,
     path: VfsPath,
@@ -381,7 +387,7 @@ impl Writer for QuotaWriter {
         modified: Option<SystemTime>,
     ) -> Result<Written> {
         let Self { fs, path, position, staged, written, reservation, inner, .. } = *self;
-        let _turn = fs.turn(&reservation.account).await?;
+        let _held = fs.lock_account(&reservation.account).await?;
         let old_size = fs.file_size(&path).await?;
         reservation.account.check_growth(size_after(position, old_size, written), old_size)?;
         let written = inner.commit(precondition, modified).await?;
@@ -396,7 +402,7 @@ impl Writer for QuotaWriter {
     async fn suspend(self: Box<Self>) -> Result<()> {
         let Self { fs, path, written, reservation, inner, .. } = *self;
         let account = &reservation.account;
-        let _turn = fs.turn(account).await?;
+        let _held = fs.lock_account(account).await?;
         let allowed = account.limit.saturating_add(fs.file_size(&path).await?);
         if account.used().saturating_add(written) > allowed {
             return Err(account.exceeded());

@@ -11,7 +11,7 @@ const EVERY_USER: &str = "*";
 const ANONYMOUS: &str = "anonymous";
 
 impl Rule {
-    /// Refusal beats permission among those that `is_meant`.
+    /// The right that this rule gives the names for which `is_meant` holds. `none` beats the others.
     fn right_of(&self, is_meant: impl Fn(&str) -> bool) -> Option<Right> {
         let lists =
             [(&self.none, Right::None), (&self.write, Right::Write), (&self.read, Right::Read)];

@@ -4,6 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use dav_server::fs::{DavDirEntry, DavMetaData, FsError, FsFuture, FsResult};
 use vfs_core::{Detail, Entry, Kind, Links, Vfs, VfsPath};
 
+/// An entry as dav-server's metadata.
 #[derive(Clone, Debug)]
 pub(super) struct Metadata(Entry);
 
@@ -48,6 +49,7 @@ impl DavMetaData for Metadata {
     }
 }
 
+/// An entry as dav-server's directory member.
 pub(super) struct Member {
     pub fs: Arc<dyn Vfs>,
     pub folder: VfsPath,

@@ -14,15 +14,18 @@ use vfs_core::{
 use super::entries::Metadata;
 use super::run;
 
-/// The mutex is never locked; dav-server only requires the handle to be `Sync`.
+/// An open file as dav-server's handle. The mutex is never locked; dav-server only requires the
+/// handle to be `Sync`.
 struct File(Mutex<State>);
 
+/// What a [`File`] is open for.
 enum State {
     Reading { reader: Box<dyn Reader>, offset: u64 },
     Writing(Box<Upload>),
     Written(Box<Entry>),
 }
 
+/// A write that is committed only when it is whole.
 struct Upload {
     fs: Arc<dyn Vfs>,
     path: VfsPath,

@@ -31,6 +31,7 @@ const METHODS: [&str; 14] = [
     "REPORT",
 ];
 
+/// The labels by which requests are counted.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, prometheus_client::encoding::EncodeLabelSet)]
 struct Labels {
     method: &'static str,

@@ -15,7 +15,7 @@ use vfs_core::Detail;
 use super::App;
 use super::layers::{Arrival, cors, login, proxy, trace};
 use crate::auth::challenge;
-use crate::dav::{self, DavRequest, Got};
+use crate::dav::{self, DavRequest, GetOutcome};
 use crate::http::{HttpResult, RequestBody};
 use crate::web::{self, Query};
 use crate::{admin, shares};
@@ -68,8 +68,8 @@ async fn read(request: DavRequest, body: RequestBody) -> HttpResult {
     }
     let disposition = query.wants_download.then(|| web::attachment(request.path.name()));
     let mut response = match dav::get(request).await? {
-        Got::Answer(response) => response,
-        Got::Collection(request) => Box::pin(web::folder_page(*request)).await?,
+        GetOutcome::Answer(response) => response,
+        GetOutcome::Collection(request) => Box::pin(web::folder_page(*request)).await?,
     };
     response.headers_mut().extend(disposition.map(|value| (CONTENT_DISPOSITION, value)));
     Ok(response)

@@ -1,3 +1,5 @@
+//! Users from an htpasswd file.
+
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,16 +11,17 @@ use vfs_core::fold_name;
 use crate::config::{PasswordHash, read_text};
 use crate::state::revision_of;
 
-type Table = Arc<HashMap<String, PasswordHash>>;
+/// The hashes of an htpasswd file, by user.
+type HashesByUser = Arc<HashMap<String, PasswordHash>>;
 
 /// An htpasswd file, read again whenever it changes.
 pub(crate) struct Htpasswd {
     path: PathBuf,
-    known: Mutex<(u128, Table)>,
+    known: Mutex<(u128, HashesByUser)>,
 }
 
 /// Blocks. As in Apache, the first line for a name counts, and a third field is a comment.
-fn read(path: &Path) -> anyhow::Result<Table> {
+fn read(path: &Path) -> anyhow::Result<HashesByUser> {
     let mut table = HashMap::new();
     for (index, line) in read_text(path)?.lines().map(str::trim).enumerate() {
         if line.is_empty() || line.starts_with('#') {
@@ -46,7 +49,7 @@ impl Htpasswd {
     }
 
     /// A file that has become unreadable leaves its last good content in force.
-    pub async fn table(&self) -> Table {
+    pub async fn table(&self) -> HashesByUser {
         let (known, table) = self.known.lock().clone();
         let Some(revision) = revision_of(&self.path).ok().filter(|revision| *revision != known)
         else {

@@ -86,7 +86,7 @@ impl Accounts {
         Ok(if hash.is_some() { hash } else { self.stored().await?.users.get(name).cloned() })
     }
 
-    /// Some real hash, if there is any user at all.
+    /// The hash of any user. Checking an unknown name against it takes as long as a known one.
     pub async fn any_hash(&self) -> HttpResult<Option<PasswordHash>> {
         let mut hash = self.stored().await?.users.values().next().cloned();
         if let Some(file) = self.htpasswd.as_ref().filter(|_| hash.is_none()) {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::PasswordHash;
 use crate::state::{Document, Documents};
 
+/// The state document of users and device passwords.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct StoredUsers {
     pub users: BTreeMap<String, PasswordHash>,
@@ -15,6 +16,7 @@ pub(crate) struct StoredUsers {
     pub devices: BTreeMap<String, BTreeMap<String, Device>>,
 }
 
+/// A password for one of a user's devices, which can be revoked alone.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Device {
     /// The password's first group, so that a login is checked against one hash only.

@@ -20,6 +20,7 @@ pub(crate) fn network_of(address: Option<IpAddr>) -> Option<IpAddr> {
     })
 }
 
+/// A rate limit on failed logins, by address and by user.
 pub(crate) struct Throttle {
     /// When all failures under a key will have been forgiven.
     clear_at: Cache<u64, Instant>,

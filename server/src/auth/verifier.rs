@@ -21,6 +21,7 @@ const LEAST_FAILURE_TIME: Duration = Duration::from_millis(200);
 /// Longer passwords are refused unseen: the cost of SHA-crypt grows with the square of the length.
 const MAX_PASSWORD_BYTES: usize = 1024;
 
+/// A password checker that remembers successes, and throttles failures.
 pub(crate) struct Verifier {
     /// Digests of hash, password and network. With the hash in it, a changed password ends a login;
     /// with the network in it, a throttled guesser elsewhere cannot try passwords against it.
@@ -73,7 +74,8 @@ impl Verifier {
     ) -> HttpResult<bool> {
         self.check_throttle(given, address)?;
         let turn = self.hashing.clone().acquire_owned().await.map_err(HttpError::internal)?;
-        // Those ahead may have used the same password, or used up the attempts.
+        // While this one waited, another request may have verified the same password, or used up
+        // the attempts.
         if self.is_verified(key) {
             return Ok(true);
         }
@@ -83,7 +85,8 @@ impl Verifier {
         let (name, password) =
             (given.name[..given.name.floor_char_boundary(255)].to_owned(), given.password.clone());
         let (throttle, failures) = (self.throttle.clone(), self.failures.clone());
-        // All in the task, so that hanging up neither frees the turn nor spares the count.
+        // The permit and the count of failures go into the task, so that a client cannot escape
+        // either by hanging up.
         let matches = tokio::task::spawn_blocking(move || {
             let matches = password.len() <= MAX_PASSWORD_BYTES
                 && tried.is_some_and(|hash| hash.matches(&password))
@@ -113,7 +116,7 @@ impl Verifier {
         Ok(matches)
     }
 
-    /// Runs other hashing within the same bound.
+    /// Runs other hashing under the same limit on concurrent hashes.
     pub async fn in_turn<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,

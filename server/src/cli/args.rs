@@ -23,6 +23,7 @@ pub(super) struct Arguments {
     pub flags: Flags,
 }
 
+// The store that a command works on.
 #[derive(Args)]
 pub(super) struct Target {
     /// db:DIR or postgres://…; a server may have it open
@@ -32,6 +33,7 @@ pub(super) struct Target {
     pub output: Output,
 }
 
+// The flags that all commands on a store share.
 #[derive(Args)]
 pub(super) struct Output {
     /// Where a postgres:// store keeps content
@@ -42,6 +44,7 @@ pub(super) struct Output {
     pub json: bool,
 }
 
+// The subcommands.
 #[derive(Subcommand)]
 pub(super) enum Command {
     /// Serve a store over WebDAV
@@ -150,6 +153,7 @@ pub(super) enum Command {
     },
 }
 
+// The subcommands of `snapshot`.
 #[derive(Subcommand)]
 pub(super) enum Snapshot {
     /// Take one, in constant time
@@ -180,6 +184,7 @@ pub(super) struct Whose {
     pub place: Place,
 }
 
+// The flags that say where a new password comes from.
 #[derive(Args)]
 pub(super) struct NewPassword {
     /// The user's name
@@ -194,6 +199,7 @@ pub(super) struct NewPassword {
     pub whose: Whose,
 }
 
+// The subcommands of `user`.
 #[derive(Subcommand)]
 pub(super) enum User {
     /// Add a user
@@ -220,6 +226,7 @@ pub(super) enum User {
     Device(Device),
 }
 
+// A user, and the label of one of their devices.
 #[derive(Args)]
 pub(super) struct DeviceName {
     /// The user's name
@@ -230,6 +237,7 @@ pub(super) struct DeviceName {
     pub whose: Whose,
 }
 
+// The subcommands of `user device`.
 #[derive(Subcommand)]
 pub(super) enum Device {
     /// Make up a password for a device, and print it

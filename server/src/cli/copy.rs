@@ -19,6 +19,7 @@ use crate::stores::{DiskRecords, real_path};
 const PARALLEL_FILES: usize = 16;
 const LISTED_OMISSIONS: usize = 1000;
 
+/// What a copy has done so far.
 #[derive(Default, Serialize)]
 struct Counts {
     copied: u64,
@@ -29,6 +30,7 @@ struct Counts {
     causes: Vec<String>,
 }
 
+/// A copy of one store into another.
 struct Copier<'a> {
     source: &'a dyn Vfs,
     destination: &'a dyn Vfs,

@@ -1,3 +1,5 @@
+//! The log on standard error.
+
 use std::io::IsTerminal;
 
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};

@@ -29,7 +29,7 @@ enum Ending {
     Flawed,
 }
 
-/// Marks an error as the caller's.
+/// An error in the arguments or the configuration, for which the exit status is 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0:#}")]
 struct Usage(anyhow::Error);

@@ -1,3 +1,5 @@
+//! `ourdav user`.
+
 use std::io::{IsTerminal, Write};
 use std::path::Path;
 use std::sync::Arc;
@@ -13,6 +15,7 @@ use crate::auth::{Htpasswd, random};
 use crate::config::{Config, Flags, PasswordHash, check_name, read_secret};
 use crate::state::{Document, Documents};
 
+/// One server's users, as the `user` commands change them.
 struct Users {
     config: Config,
     home: StateHome,

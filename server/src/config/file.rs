@@ -14,6 +14,7 @@ use super::text::{read_text, suggestion};
 use super::values::{Keep, LogFormat, Network, Origin, Period, Several, Size, Text};
 use super::{Address, PasswordHash, StoreSpec, Switches};
 
+/// The configuration file, as it is written.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct File {
@@ -47,6 +48,7 @@ pub(super) struct File {
     source: (PathBuf, String),
 }
 
+/// The table `[tls]`.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Tls {
@@ -56,6 +58,7 @@ pub(super) struct Tls {
     pub names: Several<String>,
 }
 
+/// The table `[history]`, or a mount's own.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct History {
@@ -66,6 +69,7 @@ pub(super) struct History {
     pub snapshots_kept: Option<std::num::NonZeroU64>,
 }
 
+/// The table `[limits]`.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Limits {
@@ -76,6 +80,7 @@ pub(super) struct Limits {
     pub stall_timeout: Option<Text<Period>>,
 }
 
+/// One of the tables `[[mounts]]`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Mount {
@@ -88,6 +93,7 @@ pub(super) struct Mount {
     pub history: Option<History>,
 }
 
+/// One of the tables `[users.NAME]`.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct User {
@@ -98,6 +104,7 @@ pub(super) struct User {
     pub quota: Option<Text<Size>>,
 }
 
+/// One of the tables `[[rules]]`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Rule {

@@ -33,6 +33,7 @@ pub(crate) struct Place {
     pub blobs: Option<String>,
 }
 
+// The flags of `serve`, each with its variable.
 #[derive(Args, Clone, Debug, Default)]
 pub(crate) struct Flags {
     #[command(flatten)]

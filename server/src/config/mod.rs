@@ -33,6 +33,7 @@ pub(crate) use self::values::{LogFormat, Period};
 
 const DEFAULT_STORE: &str = "ourdav-data";
 
+/// A store, and the path at which it is served.
 #[derive(Clone, Debug)]
 pub(crate) struct Mount {
     pub path: VfsPath,
@@ -43,12 +44,14 @@ pub(crate) struct Mount {
     pub retention: Option<Retention>,
 }
 
+/// Where the certificate comes from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum TlsSource {
     Files { certificate: PathBuf, key: PathBuf },
     SelfSigned { names: Vec<String> },
 }
 
+/// The whole configuration, merged and checked.
 pub(crate) struct Config {
     pub file: Option<PathBuf>,
     /// Shortest path first.

@@ -121,7 +121,7 @@ pub(super) fn rules(flags: &Flags, file: &File) -> anyhow::Result<Rules> {
                 .unwrap_or("add it under [groups]".into());
             return refusal(format!("unknown group `{unknown}`; {hint}"));
         }
-        // Taken for a user's name, it would silently refuse nobody.
+        // A group without its `@` would be taken for a user's name, and silently refuse nobody.
         if let Some(group) = rule.none.iter().find(|who| rules.groups.contains_key(*who)) {
             return refusal(format!("`{group}` is a group; write `@{group}`"));
         }

@@ -58,7 +58,7 @@ impl Default for DavSettings {
     }
 }
 
-/// Choices where clients pull in opposite directions.
+/// The table `[clients]`: choices where clients pull in opposite directions.
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Switches {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer};
 
-/// Reads a `FromStr` type from a TOML string, or from a bare number.
+/// A value that is parsed from a TOML string, or from a bare number.
 #[derive(Clone, Debug)]
 pub(crate) struct Text<T>(pub T);
 
@@ -50,6 +50,7 @@ impl<'de, T: FromStr<Err: std::fmt::Display>> Deserialize<'de> for Several<T> {
     }
 }
 
+/// A number of bytes, written like `500MB` or `2.5GiB`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Size(pub u64);
 
@@ -104,6 +105,7 @@ impl FromStr for Keep {
     }
 }
 
+/// A network, or a single address.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Network(pub IpNet);
 
@@ -118,7 +120,7 @@ impl FromStr for Network {
     }
 }
 
-/// As browsers send it.
+/// A web origin, spelled as browsers send it.
 #[derive(Clone, Debug)]
 pub(crate) struct Origin(pub String);
 
@@ -136,6 +138,7 @@ impl FromStr for Origin {
     }
 }
 
+/// The format of log lines.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LogFormat {

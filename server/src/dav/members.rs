@@ -24,6 +24,7 @@ impl Folder {
     }
 }
 
+/// One open folder of a walk.
 struct Level {
     folder: Arc<Folder>,
     listing: Listing,
@@ -31,6 +32,7 @@ struct Level {
     to_enter: Vec<Folder>,
 }
 
+/// A walk over a collection's members, a page at a time.
 pub(crate) struct Members {
     fs: Arc<dyn Vfs>,
     switches: Switches,

@@ -24,7 +24,7 @@ use vfs_core::VfsPath;
 
 use self::locks::Locks;
 pub(crate) use self::media::media_type;
-pub(crate) use self::methods::get::Got;
+pub(crate) use self::methods::get::GetOutcome;
 pub(crate) use self::methods::options::{METHODS, capabilities};
 pub(crate) use self::request::{Admission, Caller, DavRequest};
 use self::unstoppable::Unstoppable;
@@ -56,9 +56,9 @@ impl Dav {
 }
 
 /// Answers GET and HEAD, except that RFC 4918 §9.4 leaves a collection's content to the caller.
-pub(crate) async fn get(request: DavRequest) -> HttpResult<Got> {
+pub(crate) async fn get(request: DavRequest) -> HttpResult<GetOutcome> {
     match uploads::target_of(&request.path) {
-        Some(file) => Box::pin(uploads::answer(request, file)).await.map(Got::Answer),
+        Some(file) => Box::pin(uploads::answer(request, file)).await.map(GetOutcome::Answer),
         None => methods::get::answer(request).await,
     }
 }

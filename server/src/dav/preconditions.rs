@@ -39,8 +39,9 @@ pub(crate) struct Subject {
     pub locks: LockSet,
 }
 
-/// A request's subjects; the first is the requested path. While it holds a pass, no other request
-/// can change or lock them.
+/// The paths that a request acts on, ready to be checked against its conditions and against WebDAV
+/// locks. The first is the requested path. After [`hold`](Self::hold), no other request can change
+/// or lock them while this lives.
 pub(crate) struct Preconditions<'a, const N: usize> {
     request: &'a DavRequest,
     lists: Vec<List<'a>>,
@@ -49,7 +50,7 @@ pub(crate) struct Preconditions<'a, const N: usize> {
 }
 
 impl<'a, const N: usize> Preconditions<'a, N> {
-    /// A look at the present state, which may change at any time.
+    /// Loads the paths and their WebDAV locks without holding them, so they may change at any time.
     pub async fn preview(
         request: &'a DavRequest,
         wanted: [(&VfsPath, Effect); N],
@@ -59,6 +60,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
         Ok(preconditions)
     }
 
+    /// Takes the path locks, and then loads the WebDAV locks.
     pub async fn hold(
         request: &'a DavRequest,
         wanted: [(&VfsPath, Effect); N],
@@ -67,7 +69,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
         loop {
             let held = request.dav.path_locks.lock(preconditions.claims().await?).await?;
             if held.had_to_wait {
-                // Those ahead may have moved a link on the way.
+                // A request that held the locks before may have moved a link on the path.
                 let before =
                     std::mem::replace(&mut preconditions, Self::resolve(request, wanted).await?);
                 if !before.subjects.iter().zip(&preconditions.subjects).all(|(a, b)| a.key == b.key)
@@ -274,7 +276,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
     }
 }
 
-/// Whether a guard has any to check.
+/// Whether the request has an `If` header or a conditional header of RFC 9110.
 pub(crate) fn has_preconditions(request: &DavRequest) -> bool {
     request.head.headers.contains_key(IF) || Conditions::are_in(&request.head.headers)
 }

@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 
 use crate::http::{HttpError, HttpResult};
 
-/// Runs as part of its caller, and if that is dropped, goes on in a task of its own.
+/// A future that runs within its caller, and goes on in a task of its own if the caller is dropped.
 pub(super) struct Unstoppable(Option<BoxFuture<'static, HttpResult>>);
 
 impl Unstoppable {

@@ -1,3 +1,5 @@
+//! Errors, and the responses that they become.
+
 use std::fmt::Display;
 
 use axum::body::Body;
@@ -8,6 +10,7 @@ use vfs_core::ErrorKind;
 
 use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
 
+/// A handler's result: usually a response, or the error that becomes one.
 pub(crate) type HttpResult<T = Response> = Result<T, HttpError>;
 
 /// A refused or failed request. Its body names the cause.

@@ -12,7 +12,7 @@ pub(crate) fn is_xml_char(c: char) -> bool {
 pub(crate) fn push_escaped(out: &mut String, text: &str) {
     // 0xEF begins U+FFFE and U+FFFF.
     let is_special = |byte| byte < b' ' || matches!(byte, b'&' | b'<' | b'>' | b'"' | 0xEF);
-    // Without branches, many bytes are checked at once.
+    // A fold has no early exit, so the compiler can check many bytes at once.
     if !text.bytes().fold(false, |found, byte| found | is_special(byte)) {
         return out.push_str(text);
     }

@@ -17,6 +17,7 @@ use crate::http::{HttpError, HttpResult, RequestBody, dates, empty, typed, url};
 
 const LONGEST_SECONDS: u64 = 366 * 24 * 3600;
 
+/// The body of a request for a new link.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Wanted {

@@ -14,6 +14,7 @@ use crate::state::{Document, Documents};
 pub(super) const TOKEN_LENGTH: usize = 30;
 const PER_USER: usize = 1000;
 
+/// What a link lets its guests do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Mode {
@@ -21,6 +22,7 @@ pub(super) enum Mode {
     Upload,
 }
 
+/// One share link, as it is stored.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Share {
     pub maker: String,
@@ -39,12 +41,14 @@ impl Share {
     }
 }
 
+/// The state document of share links.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct StoredShares {
     /// By token.
     shares: BTreeMap<String, Share>,
 }
 
+/// Every share link, on all nodes.
 pub(crate) struct Shares(Document<StoredShares>);
 
 impl Shares {

@@ -43,6 +43,7 @@ fn short_hash(bytes: &[u8]) -> String {
     blake3::hash(bytes).to_hex()[..16].to_owned()
 }
 
+/// A document as it is stored, with its version and checksum.
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
     version: u32,
@@ -74,7 +75,7 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> anyhow::Result<T> {
     Ok(serde_json::from_value(content)?)
 }
 
-/// Turns a document's content, if it has any, into its new content.
+/// A function from a document's content, if it has any, to its new content.
 pub(crate) type Change<'a> = &'a mut (dyn FnMut(Option<Vec<u8>>) -> anyhow::Result<Vec<u8>> + Send);
 
 /// Where documents are kept. Other processes may change them at any time.
@@ -88,7 +89,7 @@ pub(crate) trait Documents: Send + Sync {
     async fn update(&self, name: &str, change: Change<'_>) -> anyhow::Result<()>;
 }
 
-/// For a server without a state folder.
+/// Documents in memory, for a server without a state folder.
 #[derive(Default)]
 struct InMemory(Mutex<std::collections::HashMap<String, (u128, Vec<u8>)>>);
 

@@ -1,4 +1,4 @@
-//! Makes "check locks and preconditions, then change" one step. Changes to unrelated paths never
+//! Path locks, which make "check, then change" one step. Changes to unrelated paths never
 //! wait for one another.
 
 use std::hash::BuildHasher;
@@ -10,7 +10,7 @@ use tokio::sync::SetOnce;
 use vfs_core::VfsPath;
 use vfs_db::{AdvisoryLock, ClusterState};
 
-/// A request's need for one resolved and folded path.
+/// A lock that is wanted on one resolved and folded path.
 #[derive(Clone, Debug)]
 pub(crate) struct PathClaim {
     pub key: VfsPath,
@@ -34,21 +34,24 @@ impl PathClaim {
     }
 }
 
+/// A request that holds its locks or waits for them.
 struct Waiter {
     claims: Vec<PathClaim>,
     left: SetOnce<()>,
 }
 
-/// Each with its [`only_file`], which spares most looks at its claims.
+/// The waiters in order of arrival, each with its [`only_file`].
 type Queue = Arc<Mutex<Vec<(Option<u64>, Arc<Waiter>)>>>;
 
-/// A hash of the path, if the claims are to nothing else. Where two differ, neither is in the way.
+/// A hash of the path, if the claims are for that one entry alone. Two waiters whose hashes differ
+/// cannot conflict, which spares comparing their paths.
 fn only_file(claims: &[PathClaim]) -> Option<u64> {
     let [PathClaim { key, is_deep: false, .. }] = claims else { return None };
     Some(FixedState::default().hash_one(key))
 }
 
-/// Visitors wait only for those who came before them, so none starves and none deadlocks.
+/// Reader-writer locks on paths and trees. A request waits only for those that came before it, so
+/// none starves and none deadlocks.
 #[derive(Clone, Default)]
 pub(crate) struct PathLocks {
     queue: Queue,
@@ -56,11 +59,12 @@ pub(crate) struct PathLocks {
     cluster: Option<(ClusterState, &'static str)>,
 }
 
+/// Path locks that are held until this is dropped.
 pub(crate) struct PathLockGuard {
     queue: Queue,
     waiter: Arc<Waiter>,
     pub had_to_wait: bool,
-    _shared: Option<AdvisoryLock>,
+    _on_other_nodes: Option<AdvisoryLock>,
 }
 
 impl PathLocks {
@@ -77,11 +81,12 @@ impl PathLocks {
     pub async fn lock(&self, claims: Vec<PathClaim>) -> vfs_core::Result<PathLockGuard> {
         let mut held = self.lock_on_this_node(claims).await;
         if let Some((cluster_state, name)) = &self.cluster {
-            // Only an exclusive turn keeps out those beneath, so the reader of a tree takes one.
+            // A shared advisory lock does not keep out changes beneath its path, so the reader of a
+            // tree takes an exclusive one.
             let claims = held.waiter.claims.iter();
             let paths: Vec<_> =
                 claims.map(|claim| (&claim.key, claim.is_deep || !claim.is_shared)).collect();
-            (held._shared, held.had_to_wait) =
+            (held._on_other_nodes, held.had_to_wait) =
                 (Some(Box::pin(cluster_state.lock_paths(name, &paths)).await?), true);
         }
         Ok(held)
@@ -106,7 +111,7 @@ impl PathLocks {
             queue: self.queue.clone(),
             waiter,
             had_to_wait: !ahead.is_empty(),
-            _shared: None,
+            _on_other_nodes: None,
         };
         for earlier in ahead {
             earlier.left.wait().await;

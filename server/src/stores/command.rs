@@ -21,10 +21,11 @@ pub(crate) enum Command {
         is_dry_run: bool,
     },
     Purge(VfsPath),
-    /// To an absolute path.
+    /// A backup into this folder, whose path is absolute.
     Backup(PathBuf),
 }
 
+/// The result of a [`Command`].
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Report {
     Stats(Stats),

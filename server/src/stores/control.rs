@@ -19,6 +19,7 @@ use vfs_db::DbFs;
 use super::Command;
 use super::wire::{Request, Running, SOCKET, Wire, socket_path};
 
+/// A listening control socket, which is removed when this is dropped.
 pub(super) struct Control {
     task: JoinHandle<()>,
     socket: (PathBuf, File),
@@ -67,6 +68,7 @@ impl Drop for Control {
     }
 }
 
+/// What one connection to the control socket has open.
 struct Session {
     db: DbFs,
     wire: Wire,

@@ -16,6 +16,7 @@ use vfs_core::{
 use super::wire::{Request, Running, Wire, socket_path};
 use super::{Command, Report};
 
+/// A [`Vfs`] whose calls go to the server that has the store open.
 pub(crate) struct Remote {
     socket: (PathBuf, File),
 }
@@ -42,7 +43,7 @@ impl Remote {
         UnixStream::connect(&remote.socket.0).await.map(|_| remote)
     }
 
-    /// The answer, and the connection on which to go on.
+    /// Sends a request on a new connection. Gives the answer, and the connection for further ones.
     async fn begin<T: DeserializeOwned>(&self, request: Request) -> Result<(T, Wire)> {
         let mut wire = Wire::new(UnixStream::connect(&self.socket.0).await?);
         Ok((wire.ask(request, &[]).await?.0, wire))
@@ -131,6 +132,7 @@ impl Vfs for Remote {
     }
 }
 
+/// An open file of a [`Remote`] store, with the connection that holds it open.
 struct RemoteReader(Entry, Wire);
 
 #[async_trait]

@@ -18,7 +18,8 @@ use super::{Command, Report};
 pub(super) const SOCKET: &str = "control.sock";
 const MAX_PART_BYTES: u32 = 256 << 20;
 
-/// Each is answered with a `Result` of JSON text. A connection has one listing, reader and writer at a time.
+/// A message from a command to the server. It is answered with a `Result` as JSON. A connection has
+/// one listing, reader and writer at a time.
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
     Run(Command),
@@ -55,6 +56,7 @@ pub(super) fn socket_path(folder: &Path) -> io::Result<(PathBuf, File)> {
     Ok((if path.as_os_str().len() < 100 { path } else { short() }, open))
 }
 
+/// A connection to or from a control socket.
 pub(super) struct Wire(BufStream<UnixStream>);
 
 impl Wire {

@@ -20,6 +20,7 @@ use crate::http::{HttpError, HttpResult, dates, typed, url};
 
 const HTML_TYPE: &str = "text/html; charset=utf-8";
 
+/// The data of a folder's page.
 #[derive(Template)]
 #[template(path = "folder.html")]
 struct Page {
@@ -44,14 +45,16 @@ struct Page {
     has_history: bool,
     /// In a history view: what it shows, and the href of the folder as it is now.
     past: Option<Link>,
-    space: Option<Room>,
+    space: Option<SpaceMeter>,
 }
 
+/// A link on the page.
 struct Link {
     text: String,
     href: String,
 }
 
+/// A column's heading, which sorts by it.
 struct Heading {
     key: &'static str,
     link: Link,
@@ -59,12 +62,14 @@ struct Heading {
     order: &'static str,
 }
 
-struct Room {
+/// The space used and free, for the meter.
+struct SpaceMeter {
     used: u64,
     whole: Option<u64>,
     text: String,
 }
 
+/// One file or folder on the page.
 struct Row {
     name: String,
     /// Where it is or was, if not simply in this folder.
@@ -179,7 +184,7 @@ impl Page {
                 text: describe_past(&request.path.skip(depth + 1)),
                 href: request.href_of(&request.path.take(depth), true),
             }),
-            space: space.map(Room::of),
+            space: space.map(SpaceMeter::of),
             may_copy,
             base,
             href,
@@ -227,7 +232,7 @@ fn size_text(bytes: u64) -> String {
     ByteSize(bytes).display().si().to_string()
 }
 
-impl Room {
+impl SpaceMeter {
     fn of(vfs_core::Space { used, available, .. }: vfs_core::Space) -> Self {
         let free = available.map(|free| format!(", {} free", size_text(free))).unwrap_or_default();
         Self {

@@ -11,6 +11,7 @@ use crate::http::{HttpResult, dates};
 
 const PAGE_ROWS: usize = 300;
 
+/// A member that matches the query.
 pub(super) struct Found {
     key: Key,
     pub entry: Entry,
@@ -19,6 +20,7 @@ pub(super) struct Found {
     pub resolved: VfsPath,
 }
 
+/// One page of the members that match.
 #[derive(Default)]
 pub(super) struct Selection {
     pub rows: Vec<Found>,
@@ -30,6 +32,7 @@ pub(super) struct Selection {
     pub is_incomplete: bool,
 }
 
+/// What a row is sorted by. It also marks where the next page starts.
 struct Key {
     is_file: bool,
     number: i128,

@@ -7,12 +7,14 @@ use sha2::digest::DynDigest;
 use crate::dav::DavRequest;
 use crate::http::{HttpError, HttpResult};
 
+/// A checksum that is being computed.
 enum Hasher {
     Digest(Box<dyn DynDigest + Send>),
     Adler(adler2::Adler32),
 }
 
-/// Each with its header, and the value announced in lower-case hexadecimal.
+/// The checksums that a request announces: each with its header, its hasher, and its value in
+/// lower-case hexadecimal.
 pub(crate) struct Checksums(Vec<(&'static str, Hasher, String)>);
 
 fn hex(bytes: &[u8]) -> String {

@@ -11,6 +11,7 @@ use crate::dav::clients::Client;
 use crate::dav::request::Head;
 use crate::http::dates::{parse_http_date, seconds};
 
+/// What the conditional headers say about a request.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Proceed,
@@ -19,6 +20,7 @@ pub(crate) enum Verdict {
     Failed(&'static str),
 }
 
+/// The functions on conditional headers.
 pub(crate) struct Conditions;
 
 impl Conditions {

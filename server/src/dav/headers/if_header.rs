@@ -15,6 +15,7 @@ pub(crate) struct List<'a> {
     pub tests: Vec<(bool, Test<'a>)>,
 }
 
+/// One condition of the `If` header.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Test<'a> {
     Token(&'a str),
@@ -40,6 +41,7 @@ pub(crate) fn parse(text: &str) -> HttpResult<Vec<List<'_>>> {
         .map_err(|cause| HttpError::bad_request(format!("the If header is malformed: {cause}")))
 }
 
+/// A parser of the `If` header.
 struct Parser<'a> {
     rest: &'a str,
     tests: usize,

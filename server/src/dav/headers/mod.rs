@@ -17,6 +17,7 @@ use crate::http::{HttpResult, dates};
 pub(crate) const IF: HeaderName = HeaderName::from_static("if");
 pub(crate) const OC_MTIME: HeaderName = HeaderName::from_static("x-oc-mtime");
 
+/// The value of the `Depth` header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Depth {
     Zero,

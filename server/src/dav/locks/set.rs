@@ -1,3 +1,5 @@
+//! Which of some locks bear on a path.
+
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;

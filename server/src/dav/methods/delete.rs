@@ -1,3 +1,5 @@
+//! DELETE.
+
 use axum::http::StatusCode;
 use vfs_core::{Entry, Kind, Links, VfsExt, VfsPath};
 

@@ -23,13 +23,13 @@ use crate::http::{HttpError, HttpResult, streamed};
 const READ_BYTES: usize = 256 << 10;
 
 /// What a GET or HEAD has found.
-pub(crate) enum Got {
+pub(crate) enum GetOutcome {
     Answer(Response),
     /// A collection, whose preconditions hold.
     Collection(Box<DavRequest>),
 }
 
-pub(crate) async fn answer(request: DavRequest) -> HttpResult<Got> {
+pub(crate) async fn answer(request: DavRequest) -> HttpResult<GetOutcome> {
     if request.head.method == Method::HEAD {
         return without_content(request).await;
     }
@@ -41,7 +41,7 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult<Got> {
     };
     let entry = reader.entry().clone();
     if let Some(response) = unless_modified(&request, &entry).await? {
-        return Ok(Got::Answer(response));
+        return Ok(GetOutcome::Answer(response));
     }
     let mut response = file_response(request.path.name(), &entry);
     let mut download = match wanted_ranges(&request, &entry)? {
@@ -57,17 +57,17 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult<Got> {
     // Read at once, so that a file that cannot be read gets an error status.
     let first = download.next().await?.unwrap_or_default();
     *response.body_mut() = download.after(first);
-    Ok(Got::Answer(response))
+    Ok(GetOutcome::Answer(response))
 }
 
 /// Answers a HEAD, or any request for a folder.
-async fn without_content(request: DavRequest) -> HttpResult<Got> {
+async fn without_content(request: DavRequest) -> HttpResult<GetOutcome> {
     let entry = request.entry(Detail::Basic).await?;
     if entry.is_dir() && request.head.headers.get(IF_NONE_MATCH).is_none_or(|tags| tags != "*") {
         check_for_reading(&request, &entry).await?;
-        return Ok(Got::Collection(request.into()));
+        return Ok(GetOutcome::Collection(request.into()));
     }
-    Ok(Got::Answer(unless_modified(&request, &entry).await?.unwrap_or_else(|| {
+    Ok(GetOutcome::Answer(unless_modified(&request, &entry).await?.unwrap_or_else(|| {
         let mut response = file_response(request.path.name(), &entry);
         response.headers_mut().insert(CONTENT_LENGTH, entry.size.into());
         response

@@ -1,3 +1,5 @@
+//! LOCK.
+
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 

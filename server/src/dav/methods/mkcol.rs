@@ -1,3 +1,5 @@
+//! MKCOL.
+
 use axum::http::StatusCode;
 use vfs_core::{Error, ErrorKind, Links, VfsExt};
 

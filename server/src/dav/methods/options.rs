@@ -1,3 +1,5 @@
+//! OPTIONS.
+
 use axum::http::header::ALLOW;
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
@@ -21,7 +23,7 @@ pub(crate) async fn answer(request: &DavRequest) -> Response {
     response
 }
 
-/// The same for every path, existing or not: Zotero asks about a folder before it makes it.
+/// The answer to OPTIONS. It is the same for a path that does not exist, because Zotero asks about a folder before it makes it.
 pub(crate) async fn capabilities() -> Response {
     let mut response = empty(StatusCode::OK);
     for (name, value) in [

@@ -77,10 +77,11 @@ async fn check_deep_listing(request: &DavRequest, resolved: &VfsPath) -> HttpRes
     Err(refusal(format!("a deep listing has at most {} members", limits::DEEP_LISTING)))
 }
 
+/// The rest of a multistatus body that lists a collection.
 struct Listing {
     reporter: Reporter,
     members: Members,
-    /// Of the requested collection.
+    /// The href of the requested collection.
     href: String,
     page: Option<(Arc<Folder>, std::vec::IntoIter<Entry>)>,
 }

@@ -1,3 +1,5 @@
+//! PROPPATCH.
+
 use std::collections::HashMap;
 use std::fmt::Write;
 
@@ -28,7 +30,7 @@ enum Refusal {
 #[derive(Default)]
 struct Patch<'a> {
     update: Update,
-    /// Each once, in the order first named.
+    /// The properties to change, each once, in the order in which they were first named.
     names: Vec<&'a Name>,
     refusals: HashMap<&'a Name, Refusal>,
     stored_bytes: usize,

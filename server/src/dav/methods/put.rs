@@ -41,7 +41,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
         check(&request, &upload, &plan, &Preconditions::preview(&request, subject).await?).await?;
     }
     if let Some(free) = too_little_room(&request, &upload).await? {
-        // It holds a share of the quota.
+        // The writer has reserved a part of the quota, which would change the refusal.
         drop(writer);
         return Err(refusal_for_room(&request, &upload, free).await);
     }
@@ -75,7 +75,7 @@ async fn too_little_room(request: &DavRequest, upload: &Upload) -> HttpResult<Op
     Ok(space.and_then(|space| space.available).filter(|&free| needed > free))
 }
 
-/// Only a quota's own refusal tells it from a full disk.
+/// The 507 for a file that cannot fit. Only trying to write it tells a quota from a full disk.
 async fn refusal_for_room(request: &DavRequest, upload: &Upload, free: u64) -> HttpError {
     let mut whole = WriteOptions::default();
     whole.length = upload.total;
@@ -85,7 +85,7 @@ async fn refusal_for_room(request: &DavRequest, upload: &Upload, free: u64) -> H
     error.because(format!("only {free} bytes are free")).into()
 }
 
-/// Afterwards the upload's length is known.
+/// Streams the body into `writer`, verifies it, and sets the upload's length.
 async fn receive(
     request: &DavRequest,
     upload: &mut Upload,

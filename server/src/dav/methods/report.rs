@@ -95,6 +95,7 @@ fn limit(root_element: &Element) -> HttpResult<usize> {
     }
 }
 
+/// The rest of a multistatus body that lists changes.
 struct Feed {
     reporter: Reporter,
     folder: VfsPath,

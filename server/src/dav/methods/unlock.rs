@@ -1,3 +1,5 @@
+//! UNLOCK.
+
 use axum::http::StatusCode;
 use vfs_core::{Links, VfsExt};
 

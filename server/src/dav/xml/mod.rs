@@ -21,6 +21,7 @@ pub(crate) struct Name {
     pub local: String,
 }
 
+/// An XML element with all that it holds.
 #[derive(Debug)]
 pub(crate) struct Element {
     pub name: Name,
@@ -31,6 +32,7 @@ pub(crate) struct Element {
     children: Vec<Node>,
 }
 
+/// A child of an [`Element`].
 #[derive(Debug)]
 enum Node {
     Element(Element),

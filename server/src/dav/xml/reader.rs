@@ -1,3 +1,5 @@
+//! The XML parser, with its limits.
+
 use std::collections::HashSet;
 use std::sync::Arc;
 
@@ -14,6 +16,7 @@ pub(super) const XML_NAMESPACE: &str = "http://www.w3.org/XML/1998/namespace";
 const XMLNS_NAMESPACE: &str = "http://www.w3.org/2000/xmlns/";
 const MAX_ATTRIBUTES: usize = 128;
 
+/// A value, or why the XML is not well-formed.
 type Checked<T> = Result<T, String>;
 
 /// Reads a document. What it accepts is well-formed with namespaces, since parts of it are stored
@@ -40,6 +43,7 @@ pub(super) fn is_name(name: &str) -> bool {
     name.starts_with(may_start) && name.chars().all(|c| may_start(c) || may_follow(c))
 }
 
+/// The tree of a document that is being read.
 #[derive(Default)]
 struct Builder {
     /// The open elements, each with how many bindings were in scope before it.

@@ -18,6 +18,7 @@ const TRUSTED_MILLISECONDS: u64 = 500;
 #[derive(Clone)]
 pub(crate) struct Anchor(Arc<Shared>);
 
+/// What the clones of an [`Anchor`] share.
 struct Shared {
     folder: OpenPath,
     /// Files in the folder without which it is no longer the same store.

@@ -173,6 +173,7 @@ impl Vfs for AnchoredFs {
     }
 }
 
+/// A writer that commits only while its [`AnchoredFs`] is available.
 struct AnchoredWriter {
     inner: Box<dyn Writer>,
     fs: AnchoredFs,

@@ -22,6 +22,7 @@ pub(crate) struct DiskRecords {
     places: Vec<PathBuf>,
 }
 
+/// The stored note of where one folder lay.
 #[derive(Serialize, Deserialize)]
 struct Record {
     /// For a person who looks; the file's name is a hash of it.

@@ -17,6 +17,7 @@ const DIRECTORY_BYTES: usize = 256 << 20;
 /// What a member takes of that, beside its name: in the writer, and again as output.
 const MEMBER_BYTES: usize = 480;
 
+/// The zip crate's writer, which never seeks.
 type Writer = ZipWriter<StreamWriter<Output>>;
 
 /// What has been encoded and not yet sent.
@@ -33,7 +34,7 @@ impl Write for Output {
     }
 }
 
-/// Turns members into the bytes of a zip file.
+/// An encoder of members into the bytes of a zip file.
 pub(super) struct Encoder {
     /// None while a blocking thread has it.
     writer: Option<Box<Writer>>,

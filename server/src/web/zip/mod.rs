@@ -115,6 +115,7 @@ struct OpenFile {
     sent: u64,
 }
 
+/// A zip file that is being streamed.
 struct Archive {
     request: DavRequest,
     folder: VfsPath,
