@@ -23,15 +23,9 @@ mod error;
 mod ext;
 #[cfg(feature = "offload")]
 #[doc(hidden)]
-pub mod lender;
+pub mod io;
 mod memory;
-#[cfg(feature = "offload")]
-#[doc(hidden)]
-pub mod offload;
 mod options;
-#[cfg(feature = "offload")]
-#[doc(hidden)]
-pub mod pacing;
 mod path;
 mod stage;
 #[cfg(feature = "serde")]

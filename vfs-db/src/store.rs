@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
-use vfs_core::offload::Lane;
-pub(crate) use vfs_core::offload::{blocking, finished};
+use vfs_core::io::BlockingQueue;
+pub(crate) use vfs_core::io::{blocking, finished};
 use vfs_core::{Error, ErrorKind, Result};
 
 use crate::cache::Caches;
@@ -40,7 +40,7 @@ pub(crate) struct Store {
     /// As the rules were when they were last read.
     pub keeps_history: AtomicBool,
     /// None where every read waits for a network.
-    lane: Option<Lane>,
+    queue: Option<BlockingQueue>,
 }
 
 /// Stored chunks that the catalog probably does not refer to. The collector makes sure.
@@ -115,7 +115,7 @@ impl Store {
     pub fn new(catalog: Box<dyn Catalog>, chunks: Arc<dyn ChunkStore>, pins: Pins) -> Self {
         let (suspects, collecting, is_closing) = Default::default();
         let caches = Caches::new(chunks.cache_bytes());
-        let lane = catalog.generations().map(|_| Lane::default());
+        let queue = catalog.generations().map(|_| BlockingQueue::default());
         Self {
             catalog,
             chunks,
@@ -128,7 +128,7 @@ impl Store {
             collecting,
             is_closing,
             keeps_history: true.into(),
-            lane,
+            queue,
         }
     }
 
@@ -137,8 +137,8 @@ impl Store {
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        match &self.lane {
-            Some(lane) => lane.run(work).await,
+        match &self.queue {
+            Some(queue) => queue.run(work).await,
             None => blocking(work).await,
         }
     }

@@ -5,7 +5,7 @@ use std::io::{self, BufReader, Read, Seek};
 use std::os::unix::fs::FileExt;
 
 use rustix::io::Errno;
-use vfs_core::pacing::LARGEST_STEP_BYTES;
+use vfs_core::io::LARGEST_STEP_BYTES;
 
 use crate::root::Root;
 use crate::status::Status;

@@ -82,7 +82,7 @@ impl LocalFs {
     ) -> Result<T> {
         let Some(root) = self.cached().cloned() else { return self.run(path, work).await };
         let owned = path.clone();
-        self.root.lane.run(move || work(&root, &owned)).await.map_err(|error| error.or_at(path))
+        self.root.queue.run(move || work(&root, &owned)).await.map_err(|error| error.or_at(path))
     }
 
     async fn create(

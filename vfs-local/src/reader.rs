@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rustix::fs::OFlags;
 use vfs_core::backend::locate;
-use vfs_core::lender::Lender;
+use vfs_core::io::BufferPool;
 use vfs_core::{Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath, async_trait};
 
 use crate::held::SharedFile;
@@ -25,7 +25,7 @@ const SMALL_FILE_BYTES: usize = 16 << 10;
 
 thread_local! {
     /// A small file takes one read, so its reader would never get a buffer back.
-    static SMALL_FILES: RefCell<Lender> = RefCell::default();
+    static SMALL_FILES: RefCell<BufferPool> = RefCell::default();
 }
 
 /// Some bytes of the opened version, with their offset.
@@ -43,7 +43,7 @@ pub(crate) struct LocalReader {
     tail: Option<Sample>,
     /// The beginnings of the first and the latest piece served.
     samples: Vec<Sample>,
-    lender: Lender,
+    buffers: BufferPool,
     /// Whether calls on the file answer from memory, so that they may run on the async runtime.
     is_cached: bool,
 }
@@ -106,7 +106,7 @@ impl LocalReader {
             checked: status,
             tail: None,
             samples: Vec::new(),
-            lender: Lender::default(),
+            buffers: BufferPool::default(),
             is_cached,
         }
     }
@@ -122,8 +122,8 @@ impl LocalReader {
     async fn fill(&mut self, offset: u64, length: usize) -> Result<Bytes> {
         let is_small = length as u64 == self.entry.size && length <= SMALL_FILE_BYTES;
         let mut buffer = match is_small {
-            true => SMALL_FILES.with_borrow_mut(|lender| lender.buffer(length)),
-            false => self.lender.buffer(length),
+            true => SMALL_FILES.with_borrow_mut(|buffers| buffers.buffer(length)),
+            false => self.buffers.buffer(length),
         };
         let cached = self.is_cached.then(|| sys::read_cached(&self.file, &mut buffer, offset));
         if let Some(Ok(count @ 1..)) = cached {
@@ -141,9 +141,9 @@ impl LocalReader {
         if (bytes.len() as u64) < self.entry.size {
             self.samples.truncate(1);
             self.samples.push((offset, bytes[..bytes.len().min(SAMPLE_BYTES)].to_vec()));
-            self.lender.lend(&bytes);
+            self.buffers.recycle(&bytes);
         } else if is_small {
-            SMALL_FILES.with_borrow_mut(|lender| lender.lend(&bytes));
+            SMALL_FILES.with_borrow_mut(|buffers| buffers.recycle(&bytes));
         }
         Ok(bytes)
     }

@@ -11,8 +11,8 @@ use rustix::io::Errno;
 use tokio::sync::Semaphore;
 use unicode_normalization::{UnicodeNormalization, is_nfc, is_nfd};
 use vfs_core::backend::{Child, Located, Tree, locate};
-use vfs_core::offload::Lane;
-use vfs_core::pacing::Pacer;
+use vfs_core::io::BlockingQueue;
+use vfs_core::io::Pacer;
 use vfs_core::{Error, ErrorKind, Kind, Links, Result, VfsPath};
 
 use crate::bare::BareFiles;
@@ -40,7 +40,7 @@ pub(crate) struct Root {
     pub regular: RegularFiles,
     pub held: HeldFiles,
     /// For lookups, and for small writes that wait for no sync.
-    pub lane: Lane,
+    pub queue: BlockingQueue,
     /// Files being extended in place, each with the status it shows until that is committed.
     pub extending: RwLock<HashMap<(u64, u64), Status>>,
     /// For small writes that wait for syncs.
@@ -102,7 +102,7 @@ impl Root {
             bare: BareFiles::new(),
             regular: RegularFiles::new(),
             held: HeldFiles::default(),
-            lane: Lane::default(),
+            queue: BlockingQueue::default(),
             extending: RwLock::default(),
             turns: Semaphore::new(SYNCING_WRITES),
             pacer: Arc::default(),

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-pub(crate) use vfs_core::offload::{blocking, finished};
+pub(crate) use vfs_core::io::{blocking, finished};
 
 /// A value whose destructor may block.
 pub(crate) struct OffRuntime<T: Send + 'static> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use vfs_core::backend::{Located, locate};
-use vfs_core::pacing::{LARGEST_STEP_BYTES, Pacer};
+use vfs_core::io::{LARGEST_STEP_BYTES, Pacer};
 use vfs_core::{Links, Result, VfsPath};
 
 use crate::commit::Old;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use tokio::task::JoinHandle;
-use vfs_core::lender::CACHED_UPLOAD_BYTES;
-use vfs_core::pacing::EAGER_STEP_BYTES;
+use vfs_core::io::CACHED_UPLOAD_BYTES;
+use vfs_core::io::EAGER_STEP_BYTES;
 use vfs_core::{Position, Result};
 
 use crate::root::Root;

@@ -141,7 +141,7 @@ impl Writer for LocalWriter {
             written.map_err(|e| e.or_at(&path))
         };
         match (is_small, shared.syncs) {
-            (true, false) => shared.lane.run(work).await,
+            (true, false) => shared.queue.run(work).await,
             (true, true) => {
                 let _turn = tokio::time::timeout(LONGEST_QUEUE, shared.turns.acquire()).await;
                 blocking(work).await

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use vfs_core::Result;
-use vfs_core::lender::CACHED_UPLOAD_BYTES;
+use vfs_core::io::CACHED_UPLOAD_BYTES;
 
 use super::Source;
 use super::batch::{Batch, Entering};

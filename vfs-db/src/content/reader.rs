@@ -4,7 +4,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
-use vfs_core::lender::Lender;
+use vfs_core::io::BufferPool;
 use vfs_core::{Entry, Reader, Result, VfsPath, async_trait};
 
 use super::Source;
@@ -44,7 +44,7 @@ pub(crate) struct DbReader {
     streak: usize,
     /// None if the chunks lie afar.
     route: Option<Route>,
-    lender: Lender,
+    buffers: BufferPool,
     detour: Detour,
     /// The pieces after `ready`, being read while those are sent.
     ahead: Option<JoinHandle<Result<Vec<Bytes>>>>,
@@ -63,7 +63,7 @@ impl DbReader {
             ready: VecDeque::new(),
             ready_at: 0,
             streak: 0,
-            lender: Lender::default(),
+            buffers: BufferPool::default(),
             detour: Detour::default(),
             ahead: None,
         }
@@ -86,7 +86,7 @@ impl DbReader {
             *route = blocking(move || source.lock().route(offset, wanted)).await?;
         }
         let verifier = &self.store.caches.verifier;
-        Ok(route.begins_at(offset).then(|| route.read(&mut self.lender, verifier)).flatten())
+        Ok(route.begins_at(offset).then(|| route.read(&mut self.buffers, verifier)).flatten())
     }
 
     /// Once a read has had to wait, those that follow it may be made ahead of time.

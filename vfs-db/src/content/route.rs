@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use vfs_core::lender::Lender;
+use vfs_core::io::BufferPool;
 
 use super::Verifier;
 use super::index::Span;
@@ -38,7 +38,7 @@ impl Route {
     }
 
     /// The next chunks, verified; none if only the blocking path can tell.
-    pub fn read(&mut self, lender: &mut Lender, verifier: &Verifier) -> Option<Vec<Bytes>> {
+    pub fn read(&mut self, buffers: &mut BufferPool, verifier: &Verifier) -> Option<Vec<Bytes>> {
         let (_, first) = self.chunks.front()?;
         let (file, from) = (first.file.upgrade()?, first.offset);
         let (mut end, mut count) = (from, 0);
@@ -50,9 +50,9 @@ impl Route {
             }
             (end, count) = (extent.offset + span.size, count + 1);
         }
-        let mut buffer = lender.buffer((end - from) as usize);
+        let mut buffer = buffers.buffer((end - from) as usize);
         let bytes = file.read_cached(from, &mut buffer).then(|| buffer.freeze())?;
-        lender.lend(&bytes);
+        buffers.recycle(&bytes);
         let verified = self.chunks.drain(..count).map(|(span, extent)| {
             let at = (extent.offset - from) as usize;
             let piece = bytes.slice(at..at + span.size as usize);

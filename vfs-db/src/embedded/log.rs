@@ -5,7 +5,7 @@ use std::thread::JoinHandle;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
-use vfs_core::pacing::{EAGER_STEP_BYTES, LARGEST_STEP_BYTES, Pacer};
+use vfs_core::io::{EAGER_STEP_BYTES, LARGEST_STEP_BYTES, Pacer};
 use vfs_core::{Durability, Result};
 
 use super::lulls::Lulls;

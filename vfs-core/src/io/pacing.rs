@@ -1,4 +1,4 @@
-//! Shares a disk between large writes and the syncs of all others. Not a stable interface.
+//! Shares a disk between large writes and the syncs of all others.
 //!
 //! A sync waits for whatever the disk was given before. So a large write is synced in steps, which
 //! shrink and leave gaps while others sync.
@@ -6,21 +6,26 @@
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-/// The step of a write that has the disk to itself.
+/// The most that a large write leaves unsynced. Steps are this large while nobody else syncs.
 pub const LARGEST_STEP_BYTES: u64 = 8 << 20;
-/// A disk that keeps up gets this much at a time, so that it works while more arrives.
+/// The step for a disk that keeps up with an upload: small, so that the disk works while more arrives.
 pub const EAGER_STEP_BYTES: u64 = 2 << 20;
+/// Steps shrink to this while others sync.
 const SMALLEST_STEP_BYTES: u64 = 1 << 20;
-/// A step may last as long as so many small syncs. A shorter one would go mostly to the disk's latency.
+/// Steps stop shrinking once one takes no longer than this many small syncs, because a shorter one
+/// would be spent mostly on the disk's latency.
 const SYNCS_PER_STEP: u32 = 4;
 /// A gap ends once nobody has synced for this long.
 const QUIET_TIME: Duration = Duration::from_millis(1);
 
-/// One for each served folder or store.
+/// The pace of large writes on one served folder or store: their step size, and the gaps between steps.
 pub struct Pacer {
     step_bytes: AtomicU64,
+    /// How many urgent syncs are running.
     under_way: AtomicUsize,
+    /// How many urgent syncs have ended.
     ended: AtomicU64,
+    /// How long the latest urgent sync took.
     last_micros: AtomicU64,
 }
 
@@ -48,7 +53,8 @@ impl Pacer {
         result
     }
 
-    /// Runs the sync of one step. Then blocks while others sync, for as long as that took at most.
+    /// Runs the sync of one step of a large write. Then leaves a gap while others sync, at most as
+    /// long as the step took.
     pub fn step<T>(&self, sync: impl FnOnce() -> T) -> T {
         let (result, took, is_shared) = self.with_gap(sync);
         self.adapt(took, is_shared);
