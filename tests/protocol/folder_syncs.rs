@@ -119,57 +119,6 @@ fn a_resumed_upload_is_synced_as_it_arrives_and_as_it_is_appended() {
 
 #[test]
 #[ignore = "needs strace"]
-fn a_large_piece_is_freed_in_steps_and_a_published_file_never() {
-    let mut server = traced(&["trace=ftruncate"]);
-    let (mut content, piece) = (noise(1, 20 << 20), noise(2, 17 << 20));
-    server.ann().put("/f", content.clone()).expect(201);
-    put_at(&server, content.len(), &piece, 204);
-    content.extend(&piece);
-    put_at(&server, 5, &piece, 204);
-    content[5..][..piece.len()].copy_from_slice(&piece);
-    server.ann().holds("/f", content);
-    let cuts = matches_in_trace(&mut server, ", [0-9]+");
-    let cuts: Vec<_> = cuts.lines().collect();
-    assert_eq!(cuts, [", 16777216", ", 8388608", ", 0"].repeat(2));
-}
-
-#[test]
-#[ignore = "needs strace, and root to mount"]
-fn a_large_piece_is_freed_in_smaller_steps_beside_small_uploads() {
-    let (mut server, _mounted) =
-        traced_on(COPYING, &["trace=ftruncate", "inject=ftruncate:delay_exit=200ms"]);
-    let old = plant(&server, "f", 2 << 20);
-    std::thread::scope(|scope| {
-        let large = scope.spawn(|| put_at(&server, old.len(), &noise(2, 20 << 20), 204));
-        server.ann().put("/small", "x").expect(201);
-        while !large.is_finished() {
-            server.ann().put("/small", "x").expect(204);
-        }
-    });
-    let cuts = matches_in_trace(&mut server, r"ftruncate\(").lines().count();
-    assert!(cuts >= 6, "{cuts} cuts, and alone it needs three");
-}
-
-#[test]
-#[ignore = "needs strace"]
-fn an_appended_piece_is_cut_only_once_a_crash_cannot_bring_it_back() {
-    let synced = ["unlinkat", "fsync", "ftruncate", "ftruncate"];
-    for (arguments, expected) in
-        [(&["root"][..], &synced[..]), (&["root", "--no-sync"], &["unlinkat"])]
-    {
-        let server = Server::prepare(arguments).with_users();
-        let mut server = trace(server, &["trace=unlinkat,fsync,ftruncate"]);
-        let old = plant(&server, "f", 2 << 20);
-        put_at(&server, old.len(), &noise(2, 9 << 20), 204);
-        let steps = r#"unlinkat.*"append-|fsync.*/root/\.ourdav>|ftruncate"#;
-        let found = matches_in_trace(&mut server, steps);
-        let calls = found.lines().filter_map(|line| line.split('(').next());
-        assert_eq!(calls.skip_while(|call| *call != "unlinkat").collect::<Vec<_>>(), expected);
-    }
-}
-
-#[test]
-#[ignore = "needs strace"]
 fn another_servers_append_is_left_alone_where_a_reader_cannot_lock_exclusively() {
     for (is_under_way, expected) in [(true, "old-pi"), (false, "old")] {
         let server = Server::prepare(&["root"]).with_users();

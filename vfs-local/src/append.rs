@@ -164,7 +164,7 @@ pub(crate) fn recover(root: &Root) -> io::Result<()> {
             continue;
         }
         let piece = private.at(&name).open(OFlags::RDONLY)?;
-        // Once it has lost its name, its owner may have begun to cut it.
+        // Another process may have finished this append, and unlocked its note, since it was opened.
         if is_in_use(&piece) || private.at(&name).status()?.is_none() {
             continue;
         }

@@ -11,7 +11,6 @@ use rustix::io::Errno;
 use vfs_core::{Detail, Entry, Error, ErrorKind, Kind, Result, VfsPath};
 
 use crate::directory::GUARDED;
-use crate::held::SharedFile;
 use crate::metadata::is_self_contained;
 use crate::reader::LocalReader;
 use crate::root::{Root, may_be_hidden};
@@ -43,32 +42,19 @@ pub(crate) fn is_resolved(root: &Root, path: &VfsPath) -> bool {
 }
 
 pub(crate) fn stat(root: &Root, path: &VfsPath, detail: Detail) -> Option<Result<Entry>> {
-    let held = root.held.with(&root.directory, path, |_, now| Ok(now.entry(path.name())));
-    held.or_else(|| stat_anew(root, path, detail))
-}
-
-fn stat_anew(root: &Root, path: &VfsPath, detail: Detail) -> Option<Result<Entry>> {
     let status = match open(root, path, sys::HANDLE_ONLY)? {
         Ok((_, status)) => is_self_contained(root, &status, detail).then_some(status)?,
         Err(error) => return Some(Err(error)),
     };
-    let (slot, mark) = root.regular.slot_and_mark(path);
-    if status.kind() == Kind::File && slot.swap(mark, Relaxed) == mark {
-        root.held.hold(&root.directory, path, &status);
+    if status.kind() == Kind::File {
+        root.regular.insert(path);
     }
     Some(Ok(status.entry(path.name())))
 }
 
 pub(crate) fn open_file(root: &Arc<Root>, path: &VfsPath) -> Option<Result<LocalReader>> {
-    let share =
-        |file: &SharedFile, now| LocalReader::new(root, path.clone(), file.clone(), now, true);
-    if let Some(reader) = root.held.with(&root.directory, path, share) {
-        return reader.with_cached_tail().map(Ok);
-    }
-    let (slot, mark) = root.regular.slot_and_mark(path);
-    let is_known = slot.load(Relaxed) == mark;
-    if !is_known {
-        match stat_anew(root, path, Detail::Basic)? {
+    if !root.regular.contains(path) {
+        match stat(root, path, Detail::Basic)? {
             Ok(entry) if entry.kind == Kind::File => {}
             Ok(_) => return None,
             Err(error) => return Some(Err(error)),
@@ -77,13 +63,10 @@ pub(crate) fn open_file(root: &Arc<Root>, path: &VfsPath) -> Option<Result<Local
     let is_plain = |status: &Status| status.kind() == Kind::File && root.bare.contains(status);
     let opened = open(root, path, OFlags::RDONLY | GUARDED).and_then(Result::ok);
     let Some((file, status)) = opened.filter(|(_, status)| is_plain(status)) else {
-        slot.store(0, Relaxed);
+        root.regular.remove(path);
         return None;
     };
-    if is_known {
-        root.held.hold(&root.directory, path, &status);
-    }
-    LocalReader::owning(root, path.clone(), file, status, true).with_cached_tail().map(Ok)
+    LocalReader::new(root, path.clone(), file, status, true).with_cached_tail().map(Ok)
 }
 
 /// Remembers paths that held a regular file. Any other is looked at before it is opened, because
@@ -93,6 +76,20 @@ pub(crate) struct RegularFiles(Box<[AtomicU64]>);
 impl RegularFiles {
     pub fn new() -> Self {
         Self((0..1 << 16).map(|_| AtomicU64::default()).collect())
+    }
+
+    pub fn contains(&self, path: &VfsPath) -> bool {
+        let (slot, mark) = self.slot_and_mark(path);
+        slot.load(Relaxed) == mark
+    }
+
+    pub fn insert(&self, path: &VfsPath) {
+        let (slot, mark) = self.slot_and_mark(path);
+        slot.store(mark, Relaxed);
+    }
+
+    pub fn remove(&self, path: &VfsPath) {
+        self.slot_and_mark(path).0.store(0, Relaxed);
     }
 
     fn slot_and_mark(&self, path: &VfsPath) -> (&AtomicU64, u64) {

@@ -84,7 +84,7 @@ pub(crate) fn commit(
     options: &WriteOptions,
     precondition: Precondition,
 ) -> Result<Written> {
-    let (at, claim) = root.claim(path, Links::Follow)?;
+    let (at, _claim) = root.claim(path, Links::Follow)?;
     let (place, old) = writable_place(&at)?;
     let old = old.map(|_| open_old(root, place)).transpose()?;
     precondition.check(old.as_ref().map(|old| old.record.etag(&old.status)))?;
@@ -103,20 +103,13 @@ pub(crate) fn commit(
     {
         return written(&file);
     }
-    let staged = staged.map_or_else(|| Staged::beside(root, &at), Ok)?;
+    let staged = staged.map_or_else(|| Staged::beside(&at), Ok)?;
     let mut staged = staged.sparse_if(options.is_sparse).append(last)?;
     if let Some((offset, old)) = offset.zip(old.as_ref()) {
         if offset == old.status.size
             && append::in_place(root, &at.path, place, old, &staged, update)?
         {
-            let written = written(&old.file);
-            drop(claim);
-            // Only if no crash can bring the piece back: cut short, it ends in the user's bytes,
-            // which could pass for its note.
-            if root.syncs {
-                staged.free_in_steps();
-            }
-            return written;
+            return written(&old.file);
         }
         staged = staged.laid_over(root, old, offset, place.directory)?;
     }

@@ -14,7 +14,6 @@ mod content_copy;
 mod copier;
 mod directory;
 mod folder_syncs;
-mod held;
 mod letter_case;
 mod listing;
 mod metadata;

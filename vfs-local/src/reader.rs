@@ -1,4 +1,3 @@
-use std::cell::RefCell;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -9,7 +8,6 @@ use vfs_core::backend::locate;
 use vfs_core::io::BufferPool;
 use vfs_core::{Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath, async_trait};
 
-use crate::held::SharedFile;
 use crate::metadata::readable;
 use crate::record;
 use crate::root::{Root, place};
@@ -21,12 +19,6 @@ const MAX_READ_BYTES: usize = 256 << 10;
 const SAMPLE_BYTES: usize = 4096;
 /// The last close of a deleted file frees its blocks, which takes a while above this size.
 const LARGE_FILE_BYTES: u64 = 16 << 20;
-const SMALL_FILE_BYTES: usize = 16 << 10;
-
-thread_local! {
-    /// A small file takes one read, so its reader would never get a buffer back.
-    static SMALL_FILES: RefCell<BufferPool> = RefCell::default();
-}
 
 /// Some bytes of the opened version, with their offset.
 type Sample = (u64, Vec<u8>);
@@ -34,7 +26,7 @@ type Sample = (u64, Vec<u8>);
 pub(crate) struct LocalReader {
     root: Arc<Root>,
     path: VfsPath,
-    file: SharedFile,
+    file: Arc<OffRuntime<File>>,
     entry: Entry,
     /// The file when it was last seen to hold the opened version.
     checked: Status,
@@ -67,7 +59,7 @@ pub(crate) fn open(root: &Arc<Root>, path: &VfsPath) -> Result<LocalReader> {
     }
     let etag = readable(record::load(root, place(&at)?, &file, &status))?.etag(&status);
     let is_cached = sys::has_trusted_cache(std::os::fd::AsFd::as_fd(&file));
-    let mut reader = LocalReader::owning(root, at.path.clone(), file, status, is_cached);
+    let mut reader = LocalReader::new(root, at.path.clone(), file, status, is_cached);
     (reader.entry.etag, reader.tail) = (etag, tail);
     Ok(reader)
 }
@@ -79,7 +71,7 @@ fn read_tail(status: &Status, read: impl FnOnce(&mut [u8], u64) -> bool) -> Opti
 }
 
 impl LocalReader {
-    pub fn owning(
+    pub fn new(
         root: &Arc<Root>,
         path: VfsPath,
         file: File,
@@ -87,16 +79,6 @@ impl LocalReader {
         is_cached: bool,
     ) -> Self {
         let file = Arc::new(OffRuntime::new(file, !is_cached || status.size > LARGE_FILE_BYTES));
-        Self::new(root, path, file, status, is_cached)
-    }
-
-    pub fn new(
-        root: &Arc<Root>,
-        path: VfsPath,
-        file: SharedFile,
-        status: Status,
-        is_cached: bool,
-    ) -> Self {
         let (root, entry) = (root.clone(), status.entry(path.name()));
         Self {
             root,
@@ -120,11 +102,7 @@ impl LocalReader {
     }
 
     async fn fill(&mut self, offset: u64, length: usize) -> Result<Bytes> {
-        let is_small = length as u64 == self.entry.size && length <= SMALL_FILE_BYTES;
-        let mut buffer = match is_small {
-            true => SMALL_FILES.with_borrow_mut(|buffers| buffers.buffer(length)),
-            false => self.buffers.buffer(length),
-        };
+        let mut buffer = self.buffers.buffer(length);
         let cached = self.is_cached.then(|| sys::read_cached(&self.file, &mut buffer, offset));
         if let Some(Ok(count @ 1..)) = cached {
             buffer.truncate(count);
@@ -142,8 +120,6 @@ impl LocalReader {
             self.samples.truncate(1);
             self.samples.push((offset, bytes[..bytes.len().min(SAMPLE_BYTES)].to_vec()));
             self.buffers.recycle(&bytes);
-        } else if is_small {
-            SMALL_FILES.with_borrow_mut(|buffers| buffers.recycle(&bytes));
         }
         Ok(bytes)
     }

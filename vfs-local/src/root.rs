@@ -3,7 +3,6 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, RwLock};
 use rustix::fs::OFlags;
@@ -19,7 +18,6 @@ use crate::bare::BareFiles;
 use crate::cached::RegularFiles;
 use crate::directory::{Directory, Place};
 use crate::folder_syncs::FolderSyncs;
-use crate::held::HeldFiles;
 use crate::status::Status;
 use crate::{names, scratch, sys};
 
@@ -38,14 +36,13 @@ pub(crate) struct Root {
     pub has_trusted_cache: bool,
     pub bare: BareFiles,
     pub regular: RegularFiles,
-    pub held: HeldFiles,
     /// For lookups, and for small writes that wait for no sync.
     pub queue: BlockingQueue,
     /// Files being extended in place, each with the status it shows until that is committed.
     pub extending: RwLock<HashMap<(u64, u64), Status>>,
     /// For small writes that wait for syncs.
     pub turns: Semaphore,
-    pub pacer: Arc<Pacer>,
+    pub pacer: Pacer,
     /// The folders that are known to have a spool of staged uploads.
     pub spools: Mutex<HashSet<VfsPath>>,
     folder_syncs: FolderSyncs,
@@ -101,11 +98,10 @@ impl Root {
             syncs,
             bare: BareFiles::new(),
             regular: RegularFiles::new(),
-            held: HeldFiles::default(),
             queue: BlockingQueue::default(),
             extending: RwLock::default(),
             turns: Semaphore::new(SYNCING_WRITES),
-            pacer: Arc::default(),
+            pacer: Pacer::default(),
             folder_syncs: FolderSyncs::default(),
             spools: Mutex::default(),
             claimed: Mutex::default(),

@@ -2,18 +2,15 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice, Seek, SeekFrom, Write};
-use std::sync::Arc;
 
 use bytes::Bytes;
 use vfs_core::backend::{Located, locate};
-use vfs_core::io::{LARGEST_STEP_BYTES, Pacer};
 use vfs_core::{Links, Result, VfsPath};
 
 use crate::commit::Old;
 use crate::directory::Directory;
 use crate::root::{Node, Root, changeable_place};
 use crate::scratch::Scratch;
-use crate::status::Status;
 use crate::{access, content_copy, sparse};
 
 /// New bytes under a temporary name.
@@ -23,18 +20,17 @@ pub(crate) struct Staged {
     pub scratch: Scratch,
     /// Whether zeros are left as holes.
     is_sparse: bool,
-    pacer: Arc<Pacer>,
 }
 
 impl Staged {
     pub fn create(root: &Root, path: &VfsPath) -> Result<Self> {
-        Self::beside(root, &locate(root, path, Links::Follow)?)
+        Self::beside(&locate(root, path, Links::Follow)?)
     }
 
-    pub fn beside(root: &Root, at: &Located<Node>) -> Result<Self> {
+    pub fn beside(at: &Located<Node>) -> Result<Self> {
         let old = at.writable_file()?.map(|old| old.status);
         let mode = old.map_or(0o666, |old| access::interim_mode(old.mode));
-        let staged = Self::in_directory(root, changeable_place(at)?.directory, mode)?;
+        let staged = Self::in_directory(changeable_place(at)?.directory, mode)?;
         Ok(staged.sparse_if(old.is_some_and(|old| old.is_sparse())))
     }
 
@@ -43,15 +39,9 @@ impl Staged {
         self
     }
 
-    fn in_directory(root: &Root, directory: &Directory, mode: u32) -> io::Result<Self> {
+    fn in_directory(directory: &Directory, mode: u32) -> io::Result<Self> {
         let scratch = Scratch::new(directory);
-        Ok(Self {
-            file: scratch.create_file(mode)?,
-            length: 0,
-            scratch,
-            is_sparse: false,
-            pacer: root.pacer.clone(),
-        })
+        Ok(Self { file: scratch.create_file(mode)?, length: 0, scratch, is_sparse: false })
     }
 
     pub fn append(mut self, pieces: &[Bytes]) -> io::Result<Self> {
@@ -104,40 +94,9 @@ impl Staged {
         offset: u64,
         directory: &Directory,
     ) -> io::Result<Self> {
-        let whole = Self::in_directory(root, directory, 0o600)?;
+        let whole = Self::in_directory(directory, 0o600)?;
         content_copy::duplicate(root, &old.file, old.status.size, &whole.file)?;
         self.copy_into(root, &whole.file, offset)?;
         Ok(whole)
-    }
-
-    /// Gives back the space of a file that was never published and has lost its temporary name.
-    /// Freed all at once on a disk that discards, it would hold up every other write's sync.
-    pub fn free_in_steps(&self) {
-        // Another program may have linked to it.
-        if !self.is_large() || !Status::of(&self.file).is_ok_and(|status| status.links == 0) {
-            return;
-        }
-        let mut length = self.length;
-        while length > 0 {
-            let step = self.pacer.step_bytes();
-            length = (length - 1) / step * step;
-            if self.pacer.freeing_step(|| self.file.set_len(length)).is_err() {
-                return;
-            }
-        }
-    }
-
-    fn is_large(&self) -> bool {
-        self.length > LARGEST_STEP_BYTES
-    }
-}
-
-impl Drop for Staged {
-    fn drop(&mut self) {
-        // That the name was still there proves that no reader was given the file.
-        if self.is_large() && !self.scratch.is_vacated && self.scratch.place().unlink().is_ok() {
-            self.scratch.is_vacated = true;
-            self.free_in_steps();
-        }
     }
 }

@@ -56,44 +56,26 @@ impl Pacer {
     /// Runs the sync of one step of a large write. Then leaves a gap while others sync, at most as
     /// long as the step took.
     pub fn step<T>(&self, sync: impl FnOnce() -> T) -> T {
-        let (result, took, is_shared) = self.with_gap(sync);
-        self.adapt(took, is_shared);
-        result
-    }
-
-    /// Like [`step`](Self::step), for freeing blocks. Many disks do that later, so a quick one
-    /// beside other syncs is no reason for larger steps.
-    pub fn freeing_step<T>(&self, free: impl FnOnce() -> T) -> T {
-        let (result, took, is_shared) = self.with_gap(free);
-        if !is_shared || self.is_long(took) {
-            self.adapt(took, is_shared);
-        }
-        result
-    }
-
-    /// Also tells how long `work` took, and whether others synced meanwhile.
-    fn with_gap<T>(&self, work: impl FnOnce() -> T) -> (T, Duration, bool) {
         let (started, mut seen) = (Instant::now(), self.ended.load(Relaxed));
         let mut others_sync = || {
             let ended = self.ended.load(Relaxed);
             std::mem::replace(&mut seen, ended) != ended || self.under_way.load(Relaxed) > 0
         };
-        let result = work();
+        let result = sync();
         let (took, is_shared) = (started.elapsed(), others_sync());
         let mut is_wanted = is_shared;
         while is_wanted && started.elapsed() < 2 * took {
             std::thread::sleep(QUIET_TIME.min(took));
             is_wanted = others_sync();
         }
-        (result, took, is_shared)
+        self.adapt(took, is_shared);
+        result
     }
 
-    fn is_long(&self, step: Duration) -> bool {
-        step > Duration::from_micros(self.last_micros.load(Relaxed)) * SYNCS_PER_STEP
-    }
-
+    /// Sizes the next step, given how long the last `took` and whether others synced meanwhile.
     fn adapt(&self, took: Duration, is_shared: bool) {
-        let bytes = match is_shared && self.is_long(took) {
+        let small_sync = Duration::from_micros(self.last_micros.load(Relaxed));
+        let bytes = match is_shared && took > small_sync * SYNCS_PER_STEP {
             true => self.step_bytes() / 2,
             false => self.step_bytes() * 2,
         };
@@ -123,17 +105,6 @@ mod tests {
         assert_eq!(pacer.urgently(|| next_steps_in_mib(&pacer)), [4, 2, 1, 1]);
         assert!(started.elapsed() >= 8 * STEP_TIME, "no gaps");
         assert_eq!(next_steps_in_mib(&pacer), [2, 4, 8, 8]);
-    }
-
-    #[test]
-    fn quick_freeing_lets_steps_grow_only_once_nobody_syncs() {
-        let pacer = Pacer::default();
-        pacer.step_bytes.store(SMALLEST_STEP_BYTES, Relaxed);
-        pacer.last_micros.store(60_000_000, Relaxed);
-        pacer.urgently(|| pacer.freeing_step(|| ()));
-        assert_eq!(pacer.step_bytes(), SMALLEST_STEP_BYTES);
-        pacer.freeing_step(|| ());
-        assert_eq!(pacer.step_bytes(), 2 * SMALLEST_STEP_BYTES);
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::io::IoSliceMut;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::SystemTime;
 
-use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags, ResolveFlags, StatxFlags, inotify};
+use rustix::fs::{self, AtFlags, Mode, OFlags, RenameFlags, ResolveFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags, Result};
 use rustix::time::{ClockId, clock_gettime};
 use vfs_core::backend::from_unix;
@@ -82,25 +82,6 @@ pub(crate) fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> Result
 /// A path that leads to what a descriptor has open.
 fn path_to(descriptor: BorrowedFd) -> String {
     format!("/proc/thread-self/fd/{}", descriptor.as_raw_fd())
-}
-
-/// Notices when one of some folders is moved or gone.
-pub(crate) struct MoveWatch(OwnedFd);
-
-impl MoveWatch {
-    pub fn new() -> Result<Self> {
-        inotify::init(inotify::CreateFlags::CLOEXEC).map(Self)
-    }
-
-    pub fn add(&self, folder: BorrowedFd) -> Result<()> {
-        let flags = inotify::WatchFlags::MOVE_SELF | inotify::WatchFlags::ONLYDIR;
-        inotify::add_watch(&self.0, path_to(folder), flags).map(drop)
-    }
-
-    /// The kernel queues the event before the move returns, and nothing takes it out.
-    pub fn is_quiet(&self) -> bool {
-        rustix::io::ioctl_fionread(&self.0) == Ok(0)
-    }
 }
 
 /// A new file that has no name until it is linked.

@@ -31,22 +31,6 @@ pub(crate) fn read_cached(_: &File, _: &mut [u8], _: u64) -> Result<usize> {
     Err(Errno::NOSYS)
 }
 
-pub(crate) struct MoveWatch;
-
-impl MoveWatch {
-    pub fn new() -> Result<Self> {
-        Err(Errno::NOSYS)
-    }
-
-    pub fn add(&self, _: BorrowedFd) -> Result<()> {
-        Err(Errno::NOSYS)
-    }
-
-    pub fn is_quiet(&self) -> bool {
-        false
-    }
-}
-
 pub(crate) fn create_unnamed(_: BorrowedFd) -> Result<OwnedFd> {
     Err(Errno::NOSYS)
 }

@@ -1,4 +1,4 @@
-//! The shortcuts that Linux allows hide nothing from other programs, and nothing of theirs.
+//! The fast paths that Linux allows hide nothing from other programs, and nothing of theirs.
 
 use std::fs::{self, File};
 use std::mem::MaybeUninit;
@@ -10,33 +10,10 @@ use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use vfs_core::{Durability, ErrorKind, VfsExt};
 use vfs_local::LocalFs;
 
-use crate::{empty, eventually};
-
-/// Also if it has been deleted since.
-fn is_open(file: &Path) -> bool {
-    let targets =
-        fs::read_dir("/proc/self/fd").unwrap().filter_map(|fd| fd.ok()?.path().read_link().ok());
-    targets
-        .map(|target| target.display().to_string())
-        .any(|t| t.starts_with(file.to_str().unwrap()))
-}
-
-/// Writes `/a/b/f`, and reads it until it is kept open.
-async fn hold(folder: &Path, fs: &LocalFs) {
-    let file = folder.canonicalize().unwrap().join("a/b/f");
-    fs::create_dir_all(folder.join("a/b")).and_then(|()| fs::write(&file, "old")).unwrap();
-    for _ in 0..3000 {
-        assert_eq!(fs.file_read("/a/b/f").await.unwrap(), b"old");
-        if is_open(&file) {
-            return;
-        }
-        tokio::time::sleep(Duration::from_millis(5)).await;
-    }
-    panic!("it was never kept open");
-}
+use crate::empty;
 
 #[tokio::test]
-async fn any_change_to_a_file_that_is_kept_open_shows_at_once() {
+async fn any_change_to_a_file_that_was_just_read_shows_at_once() {
     type Change = fn(&Path, &Path) -> std::io::Result<()>;
     fn link_out(moved: &Path, outside: &Path) -> std::io::Result<()> {
         fs::rename(moved, outside).and_then(|()| symlink(outside, moved))
@@ -53,7 +30,13 @@ async fn any_change_to_a_file_that_is_kept_open_shows_at_once() {
     ];
     for (number, (change, expected)) in changes.into_iter().enumerate() {
         let ((folder, fs), (outside, _)) = (empty(), empty());
-        hold(folder.path(), &fs).await;
+        fs::create_dir_all(folder.path().join("a/b")).unwrap();
+        fs::write(folder.path().join("a/b/f"), "old").unwrap();
+        // A file is served from the kernel's caches only once its last change is a clock tick old.
+        tokio::time::sleep(Duration::from_millis(20)).await;
+        for _ in 0..2 {
+            assert_eq!(fs.file_read("/a/b/f").await.unwrap(), b"old");
+        }
         let before = fs.get("/a/b/f").await.unwrap().etag;
         change(&folder.path().join("a"), &outside.path().join("out")).unwrap();
         let is_changed = fs.get("/a/b/f").await.map(|entry| entry.etag != before);
@@ -61,15 +44,6 @@ async fn any_change_to_a_file_that_is_kept_open_shows_at_once() {
         let content = fs.file_read("/a/b/f").await;
         assert_eq!(content.as_deref().map_err(|e| e.kind()), expected, "{number}");
     }
-}
-
-#[tokio::test]
-async fn a_file_that_is_kept_open_is_let_go() {
-    let (folder, fs) = empty();
-    hold(folder.path(), &fs).await;
-    let file = folder.path().canonicalize().unwrap().join("a/b/f");
-    fs::remove_file(&file).unwrap();
-    eventually(|| !is_open(&file)).await;
 }
 
 #[tokio::test]

@@ -7,10 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 
 use rustix::fs::{FileType, Mode, XattrFlags};
 use vfs_core::conformance::noise;
-use vfs_core::{
-    ETag, ErrorKind, Existing, Kind, MemoryFs, Position, Precondition, Transfer, Update, Vfs,
-    VfsExt,
-};
+use vfs_core::{ErrorKind, Existing, Kind, MemoryFs, Transfer, Update, Vfs, VfsExt};
 
 use crate::{empty, names_on_disk, open};
 
@@ -85,32 +82,6 @@ async fn a_users_data_under_the_reserved_name_does_not_die_with_its_folder() {
         assert_eq!(fs.delete(top).await.unwrap_err().kind(), ErrorKind::Forbidden);
         fs::remove_file(file).unwrap();
         fs.delete(top).await.unwrap();
-    }
-}
-
-#[tokio::test]
-async fn a_refused_upload_is_emptied_unless_another_program_has_given_it_a_name() {
-    for keeping in ["opened", "linked", "moved", "moved and removed"] {
-        let (folder, fs) = empty();
-        let mut writer = fs.write(&"/f".parse().unwrap(), Position::Whole.into()).await.unwrap();
-        for _ in 0..2 {
-            writer.write(noise(1, 10 << 20).into()).await.unwrap();
-        }
-        let name = names_on_disk(folder.path()).into_iter().find(|name| name.ends_with(".tmp"));
-        let (staged, theirs) = (folder.path().join(name.unwrap()), folder.path().join("theirs"));
-        let file = File::open(&staged).unwrap();
-        match keeping {
-            "linked" => fs::hard_link(&staged, theirs).unwrap(),
-            "moved" => fs::rename(&staged, theirs).unwrap(),
-            "moved and removed" => {
-                fs::rename(&staged, &theirs).and_then(|()| fs::remove_file(theirs)).unwrap();
-            }
-            _ => {}
-        }
-        writer.commit(Precondition::Matches(ETag(1)), None).await.unwrap_err();
-        let kept_bytes = if keeping == "opened" { 0 } else { 20 << 20 };
-        assert_eq!(file.metadata().unwrap().len(), kept_bytes, "{keeping}");
-        assert!(!staged.exists());
     }
 }
 
