@@ -115,7 +115,7 @@ fn a_rename_that_only_fails_leaves_the_old_file_alone() {
 
 #[test]
 #[ignore = "needs strace"]
-fn where_the_server_owns_no_file_only_a_time_that_was_asked_for_is_refused() {
+fn where_the_server_owns_no_file_it_stores_all_the_same_and_claims_no_time() {
     for sync in [&[][..], &["--no-sync"]] {
         let arguments = [&["--mount", "/=root", "--mount", "/other=other"], sync].concat();
         let server = Server::prepare(&arguments).with_users();
@@ -132,8 +132,19 @@ fn where_the_server_owns_no_file_only_a_time_that_was_asked_for_is_refused() {
         dav.copy("/d/", "/e/").expect(201);
         dav.rename("/e/", "/other/e/").expect(201);
         dav.holds("/other/e/f", "two!");
-        dav.put("/d/f", "x").with("X-OC-Mtime", 86_400).refused(403, "may not set the time");
-        dav.holds("/d/f", "two!");
+        server.write("root/large", noise(1, 2 << 20));
+        let inode = || server.path("root/large").metadata().unwrap().ino();
+        let (before, range) = (inode(), format!("bytes {0}-{0}/*", 2 << 20));
+        let append = dav.put("/large", "x").with("Content-Range", range);
+        for put in [append, dav.put("/d/f", "x"), dav.put("/d/new", "x")] {
+            let reply = put.with("X-OC-Mtime", 86_400).send();
+            assert!(reply.status < 300, "{}", reply.text());
+            assert_eq!(reply.find_header("X-OC-Mtime"), None);
+        }
+        dav.holds("/d/f", "x");
+        dav.holds("/d/new", "x");
+        dav.holds("/large", [noise(1, 2 << 20), b"x".into()].concat());
+        assert_eq!(inode(), before, "the append was not made in place");
     }
 }
 

@@ -179,7 +179,8 @@ pub struct Update {
     /// The access time.
     #[cfg_attr(feature = "serde", serde(with = "crate::times::optional"))]
     pub accessed: Option<SystemTime>,
-    /// The times only come along with a copy, so it goes ahead where they may not be set.
+    /// Lets the change go ahead where the times may not be set, as suits a copy or an upload.
+    /// [`Written::entry`](crate::Written::entry) tells which time a written file got.
     #[cfg_attr(feature = "serde", serde(default))]
     pub times_are_optional: bool,
     /// Unix permission bits.

@@ -14,6 +14,7 @@ use vfs_core::{Error, ErrorKind, Links, RESERVED_NAME, Result, Update, VfsPath};
 
 use crate::commit::Old;
 use crate::directory::Place;
+use crate::metadata::set_inode_fields;
 use crate::record::private_folder;
 use crate::root::{Root, place};
 use crate::scratch::is_in_use;
@@ -102,7 +103,8 @@ pub(crate) fn in_place(
     update: &Update,
 ) -> Result<bool> {
     let mut only_the_time = Update::default();
-    only_the_time.modified = update.modified;
+    (only_the_time.modified, only_the_time.times_are_optional) =
+        (update.modified, update.times_are_optional);
     // Another hard link may be somebody's backup, and a setuid bit must not stay on new content.
     let must_be_replaced = old.status.links > 1 || old.status.mode & 0o6000 != 0;
     if old.status.size < MIN_FILE_BYTES || must_be_replaced || *update != only_the_time {
@@ -130,7 +132,7 @@ pub(crate) fn in_place(
     let extend = || {
         piece.copy_into(root, &target, note.old_size)?;
         expect_size(&target, note.old_size + piece.length, MIXED_WRITES)?;
-        update.modified.map_or(Ok(()), |time| target.set_modified(time))?;
+        set_inode_fields(&target, update)?;
         Ok(root.sync(&target)?)
     };
     let noted = root.sync_directory(&private).map_err(Error::from);

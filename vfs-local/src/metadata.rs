@@ -100,7 +100,7 @@ pub(crate) fn set_inode_fields(file: &File, update: &Update) -> io::Result<()> {
             if !update.times_are_optional {
                 return Err(io::Error::new(PermissionDenied, cause));
             }
-            tracing::warn!(cause, "a copy is dated now");
+            tracing::warn!(cause, "the file is dated now instead");
             Ok(())
         }
         set => set,

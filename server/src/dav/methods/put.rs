@@ -1,6 +1,10 @@
 //! PUT of a whole file or of a piece, and PATCH with `X-Update-Range`.
 
-use vfs_core::{Error, ErrorKind, Links, Position, Precondition, VfsExt, WriteOptions, Writer};
+use std::time::{Duration, SystemTime};
+
+use vfs_core::{
+    Entry, Error, ErrorKind, Links, Position, Precondition, VfsExt, WriteOptions, Writer,
+};
 
 use crate::dav::DavRequest;
 use crate::dav::headers::checksums::Checksums;
@@ -29,6 +33,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
 
     let mut options = WriteOptions::from(upload.position);
     (options.length, options.author) = (upload.length, request.user.as_deref().map(String::from));
+    options.update.times_are_optional = true;
     let is_at_hand =
         !body.awaits_continue() && upload.length.is_some_and(|length| length <= UNASKED_BYTES);
     // A refusal for another cause comes before a failed precondition (RFC 9110 §13.2.1).
@@ -55,11 +60,18 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
     {
         Stored::Staged(response) => Ok(response),
         Stored::Published(written) => {
-            let mut response = super::stored(written.outcome, modified.is_some());
+            let has_time = modified.is_some_and(|wanted| is_dated(&written.entry, wanted));
+            let mut response = super::stored(written.outcome, has_time);
             add_validators(response.headers_mut(), &written.entry);
             Ok(response)
         }
     }
+}
+
+/// Whether a file got the `wanted` time, allowing for FAT, which rounds to two seconds.
+fn is_dated(file: &Entry, wanted: SystemTime) -> bool {
+    let apart = file.modified.duration_since(wanted).unwrap_or_else(|earlier| earlier.duration());
+    apart <= Duration::from_secs(2)
 }
 
 /// The first piece of a file that cannot fit is refused, before the others use up the room.
