@@ -8,6 +8,8 @@ use crate::{
 
 const PIECE_BYTES: usize = 1 << 20;
 const SETGID: u32 = 0o2000;
+/// The mode bits that let a folder's group and all others list and enter it.
+const OPEN_TO_ALL: u32 = 0o055;
 
 /// Told of each amount of work done, in the unit its caller names.
 pub type Progress<'a> = &'a (dyn Fn(u64) + Send + Sync);
@@ -144,7 +146,15 @@ impl<'a> Transfer<'a> {
             (Kind::File, _) => {
                 self.copy_file(from, entry, to, Precondition::Absent).await.map(drop)
             }
-            (Kind::Directory, _) => self.destination.create_dir(to).await,
+            (Kind::Directory, _) => {
+                self.destination.create_dir(to).await?;
+                if entry.mode & OPEN_TO_ALL == OPEN_TO_ALL {
+                    return Ok(());
+                }
+                // Members are often readable by all, and rely on their folder to keep others out.
+                let mode = Some(entry.mode & SETGID | 0o700);
+                self.destination.update(to, Update { mode, ..Update::default() }).await
+            }
             (_, Some(target)) => self.destination.symlink(to, target).await,
             _ => Err(from.error(
                 ErrorKind::Forbidden,

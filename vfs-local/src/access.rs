@@ -44,10 +44,10 @@ pub(crate) fn give_to_copy(original: &File, copy: &File, folder: &Status) -> io:
     set_mode(copy, mode | setgid)
 }
 
-/// The mode for the temporary file that will replace one with mode `old`. Until the commit it has
-/// the wrong group and list, so others get only what everybody had.
-pub(crate) fn interim_mode(old: u32) -> u32 {
-    let everybody = old >> 3 & old & 0o6;
+/// The mode for a temporary file that will end up with `final_mode`. Until the commit it has the
+/// wrong group and ACL, so other users get only the rights that all of them will have.
+pub(crate) fn interim_mode(final_mode: u32) -> u32 {
+    let everybody = final_mode >> 3 & final_mode & 0o6;
     0o600 | everybody << 3 | everybody
 }
 

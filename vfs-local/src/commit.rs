@@ -103,8 +103,8 @@ pub(crate) fn commit(
     {
         return written(&file);
     }
-    let staged = staged.map_or_else(|| Staged::beside(&at), Ok)?;
-    let mut staged = staged.sparse_if(options.is_sparse).append(last)?;
+    let staged = staged.map_or_else(|| Staged::beside(&at, options), Ok)?;
+    let mut staged = staged.append(last)?;
     if let Some((offset, old)) = offset.zip(old.as_ref()) {
         if offset == old.status.size
             && append::in_place(root, &at.path, place, old, &staged, update)?

@@ -5,7 +5,7 @@ use std::io::{self, IoSlice, Seek, SeekFrom, Write};
 
 use bytes::Bytes;
 use vfs_core::backend::{Located, locate};
-use vfs_core::{Links, Result, VfsPath};
+use vfs_core::{Links, Result, VfsPath, WriteOptions};
 
 use crate::commit::Old;
 use crate::directory::Directory;
@@ -23,20 +23,17 @@ pub(crate) struct Staged {
 }
 
 impl Staged {
-    pub fn create(root: &Root, path: &VfsPath) -> Result<Self> {
-        Self::beside(&locate(root, path, Links::Follow)?)
+    pub fn create(root: &Root, path: &VfsPath, options: &WriteOptions) -> Result<Self> {
+        Self::beside(&locate(root, path, Links::Follow)?, options)
     }
 
-    pub fn beside(at: &Located<Node>) -> Result<Self> {
+    /// An empty file in the folder of `at`, open to nobody who may not use the finished file.
+    pub fn beside(at: &Located<Node>, options: &WriteOptions) -> Result<Self> {
         let old = at.writable_file()?.map(|old| old.status);
-        let mode = old.map_or(0o666, |old| access::interim_mode(old.mode));
-        let staged = Self::in_directory(changeable_place(at)?.directory, mode)?;
-        Ok(staged.sparse_if(old.is_some_and(|old| old.is_sparse())))
-    }
-
-    pub fn sparse_if(mut self, is_sparse: bool) -> Self {
-        self.is_sparse |= is_sparse;
-        self
+        let final_mode = options.update.mode.or(old.map(|old| old.mode));
+        let mode = final_mode.map_or(0o666, access::interim_mode);
+        let is_sparse = options.is_sparse || old.is_some_and(|old| old.is_sparse());
+        Ok(Self { is_sparse, ..Self::in_directory(changeable_place(at)?.directory, mode)? })
     }
 
     fn in_directory(directory: &Directory, mode: u32) -> io::Result<Self> {

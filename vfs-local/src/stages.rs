@@ -12,11 +12,13 @@ use vfs_core::{
     ErrorKind, Links, MAX_PATH_BYTES, RESERVED_NAME, Result, Stage, StageId, StageOffset, VfsPath,
 };
 
+use crate::access;
 use crate::directory::Directory;
 use crate::record::private_folder;
 use crate::root::{Claim, Root};
 use crate::scratch::mark_in_use;
 use crate::staged::Staged;
+use crate::status::Status;
 
 const SPOOL: &str = "uploads";
 const NOTE_VERSION: u8 = 1;
@@ -228,7 +230,10 @@ pub(crate) fn complete(
     let _claim = claim(root, at.id)?;
     let Some(spool) = check(root, path, at)? else { return Ok(piece) };
     if at.offset > 0 {
+        // The file to be replaced may have become private since the first piece.
+        let mode = Status::of(&piece.file)?.mode;
         piece.file = spool.join(root, at, &piece)?;
+        access::set_mode(&piece.file, mode)?;
         piece.length += at.offset;
         mark_in_use(&piece.file);
         spool.files.at(&at.id.to_string()).rename_over(piece.scratch.place())?;

@@ -25,7 +25,7 @@ const LONGEST_QUEUE: Duration = Duration::from_secs(1);
 pub(crate) struct LocalWriter {
     root: Arc<Root>,
     path: VfsPath,
-    options: WriteOptions,
+    options: Arc<WriteOptions>,
     batch: Vec<Bytes>,
     small_pieces: Vec<u8>,
     batch_bytes: usize,
@@ -42,7 +42,7 @@ impl LocalWriter {
             behind: WriteBehind::new(root.syncs, options.position),
             root,
             path,
-            options,
+            options: Arc::new(options),
             batch,
             small_pieces,
             batch_bytes: 0,
@@ -86,10 +86,9 @@ impl LocalWriter {
 
     async fn write_batch(&mut self) -> Result<()> {
         let (earlier, pieces) = self.next_batch().await?;
-        let (root, path, is_sparse) =
-            (self.root.clone(), self.path.clone(), self.options.is_sparse);
+        let (root, path, options) = (self.root.clone(), self.path.clone(), self.options.clone());
         let work = move || {
-            Ok(OffRuntime::new(written_out(&root, &path, earlier, &pieces, is_sparse)?, true))
+            Ok(OffRuntime::new(written_out(&root, &path, earlier, &pieces, &options)?, true))
         };
         self.writing = Some(tokio::task::spawn_blocking(work));
         Ok(())
@@ -102,10 +101,11 @@ fn written_out(
     path: &VfsPath,
     earlier: Option<OffRuntime<Staged>>,
     pieces: &[Bytes],
-    is_sparse: bool,
+    options: &WriteOptions,
 ) -> Result<Staged> {
-    let staged = earlier.map_or_else(|| Staged::create(root, path), |it| Ok(it.into_inner()))?;
-    Ok(staged.sparse_if(is_sparse).append(pieces)?)
+    let staged =
+        earlier.map_or_else(|| Staged::create(root, path, options), |it| Ok(it.into_inner()))?;
+    Ok(staged.append(pieces)?)
 }
 
 #[async_trait]
@@ -127,14 +127,15 @@ impl Writer for LocalWriter {
     ) -> Result<Written> {
         let (earlier, last) = self.next_batch().await?;
         self.behind.settle().await.map_err(|e| e.or_at(&self.path))?;
-        let Self { root, path, mut options, .. } = *self;
+        let Self { root, path, options, .. } = *self;
+        let mut options = Arc::unwrap_or_clone(options);
         options.update.modified = modified.or(options.update.modified);
         let (shared, is_small) = (root.clone(), options.is_small);
         let work = move || {
             let publish = |staged, last| commit(&root, &path, staged, last, &options, precondition);
             let written = match options.stage {
                 None => publish(earlier.map(OffRuntime::into_inner), &last),
-                Some(stage) => written_out(&root, &path, earlier, &last, options.is_sparse)
+                Some(stage) => written_out(&root, &path, earlier, &last, &options)
                     .and_then(|piece| stages::complete(&root, &path, stage, piece))
                     .and_then(|whole| publish(Some(whole), &[])),
             };
@@ -156,7 +157,7 @@ impl Writer for LocalWriter {
         let Self { root, path, options, .. } = *self;
         let stage = options.stage.ok_or(ErrorKind::Unsupported)?;
         blocking(move || {
-            written_out(&root, &path, earlier, &last, options.is_sparse)
+            written_out(&root, &path, earlier, &last, &options)
                 .and_then(|piece| stages::extend(&root, &path, stage, &piece))
                 .map_err(|e| e.or_at(&path))
         })

@@ -131,7 +131,7 @@ impl Copier<'_> {
     async fn subfolder(&self, parent: &VfsPath, entry: Entry) -> Result<()> {
         let path = parent.join(&entry.name)?;
         match self.destination.find(&path, Links::Keep).await? {
-            None => self.destination.create_dir(&path).await?,
+            None => self.transfer.copy_entry(&path, &entry, &path).await?,
             Some(there) if there.is_dir() => {}
             Some(_) => return Err(Error::new(ErrorKind::NotADirectory, &path)),
         }

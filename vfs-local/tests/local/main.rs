@@ -4,6 +4,7 @@
 mod linux;
 mod mounts;
 mod neighbours;
+mod privacy;
 mod recovery;
 
 use std::path::Path;

@@ -178,7 +178,7 @@ impl<'a> IndependentCopy<'a> {
             return fs.copy(top, place, Existing::Keep, Extent::Tree).await.map(drop);
         }
         let folder = fs.stat(top, Links::Keep, Detail::Properties).await?;
-        fs.create_dir(place).await?;
+        Transfer::new(fs, fs).copy_entry(top, &folder, place).await?;
         let mut listing = fs.list(top, Detail::Basic).await?;
         while let Some(page) = listing.try_next().await? {
             for entry in page.iter().filter(|entry| entry.kind != Kind::Other) {
