@@ -58,9 +58,7 @@ impl Copier<'_> {
         let status = self.root.status_of(&original)?;
         match status.kind() {
             Kind::File => self.content(&original, &status, &copy)?,
-            _ if self.extent == Extent::Tree => {
-                self.members(&from.enter()?, &to.enter()?, depth)?
-            }
+            _ if self.extent == Extent::Tree => self.members(from, &to.enter()?, depth)?,
             _ => {}
         }
         attributes::copy_foreign(&original, &copy);
@@ -98,8 +96,9 @@ impl Copier<'_> {
         Ok(())
     }
 
-    fn members(self, from: &Directory, to: &Directory, depth: usize) -> Result<()> {
+    fn members(self, folder: Place, to: &Directory, depth: usize) -> Result<()> {
         check_nesting(depth)?;
+        let from = folder.enter()?;
         let copy_member = |name: &str| match from.at(name).status()? {
             Some(status) => {
                 self.entry(from.at(name), &status, to.at(name), to.at(name), depth + 1).map(drop)
@@ -110,7 +109,9 @@ impl Copier<'_> {
         copy_member(RESERVED_NAME)?;
         for member in from.members()? {
             let name = member?.0;
-            if name != RESERVED_NAME && !is_scratch(&name) {
+            // Unfinished uploads belong to their senders, and to the paths that they were begun for.
+            let is_spool = folder.name == RESERVED_NAME && name == record::SPOOL;
+            if name != RESERVED_NAME && !is_scratch(&name) && !is_spool {
                 copy_member(&name)?;
             }
         }

@@ -17,6 +17,8 @@ use crate::scratch::Scratch;
 use crate::status::Status;
 use crate::sys;
 
+/// The folder of staged uploads in a private folder.
+pub(crate) const SPOOL: &str = "uploads";
 const VERSION: u8 = 1;
 const HAS_STAMP: u8 = 1;
 const IN_SIDECAR: u8 = 2;
@@ -156,7 +158,7 @@ pub(crate) fn private_folder(root: &Root, folder: &Directory) -> io::Result<Dire
 
 /// Whether this name in a private folder is one that ourdav gives.
 pub(crate) fn is_private_name(name: &str) -> bool {
-    name.ends_with(".props") || name.starts_with("append-") || name == "uploads"
+    name.ends_with(".props") || name.starts_with("append-") || name == SPOOL
 }
 
 /// The record of `file`, which is open at `place`.

@@ -14,13 +14,12 @@ use vfs_core::{
 
 use crate::access;
 use crate::directory::Directory;
-use crate::record::private_folder;
+use crate::record::{SPOOL, private_folder};
 use crate::root::{Claim, Root};
 use crate::scratch::mark_in_use;
 use crate::staged::Staged;
 use crate::status::Status;
 
-const SPOOL: &str = "uploads";
 const NOTE_VERSION: u8 = 1;
 const NOTE_SUFFIX: &str = ".note";
 

@@ -11,7 +11,7 @@ use vfs_core::{
 };
 use vfs_local::LocalFs;
 
-use crate::empty;
+use crate::{empty, names_on_disk, open};
 
 fn chmod(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
@@ -55,4 +55,15 @@ async fn a_staged_upload_takes_its_mode_from_the_time_of_its_last_piece() {
     fs.delete("/f").await.unwrap();
     let written = piece(&fs, "/f", 1).await.commit(Precondition::Any, None).await.unwrap();
     assert_eq!((written.entry.size, written.entry.mode), (2, usual));
+}
+
+#[tokio::test]
+async fn a_copy_of_a_folder_leaves_its_staged_uploads_behind() {
+    let (folder, fs) = empty();
+    fs.dir_create("/d").await.unwrap();
+    // The spool lies in `d` as it would beneath a root that the server may not write to.
+    piece(&open(&folder.path().join("d")), "/f", 0).await.suspend().await.unwrap();
+    fs.copy_to("/d", "/e").await.unwrap();
+    assert_eq!(names_on_disk(&folder.path().join("d/.ourdav")), ["uploads"]);
+    assert_eq!(names_on_disk(&folder.path().join("e/.ourdav")), [""; 0]);
 }
