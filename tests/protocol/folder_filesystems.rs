@@ -192,6 +192,22 @@ fn case_alone_can_be_changed_where_the_filesystem_ignores_it() {
 }
 
 #[test]
+#[ignore = "needs exfat-fuse, exfatprogs, and root to mount"]
+fn no_spelling_leads_into_the_private_folder_where_the_filesystem_ignores_case() {
+    let server = Server::prepare(&["root"]).with_users();
+    shell(server.home(), &format!("mkdir -p root; {IGNORING_CASE} root"));
+    let _mounted = Mounted(server.path("root"));
+    let server = server.started();
+    let piece = server.ann().put("/f", "x").with("Upload-Id", "a");
+    piece.with("Content-Range", "bytes 0-0/2").expect(202);
+    let dav = server.bob();
+    dav.propfind("/.OURDAV/uploads/", "1", "").refused(403, "reserved");
+    dav.put("/.Ourdav/append-1", "forged").refused(403, "reserved");
+    dav.delete("/.OURDAV/").refused(403, "reserved");
+    assert_eq!(server.path("root/.ourdav/uploads").read_dir().unwrap().count(), 2);
+}
+
+#[test]
 #[ignore = "needs strace"]
 fn a_file_that_is_rewritten_while_it_is_copied_is_not_published() {
     let server = traced(&["trace=copy_file_range", "inject=copy_file_range:delay_exit=700ms"]);
@@ -215,4 +231,7 @@ fn names_that_differ_in_case_stay_apart_where_the_filesystem_heeds_it() {
     dav.rename("/a", "/A").expect(204);
     assert_eq!(dav.list("/", "1"), ["/A", "/B", "/b"]);
     dav.holds("/A", "/a");
+    shell(server.home(), "mkdir -p root/.ourdav");
+    dav.make(&["/.OURDAV/", "/.OURDAV/f"]);
+    dav.holds("/.OURDAV/f", "/.OURDAV/f");
 }

@@ -12,7 +12,7 @@ use unicode_normalization::{UnicodeNormalization, is_nfc, is_nfd};
 use vfs_core::backend::{Child, Located, Tree, locate};
 use vfs_core::io::BlockingQueue;
 use vfs_core::io::Pacer;
-use vfs_core::{Error, ErrorKind, Kind, Links, Result, VfsPath};
+use vfs_core::{Error, ErrorKind, Kind, Links, RESERVED_NAME, Result, VfsPath};
 
 use crate::bare::BareFiles;
 use crate::cached::RegularFiles;
@@ -80,7 +80,20 @@ pub(crate) fn changeable_place(at: &Located<Node>) -> Result<Place<'_>> {
 
 /// Covers the reserved name and temporary names alike.
 pub(crate) fn may_be_hidden(path: &VfsPath) -> bool {
-    path.as_str().contains("/.ourdav")
+    path.as_str().as_bytes().windows(8).any(|part| part.eq_ignore_ascii_case(b"/.ourdav"))
+}
+
+/// Whether `name`, which exists, is another spelling of the private folder. Some filesystems ignore
+/// letter case, and trailing dots and spaces. Inode numbers cannot tell: FUSE may give each
+/// spelling its own.
+fn is_private_alias(directory: &Directory, name: &str) -> io::Result<bool> {
+    if !name.trim_end_matches(['.', ' ']).eq_ignore_ascii_case(RESERVED_NAME)
+        || directory.at(RESERVED_NAME).status()?.is_none()
+    {
+        return Ok(false);
+    }
+    let is_either = |member: &(String, bool)| member.0 == name || member.0 == RESERVED_NAME;
+    Ok(directory.members()?.map_while(Result::ok).filter(is_either).count() < 2)
 }
 
 fn keys(found: &[Located<Node>]) -> Vec<VfsPath> {
@@ -232,6 +245,9 @@ impl Tree for Root {
             return Ok(None);
         }
         let Some((name, status)) = self.find(directory, name)? else { return Ok(None) };
+        if is_private_alias(directory, &name)? {
+            return Err(Error::from(ErrorKind::Forbidden).because("'.ourdav' is reserved"));
+        }
         let (kind, mut handle, mut target) = (status.kind(), None, None);
         match kind {
             Kind::Directory => match directory.at(&name).enter() {
