@@ -8,22 +8,22 @@ use rustix::io::Errno;
 use vfs_core::io::LARGEST_STEP_BYTES;
 
 use crate::root::Root;
-use crate::status::Status;
-use crate::{sparse, sys};
+use crate::sys::os::fstat;
+use crate::sys::{os, sparse};
 
-/// For where the kernel cannot copy, as into a file that is open for appending.
+/// The buffer for a copy that the kernel cannot make itself, such as one into a file open for appending.
 const BUFFER_BYTES: u64 = 256 << 10;
 
 /// Fills the new file `to` with the first `length` bytes of `from`, which was just opened. Holes
 /// stay holes.
 pub(crate) fn duplicate(root: &Root, from: &File, length: u64, mut to: &File) -> io::Result<()> {
-    let is_sparse = Status::of(from)?.is_sparse();
+    let is_sparse = fstat(from)?.is_sparse();
     if !is_sparse && (!root.syncs || length <= LARGEST_STEP_BYTES) {
         return copy(root, from, length, to);
     }
     // Shared blocks need no writing, so syncs on the way would only cost time. Some versions of
     // XFS and ZFS report success after sharing only a part.
-    let is_shared = sys::share_blocks(from, to).is_ok() && to.metadata()?.len() >= length;
+    let is_shared = os::share_blocks(from, to).is_ok() && to.metadata()?.len() >= length;
     let end = if is_shared {
         length
     } else if is_sparse {
@@ -46,7 +46,7 @@ pub(crate) fn copy_with_holes(
 ) -> io::Result<()> {
     let (mut buffer, mut offset, mut unsynced) = (vec![0; BUFFER_BYTES as usize], 0, 0);
     loop {
-        offset = match sys::next_data(from, offset) {
+        offset = match os::next_data(from, offset) {
             Err(Errno::NXIO) => return Ok(()),
             found => found.unwrap_or(offset),
         };

@@ -3,49 +3,35 @@
 //! The folder stays a plain folder that other programs may change at any time. All access goes
 //! through directory handles, so no path or link leads outside it.
 
-mod access;
-mod acl;
-mod append;
-mod attributes;
-mod bare;
-mod cached;
-mod commit;
+// Imports go one way: `sweep` → `read`, `write`, `tree` → `meta`, `content_copy` → `root` → `sys`.
+
 mod content_copy;
-mod copier;
-mod directory;
-mod folder_syncs;
-mod letter_case;
-mod listing;
-mod metadata;
-mod names;
-mod reader;
-mod record;
-mod removal;
-mod replacement;
+mod meta;
+mod read;
 mod root;
-mod runtime;
-mod scratch;
-mod sparse;
-mod staged;
-mod stages;
-mod status;
+mod sweep;
 mod sys;
-mod transfer;
-mod write_behind;
-mod writer;
+mod tree;
+mod write;
 
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
 use vfs_core::backend::{check_target, locate};
+use vfs_core::io::blocking;
 use vfs_core::{
     Detail, Durability, Entry, Existing, Extent, Links, Listing, Outcome, Reader, Result, Space,
     Stage, StageId, Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
 };
 
-use crate::directory::Place;
-use crate::root::{Root, changeable_place};
+use crate::meta::{describe, update};
+use crate::read::{cached, listing, reader};
+use crate::root::Root;
+use crate::root::lookup::changeable_place;
+use crate::sys::directory::Place;
+use crate::tree::{removal, transfer};
+use crate::write::{append, commit, stages, writer};
 
 /// A folder on disk.
 pub struct LocalFs {
@@ -60,20 +46,21 @@ impl LocalFs {
         if let Err(error) = append::recover(&root) {
             tracing::warn!(%error, "cannot look for interrupted appends");
         }
-        scratch::start_sweep(&root)?;
+        sweep::start(&root)?;
         Ok(Self { root })
     }
 
+    /// Runs blocking `work` on another thread.
     async fn run<T: Send + 'static>(
         &self,
         path: &VfsPath,
         work: impl FnOnce(&Arc<Root>, &VfsPath) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (root, path) = (self.root.clone(), path.clone());
-        runtime::blocking(move || work(&root, &path).map_err(|error| error.or_at(&path))).await
+        blocking(move || work(&root, &path).map_err(|error| error.or_at(&path))).await
     }
 
-    /// For a lookup, which on a local disk is usually quick.
+    /// Like [`run`](Self::run), for work that on a local disk takes less time than waking a thread.
     async fn look_up<T: Send + 'static>(
         &self,
         path: &VfsPath,
@@ -84,13 +71,14 @@ impl LocalFs {
         self.root.queue.run(move || work(&root, &owned)).await.map_err(|error| error.or_at(path))
     }
 
+    /// Makes a new entry at a free path, durably.
     async fn create(
         &self,
         path: &VfsPath,
         make: impl FnOnce(Place) -> io::Result<()> + Send + 'static,
     ) -> Result<()> {
         self.run(path, |root, path| {
-            let (at, _claim) = root.claim(path, Links::Keep)?;
+            let (at, _lock) = root.lock(path, Links::Keep)?;
             let place = at.vacancy().and(changeable_place(&at))?;
             make(place)?;
             Ok(root.sync_directory(place.directory)?)
@@ -98,6 +86,7 @@ impl LocalFs {
         .await
     }
 
+    /// The root, if its filesystem can answer from the kernel's caches.
     fn cached(&self) -> Option<&Arc<Root>> {
         self.root.has_trusted_cache.then_some(&self.root)
     }
@@ -116,7 +105,7 @@ impl Vfs for LocalFs {
         match self.cached().and_then(|root| cached::stat(root, path, detail)) {
             Some(known) => known,
             None => {
-                self.look_up(path, move |root, path| metadata::stat(root, path, links, detail))
+                self.look_up(path, move |root, path| describe::stat(root, path, links, detail))
                     .await
             }
         }
@@ -161,12 +150,12 @@ impl Vfs for LocalFs {
     }
 
     async fn update(&self, path: &VfsPath, update: Update) -> Result<()> {
-        self.run(path, move |root, path| metadata::update(root, path, &update)).await
+        self.run(path, move |root, path| update::apply(root, path, &update)).await
     }
 
     async fn remove(&self, path: &VfsPath) -> Result<()> {
         self.run(path, |root, path| {
-            let (at, _claim) = root.claim(path, Links::Keep)?;
+            let (at, _lock) = root.lock(path, Links::Keep)?;
             let (kind, place) = (at.existing()?.status.kind(), changeable_place(&at)?);
             removal::survey(place)?;
             Ok(removal::remove(root, place, kind)?)

@@ -1,9 +1,12 @@
-//! The calls that differ between platforms. `--cfg ourdav_portable` selects the POSIX ones on
-//! Linux too, so that they can be tested there.
+//! System calls and what they deal in. Nothing here knows the served folder or its settings.
 
-#[cfg_attr(all(target_os = "linux", not(ourdav_portable)), path = "linux.rs")]
-#[cfg_attr(not(all(target_os = "linux", not(ourdav_portable))), path = "portable.rs")]
-mod platform;
-mod stat;
-
-pub(crate) use platform::*;
+pub(crate) mod acl;
+pub(crate) mod attributes;
+pub(crate) mod directory;
+pub(crate) mod erase;
+pub(crate) mod names;
+pub(crate) mod off_runtime;
+pub(crate) mod os;
+pub(crate) mod sparse;
+pub(crate) mod status;
+pub(crate) mod temp_name;

@@ -1,0 +1,82 @@
+//! Changes an entry's metadata: all of it or none, and without changing a file's ETag.
+
+use std::fs::File;
+use std::io;
+use std::io::ErrorKind::PermissionDenied;
+use std::time::{Duration, SystemTime};
+
+use rustix::fs::OFlags;
+use vfs_core::backend::check_changeable;
+use vfs_core::{ErrorKind, Kind, Links, Result, Update, VfsPath};
+
+use crate::meta::inode::{inode_fields, set_inode_fields};
+use crate::meta::record::{Record, Stamp};
+use crate::meta::record_store;
+use crate::root::Root;
+use crate::root::lookup::place;
+use crate::sys::directory::Place;
+use crate::sys::os::{fstat, wait_for_tick_after};
+
+pub(crate) fn apply(root: &Root, path: &VfsPath, update: &Update) -> Result<()> {
+    if !path.is_root() {
+        check_changeable(path)?;
+    }
+    let (at, _lock) = root.lock(path, Links::Follow)?;
+    let kind = at.existing()?.status.kind();
+    if !matches!(kind, Kind::File | Kind::Directory) {
+        return Err(path.error(ErrorKind::Forbidden, "not a regular file"));
+    }
+    let place = place(&at)?;
+    let file = place.open(OFlags::RDONLY)?;
+    let before = fstat(&file)?;
+    let old = record_store::load(root, place, &file, &before)?;
+    let etag = old.etag(&before);
+    let mut new = Record::of(update.new_properties(old.properties)?);
+
+    let saved = set_inode_fields(&file, update).and_then(|()| match kind {
+        Kind::File => match save_stamped(root, place, &file, &mut new, etag) {
+            // The owner of a write-protected file may set its time, but not its attributes.
+            Err(error) if error.kind() == PermissionDenied && !update.touches_properties() => {
+                Ok(old.has_sidecar)
+            }
+            saved => saved,
+        },
+        _ if update.touches_properties() => record_store::save(root, place, &file, &new),
+        _ => Ok(old.has_sidecar),
+    });
+    let has_sidecar = saved.inspect_err(|_| {
+        let _ = set_inode_fields(&file, &inode_fields(&before));
+    })?;
+    if kind == Kind::Directory && update.modified.is_some() {
+        // Writing a sidecar changes the time of the directory it lies in.
+        set_inode_fields(&file, update)?;
+    }
+    root.sync(&file)?;
+    if old.has_sidecar && !has_sidecar {
+        record_store::drop_sidecar_of(place, kind);
+    }
+    new.stamp.inspect(|stamp| wait_for_tick_after(stamp.span[1]));
+    Ok(())
+}
+
+/// Saves a file's record with a stamp that keeps its ETag. The stamp must foresee the change time that
+/// saving causes, so ever longer spans are tried. If all are too short the ETag changes, which is safe.
+fn save_stamped(
+    root: &Root,
+    place: Place,
+    file: &File,
+    record: &mut Record,
+    etag: vfs_core::ETag,
+) -> io::Result<bool> {
+    let mut has_sidecar = false;
+    for millis in [1, 8, 32] {
+        let status = fstat(file)?;
+        let span = [status.changed, SystemTime::now() + Duration::from_millis(millis)];
+        record.stamp = Some(Stamp { etag, content_hint: status.content_hint(), span });
+        has_sidecar = record_store::save(root, place, file, record)?;
+        if record.etag(&fstat(file)?) == etag {
+            break;
+        }
+    }
+    Ok(has_sidecar)
+}

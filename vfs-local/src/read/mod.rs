@@ -1,0 +1,5 @@
+//! Listings and downloads.
+
+pub(crate) mod cached;
+pub(crate) mod listing;
+pub(crate) mod reader;

@@ -1,0 +1,132 @@
+//! Builds the copy of a file or tree, with its metadata.
+
+use std::fs::File;
+use std::io;
+
+use rustix::fs::OFlags;
+use vfs_core::{Error, ErrorKind, Extent, Kind, RESERVED_NAME, Result};
+
+use crate::content_copy;
+use crate::meta::inode::{set_inode_fields, times};
+use crate::meta::record::Record;
+use crate::meta::{access, record_store};
+use crate::root::Root;
+use crate::root::private_folder::SPOOL;
+use crate::sys::directory::{Directory, Place};
+use crate::sys::erase::{check_nesting, refusal};
+use crate::sys::os::fstat;
+use crate::sys::status::Status;
+use crate::sys::temp_name::{is_temporary, mark_in_use};
+use crate::sys::{attributes, os};
+
+/// The settings of one copy.
+#[derive(Clone, Copy)]
+pub(crate) struct Copier<'a> {
+    pub root: &'a Root,
+    pub extent: Extent,
+    /// A move must carry everything; a copy leaves out what clients cannot see.
+    pub is_move: bool,
+}
+
+/// A finished copy of a file or directory, still open.
+pub(crate) struct Copied {
+    pub file: File,
+    pub has_sidecar: bool,
+}
+
+impl Copier<'_> {
+    /// Copies `from` to `to`. The copy will later be renamed to `last`, whose name its sidecar takes.
+    /// Gives none for a link, and for a special file that is left out.
+    pub fn entry(
+        self,
+        from: Place,
+        status: &Status,
+        to: Place,
+        last: Place,
+        depth: usize,
+    ) -> Result<Option<Copied>> {
+        let (original, copy, record_place) = match status.kind() {
+            Kind::Symlink => return Ok(to.create_link(&from.read_link()?).map(|()| None)?),
+            Kind::File => (from.open(OFlags::RDONLY)?, to.create(0o600)?, last),
+            Kind::Directory => {
+                to.create_directory(0o700)?;
+                (from.open(OFlags::RDONLY)?, to.open(OFlags::RDONLY)?, to)
+            }
+            _ if self.is_move => {
+                return Err(
+                    refusal("a device, FIFO or socket cannot move to another filesystem").into()
+                );
+            }
+            _ => return Ok(None),
+        };
+        if depth == 0 {
+            mark_in_use(&copy);
+        }
+        let status = self.root.status_of(&original)?;
+        match status.kind() {
+            Kind::File => self.content(&original, &status, &copy)?,
+            _ if self.extent == Extent::Tree => self.members(from, &to.enter()?, depth)?,
+            _ => {}
+        }
+        attributes::copy_foreign(&original, &copy);
+        let properties = record_store::load(self.root, from, &original, &status)?.properties;
+        let overwritten = match depth == 0 && status.kind() == Kind::File && !self.is_move {
+            true => regular_file(last)?,
+            false => None,
+        };
+        let has_sidecar = !properties.is_empty()
+            && record_store::save(self.root, record_place, &copy, &Record::of(properties))?;
+        if let Some(old) = overwritten {
+            access::keep(last, &old, &copy)?
+                .then_some(())
+                .ok_or_else(access::access_would_change)?;
+        } else if !self.is_move {
+            access::give_to_copy(&original, &copy, &fstat(to.directory)?)?;
+        } else if !access::keep(from, &original, &copy)? {
+            tracing::warn!(name = from.name, "the other filesystem cannot keep who may use it");
+        }
+        set_inode_fields(&copy, &times(&status))?;
+        if !os::SYNCS_TREES || (depth == 0 && status.kind() == Kind::File) {
+            self.root.sync(&copy)?;
+        }
+        Ok(Some(Copied { file: copy, has_sidecar }))
+    }
+
+    /// Copies a file's bytes, and fails rather than mix two versions. A file that only grew, like a log, is copied as it was.
+    fn content(self, original: &File, before: &Status, copy: &File) -> Result<()> {
+        content_copy::duplicate(self.root, original, before.size, copy)?;
+        let after = self.root.status_of(original)?;
+        if after.content_hint() != before.content_hint() && after.size <= before.size {
+            let cause = "another program rewrote a file while it was copied";
+            return Err(Error::from(ErrorKind::Conflict).because(cause));
+        }
+        Ok(())
+    }
+
+    fn members(self, folder: Place, to: &Directory, depth: usize) -> Result<()> {
+        check_nesting(depth)?;
+        let from = folder.enter()?;
+        let copy_member = |name: &str| match from.at(name).status()? {
+            Some(status) => {
+                self.entry(from.at(name), &status, to.at(name), to.at(name), depth + 1).map(drop)
+            }
+            None => Ok(()),
+        };
+        // The private folder comes first, because copying the other members may write sidecars into it.
+        copy_member(RESERVED_NAME)?;
+        for member in from.members()? {
+            let name = member?.0;
+            // Unfinished uploads belong to their senders, and to the paths that they were begun for.
+            let is_spool = folder.name == RESERVED_NAME && name == SPOOL;
+            if name != RESERVED_NAME && !is_temporary(&name) && !is_spool {
+                copy_member(&name)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn regular_file(place: Place) -> io::Result<Option<File>> {
+    let file = place.status()?.filter(|status| status.kind() == Kind::File);
+    file.map(|_| place.open(OFlags::RDONLY)).transpose()
+}

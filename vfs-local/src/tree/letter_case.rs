@@ -1,0 +1,52 @@
+//! Renames that change only letter case, on filesystems where both spellings find one entry.
+
+use vfs_core::backend::locate;
+use vfs_core::{Kind, Links, Result, VfsPath, fold_name};
+
+use crate::meta::record_store;
+use crate::root::Root;
+use crate::root::lookup::changeable_place;
+use crate::sys::os::fstat;
+
+fn caseless(name: &str) -> String {
+    // Lower case and then upper, so that ß, ẞ and SS come out equal.
+    fold_name(name).to_lowercase().to_uppercase()
+}
+
+/// Changes the case of a name. Returns false, with nothing changed, for any other kind of rename.
+pub(crate) fn rename(root: &Root, from: &VfsPath, to: &VfsPath) -> Result<bool> {
+    let name = caseless(to.name());
+    if caseless(from.name()) != name || fold_name(from.name()) == fold_name(to.name()) {
+        return Ok(false);
+    }
+    let ([source, destination], _lock) =
+        root.lock_all(|| Ok([locate(root, from, Links::Keep)?, locate(root, to, Links::Keep)?]))?;
+    let (Some(node), Some(_)) = (source.node(), destination.node()) else { return Ok(false) };
+    let (old, folder) = (changeable_place(&source)?, changeable_place(&destination)?.directory);
+    if fstat(old.directory)?.identity() != fstat(folder)?.identity() {
+        return Ok(false);
+    }
+    // Both spellings are one entry if the folder lists only one. Inode numbers cannot tell: hard links
+    // share one, and FUSE may give each spelling its own.
+    let mut spellings = 0;
+    for member in folder.members()? {
+        spellings += usize::from(caseless(&member?.0) == name);
+    }
+    if spellings != 1 {
+        return Ok(false);
+    }
+
+    let new = folder.at(to.name());
+    if node.status.kind() == Kind::File {
+        record_store::copy_sidecar(root, old, new)?;
+    }
+    // Renamed in one step, the entry would keep its name on Linux. The name in between is listed, so
+    // that a crash loses nothing.
+    let between = format!("ourdav-renamed-{:016x}", fastrand::u64(..));
+    let between = folder.at(&between);
+    old.rename_new(between)?;
+    between.rename_over(new).or_else(|error| between.rename_new(old).and(Err(error)))?;
+    root.sync_directory(folder)?;
+    record_store::drop_sidecar(old);
+    Ok(true)
+}

@@ -1,0 +1,173 @@
+//! Takes the bytes of an upload in batches, and writes each while the next arrives.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use tokio::task::JoinHandle;
+use vfs_core::io::{blocking, finished};
+use vfs_core::{
+    ErrorKind, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
+};
+
+use crate::root::Root;
+use crate::sys::off_runtime::OffRuntime;
+use crate::write::commit::commit;
+use crate::write::stages;
+use crate::write::temp_file::TempFile;
+use crate::write::write_behind::WriteBehind;
+
+/// How much is gathered before a thread is asked to write it, so that a small file needs a thread only
+/// for its commit. Writes end at multiples of this, which lets the kernel cache them in large pages.
+const BATCH_BYTES: usize = 256 << 10;
+/// A smaller piece is copied, so that a few bytes do not keep a whole receive buffer alive.
+const SHARED_PIECE_BYTES: usize = 32 << 10;
+/// After this long a small write goes ahead without its permit, so that writes that hang, as on a dead
+/// mount beneath the folder, do not stop the others.
+const MAX_PERMIT_WAIT: Duration = Duration::from_secs(1);
+
+/// A write under way, whose bytes collect in memory and then in a [`TempFile`].
+pub(crate) struct LocalWriter {
+    root: Arc<Root>,
+    path: VfsPath,
+    options: Arc<WriteOptions>,
+    batch: Vec<Bytes>,
+    small_pieces: Vec<u8>,
+    batch_bytes: usize,
+    /// The previous batch, being written while the next arrives.
+    writing: Option<JoinHandle<Result<OffRuntime<TempFile>>>>,
+    has_failed: bool,
+    behind: WriteBehind,
+}
+
+impl LocalWriter {
+    pub fn new(root: Arc<Root>, path: VfsPath, options: WriteOptions) -> Self {
+        let (batch, small_pieces) = (Vec::new(), Vec::new());
+        Self {
+            behind: WriteBehind::new(root.syncs, options.position),
+            root,
+            path,
+            options: Arc::new(options),
+            batch,
+            small_pieces,
+            batch_bytes: 0,
+            writing: None,
+            has_failed: false,
+        }
+    }
+
+    fn gather(&mut self, data: Bytes) {
+        self.batch_bytes += data.len();
+        if data.len() < SHARED_PIECE_BYTES {
+            self.small_pieces.extend_from_slice(&data);
+        } else {
+            self.seal_small_pieces();
+            self.batch.push(data);
+        }
+    }
+
+    fn seal_small_pieces(&mut self) {
+        if !self.small_pieces.is_empty() {
+            self.batch.push(std::mem::take(&mut self.small_pieces).into());
+        }
+    }
+
+    /// Waits for the previous batch, and gives it with the pieces of the present one.
+    async fn next_batch(&mut self) -> Result<(Option<OffRuntime<TempFile>>, Vec<Bytes>)> {
+        if std::mem::replace(&mut self.has_failed, true) {
+            return Err(self.path.error(ErrorKind::Io, "an earlier write failed"));
+        }
+        let earlier = match self.writing.take() {
+            Some(writing) => Some(finished(writing).await.map_err(|e| e.or_at(&self.path))?),
+            None => None,
+        };
+        if let Some(temp_file) = &earlier {
+            self.behind.follow(&self.root, temp_file).await.map_err(|e| e.or_at(&self.path))?;
+        }
+        self.seal_small_pieces();
+        (self.has_failed, self.batch_bytes) = (false, 0);
+        Ok((earlier, std::mem::take(&mut self.batch)))
+    }
+
+    async fn write_batch(&mut self) -> Result<()> {
+        let (earlier, pieces) = self.next_batch().await?;
+        let (root, path, options) = (self.root.clone(), self.path.clone(), self.options.clone());
+        let work = move || {
+            Ok(OffRuntime::new(written_out(&root, &path, earlier, &pieces, &options)?, true))
+        };
+        self.writing = Some(tokio::task::spawn_blocking(work));
+        Ok(())
+    }
+}
+
+/// The temporary file of a write, made if need be, with `pieces` added. Blocks.
+fn written_out(
+    root: &Root,
+    path: &VfsPath,
+    earlier: Option<OffRuntime<TempFile>>,
+    pieces: &[Bytes],
+    options: &WriteOptions,
+) -> Result<TempFile> {
+    let temp_file =
+        earlier.map_or_else(|| TempFile::create(root, path, options), |it| Ok(it.into_inner()))?;
+    Ok(temp_file.append(pieces)?)
+}
+
+#[async_trait]
+impl Writer for LocalWriter {
+    async fn write(&mut self, mut data: Bytes) -> Result<()> {
+        let total = self.batch_bytes + data.len();
+        if total >= BATCH_BYTES {
+            self.gather(data.split_to(data.len() - total % BATCH_BYTES));
+            self.write_batch().await?;
+        }
+        self.gather(data);
+        Ok(())
+    }
+
+    async fn commit(
+        mut self: Box<Self>,
+        precondition: Precondition,
+        modified: Option<SystemTime>,
+    ) -> Result<Written> {
+        let (earlier, last) = self.next_batch().await?;
+        self.behind.settle().await.map_err(|e| e.or_at(&self.path))?;
+        let Self { root, path, options, .. } = *self;
+        let mut options = Arc::unwrap_or_clone(options);
+        options.update.modified = modified.or(options.update.modified);
+        let (shared, is_small) = (root.clone(), options.is_small);
+        let work = move || {
+            let publish =
+                |temp_file, last| commit(&root, &path, temp_file, last, &options, precondition);
+            let written = match options.stage {
+                None => publish(earlier.map(OffRuntime::into_inner), &last),
+                Some(stage) => written_out(&root, &path, earlier, &last, &options)
+                    .and_then(|piece| stages::complete(&root, &path, stage, piece))
+                    .and_then(|whole| publish(Some(whole), &[])),
+            };
+            written.map_err(|e| e.or_at(&path))
+        };
+        match (is_small, shared.syncs) {
+            (true, false) => shared.queue.run(work).await,
+            (true, true) => {
+                let _permit =
+                    tokio::time::timeout(MAX_PERMIT_WAIT, shared.syncing_writes.acquire()).await;
+                blocking(work).await
+            }
+            (false, _) => blocking(work).await,
+        }
+    }
+
+    async fn suspend(mut self: Box<Self>) -> Result<()> {
+        let (earlier, last) = self.next_batch().await?;
+        self.behind.settle().await.map_err(|e| e.or_at(&self.path))?;
+        let Self { root, path, options, .. } = *self;
+        let stage = options.stage.ok_or(ErrorKind::Unsupported)?;
+        blocking(move || {
+            written_out(&root, &path, earlier, &last, &options)
+                .and_then(|piece| stages::extend(&root, &path, stage, &piece))
+                .map_err(|e| e.or_at(&path))
+        })
+        .await
+    }
+}
