@@ -1,13 +1,13 @@
 use std::collections::BTreeMap;
-use std::fmt;
+use std::fmt::{self, Write};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::{Outcome, VfsPath};
+use crate::VfsPath;
 
 /// Extended attributes by name. WebDAV keeps its dead properties here.
 pub type Properties = BTreeMap<String, Vec<u8>>;
 
-/// What an entry is.
+/// The type of an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
@@ -122,6 +122,23 @@ impl Entry {
     }
 }
 
+/// Whether an operation made a new entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
+pub enum Outcome {
+    /// The path was free.
+    Created,
+    /// Something was there before.
+    Replaced,
+}
+
+impl Outcome {
+    /// The outcome for a path that `existed` or did not.
+    pub fn of(existed: bool) -> Self {
+        if existed { Self::Replaced } else { Self::Created }
+    }
+}
+
 /// The result of a committed write.
 #[derive(Clone, Debug)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
@@ -177,42 +194,17 @@ impl Capabilities {
     pub const HISTORY_AND_CHANGES: Self = Self { history: true, trash: true, changes: true };
 }
 
-/// One path that changed.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Change {
-    /// The path, relative to the directory that was asked about.
-    pub path: VfsPath,
-    /// What is there now, with its properties. None if it is gone, with all beneath it.
-    pub entry: Option<Entry>,
-    /// A file may have been here, where a directory is now.
-    pub file_left: bool,
-    /// A directory may have been here, and has been removed or replaced.
-    pub folder_left: bool,
-}
-
-impl Change {
-    /// `entry` is now at `path`.
-    pub fn new(path: VfsPath, entry: Option<Entry>) -> Self {
-        Self { path, entry, file_left: false, folder_left: false }
-    }
-}
-
-/// One page of the change feed.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Changes {
-    /// The changed paths, each once.
-    pub changes: Vec<Change>,
-    /// Where to continue.
-    pub token: String,
-    /// Whether the feed holds more right now.
-    pub more: bool,
-}
-
-impl Changes {
-    /// A page of `changes`, after which the feed goes on from `token`.
-    pub fn new(changes: Vec<Change>, token: String, more: bool) -> Self {
-        Self { changes, token, more }
+/// One line of a printed tree. Control characters are escaped, so a name cannot drive a terminal.
+impl fmt::Display for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let line = match (&self.target, self.kind) {
+            (Some(target), _) => format!("{} -> {target}", self.name),
+            (_, Kind::Directory) => format!("{}/", self.name),
+            _ => format!("{} ({} bytes)", self.name, self.size),
+        };
+        line.chars().try_for_each(|c| match c.is_control() {
+            true => write!(f, "{}", c.escape_default()),
+            false => f.write_char(c),
+        })
     }
 }

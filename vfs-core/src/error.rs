@@ -5,7 +5,7 @@ use crate::VfsPath;
 /// The result of a filesystem operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What went wrong. A server derives its status from this.
+/// The kind of a failure. A server derives its status from this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]

@@ -150,21 +150,6 @@ pub trait VfsExt: Vfs {
 
 impl<F: Vfs + ?Sized> VfsExt for F {}
 
-/// One line of a printed tree. Control characters are escaped, so a name cannot drive a terminal.
-impl std::fmt::Display for Entry {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let line = match (&self.target, self.kind) {
-            (Some(target), _) => format!("{} -> {target}", self.name),
-            (_, Kind::Directory) => format!("{}/", self.name),
-            _ => format!("{} ({} bytes)", self.name, self.size),
-        };
-        line.chars().try_for_each(|c| match c.is_control() {
-            true => write!(f, "{}", c.escape_default()),
-            false => f.write_char(c),
-        })
-    }
-}
-
 async fn put<F: Vfs + ?Sized>(
     fs: &F,
     path: &VfsPath,

@@ -16,6 +16,7 @@
 //! ```
 
 pub mod backend;
+mod changes;
 #[cfg(feature = "conformance")]
 pub mod conformance;
 mod entry;
@@ -27,26 +28,30 @@ pub mod io;
 mod memory;
 mod options;
 mod path;
+mod path_parsing;
 mod stage;
 #[cfg(feature = "serde")]
 mod times;
 mod transfer;
+mod unix_time;
+mod update;
 mod vfs;
 mod walk;
 
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
-pub use entry::{Capabilities, Change, Changes, ETag, Entry, Kind, Properties, Space, Written};
+pub use changes::{Change, Changes};
+pub use entry::{Capabilities, ETag, Entry, Kind, Outcome, Properties, Space, Written};
 pub use error::{Error, ErrorKind, Result};
 pub use ext::VfsExt;
 pub use futures_util;
 pub use memory::MemoryFs;
 pub use options::{
-    Detail, Durability, Existing, Extent, Links, MAX_PROPERTY_BYTES, Outcome, Position,
-    Precondition, Reach, Update, WriteOptions,
+    Detail, Durability, Existing, Extent, Links, Position, Precondition, Reach, WriteOptions,
 };
 pub use path::{MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES, RESERVED_NAME, VfsPath, fold_name};
 pub use stage::{Stage, StageId, StageOffset};
 pub use transfer::{Progress, Transfer};
+pub use update::{MAX_PROPERTY_BYTES, Update};
 pub use vfs::{Listing, Reader, Vfs, Writer};
 pub use walk::Walk;

@@ -19,9 +19,11 @@ pub struct MemoryFs {
     root: Arc<Mutex<Root>>,
 }
 
+/// The top of the tree.
 struct Root(Arc<Node>);
 
-/// Nodes are copied on write, so a copy, a listing or a reader is just another reference.
+/// An entry with its content or members. Nodes are copied on write, so a listing or a reader is just
+/// another reference.
 #[derive(Clone)]
 struct Node {
     entry: Entry,
@@ -73,7 +75,7 @@ impl Tree for Root {
 }
 
 impl Root {
-    /// The path of a located entry, freed of the references that would force a copy on write.
+    /// Resolves a path that must be free. It keeps no node, since that would force a copy on write.
     fn vacancy(&self, path: &VfsPath) -> Result<VfsPath> {
         let at = locate(self, path, Links::Keep)?;
         at.vacancy().map(|_| at.path.clone())
@@ -203,6 +205,7 @@ impl Vfs for MemoryFs {
     }
 }
 
+/// An open version of a file: its entry and its content.
 struct MemoryReader(Entry, Bytes);
 
 #[async_trait]
@@ -217,6 +220,7 @@ impl Reader for MemoryReader {
     }
 }
 
+/// A write under way, with all its bytes so far.
 struct MemoryWriter {
     fs: MemoryFs,
     path: VfsPath,

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::backend::{from_unix, to_unix};
+use crate::unix_time::{from_unix, to_unix};
 
 pub fn serialize<S: Serializer>(time: &SystemTime, to: S) -> Result<S::Ok, S::Error> {
     to_unix(*time).serialize(to)

@@ -11,17 +11,16 @@ const SETGID: u32 = 0o2000;
 /// The mode bits that let a folder's group and all others list and enter it.
 const OPEN_TO_ALL: u32 = 0o055;
 
-/// Told of each amount of work done, in the unit its caller names.
+/// A callback that is given each amount of work done. The function that takes it names the unit.
 pub type Progress<'a> = &'a (dyn Fn(u64) + Send + Sync);
 
-/// Which end of a transfer decides who may use what arrives.
+/// The end of a transfer that decides the mode and owner of what arrives.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Access {
+    /// For a move: they stay as they were.
     OfSource,
-    /// As far as the destination has a say. `group` is that of a setgid folder.
-    OfDestination {
-        group: Option<u32>,
-    },
+    /// For a copy: a replaced file keeps its own, and a setgid folder gives its `group`.
+    OfDestination { group: Option<u32> },
 }
 
 impl Access {
@@ -73,6 +72,7 @@ impl<'a> Transfer<'a> {
         self.carry(from, to, existing, extent, Access::OfDestination { group }).await
     }
 
+    /// Copies a file straight to `to`, or builds anything else beside it and renames that.
     async fn carry(
         &self,
         from: &VfsPath,
@@ -233,7 +233,7 @@ impl<'a> Transfer<'a> {
         Ok(())
     }
 
-    /// A sum over the tree that does not depend on the order of listings.
+    /// A hash that changes when anything in the tree does, whatever the order of its listings.
     async fn fingerprint(&self, top: &VfsPath) -> Result<u64> {
         let mut walk = Walk::new(self.source, top, Detail::Properties);
         let mut sum = 0u64;

@@ -2,7 +2,7 @@ use futures_util::TryStreamExt;
 
 use crate::{Detail, Entry, ErrorKind, Links, Listing, Result, Vfs, VfsPath};
 
-/// Visits a tree depth first, parents before children, holding one page per level.
+/// A depth-first walk over a tree, parents before children, that holds one page per level.
 /// Links are reported, not followed.
 pub struct Walk<'a, F: ?Sized> {
     fs: &'a F,
@@ -12,6 +12,7 @@ pub struct Walk<'a, F: ?Sized> {
     levels: Vec<Level>,
 }
 
+/// A directory that the walk is in, with the rest of its listing.
 struct Level {
     directory: VfsPath,
     listing: Listing,

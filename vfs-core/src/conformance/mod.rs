@@ -67,6 +67,7 @@ pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
     fs.destroy().await.unwrap();
 }
 
+/// The filesystem under test.
 type Fs = Arc<dyn Vfs>;
 
 fn path(text: &str) -> VfsPath {

@@ -10,6 +10,7 @@ use crate::{
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Model(BTreeMap<VfsPath, Item>);
 
+/// A file or directory in the [`Model`].
 #[derive(Clone, Default, PartialEq, Eq)]
 struct Item {
     /// None for a directory.
@@ -31,6 +32,7 @@ pub struct Operation {
     action: Action,
 }
 
+/// The kind of an [`Operation`], with its arguments.
 #[derive(Clone, Debug)]
 enum Action {
     Write { position: Position, seed: u64, length: usize },

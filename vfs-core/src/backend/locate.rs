@@ -1,13 +1,10 @@
-//! Shared by backends: path resolution, and the validation that every change starts with.
+//! Follows a path through a tree, and checks what may be done where it leads.
 
 use std::borrow::Cow;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use crate::{
-    Error, ErrorKind, Existing, Kind, Links, Outcome, Properties, RESERVED_NAME, Result, VfsPath,
-};
+use crate::{Error, ErrorKind, Existing, Kind, Links, Outcome, RESERVED_NAME, Result, VfsPath};
 
-/// As many as Linux follows.
+/// The most links that one path may pass, as on Linux.
 const MAX_LINKS: usize = 40;
 
 /// A directory structure that [`locate`] can descend.
@@ -39,7 +36,7 @@ pub struct Child<N> {
     pub target: Option<String>,
 }
 
-/// Where a path leads, whether or not something is there.
+/// The place to which a path leads, whether or not something is there.
 pub struct Located<N> {
     /// The path, free of links and spelled as stored.
     pub path: VfsPath,
@@ -229,57 +226,4 @@ impl<N> Located<N> {
         };
         Ok(Outcome::of(self.node().is_some()))
     }
-}
-
-/// Seconds and nanoseconds since the epoch; the seconds are negative before it.
-#[doc(hidden)]
-pub fn to_unix(time: SystemTime) -> (i64, u32) {
-    match time.duration_since(UNIX_EPOCH) {
-        Ok(after) => (after.as_secs() as i64, after.subsec_nanos()),
-        Err(before) => {
-            let nanos = -(before.duration().as_nanos() as i128);
-            (nanos.div_euclid(1_000_000_000) as i64, nanos.rem_euclid(1_000_000_000) as u32)
-        }
-    }
-}
-
-/// The inverse of [`to_unix`]. A time the platform cannot hold becomes the epoch.
-#[doc(hidden)]
-pub fn from_unix(seconds: i64, nanos: u32) -> SystemTime {
-    let whole = Duration::from_secs(seconds.unsigned_abs());
-    let time = match seconds {
-        0.. => UNIX_EPOCH.checked_add(whole),
-        _ => UNIX_EPOCH.checked_sub(whole),
-    };
-    time.and_then(|time| time.checked_add(Duration::from_nanos(nanos.into()))).unwrap_or(UNIX_EPOCH)
-}
-
-/// Properties as bytes: each name, then its value, behind a little-endian `u32` length.
-/// Stored formats depend on this layout.
-#[doc(hidden)]
-pub fn encode_properties(properties: &Properties) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    for field in properties.iter().flat_map(|(name, value)| [name.as_bytes(), value]) {
-        bytes.extend((field.len() as u32).to_le_bytes());
-        bytes.extend(field);
-    }
-    bytes
-}
-
-/// The inverse of [`encode_properties`].
-#[doc(hidden)]
-pub fn decode_properties(mut bytes: &[u8]) -> Result<Properties> {
-    fn field(bytes: &mut &[u8]) -> Option<Vec<u8>> {
-        let length = u32::from_le_bytes(bytes.split_off(..4)?.try_into().ok()?);
-        bytes.split_off(..length as usize).map(Vec::from)
-    }
-    let mut properties = Properties::new();
-    while !bytes.is_empty() {
-        let name = field(&mut bytes).and_then(|name| String::from_utf8(name).ok());
-        let Some((name, value)) = name.zip(field(&mut bytes)) else {
-            return Err(Error::from(ErrorKind::Corrupt).because("unreadable properties"));
-        };
-        properties.insert(name, value);
-    }
-    Ok(properties)
 }
