@@ -1,3 +1,5 @@
+//! Sends each operation to its mount, or streams it between two.
+
 use std::sync::Arc;
 
 use vfs_core::{
@@ -6,17 +8,20 @@ use vfs_core::{
     WriteOptions, Writer, async_trait,
 };
 
+use crate::NestedFs;
+use crate::listing::MOUNT_TIMEOUT;
+use crate::mount::{Access, Mount};
 use crate::streams::{MountedReader, MountedWriter};
-use crate::table::{Mount, Table};
-use crate::{Access, NestedFs};
+use crate::table::MountTable;
 
 impl NestedFs {
-    /// The path to read at. Only where mounts hide something can a link make it another one.
+    /// The table for a read, and the resolved path if other mounts lie within this path's mount. A link
+    /// could then lead to a place that one of them hides.
     async fn readable(
         &self,
         path: &VfsPath,
         links: Links,
-    ) -> Result<(Arc<Table>, Option<VfsPath>)> {
+    ) -> Result<(Arc<MountTable>, Option<VfsPath>)> {
         let table = self.table();
         match table.mount_of(path).is_some_and(|mount| table.has_mounts_beneath(&mount.prefix)) {
             true => table.resolve(path, links).await.map(|resolved| (table, Some(resolved))),
@@ -24,7 +29,7 @@ impl NestedFs {
         }
     }
 
-    /// The place for something new. If a fixed folder is there, the error is `when_fixed`.
+    /// The mount and inner path for a new entry. Fails with `when_fixed` if mounts lie beneath `path`.
     async fn creatable(
         &self,
         path: &VfsPath,
@@ -39,13 +44,14 @@ impl NestedFs {
         table.make_parents(path).await.map(|()| place)
     }
 
+    /// The mount and inner path at which a copy or move may end.
     async fn destination(&self, to: &VfsPath) -> Result<(Arc<Mount>, VfsPath)> {
         let table = self.table();
         let place = table.removable(to).await?;
         table.make_parents(to).await.map(|()| place)
     }
 
-    /// Refuses two ends that meet. Within one mount, that mount does.
+    /// Refuses a copy or move between mounts if one end contains the other.
     async fn check_apart(&self, from: &VfsPath, to: &VfsPath) -> Result<()> {
         let (source, destination) =
             (self.resolve(from, Links::Keep).await?, self.resolve(to, Links::Keep).await?);
@@ -86,43 +92,43 @@ impl Vfs for NestedFs {
         };
         MountedReader::wrap(
             mount,
-            mount.fs.open(&mount.inner(path)).await.map_err(|error| mount.lift_error(error))?,
+            mount.fs.open(&mount.inner(path)).await.map_err(|error| mount.outer_error(error))?,
         )
     }
 
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
         let (mount, inner) = self.creatable(path, Links::Follow, ErrorKind::IsADirectory).await?;
         let writer =
-            mount.fs.write(&inner, options).await.map_err(|error| mount.lift_error(error))?;
+            mount.fs.write(&inner, options).await.map_err(|error| mount.outer_error(error))?;
         Ok(Box::new(MountedWriter(mount, writer)))
     }
 
     async fn create_dir(&self, path: &VfsPath) -> Result<()> {
         let (mount, inner) = self.creatable(path, Links::Keep, ErrorKind::AlreadyExists).await?;
-        mount.fs.create_dir(&inner).await.map_err(|error| mount.lift_error(error))
+        mount.fs.create_dir(&inner).await.map_err(|error| mount.outer_error(error))
     }
 
     async fn symlink(&self, path: &VfsPath, target: &str) -> Result<()> {
         let (mount, inner) = self.creatable(path, Links::Keep, ErrorKind::AlreadyExists).await?;
-        mount.fs.symlink(&inner, target).await.map_err(|error| mount.lift_error(error))
+        mount.fs.symlink(&inner, target).await.map_err(|error| mount.outer_error(error))
     }
 
     async fn update(&self, path: &VfsPath, update: Update) -> Result<()> {
         let table = self.table();
         let (mount, inner) = table.changeable(path, Links::Follow).await?;
-        // As if for a member, so that a folder that only leads to a mount is made real.
+        // A folder that so far only leads to a mount must be made first, as it would be for a new member.
         table.make_parents(&path.join("member").unwrap_or_else(|_| VfsPath::root())).await?;
-        mount.fs.update(&inner, update).await.map_err(|error| mount.lift_error(error))
+        mount.fs.update(&inner, update).await.map_err(|error| mount.outer_error(error))
     }
 
     async fn remove(&self, path: &VfsPath) -> Result<()> {
         let (mount, inner) = self.table().removable(path).await?;
-        mount.fs.remove(&inner).await.map_err(|error| mount.lift_error(error))
+        mount.fs.remove(&inner).await.map_err(|error| mount.outer_error(error))
     }
 
     async fn discard(&self, path: &VfsPath) -> Result<()> {
         let (mount, inner) = self.table().removable(path).await?;
-        mount.fs.discard(&inner).await.map_err(|error| mount.lift_error(error))
+        mount.fs.discard(&inner).await.map_err(|error| mount.outer_error(error))
     }
 
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
@@ -133,13 +139,13 @@ impl Vfs for NestedFs {
                 .fs
                 .rename(&inner_from, &inner_to, existing)
                 .await
-                .map_err(|error| source.lift_error(error));
+                .map_err(|error| source.outer_error(error));
         }
         self.check_apart(from, to).await?;
         // Moving it onto itself changes nothing, but tells if its own mount would let it go.
         match source.fs.rename(&inner_from, &inner_from, Existing::Keep).await {
             Err(error) if error.kind() != ErrorKind::Overlap => {
-                return Err(source.lift_error(error));
+                return Err(source.outer_error(error));
             }
             _ => {}
         }
@@ -163,7 +169,7 @@ impl Vfs for NestedFs {
                 .fs
                 .copy(&target.inner(from), &inner_to, existing, extent)
                 .await
-                .map_err(|error| target.lift_error(error));
+                .map_err(|error| target.outer_error(error));
         }
         if from.reserved_at().is_none() {
             self.check_apart(from, to).await?;
@@ -178,13 +184,12 @@ impl Vfs for NestedFs {
                 .fs
                 .space(&mount.inner(path))
                 .await
-                .map_err(|error| mount.lift_error(error));
+                .map_err(|error| mount.outer_error(error));
         }
         // Clients take this for the whole share. Mounts may share a disk, so it is not a sum.
         let (root, mut roomiest) = (VfsPath::root(), Space::new(0, Some(0)));
         for mount in table.beneath(path).filter(|mount| mount.access == Access::ReadWrite) {
-            if let Ok(Ok(space)) =
-                tokio::time::timeout(crate::listing::PATIENCE, mount.fs.space(&root)).await
+            if let Ok(Ok(space)) = tokio::time::timeout(MOUNT_TIMEOUT, mount.fs.space(&root)).await
             {
                 roomiest = std::cmp::max_by_key(roomiest, space, |space| {
                     space.available.unwrap_or(u64::MAX)
@@ -198,13 +203,17 @@ impl Vfs for NestedFs {
         let table = self.table();
         let mut total = match table.mount_of(path) {
             Some(mount) if !(table.has_mounts_beneath(path) && table.lacks_folder(path).await) => {
-                mount.fs.usage(&mount.inner(path)).await.map_err(|error| mount.lift_error(error))?
+                mount
+                    .fs
+                    .usage(&mount.inner(path))
+                    .await
+                    .map_err(|error| mount.outer_error(error))?
             }
             _ => table.stat(path, Links::Keep, Detail::Basic).await?.size,
         };
         for mount in table.beneath(path) {
             total = total.saturating_add(
-                mount.fs.usage(&VfsPath::root()).await.map_err(|error| mount.lift_error(error))?,
+                mount.fs.usage(&VfsPath::root()).await.map_err(|error| mount.outer_error(error))?,
             );
         }
         Ok(total)
@@ -253,7 +262,7 @@ impl Vfs for NestedFs {
             .fs
             .changes(&mount.inner(path), token, reach, limit)
             .await
-            .map_err(|error| mount.lift_error(error))
+            .map_err(|error| mount.outer_error(error))
     }
 
     /// Among several mounts, one that cannot tell is left out, so that it holds up no other.
@@ -273,6 +282,6 @@ impl Vfs for NestedFs {
         let table = self.table();
         let mount = table.writable_mount_of(target)?;
         let discarded = mount.fs.discard_stage(&mount.inner(target), id).await;
-        discarded.map_err(|error| mount.lift_error(error))
+        discarded.map_err(|error| mount.outer_error(error))
     }
 }

@@ -17,6 +17,7 @@
 
 mod fs;
 mod listing;
+mod mount;
 mod streams;
 mod table;
 
@@ -25,23 +26,15 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use vfs_core::{ErrorKind, Result, Vfs, VfsPath};
 
-use crate::table::{Mount, Table};
-
-/// Whether a mount can be changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Access {
-    /// It can.
-    ReadWrite,
-    /// Every change is [`ErrorKind::Forbidden`].
-    ReadOnly,
-}
+pub use crate::mount::Access;
+use crate::mount::Mount;
+use crate::table::MountTable;
 
 /// A table of mounts. A path belongs to the mount with the longest prefix, and the folders above
 /// a mount exist whether or not anything holds them. Links resolve within their own mount.
 #[derive(Default)]
 pub struct NestedFs {
-    table: RwLock<Arc<Table>>,
+    table: RwLock<Arc<MountTable>>,
 }
 
 impl NestedFs {
@@ -67,7 +60,7 @@ impl NestedFs {
         Ok(removed)
     }
 
-    fn table(&self) -> Arc<Table> {
+    fn table(&self) -> Arc<MountTable> {
         self.table.read().clone()
     }
 }

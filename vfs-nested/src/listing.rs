@@ -1,3 +1,5 @@
+//! Describes and lists paths, including the folders that exist only because mounts lie beneath them.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -5,12 +7,12 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use vfs_core::{Detail, Entry, ErrorKind, Links, Listing, Result, VfsPath, fold_name};
 
-use crate::table::Table;
+use crate::table::MountTable;
 
-/// How long a mount may take to describe its root before its parent is listed without its help.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
+/// How long a folder above a mount waits for that mount to answer, so that a dead one holds up no other.
+pub(crate) const MOUNT_TIMEOUT: Duration = Duration::from_secs(2);
 
-impl Table {
+impl MountTable {
     pub async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
         let is_fixed = path.is_root() || self.has_mounts_beneath(path);
         let Some(mount) = self.mount_of(path) else {
@@ -25,9 +27,9 @@ impl Table {
                 if inner.is_root() {
                     mount.prefix.name().clone_into(&mut entry.name);
                 }
-                mount.lift_entry(&mut entry).map(|()| entry)
+                mount.make_origin_outer(&mut entry).map(|()| entry)
             }
-            Err(error) if !self.has_mounts_beneath(path) => Err(mount.lift_error(error)),
+            Err(error) if !self.has_mounts_beneath(path) => Err(mount.outer_error(error)),
             _ => Ok(self.synthetic(path)),
         }
     }
@@ -35,7 +37,7 @@ impl Table {
     pub async fn list(self: Arc<Self>, path: &VfsPath, detail: Detail) -> Result<Listing> {
         let fixed = self.fixed_members(path);
         let describe = async |member: &VfsPath| match tokio::time::timeout(
-            PATIENCE,
+            MOUNT_TIMEOUT,
             self.stat(member, Links::Keep, detail),
         )
         .await
@@ -56,13 +58,13 @@ impl Table {
             .fs
             .list(&mount.inner(path), detail)
             .await
-            .map_err(|error| mount.lift_error(error))?;
+            .map_err(|error| mount.outer_error(error))?;
         let own = own.map(move |page| {
-            let mut page = page.map_err(|error| mount.lift_error(error))?;
+            let mut page = page.map_err(|error| mount.outer_error(error))?;
             if !fixed.is_empty() {
                 page.retain(|entry| !fixed.contains_key(&*fold_name(&entry.name)));
             }
-            page.iter_mut().try_for_each(|entry| mount.lift_entry(entry)).map(|()| page)
+            page.iter_mut().try_for_each(|entry| mount.make_origin_outer(entry)).map(|()| page)
         });
         Ok(mounted.chain(own).boxed())
     }
@@ -84,7 +86,7 @@ impl Table {
             if self.lacks_folder(&folder).await {
                 match mount.fs.create_dir(&mount.inner(&folder)).await {
                     Err(error) if error.kind() != ErrorKind::AlreadyExists => {
-                        return Err(mount.lift_error(error));
+                        return Err(mount.outer_error(error));
                     }
                     _ => {}
                 }

@@ -5,13 +5,14 @@ use std::time::SystemTime;
 
 use vfs_core::{Bytes, Entry, Precondition, Reader, Result, Writer, Written, async_trait};
 
-use crate::table::Mount;
+use crate::mount::Mount;
 
+/// A reader of a mounted filesystem.
 pub(crate) struct MountedReader {
     mount: Arc<Mount>,
     inner: Box<dyn Reader>,
     /// The entry, where it differs from the inner one.
-    lifted: Option<Entry>,
+    outer_entry: Option<Entry>,
 }
 
 impl MountedReader {
@@ -19,30 +20,32 @@ impl MountedReader {
         if mount.prefix.is_root() {
             return Ok(inner);
         }
-        let mut lifted = inner.entry().origin.is_some().then(|| inner.entry().clone());
-        lifted.iter_mut().try_for_each(|entry| mount.lift_entry(entry))?;
-        Ok(Box::new(Self { mount: mount.clone(), inner, lifted }))
+        let mut outer_entry = inner.entry().origin.is_some().then(|| inner.entry().clone());
+        outer_entry.iter_mut().try_for_each(|entry| mount.make_origin_outer(entry))?;
+        Ok(Box::new(Self { mount: mount.clone(), inner, outer_entry }))
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 #[async_trait]
 impl Reader for MountedReader {
     fn entry(&self) -> &Entry {
-        self.lifted.as_ref().unwrap_or_else(|| self.inner.entry())
+        self.outer_entry.as_ref().unwrap_or_else(|| self.inner.entry())
     }
 
     async fn read(&mut self, offset: u64, most: usize) -> Result<Bytes> {
-        self.inner.read(offset, most).await.map_err(|error| self.mount.lift_error(error))
+        self.inner.read(offset, most).await.map_err(|error| self.mount.outer_error(error))
     }
 }
 
+/// A writer of a mounted filesystem.
 pub(crate) struct MountedWriter(pub Arc<Mount>, pub Box<dyn Writer>);
 
 #[async_trait]
 #[deny(clippy::missing_trait_methods)]
 impl Writer for MountedWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
-        self.1.write(data).await.map_err(|error| self.0.lift_error(error))
+        self.1.write(data).await.map_err(|error| self.0.outer_error(error))
     }
 
     async fn commit(
@@ -50,10 +53,10 @@ impl Writer for MountedWriter {
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written> {
-        self.1.commit(precondition, modified).await.map_err(|error| self.0.lift_error(error))
+        self.1.commit(precondition, modified).await.map_err(|error| self.0.outer_error(error))
     }
 
     async fn suspend(self: Box<Self>) -> Result<()> {
-        self.1.suspend().await.map_err(|error| self.0.lift_error(error))
+        self.1.suspend().await.map_err(|error| self.0.outer_error(error))
     }
 }

@@ -1,71 +1,28 @@
+//! Which mount a path belongs to.
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use vfs_core::{ETag, Entry, Error, ErrorKind, Kind, Links, Result, Stage, Vfs, VfsPath};
+use vfs_core::{ETag, Entry, ErrorKind, Kind, Links, Result, Vfs, VfsPath};
 
-use crate::Access;
-
-pub(crate) struct Mount {
-    pub prefix: VfsPath,
-    key: VfsPath,
-    depth: usize,
-    pub fs: Arc<dyn Vfs>,
-    pub access: Access,
-}
-
-impl Mount {
-    pub fn new(prefix: &VfsPath, fs: Arc<dyn Vfs>, access: Access) -> Result<Self> {
-        if prefix.reserved_at().is_some() {
-            return Err(prefix.error(ErrorKind::Forbidden, "'.ourdav' is reserved"));
-        }
-        Ok(Self { prefix: prefix.clone(), key: prefix.folded(), depth: prefix.depth(), fs, access })
-    }
-
-    /// The path inside this mount.
-    pub fn inner(&self, path: &VfsPath) -> VfsPath {
-        path.skip(self.depth)
-    }
-
-    pub fn outer(&self, inner: &VfsPath) -> Result<VfsPath> {
-        self.prefix.concat(inner)
-    }
-
-    pub fn lift_error(&self, error: Error) -> Error {
-        match error.path().map(|inner| self.outer(inner)) {
-            Some(Ok(outer)) => error.at(&outer),
-            _ => error.at(&self.prefix),
-        }
-    }
-
-    /// Its staged uploads within `path`, which is in this mount or above it.
-    pub async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
-        let mut stages = self.fs.stages(&self.inner(path)).await.map_err(|e| self.lift_error(e))?;
-        for stage in &mut stages {
-            stage.target = self.outer(&stage.target)?;
-        }
-        Ok(stages)
-    }
-
-    pub fn lift_entry(&self, entry: &mut Entry) -> Result<()> {
-        entry.origin = entry.origin.as_ref().map(|origin| self.outer(origin)).transpose()?;
-        Ok(())
-    }
-}
+use crate::mount::{Access, Mount};
 
 /// The mounts at one moment, longest prefix first.
-pub(crate) struct Table {
+///
+/// A folder is *fixed* if it is a mount point or leads to one: it always exists, and cannot be removed.
+pub(crate) struct MountTable {
     mounts: Vec<Arc<Mount>>,
     changed: SystemTime,
 }
 
-impl Default for Table {
+impl Default for MountTable {
     fn default() -> Self {
         Self { mounts: Vec::new(), changed: SystemTime::now() }
     }
 }
 
-impl Table {
+impl MountTable {
     pub fn with(&self, mount: Mount) -> Result<Self> {
         if self.mounts.iter().any(|other| other.key == mount.key) {
             return Err(mount.prefix.error(ErrorKind::AlreadyExists, "something is mounted there"));
@@ -141,7 +98,7 @@ impl Table {
             .fs
             .resolve(&mount.inner(path), links)
             .await
-            .map_err(|error| mount.lift_error(error))?;
+            .map_err(|error| mount.outer_error(error))?;
         let resolved = mount.outer(&inner)?;
         match self.mount_of(&resolved).is_some_and(|other| Arc::ptr_eq(other, mount)) {
             true => Ok(resolved),
