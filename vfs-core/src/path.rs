@@ -18,7 +18,7 @@ pub const MAX_DEPTH: usize = 256;
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[cfg_attr(feature = "serde", serde(try_from = "String"))]
-pub struct VfsPath(Cow<'static, str>);
+pub struct VfsPath(String);
 
 /// The spelling (NFC) under which the composed and decomposed forms of a name are equal.
 pub fn fold_name(name: &str) -> Cow<'_, str> {
@@ -35,24 +35,16 @@ impl VfsPath {
         Self("/".into())
     }
 
-    /// Takes `text` as it is. The caller has made sure that it is normalized and within the limits.
-    pub(crate) fn from_normal(text: &str) -> Self {
-        Self(text.to_owned().into())
-    }
-
-    /// Makes room for `more` bytes, and gives the text for appending to it.
-    pub(crate) fn reserve(&mut self, more: usize) -> &mut String {
-        if let Cow::Borrowed(text) = self.0 {
-            self.0 = (String::with_capacity(text.len() + more) + text).into();
-        }
-        self.0.to_mut()
+    /// Appends a name that the caller has checked.
+    pub(crate) fn push_unchecked(&mut self, name: &str) {
+        self.0.extend([if self.is_root() { "" } else { "/" }, name]);
     }
 
     /// Removes the last name. False at the root.
     pub fn pop(&mut self) -> bool {
         let had_name = !self.is_root();
         let end = self.last_slash().max(1);
-        self.0.to_mut().truncate(end);
+        self.0.truncate(end);
         had_name
     }
 
@@ -100,18 +92,18 @@ impl VfsPath {
     /// The path without its first `count` segments.
     pub fn skip(&self, count: usize) -> Self {
         let start = self.0.match_indices('/').nth(count);
-        start.map_or_else(Self::root, |(at, _)| Self(self.0[at..].to_owned().into()))
+        start.map_or_else(Self::root, |(at, _)| Self(self.0[at..].to_owned()))
     }
 
     /// The path of its first `count` segments.
     pub fn take(&self, count: usize) -> Self {
         let end = self.0.match_indices('/').nth(count).map_or(self.0.len(), |(at, _)| at);
-        Self(self.0[..end.max(1)].to_owned().into())
+        Self(self.0[..end.max(1)].to_owned())
     }
 
     /// The same path with every name folded by [`fold_name`].
     pub fn folded(&self) -> Self {
-        Self(fold_name(&self.0).into_owned().into())
+        Self(fold_name(&self.0).into_owned())
     }
 
     /// The index of the first segment that is [`RESERVED_NAME`].

@@ -2,24 +2,10 @@
 
 use crate::{Error, ErrorKind, MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES, Result, VfsPath};
 
-/// A quick test that most paths pass: nothing needs normalizing, and it is too short to exceed a limit.
-fn is_surely_normal(text: &str) -> bool {
-    let is_odd = |pair: &[u8]| matches!(pair, [b'/', b'/' | b'.'] | [_, 0]);
-    text.len() <= 2 * MAX_DEPTH
-        && matches!(text.as_bytes(), [b'/', .., last] if *last != b'/')
-        && !text.as_bytes().windows(2).any(is_odd)
-}
-
 impl VfsPath {
     /// Normalizes `text`. Fails if `..` would leave the root or a limit is exceeded.
     pub fn new(text: &str) -> Result<Self> {
-        if is_surely_normal(text) {
-            return Ok(Self::from_normal(text));
-        }
         let mut path = Self::root();
-        if text.len() > 1 {
-            path.reserve(text.len().min(MAX_PATH_BYTES));
-        }
         for segment in text.split('/') {
             match segment {
                 "" | "." => {}
@@ -44,11 +30,7 @@ impl VfsPath {
         } else if self.as_str().len() >= MAX_DEPTH && self.depth() >= MAX_DEPTH {
             format!("a path has at most {MAX_DEPTH} segments")
         } else {
-            let text = self.reserve(1 + name.len());
-            if text.len() > 1 {
-                text.push('/');
-            }
-            text.push_str(name);
+            self.push_unchecked(name);
             return Ok(());
         };
         Err(self.error(ErrorKind::TooLong, exceeded))
@@ -104,18 +86,6 @@ mod tests {
         assert_eq!(VfsPath::new("/a/../..").unwrap_err().kind(), ErrorKind::InvalidPath);
         for name in ["", ".", "..", "a/b", "a\0"] {
             assert_eq!(VfsPath::root().join(name).unwrap_err().kind(), ErrorKind::InvalidPath);
-        }
-    }
-
-    #[test]
-    fn a_path_means_the_same_if_it_needs_normalizing() {
-        let pieces = ["/", ".", "a", "é", "\0"];
-        let short = (0..5usize.pow(6)).map(|number| {
-            (0..6).map(|place| pieces[number / 5usize.pow(place) % 5]).collect::<String>()
-        });
-        for text in short.chain([MAX_DEPTH, MAX_DEPTH + 1].map(|depth| "/a".repeat(depth))) {
-            let read = |text: &str| VfsPath::new(text).map_err(|error| error.kind());
-            assert_eq!(read(&text), read(&format!("//{text}")), "{text:?}");
         }
     }
 

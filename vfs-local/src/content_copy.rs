@@ -8,8 +8,7 @@ use rustix::io::Errno;
 use vfs_core::io::LARGEST_STEP_BYTES;
 
 use crate::root::Root;
-use crate::sys::os::fstat;
-use crate::sys::{os, sparse};
+use crate::sys::{fstat, os, sparse};
 
 /// The buffer for a copy that the kernel cannot make itself, such as one into a file open for appending.
 const BUFFER_BYTES: u64 = 256 << 10;

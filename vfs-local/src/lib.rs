@@ -27,9 +27,8 @@ use vfs_core::{
 
 use crate::meta::{describe, update};
 use crate::read::{cached, listing, reader};
-use crate::root::Root;
-use crate::root::lookup::changeable_place;
-use crate::sys::directory::Place;
+use crate::root::{Root, changeable_place};
+use crate::sys::Place;
 use crate::tree::{removal, transfer};
 use crate::write::{append, commit, stages, writer};
 
@@ -98,7 +97,7 @@ impl Vfs for LocalFs {
         if self.cached().is_some_and(|root| cached::is_resolved(root, path)) {
             return Ok(path.clone());
         }
-        self.look_up(path, move |root, path| root.resolve(path, links)).await
+        self.look_up(path, move |root, path| Ok(locate(&**root, path, links)?.path)).await
     }
 
     async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {

@@ -6,9 +6,7 @@ use std::sync::{Arc, Weak};
 use vfs_core::{RESERVED_NAME, VfsPath};
 
 use crate::root::Root;
-use crate::sys::directory::Directory;
-use crate::sys::erase::{MAX_NESTING, erase};
-use crate::sys::temp_name::{is_abandoned, is_temporary};
+use crate::sys::{Directory, MAX_NESTING, erase, is_abandoned, is_temporary};
 use crate::write::spool::Spool;
 
 /// Starts a thread that erases the temporary files which a crash has left, and notes where staged

@@ -92,25 +92,24 @@ impl Vfs for NestedFs {
         };
         MountedReader::wrap(
             mount,
-            mount.fs.open(&mount.inner(path)).await.map_err(|error| mount.outer_error(error))?,
+            mount.fs.open(&mount.inner(path)).await.map_err(|e| mount.outer_error(e))?,
         )
     }
 
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
         let (mount, inner) = self.creatable(path, Links::Follow, ErrorKind::IsADirectory).await?;
-        let writer =
-            mount.fs.write(&inner, options).await.map_err(|error| mount.outer_error(error))?;
+        let writer = mount.fs.write(&inner, options).await.map_err(|e| mount.outer_error(e))?;
         Ok(Box::new(MountedWriter(mount, writer)))
     }
 
     async fn create_dir(&self, path: &VfsPath) -> Result<()> {
         let (mount, inner) = self.creatable(path, Links::Keep, ErrorKind::AlreadyExists).await?;
-        mount.fs.create_dir(&inner).await.map_err(|error| mount.outer_error(error))
+        mount.fs.create_dir(&inner).await.map_err(|e| mount.outer_error(e))
     }
 
     async fn symlink(&self, path: &VfsPath, target: &str) -> Result<()> {
         let (mount, inner) = self.creatable(path, Links::Keep, ErrorKind::AlreadyExists).await?;
-        mount.fs.symlink(&inner, target).await.map_err(|error| mount.outer_error(error))
+        mount.fs.symlink(&inner, target).await.map_err(|e| mount.outer_error(e))
     }
 
     async fn update(&self, path: &VfsPath, update: Update) -> Result<()> {
@@ -118,17 +117,17 @@ impl Vfs for NestedFs {
         let (mount, inner) = table.changeable(path, Links::Follow).await?;
         // A folder that so far only leads to a mount must be made first, as it would be for a new member.
         table.make_parents(&path.join("member").unwrap_or_else(|_| VfsPath::root())).await?;
-        mount.fs.update(&inner, update).await.map_err(|error| mount.outer_error(error))
+        mount.fs.update(&inner, update).await.map_err(|e| mount.outer_error(e))
     }
 
     async fn remove(&self, path: &VfsPath) -> Result<()> {
         let (mount, inner) = self.table().removable(path).await?;
-        mount.fs.remove(&inner).await.map_err(|error| mount.outer_error(error))
+        mount.fs.remove(&inner).await.map_err(|e| mount.outer_error(e))
     }
 
     async fn discard(&self, path: &VfsPath) -> Result<()> {
         let (mount, inner) = self.table().removable(path).await?;
-        mount.fs.discard(&inner).await.map_err(|error| mount.outer_error(error))
+        mount.fs.discard(&inner).await.map_err(|e| mount.outer_error(e))
     }
 
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
@@ -139,7 +138,7 @@ impl Vfs for NestedFs {
                 .fs
                 .rename(&inner_from, &inner_to, existing)
                 .await
-                .map_err(|error| source.outer_error(error));
+                .map_err(|e| source.outer_error(e));
         }
         self.check_apart(from, to).await?;
         // Moving it onto itself changes nothing, but tells if its own mount would let it go.
@@ -169,7 +168,7 @@ impl Vfs for NestedFs {
                 .fs
                 .copy(&target.inner(from), &inner_to, existing, extent)
                 .await
-                .map_err(|error| target.outer_error(error));
+                .map_err(|e| target.outer_error(e));
         }
         if from.reserved_at().is_none() {
             self.check_apart(from, to).await?;
@@ -180,11 +179,7 @@ impl Vfs for NestedFs {
     async fn space(&self, path: &VfsPath) -> Result<Space> {
         let table = self.table();
         if let Some(mount) = table.mount_of(path) {
-            return mount
-                .fs
-                .space(&mount.inner(path))
-                .await
-                .map_err(|error| mount.outer_error(error));
+            return mount.fs.space(&mount.inner(path)).await.map_err(|e| mount.outer_error(e));
         }
         // Clients take this for the whole share. Mounts may share a disk, so it is not a sum.
         let (root, mut roomiest) = (VfsPath::root(), Space::new(0, Some(0)));
@@ -203,17 +198,13 @@ impl Vfs for NestedFs {
         let table = self.table();
         let mut total = match table.mount_of(path) {
             Some(mount) if !(table.has_mounts_beneath(path) && table.lacks_folder(path).await) => {
-                mount
-                    .fs
-                    .usage(&mount.inner(path))
-                    .await
-                    .map_err(|error| mount.outer_error(error))?
+                mount.fs.usage(&mount.inner(path)).await.map_err(|e| mount.outer_error(e))?
             }
             _ => table.stat(path, Links::Keep, Detail::Basic).await?.size,
         };
         for mount in table.beneath(path) {
             total = total.saturating_add(
-                mount.fs.usage(&VfsPath::root()).await.map_err(|error| mount.outer_error(error))?,
+                mount.fs.usage(&VfsPath::root()).await.map_err(|e| mount.outer_error(e))?,
             );
         }
         Ok(total)
@@ -262,7 +253,7 @@ impl Vfs for NestedFs {
             .fs
             .changes(&mount.inner(path), token, reach, limit)
             .await
-            .map_err(|error| mount.outer_error(error))
+            .map_err(|e| mount.outer_error(e))
     }
 
     /// Among several mounts, one that cannot tell is left out, so that it holds up no other.
@@ -282,6 +273,6 @@ impl Vfs for NestedFs {
         let table = self.table();
         let mount = table.writable_mount_of(target)?;
         let discarded = mount.fs.discard_stage(&mount.inner(target), id).await;
-        discarded.map_err(|error| mount.outer_error(error))
+        discarded.map_err(|e| mount.outer_error(e))
     }
 }

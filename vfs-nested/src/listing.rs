@@ -54,13 +54,10 @@ impl MountTable {
         let Some(mount) = self.mount_of(path).filter(|_| !is_synthetic).cloned() else {
             return self.stat(path, Links::Keep, detail).await.map(|_| mounted.boxed());
         };
-        let own = mount
-            .fs
-            .list(&mount.inner(path), detail)
-            .await
-            .map_err(|error| mount.outer_error(error))?;
+        let own =
+            mount.fs.list(&mount.inner(path), detail).await.map_err(|e| mount.outer_error(e))?;
         let own = own.map(move |page| {
-            let mut page = page.map_err(|error| mount.outer_error(error))?;
+            let mut page = page.map_err(|e| mount.outer_error(e))?;
             if !fixed.is_empty() {
                 page.retain(|entry| !fixed.contains_key(&*fold_name(&entry.name)));
             }

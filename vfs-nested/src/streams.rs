@@ -34,7 +34,7 @@ impl Reader for MountedReader {
     }
 
     async fn read(&mut self, offset: u64, most: usize) -> Result<Bytes> {
-        self.inner.read(offset, most).await.map_err(|error| self.mount.outer_error(error))
+        self.inner.read(offset, most).await.map_err(|e| self.mount.outer_error(e))
     }
 }
 
@@ -45,7 +45,7 @@ pub(crate) struct MountedWriter(pub Arc<Mount>, pub Box<dyn Writer>);
 #[deny(clippy::missing_trait_methods)]
 impl Writer for MountedWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
-        self.1.write(data).await.map_err(|error| self.0.outer_error(error))
+        self.1.write(data).await.map_err(|e| self.0.outer_error(e))
     }
 
     async fn commit(
@@ -53,10 +53,10 @@ impl Writer for MountedWriter {
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written> {
-        self.1.commit(precondition, modified).await.map_err(|error| self.0.outer_error(error))
+        self.1.commit(precondition, modified).await.map_err(|e| self.0.outer_error(e))
     }
 
     async fn suspend(self: Box<Self>) -> Result<()> {
-        self.1.suspend().await.map_err(|error| self.0.outer_error(error))
+        self.1.suspend().await.map_err(|e| self.0.outer_error(e))
     }
 }

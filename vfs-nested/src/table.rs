@@ -94,11 +94,8 @@ impl MountTable {
         let Some(mount) = self.mount_of(path).filter(|_| !self.has_mounts_beneath(path)) else {
             return Ok(path.clone());
         };
-        let inner = mount
-            .fs
-            .resolve(&mount.inner(path), links)
-            .await
-            .map_err(|error| mount.outer_error(error))?;
+        let inner =
+            mount.fs.resolve(&mount.inner(path), links).await.map_err(|e| mount.outer_error(e))?;
         let resolved = mount.outer(&inner)?;
         match self.mount_of(&resolved).is_some_and(|other| Arc::ptr_eq(other, mount)) {
             true => Ok(resolved),

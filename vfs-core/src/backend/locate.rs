@@ -54,7 +54,6 @@ pub fn locate<T: Tree>(tree: &T, path: &VfsPath, links: Links) -> Result<Located
     let mut chain = Vec::with_capacity(ahead.len() + 1);
     chain.push((tree.root()?, Kind::Directory));
     let mut at = Located { path: VfsPath::root(), chain, missing: 0 };
-    at.path.reserve(path.as_str().len());
     let mut followed = 0;
     while let Some(name) = ahead.pop() {
         if name == ".." {

@@ -52,15 +52,10 @@ impl BlockingQueue {
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = tokio::sync::oneshot::channel();
-        self.start(move || drop(reply.send(work()))).await;
-        answer.await.map_err(|_| Error::from(ErrorKind::Io).because("the task panicked"))?
-    }
-
-    /// Queues `work`, and does not wait for it.
-    pub async fn start(&self, work: impl FnOnce() + Send + 'static) {
         // Lets the other requests that are ready get this far, so that one wake-up serves them all.
         tokio::task::yield_now().await;
-        self.push(Box::new(work));
+        self.push(Box::new(move || drop(reply.send(work()))));
+        answer.await.map_err(|_| Error::from(ErrorKind::Io).because("the task panicked"))?
     }
 
     fn push(&self, task: Box<dyn FnOnce() + Send>) {

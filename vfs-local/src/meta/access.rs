@@ -8,11 +8,7 @@ use std::os::unix::fs::{PermissionsExt, fchown};
 use rustix::fs::Access;
 use vfs_core::{Error, ErrorKind, Kind};
 
-use crate::sys::acl::{Acl, Rights};
-use crate::sys::directory::Place;
-use crate::sys::erase::refusal;
-use crate::sys::os::fstat;
-use crate::sys::status::Status;
+use crate::sys::{Acl, Place, Rights, Status, fstat, refusal};
 
 const SETGID: u32 = 0o2000;
 /// Setuid, setgid and sticky.

@@ -9,10 +9,8 @@ use vfs_core::{Detail, Entry, Kind, Links, Result, VfsPath};
 
 use crate::meta::record::Record;
 use crate::meta::record_store;
-use crate::root::Root;
-use crate::root::lookup::place;
-use crate::sys::directory::Place;
-use crate::sys::status::Status;
+use crate::root::{Root, place};
+use crate::sys::{Place, Status};
 
 pub(crate) fn stat(root: &Root, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
     let at = locate(root, path, links)?;

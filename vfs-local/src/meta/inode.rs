@@ -9,7 +9,7 @@ use rustix::fs::{Timespec, Timestamps, UTIME_NOW, futimens};
 use vfs_core::Update;
 
 use crate::meta::access;
-use crate::sys::status::Status;
+use crate::sys::Status;
 
 /// The times of an inode, as an update for its copy.
 pub(crate) fn times(status: &Status) -> Update {

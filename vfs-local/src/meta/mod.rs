@@ -2,7 +2,10 @@
 
 pub(crate) mod access;
 pub(crate) mod describe;
-pub(crate) mod inode;
-pub(crate) mod record;
+mod inode;
+mod record;
 pub(crate) mod record_store;
 pub(crate) mod update;
+
+pub(crate) use inode::{date_now, set_inode_fields, times};
+pub(crate) use record::Record;

@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use vfs_core::backend::{decode_properties, encode_properties, from_unix, to_unix};
 use vfs_core::{ETag, Properties};
 
-use crate::sys::status::Status;
+use crate::sys::Status;
 
 const VERSION: u8 = 1;
 const HAS_STAMP: u8 = 1;

@@ -9,14 +9,10 @@ use twox_hash::XxHash3_128;
 use vfs_core::{Kind, RESERVED_NAME};
 
 use crate::meta::record::{IN_SIDECAR, Record};
-use crate::root::private_folder::SIDECAR_SUFFIX;
-use crate::root::{Root, private_folder};
-use crate::sys::attributes::RECORD;
-use crate::sys::directory::{Directory, Place};
-use crate::sys::os::fstat;
-use crate::sys::status::Status;
-use crate::sys::temp_name::TempName;
-use crate::sys::{attributes, os};
+use crate::root::Root;
+use crate::root::private_folder::{self, SIDECAR_SUFFIX};
+use crate::sys::attributes::{self, RECORD};
+use crate::sys::{Directory, Place, Status, TempName, fstat, os};
 
 /// A file in a private folder, for a record that no attribute can hold. A directory's sidecar lies
 /// inside it, and so travels with it; a file's lies beside it, under a hash of its name.

@@ -12,10 +12,9 @@ use vfs_core::{ErrorKind, Kind, Links, Result, Update, VfsPath};
 use crate::meta::inode::{inode_fields, set_inode_fields};
 use crate::meta::record::{Record, Stamp};
 use crate::meta::record_store;
-use crate::root::Root;
-use crate::root::lookup::place;
-use crate::sys::directory::Place;
-use crate::sys::os::{fstat, wait_for_tick_after};
+use crate::root::{Root, place};
+use crate::sys::os::wait_for_tick_after;
+use crate::sys::{Place, fstat};
 
 pub(crate) fn apply(root: &Root, path: &VfsPath, update: &Update) -> Result<()> {
     if !path.is_root() {

@@ -12,12 +12,8 @@ use vfs_core::{Detail, Entry, Error, ErrorKind, Kind, Result, VfsPath};
 
 use crate::meta::describe::is_self_contained;
 use crate::read::reader::LocalReader;
-use crate::root::Root;
-use crate::root::lookup::may_be_hidden;
-use crate::sys::directory::GUARDED;
-use crate::sys::os::fstat;
-use crate::sys::status::Status;
-use crate::sys::{names, os};
+use crate::root::{Root, may_be_hidden};
+use crate::sys::{GUARDED, Status, fstat, names, os};
 
 fn open(root: &Root, path: &VfsPath, flags: OFlags) -> Option<Result<(File, Status)>> {
     if path.is_root() || may_be_hidden(path) || names::has_stand_ins(path.as_str()) {

@@ -10,8 +10,7 @@ use vfs_core::{Detail, Entry, Error, Kind, Links, Listing, RESERVED_NAME, Result
 
 use crate::meta::describe::describe;
 use crate::root::Root;
-use crate::sys::directory::{Directory, Members};
-use crate::sys::temp_name::is_temporary;
+use crate::sys::{Directory, Members, is_temporary};
 
 /// A page ends at this many entries or bytes of properties, which bounds a listing's memory.
 const PAGE_ENTRIES: usize = 1024;

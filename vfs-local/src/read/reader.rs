@@ -12,12 +12,8 @@ use vfs_core::{Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath, as
 
 use crate::meta::describe::readable;
 use crate::meta::record_store;
-use crate::root::Root;
-use crate::root::lookup::place;
-use crate::sys::off_runtime::OffRuntime;
-use crate::sys::os;
-use crate::sys::os::fstat;
-use crate::sys::status::Status;
+use crate::root::{Root, place};
+use crate::sys::{OffRuntime, Status, fstat, os};
 
 /// The largest piece of a download: small enough for its buffers to stay in the processor's cache.
 const MAX_READ_BYTES: usize = 256 << 10;

@@ -1,22 +1,16 @@
 //! From a path to the entry on disk: one name at a time, and under a lock if it is to change.
 
 use std::io;
-use std::os::fd::AsFd;
 use std::path::Path;
 
-use rustix::fs::OFlags;
-use rustix::io::Errno;
 use unicode_normalization::{UnicodeNormalization, is_nfc, is_nfd};
 use vfs_core::backend::{Child, Located, Tree, locate};
 use vfs_core::{Error, ErrorKind, Kind, Links, Result, VfsPath};
 
 use crate::root::path_locks::PathLockGuard;
-use crate::root::{Root, private_folder};
-use crate::sys::directory::{Directory, Place};
-use crate::sys::os;
-use crate::sys::os::fstat;
-use crate::sys::status::Status;
-use crate::sys::temp_name::is_temporary;
+use crate::root::private_folder;
+use crate::root::state::Root;
+use crate::sys::{Directory, Place, Status, fstat, is_temporary};
 
 /// How many members are searched for a name that is neither composed nor decomposed. Searching
 /// them all would make each new accented name cost as much as a listing.
@@ -62,17 +56,6 @@ fn keys(found: &[Located<Node>]) -> Vec<VfsPath> {
 }
 
 impl Root {
-    /// Resolves a path. A missing ASCII path with no link on its way, as for most new files, takes
-    /// a single system call.
-    pub fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
-        let text = path.as_str();
-        let open = || os::open_plain(self.directory.as_fd(), &text[1..], OFlags::empty());
-        if text.is_ascii() && open().is_err_and(|error| error == Errno::NOENT) {
-            return self.root().map(|_| path.clone());
-        }
-        Ok(locate(self, path, links)?.path)
-    }
-
     /// Locates a path and keeps other changes to it out until the guard is dropped.
     pub fn lock(&self, path: &VfsPath, links: Links) -> Result<(Located<Node>, PathLockGuard<'_>)> {
         let ([at], lock) =

@@ -1,8 +1,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::sys::os;
-use crate::sys::status::Status;
+use crate::sys::{Status, os};
 
 /// Together with [`WAYS`], room for 262,144 inodes in 2 MiB.
 const SETS: usize = 1 << 16;

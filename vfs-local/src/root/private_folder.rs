@@ -4,8 +4,8 @@ use std::io;
 
 use vfs_core::RESERVED_NAME;
 
-use crate::root::Root;
-use crate::sys::directory::Directory;
+use crate::root::state::Root;
+use crate::sys::Directory;
 
 pub(crate) const SIDECAR_SUFFIX: &str = ".props";
 pub(crate) const APPEND_PREFIX: &str = "append-";

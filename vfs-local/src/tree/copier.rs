@@ -7,17 +7,13 @@ use rustix::fs::OFlags;
 use vfs_core::{Error, ErrorKind, Extent, Kind, RESERVED_NAME, Result};
 
 use crate::content_copy;
-use crate::meta::inode::{set_inode_fields, times};
-use crate::meta::record::Record;
-use crate::meta::{access, record_store};
+use crate::meta::{Record, access, record_store, set_inode_fields, times};
 use crate::root::Root;
 use crate::root::private_folder::SPOOL;
-use crate::sys::directory::{Directory, Place};
-use crate::sys::erase::{check_nesting, refusal};
-use crate::sys::os::fstat;
-use crate::sys::status::Status;
-use crate::sys::temp_name::{is_temporary, mark_in_use};
-use crate::sys::{attributes, os};
+use crate::sys::{
+    Directory, Place, Status, attributes, check_nesting, fstat, is_temporary, mark_in_use, os,
+    refusal,
+};
 
 /// The settings of one copy.
 #[derive(Clone, Copy)]

@@ -4,9 +4,8 @@ use vfs_core::backend::locate;
 use vfs_core::{Kind, Links, Result, VfsPath, fold_name};
 
 use crate::meta::record_store;
-use crate::root::Root;
-use crate::root::lookup::changeable_place;
-use crate::sys::os::fstat;
+use crate::root::{Root, changeable_place};
+use crate::sys::fstat;
 
 fn caseless(name: &str) -> String {
     // Lower case and then upper, so that ß, ẞ and SS come out equal.

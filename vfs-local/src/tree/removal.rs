@@ -9,11 +9,9 @@ use vfs_core::{Kind, RESERVED_NAME};
 use crate::meta::access::check_sticky;
 use crate::meta::record_store;
 use crate::root::{Root, private_folder};
-use crate::sys::directory::Place;
-use crate::sys::erase::{check_nesting, check_same_mount, erase, refusal};
-use crate::sys::os::fstat;
-use crate::sys::status::Status;
-use crate::sys::temp_name::{TempName, is_temporary};
+use crate::sys::{
+    Place, Status, TempName, check_nesting, check_same_mount, erase, fstat, is_temporary, refusal,
+};
 
 /// Refuses to delete a user's own data under the reserved name, which no client has seen or copied.
 fn check_private_folder(place: Place, status: &Status) -> io::Result<()> {

@@ -6,16 +6,11 @@ use vfs_core::backend::{Located, locate_transfer};
 use vfs_core::{ErrorKind, Existing, Extent, Kind, Outcome, Result, VfsPath};
 
 use crate::meta::record_store;
-use crate::root::Root;
-use crate::root::lookup::{Node, changeable_place, place};
-use crate::root::path_locks::PathLockGuard;
-use crate::sys::directory::Place;
-use crate::sys::os;
-use crate::sys::os::fstat;
-use crate::sys::temp_name::{TempName, is_temporary};
+use crate::root::{Node, PathLockGuard, Root, changeable_place, place};
+use crate::sys::{Place, TempName, fstat, is_temporary, os};
 use crate::tree::copier::Copier;
-use crate::tree::removal::survey;
-use crate::tree::{letter_case, removal};
+use crate::tree::letter_case;
+use crate::tree::removal::{self, survey};
 
 /// Both ends of a validated transfer.
 struct TransferEnds<'a> {

@@ -12,14 +12,10 @@ use rustix::fs::OFlags;
 use vfs_core::backend::{from_unix, locate, to_unix};
 use vfs_core::{Error, ErrorKind, Links, RESERVED_NAME, Result, Update, VfsPath};
 
-use crate::meta::inode::set_inode_fields;
-use crate::root::lookup::place;
-use crate::root::private_folder::APPEND_PREFIX;
-use crate::root::{Root, private_folder};
-use crate::sys::directory::Place;
-use crate::sys::os::fstat;
-use crate::sys::status::Status;
-use crate::sys::temp_name::is_in_use;
+use crate::meta::set_inode_fields;
+use crate::root::private_folder::{self, APPEND_PREFIX};
+use crate::root::{Root, place};
+use crate::sys::{Place, Status, fstat, is_in_use};
 use crate::write::temp_file::TempFile;
 
 /// A smaller file is replaced by an extended copy, which costs less than the extra syncs.

@@ -12,16 +12,11 @@ use vfs_core::{
     Written,
 };
 
-use crate::meta::access::not_replaceable;
-use crate::meta::inode::{date_now, set_inode_fields};
-use crate::meta::record::Record;
-use crate::meta::{access, record_store};
-use crate::root::Root;
-use crate::root::lookup::{Node, changeable_place};
-use crate::sys::directory::Place;
-use crate::sys::os::{fstat, wait_for_tick_after};
-use crate::sys::status::Status;
-use crate::sys::{attributes, os};
+use crate::meta::access::{self, not_replaceable};
+use crate::meta::{Record, date_now, record_store, set_inode_fields};
+use crate::root::{Node, Root, changeable_place};
+use crate::sys::os::{self, wait_for_tick_after};
+use crate::sys::{Place, Status, attributes, fstat};
 use crate::write::temp_file::TempFile;
 use crate::write::{append, replacement};
 

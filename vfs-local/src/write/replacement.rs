@@ -7,9 +7,7 @@ use vfs_core::{Error, ErrorKind, Result};
 use crate::content_copy;
 use crate::meta::access::{check_sticky, not_replaceable};
 use crate::root::Root;
-use crate::sys::directory::{Directory, Place};
-use crate::sys::os::fstat;
-use crate::sys::status::Status;
+use crate::sys::{Directory, Place, Status, fstat};
 use crate::write::temp_file::TempFile;
 
 /// Foresees the refusals of [`rename`] for the file at `place`.

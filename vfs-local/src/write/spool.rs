@@ -7,9 +7,9 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::OFlags;
 use vfs_core::{MAX_PATH_BYTES, RESERVED_NAME, Stage, StageId, StageOffset, VfsPath};
 
-use crate::root::private_folder::SPOOL;
-use crate::root::{Root, private_folder};
-use crate::sys::directory::{Directory, Place};
+use crate::root::Root;
+use crate::root::private_folder::{self, SPOOL};
+use crate::sys::{Directory, Place};
 use crate::write::temp_file::TempFile;
 
 const NOTE_VERSION: u8 = 1;

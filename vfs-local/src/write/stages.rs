@@ -8,11 +8,8 @@ use vfs_core::backend::locate;
 use vfs_core::{ErrorKind, Links, RESERVED_NAME, Result, Stage, StageId, StageOffset, VfsPath};
 
 use crate::meta::access;
-use crate::root::Root;
-use crate::root::path_locks::PathLockGuard;
-use crate::sys::directory::Directory;
-use crate::sys::os::fstat;
-use crate::sys::temp_name::mark_in_use;
+use crate::root::{PathLockGuard, Root};
+use crate::sys::{Directory, fstat, mark_in_use};
 use crate::write::spool::Spool;
 use crate::write::temp_file::TempFile;
 

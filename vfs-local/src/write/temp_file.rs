@@ -9,11 +9,8 @@ use vfs_core::{Links, Result, VfsPath, WriteOptions};
 
 use crate::content_copy;
 use crate::meta::access;
-use crate::root::Root;
-use crate::root::lookup::{Node, changeable_place};
-use crate::sys::directory::Directory;
-use crate::sys::sparse;
-use crate::sys::temp_name::TempName;
+use crate::root::{Node, Root, changeable_place};
+use crate::sys::{Directory, TempName, sparse};
 
 /// A temporary file with the bytes of a write. It is removed when dropped, unless it was renamed.
 pub(crate) struct TempFile {

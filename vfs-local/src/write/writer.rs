@@ -11,7 +11,7 @@ use vfs_core::{
 };
 
 use crate::root::Root;
-use crate::sys::off_runtime::OffRuntime;
+use crate::sys::OffRuntime;
 use crate::write::commit::commit;
 use crate::write::stages;
 use crate::write::temp_file::TempFile;

@@ -18,8 +18,6 @@ pub(crate) const HANDLE_ONLY: OFlags = OFlags::PATH;
 pub(crate) const NO_ATTRIBUTE: Errno = Errno::NODATA;
 /// Whether one call can make a whole new tree durable.
 pub(crate) const SYNCS_TREES: bool = true;
-const PLAIN: ResolveFlags =
-    ResolveFlags::BENEATH.union(ResolveFlags::NO_SYMLINKS).union(ResolveFlags::NO_XDEV);
 
 /// The status of `name` in `directory`, or with an empty name, of the descriptor itself.
 pub(crate) fn status(directory: BorrowedFd, name: &OsStr) -> Result<Status> {
@@ -62,18 +60,9 @@ pub(crate) fn has_trusted_cache(root: BorrowedFd) -> bool {
 
 /// Opens a path beneath `root` only if that needs no disk access, link or other device.
 pub(crate) fn open_cached(root: BorrowedFd, relative: &str, flags: OFlags) -> Result<OwnedFd> {
-    fs::openat2(
-        root,
-        relative,
-        flags | OFlags::CLOEXEC,
-        Mode::empty(),
-        PLAIN | ResolveFlags::CACHED,
-    )
-}
-
-/// A handle to a path beneath `root`, if no link or other device lies on the way.
-pub(crate) fn open_plain(root: BorrowedFd, relative: &str, flags: OFlags) -> Result<OwnedFd> {
-    fs::openat2(root, relative, flags | HANDLE_ONLY | OFlags::CLOEXEC, Mode::empty(), PLAIN)
+    let plain = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+    let flags = flags | OFlags::CLOEXEC;
+    fs::openat2(root, relative, flags, Mode::empty(), plain | ResolveFlags::CACHED)
 }
 
 /// Reads only what is in the page cache.

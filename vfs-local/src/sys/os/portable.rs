@@ -25,10 +25,6 @@ pub(crate) fn open_cached(_: BorrowedFd, _: &str, _: OFlags) -> Result<OwnedFd> 
     Err(Errno::NOSYS)
 }
 
-pub(crate) fn open_plain(_: BorrowedFd, _: &str, _: OFlags) -> Result<OwnedFd> {
-    Err(Errno::NOSYS)
-}
-
 pub(crate) fn read_cached(_: &File, _: &mut [u8], _: u64) -> Result<usize> {
     Err(Errno::NOSYS)
 }
