@@ -198,3 +198,21 @@ fn the_copy_command_and_a_restore_keep_links_as_links() {
     server.run(&["copy", "db:store", "export"]);
     assert_eq!(server.path("export/album/picture").read_link().unwrap().as_os_str(), "../original");
 }
+
+#[test]
+fn the_copies_of_two_links_to_one_place_do_not_depend_on_each_other() {
+    let server = Server::with(&["root"]);
+    let script = "mkdir -p out a/1 a/2 a/3; echo -n text > out/f
+        for n in 1 2 3; do ln -s ../../out a/$n/d; ln -s ../../out/f a/$n/f; done";
+    shell(&server.path("root"), script);
+    let dav = server.ann();
+    dav.copy("/a/", "/c/").expect(201);
+    for n in 1..=3 {
+        dav.holds(&format!("/c/{n}/f"), "text");
+        dav.put(&format!("/c/{n}/f"), "edited").expect(204);
+        dav.holds(&format!("/c/{n}/d/f"), "text");
+    }
+    dav.delete("/c/3/").expect(204);
+    dav.delete("/c/1/").expect(204);
+    dav.holds("/c/2/d/f", "text");
+}

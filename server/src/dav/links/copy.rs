@@ -25,8 +25,8 @@ pub(super) struct IndependentCopy<'a> {
     purpose: Purpose,
     from: &'a VfsPath,
     staging: &'a VfsPath,
-    /// The folders copied so far, each with its copy. A further link into one stays a link, so
-    /// that cycles end and no folder is copied over and over.
+    /// The copies of folders made so far, each with its original. A link that leads into a folder
+    /// that it lies in itself stays a link, which also ends every cycle.
     folders: HashMap<VfsPath, VfsPath>,
     /// The links still to be replaced, each with the place of its copy.
     pending: Vec<(Link, VfsPath)>,
@@ -85,7 +85,7 @@ impl<'a> IndependentCopy<'a> {
     /// Takes the copies of `links` out at once, so that none is left if a later step fails.
     async fn note_copied(&mut self, top: &VfsPath, copy: &VfsPath, links: Vec<Link>) -> Result<()> {
         if links.first().is_none_or(|link| link.path != *top) {
-            self.folders.insert(top.clone(), copy.clone());
+            self.folders.insert(copy.clone(), top.clone());
         }
         for link in links {
             let place = target::rebased(&link.path, top, copy)?;
@@ -148,11 +148,12 @@ impl<'a> IndependentCopy<'a> {
         Ok(())
     }
 
-    /// Copies the resolved path `goal` to `place`, or links to the copy that it has.
+    /// Copies the resolved path `goal` to `place`, or links to its copy in a folder above `place`.
     async fn take(&mut self, goal: &VfsPath, kind: Kind, place: &VfsPath) -> Result<()> {
         let fs = self.fs;
-        let mut ancestors = (0..=goal.depth()).rev().map(|depth| goal.take(depth));
-        if let Some((folder, copy)) = ancestors.find_map(|top| self.folders.get_key_value(&top)) {
+        let above = (0..place.depth()).rev().map(|depth| place.take(depth));
+        let mut copies = above.filter_map(|copy| self.folders.get_key_value(&copy));
+        if let Some((copy, folder)) = copies.find(|(_, folder)| goal.starts_with(folder)) {
             let goal = target::rebased(goal, folder, copy)?;
             return fs.symlink(place, &target::relative(place, &goal)).await;
         }
