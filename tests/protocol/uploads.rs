@@ -252,6 +252,13 @@ fn staged_pieces_count_against_the_quota() {
         piece(&dav.clone().with("Upload-Id", "twin"), "/home/ann/f", &content, 0..700).expect(507);
         piece(&dav, "/home/ann/f", &content, 700..800).expect(204);
         assert_eq!(quota_left(&dav, "/home/ann/"), "200");
+
+        // The room that was there for the first piece may be gone by the last.
+        let larger = noise(9, 1000);
+        piece(&dav, "/home/ann/f", &larger, 0..1).expect(202);
+        dav.put("/home/ann/g", [0; 199]).expect(201);
+        piece(&dav, "/home/ann/f", &larger, 1..500).expect(202);
+        piece(&dav, "/home/ann/f", &larger, 500..1000).refused(507, "quota");
     }
 }
 

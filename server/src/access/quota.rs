@@ -65,11 +65,13 @@ impl Account {
 
     /// Shrinking is always allowed, even above the limit.
     fn check_growth(&self, added: u64, removed: u64) -> Result<()> {
-        if added > removed && self.used().saturating_add(added - removed) > self.limit {
-            Err(self.exceeded())
-        } else {
-            Ok(())
-        }
+        if added > removed { self.check_room(added, removed) } else { Ok(()) }
+    }
+
+    /// Fails if the account would be over its limit after such a change.
+    fn check_room(&self, added: u64, removed: u64) -> Result<()> {
+        let after = self.used().saturating_add(added).saturating_sub(removed);
+        if after > self.limit { Err(self.exceeded()) } else { Ok(()) }
     }
 
     fn book(&self, added: u64, removed: u64) {
@@ -389,7 +391,11 @@ impl Writer for QuotaWriter {
         let Self { fs, path, position, staged, written, reservation, inner, .. } = *self;
         let _held = fs.lock_account(&reservation.account).await?;
         let old_size = fs.file_size(&path).await?;
-        reservation.account.check_growth(size_after(position, old_size, written), old_size)?;
+        let new_size = size_after(position, old_size, written).saturating_add(staged);
+        // The staged bytes are booked already, so only the rest of the growth must fit.
+        if new_size > old_size {
+            reservation.account.check_room(new_size - staged, old_size)?;
+        }
         let written = inner.commit(precondition, modified).await?;
         let account = reservation.account.clone();
         drop(reservation);
@@ -403,10 +409,7 @@ impl Writer for QuotaWriter {
         let Self { fs, path, written, reservation, inner, .. } = *self;
         let account = &reservation.account;
         let _held = fs.lock_account(account).await?;
-        let allowed = account.limit.saturating_add(fs.file_size(&path).await?);
-        if account.used().saturating_add(written) > allowed {
-            return Err(account.exceeded());
-        }
+        account.check_room(written, fs.file_size(&path).await?)?;
         inner.suspend().await.map(|()| account.book(written, 0))
     }
 }
