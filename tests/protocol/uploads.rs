@@ -39,8 +39,9 @@ fn a_stalled_replacement_cannot_be_resumed_onto_the_old_file() {
             }
             is_sent_to(piece(&dav, "/f", &new, 300_000..1_000_000).with("If-Match", &etag), 0);
             is_sent_to(dav.put("/f", "x").with("Content-Range", "bytes 300000-300000/*"), 0);
-            let patch = dav.request("PATCH", "/f").with("X-Update-Range", "bytes=300000-");
-            is_sent_to(patch.body("x"), 0);
+            for range in ["bytes=300000-", "append"] {
+                is_sent_to(dav.request("PATCH", "/f").with("X-Update-Range", range).body("x"), 0);
+            }
         };
         is_refused(dav);
         server.kill();
@@ -65,10 +66,53 @@ fn even_a_small_or_refused_replacement_is_on_record() {
         is_sent_to(piece(&dav, "/f", b"longer", 2..6), 0);
         // It says nothing about what others send, or about an edit that names its version.
         piece(&server.bob(), "/f", b"/f+bob", 2..6).expect(204);
-        dav.put("/g", "longer").with("If-None-Match", "*").expect(412);
+        dav.put("/g", "longer").with("If-Match", "\"other\"").expect(412);
+        is_sent_to(piece(&dav, "/g", b"longer", 2..6), 0);
         let edit = dav.put("/g", "!").with("Content-Range", "bytes 2-2/*");
         edit.with("If-Match", dav.get("/g").expect(200).header("ETag")).expect(204);
         dav.holds("/g", "/g!");
+        // One that was only meant to make the file replaces nothing.
+        dav.put("/g", "new").with("If-None-Match", "*").expect(412);
+        piece(&dav, "/g", b"new", 1..2).expect(204);
+    }
+}
+
+#[test]
+fn a_damaged_record_still_refuses_the_rest() {
+    let mut server = Server::with(&["db:store"]);
+    server.ann().make(&["/f"]);
+    let _stalled = server.ann().put("/f", "longer").admitted();
+    server.kill();
+    let record = server.path("store/state/uploads").read_dir().unwrap().next().unwrap().unwrap();
+    std::fs::write(record.path(), "").unwrap();
+    server.start();
+    let dav = server.ann();
+    is_sent_to(piece(&dav, "/f", b"longer", 2..6), 0);
+    dav.put("/f", "longer").expect(204);
+    piece(&dav, "/f", b"LONGER", 2..6).expect(204);
+}
+
+#[test]
+fn a_piece_joins_only_an_upload_that_it_is_sure_to_belong_to() {
+    for server in Server::each() {
+        let (dav, named) = (server.ann(), server.ann().with("Upload-Id", "id"));
+        dav.make(&["/f"]);
+        piece(&dav, "/f", b"aaaa", 0..2).expect(202);
+        piece(&named, "/f", b"bbbb", 0..2).expect(202);
+        let etag = piece(&dav, "/f", b"aaaa", 2..4).expect(204).header("ETag");
+        dav.holds("/f", "aaaa");
+        piece(&dav, "/f", b"edit", 2..3).with("If-Match", etag).expect(204);
+        dav.holds("/f", "aaia");
+        piece(&named, "/f", b"cccc", 0..2).with("If-None-Match", "*").expect(412);
+        piece(&named, "/f", b"bbbb", 2..4).expect(204);
+        dav.holds("/f", "bbbb");
+
+        // The rest of a cancelled upload stays off a file that has come since.
+        piece(&dav, "/f", b"cancel", 0..2).expect(202);
+        dav.delete("/f/.ourdav/upload").expect(204);
+        dav.put("/f", "second").expect(204);
+        is_sent_to(piece(&dav, "/f", b"cancel", 2..6), 0);
+        dav.holds("/f", "second");
     }
 }
 

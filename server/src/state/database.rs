@@ -43,6 +43,11 @@ impl<T: Note> Notes<T> for ClusterState {
         true
     }
 
+    /// A damaged one makes `around` fail instead.
+    fn is_unreadable(&self, _like: &T) -> bool {
+        false
+    }
+
     async fn around(
         &self,
         key: &VfsPath,

@@ -1,6 +1,6 @@
 //! The notes of a server that stands alone.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::BuildHasher;
 use std::io;
 use std::sync::Arc;
@@ -28,6 +28,8 @@ pub(super) struct LocalNotes<T> {
 struct NoteIndex<T> {
     by_key: BTreeMap<String, BTreeMap<String, Arc<T>>>,
     held_by: HashMap<Option<Arc<str>>, usize>,
+    /// The names of the files that were damaged at the start, until they are written anew.
+    unreadable: HashSet<String>,
     /// When the expired ones were last removed.
     purged: Option<SystemTime>,
 }
@@ -35,6 +37,7 @@ struct NoteIndex<T> {
 impl<T: Note> NoteIndex<T> {
     fn insert(&mut self, note: Arc<T>) {
         self.remove(&note);
+        self.unreadable.remove(&note.name());
         *self.held_by.entry(note.user().clone()).or_default() += 1;
         self.by_key.entry(note.key().to_string()).or_default().insert(note.name(), note);
     }
@@ -65,7 +68,8 @@ fn is_live(note: &impl Note, now: SystemTime) -> bool {
 
 impl<T: Note> LocalNotes<T> {
     pub fn in_memory() -> Self {
-        let index = NoteIndex { by_key: BTreeMap::new(), held_by: HashMap::new(), purged: None };
+        let (by_key, held_by, unreadable) = Default::default();
+        let index = NoteIndex { by_key, held_by, unreadable, purged: None };
         Self { index: index.into(), folders: None, turns: Default::default() }
     }
 
@@ -78,10 +82,8 @@ impl<T: Note> LocalNotes<T> {
             match read() {
                 Ok(note) => note.into_iter().for_each(|it| notes.index.get_mut().insert(it.into())),
                 Err(error) => {
-                    tracing::warn!("ignoring the {} {name}: {error:#}", T::KIND);
-                    if T::MAY_BE_TORN {
-                        folder.remove([&name])?;
-                    }
+                    tracing::warn!("{}/{name}.json cannot be read: {error:#}", T::FOLDER);
+                    notes.index.get_mut().unreadable.insert(name);
                 }
             }
         }
@@ -109,6 +111,11 @@ impl<T: Note> LocalNotes<T> {
 impl<T: Note> Notes<T> for LocalNotes<T> {
     fn may_have_any(&self) -> bool {
         !self.index.read().by_key.is_empty()
+    }
+
+    fn is_unreadable(&self, like: &T) -> bool {
+        let unreadable = &self.index.read().unreadable;
+        !unreadable.is_empty() && unreadable.contains(&like.name())
     }
 
     async fn around(

@@ -15,8 +15,6 @@ pub(crate) trait Note: Serialize + DeserializeOwned + Send + Sync + 'static {
     const KIND: &str;
     /// Its subfolder of the state folder.
     const FOLDER: &str;
-    /// Whether one may be stored unsynced, so that a torn file is no damage.
-    const MAY_BE_TORN: bool = false;
 
     /// Unique among its kind, and fit for a file's name.
     fn name(&self) -> String;
@@ -43,6 +41,9 @@ pub(crate) struct NoteCounts {
 pub(crate) trait Notes<T: Note>: Send + Sync {
     /// False if there is sure to be none, which is cheaper to ask than to look.
     fn may_have_any(&self) -> bool;
+
+    /// Whether a note with the name of `like` is stored, but damaged.
+    fn is_unreadable(&self, like: &T) -> bool;
 
     /// The live notes on `key` and its ancestors, and if wanted, on its descendants.
     async fn around(

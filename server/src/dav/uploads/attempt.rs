@@ -56,6 +56,10 @@ impl Attempt {
         self.staging.as_ref()?.label.as_deref()
     }
 
+    pub fn is_conditional(&self) -> bool {
+        self.staging.as_ref().is_some_and(|staging| staging.is_conditional)
+    }
+
     /// Whether `current` is the file that was there when it began.
     pub fn began_over(&self, current: Option<&Entry>) -> bool {
         self.old == current.map(|entry| entry.etag.to_string())
@@ -65,7 +69,6 @@ impl Attempt {
 impl Note for Attempt {
     const KIND: &str = "upload";
     const FOLDER: &str = "uploads";
-    const MAY_BE_TORN: bool = true;
 
     /// An upload that begins again has the name of the one before, and so takes its place.
     fn name(&self) -> String {
@@ -90,6 +93,14 @@ impl Attempts {
     /// A user's attempts at `key`, the latest first.
     pub async fn at(&self, key: &VfsPath, user: &Option<Arc<str>>) -> HttpResult<Vec<Attempt>> {
         self.latest_first(key, false, |attempt| attempt.key == *key && attempt.user == *user).await
+    }
+
+    /// Whether the record of a user's unnamed upload of `total` bytes is damaged. Its name still
+    /// tells that there was one.
+    pub fn has_damaged(&self, key: &VfsPath, user: &Option<Arc<str>>, total: u64) -> bool {
+        let whole = Attempt::new(key.clone(), user.clone(), Some(total), None);
+        let staging = Some(Staging { label: None, stage: None, is_conditional: false });
+        self.0.is_unreadable(&whole) || self.0.is_unreadable(&Attempt { staging, ..whole })
     }
 
     /// The oldest tenth of a user's attempts, if there is no room for a `new` one.

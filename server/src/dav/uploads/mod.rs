@@ -5,6 +5,7 @@
 //! upload that may replace a file first leaves an [`Attempt`](attempt::Attempt), which stays until one has finished.
 
 mod attempt;
+mod edit;
 mod plan;
 mod request;
 mod resource;

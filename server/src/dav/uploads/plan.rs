@@ -3,7 +3,6 @@
 use std::time::SystemTime;
 
 use axum::http::StatusCode;
-use axum::http::header::IF_MATCH;
 use axum::response::Response;
 use vfs_core::{
     Durability, Entry, ErrorKind, Kind, Links, Position, Precondition, StageId, StageOffset,
@@ -13,9 +12,10 @@ use vfs_core::{
 use super::attempt::{Attempt, Staging};
 use super::request::label;
 use super::stages::StageWriter;
-use super::{UPLOAD_OFFSET, Upload, misplaced};
+use super::{UPLOAD_OFFSET, Upload, edit, misplaced};
 use crate::auth::random;
 use crate::dav::DavRequest;
+use crate::dav::headers::conditions::{Conditions, Verdict};
 use crate::dav::preconditions::has_preconditions;
 use crate::http::{HttpError, HttpResult, RequestBody, empty};
 use crate::state::Note;
@@ -75,6 +75,10 @@ async fn note_whole(
     let Some(old) = request.fs.find(&request.path, Links::Follow).await?.filter(could_mix) else {
         return Ok(());
     };
+    // It is only meant to make a file, and so replaces none.
+    if Conditions::evaluate(&request.head, Some(&old)) == Verdict::Failed("If-None-Match") {
+        return Ok(());
+    }
     let key = target(request).await?.folded();
     let attempt = Attempt::new(key, request.user.clone(), upload.length, Some(old.etag));
     // A body that is here already is committed as soon as a note could be synced.
@@ -110,6 +114,7 @@ async fn first_piece(request: &DavRequest, upload: &Upload, total: u64) -> HttpR
         (_, Some(old)) if old.kind != Kind::File => return Ok(Plan::Edit),
         _ => {}
     }
+    let verdict = Conditions::evaluate(&request.head, old.as_ref());
     let id = StageId(u64::from_le_bytes(random::bytes()));
     let attempt = Attempt {
         staging: Some(Staging {
@@ -119,8 +124,13 @@ async fn first_piece(request: &DavRequest, upload: &Upload, total: u64) -> HttpR
         }),
         ..Attempt::new(key, request.user.clone(), Some(total), old.map(|old| old.etag))
     };
+    let replaced = earlier.iter().find(|it| it.name() == attempt.name());
+    // A piece that is about to be refused must not cost the pieces that came before it.
+    if let (Verdict::Failed(header), Some(_)) = (verdict, replaced) {
+        return Err(HttpError::precondition_failed(format!("{header} does not hold")));
+    }
     begin(request, &attempt, Durability::Synced).await?;
-    for id in earlier.iter().filter(|it| it.name() == attempt.name()).filter_map(Attempt::stage) {
+    if let Some(id) = replaced.and_then(Attempt::stage) {
         request.dav.uploads.stages.discard(&*request.fs, &target, id).await?;
     }
     Ok(Piece::plan(attempt, target, StageOffset { id, offset: 0 }, upload, total))
@@ -133,17 +143,33 @@ async fn later_piece(
     total: u64,
 ) -> HttpResult<Plan> {
     let (target, label) = (target(request).await?, label(request)?);
-    let is_meant = |attempt: &Attempt| {
-        attempt.total == Some(total) && label.is_none_or(|label| attempt.label() == Some(label))
+    let mut attempts = request.dav.uploads.attempts.at(&target.folded(), &request.user).await?;
+    attempts.retain(|attempt| attempt.total == Some(total));
+    // A client may leave `Upload-Id` off its later pieces, where no other upload can be meant, and
+    // no edit either.
+    let may_lack_label = |attempt: &Attempt| {
+        label.is_none()
+            && attempts.len() == 1
+            && (attempt.is_conditional() || !edit::names_version(request))
     };
-    let attempts = request.dav.uploads.attempts.at(&target.folded(), &request.user).await?;
-    let Some(attempt) = attempts.into_iter().find(is_meant) else {
-        return if label.is_some() { Err(misplaced(0)) } else { Ok(Plan::Edit) };
+    let is_meant = |attempt: &&Attempt| {
+        attempt.staging.is_some() && (attempt.label() == label || may_lack_label(attempt))
     };
-    let id = attempt.stage().ok_or_else(|| misplaced(0))?;
-    match staged_bytes(request, &target, id).await? {
-        size if size != offset => Err(misplaced(size)),
-        _ => Ok(Piece::plan(attempt, target, StageOffset { id, offset }, upload, total)),
+    let meant = attempts.iter().find(is_meant).and_then(|it| Some((it.stage()?, it.clone())));
+    let staged = match &meant {
+        Some((id, _)) => staged_bytes(request, &target, *id).await?,
+        None => 0,
+    };
+    match meant {
+        Some((id, attempt)) if staged == offset => {
+            Ok(Piece::plan(attempt, target, StageOffset { id, offset }, upload, total))
+        }
+        _ if staged > 0 || label.is_some() => Err(misplaced(staged)),
+        // Whether it is the rest of an upload that has ended depends on the file that is there.
+        _ if attempts.is_empty() || request.fs.find(&target, Links::Follow).await?.is_some() => {
+            Ok(Plan::Edit)
+        }
+        _ => Err(misplaced(0)),
     }
 }
 
@@ -188,8 +214,7 @@ impl Piece {
         if !attempts.iter().any(|attempt| attempt.stage() == Some(self.at.id)) {
             return Err(misplaced(0));
         }
-        let is_conditional = self.attempt.staging.as_ref().is_some_and(|it| it.is_conditional);
-        if is_conditional && !self.attempt.began_over(current) {
+        if self.attempt.is_conditional() && !self.attempt.began_over(current) {
             return Err(HttpError::precondition_failed(
                 "the file has changed since the first piece",
             ));
@@ -235,7 +260,7 @@ impl Plan {
     ) -> HttpResult<()> {
         match (self, current) {
             (Self::Piece(piece), _) => piece.check(request, key, current).await,
-            (Self::Edit, Some(current)) => check_edit(request, upload, key, current).await,
+            (Self::Edit, Some(current)) => edit::check(request, upload, key, current).await,
             (Self::Edit, None) if request.head.method == "PATCH" => {
                 Err(vfs_core::Error::new(ErrorKind::NotFound, &request.path).into())
             }
@@ -273,69 +298,32 @@ impl Plan {
         };
         if !matches!(self, Self::Edit) {
             // At worst, a later edit is refused.
-            let _ = finish(request, key, written.entry.size).await;
+            let _ = finish(request, key, written.entry.size, matches!(self, Self::Piece(_))).await;
         }
         Ok(Stored::Published(written))
     }
 }
 
-/// Forgets the attempts that an upload of `size` bytes has made good. One that still has its pieces
-/// may yet go on.
-async fn finish(request: &DavRequest, key: &VfsPath, size: u64) -> HttpResult<()> {
+/// Forgets the attempts that an upload of `size` bytes has made good. One in pieces is made good only
+/// by another in pieces, and not while it still has its stage, since its client may go on.
+async fn finish(
+    request: &DavRequest,
+    key: &VfsPath,
+    size: u64,
+    was_staged: bool,
+) -> HttpResult<()> {
     let mut finished = Vec::new();
     for attempt in request.dav.uploads.attempts.at(key, &request.user).await? {
         let staged = match attempt.stage() {
             Some(id) => staged_bytes(request, key, id).await?,
             None => 0,
         };
-        if staged == 0 && attempt.total.is_none_or(|total| total == size) {
+        if staged == 0
+            && (was_staged || attempt.staging.is_none())
+            && attempt.total.is_none_or(|total| total == size)
+        {
             finished.push(attempt);
         }
     }
     request.dav.uploads.attempts.remove(&finished).await
-}
-
-/// Refuses bytes that may be meant for other content than the `current` file's.
-async fn check_edit(
-    request: &DavRequest,
-    upload: &Upload,
-    key: &VfsPath,
-    current: &Entry,
-) -> HttpResult<()> {
-    let Position::At(offset) = upload.position else {
-        return upload.check_size_after(request, current.size);
-    };
-    let names_version = request.head.headers.get(IF_MATCH).is_some_and(|tags| tags != "*");
-    let conflict = |cause: String| Err(HttpError::new(StatusCode::CONFLICT, cause));
-    match upload.total {
-        Some(total) if offset == 0 && total == current.size && !names_version => {
-            return conflict(
-                "this may be an edit of the file or the first piece of a replacement. To edit it in \
-                 place, send If-Match with its ETag; to replace it in pieces, send Upload-Id with \
-                 any name for the upload"
-                    .into(),
-            );
-        }
-        // The file was made or replaced while this piece arrived.
-        Some(total) if offset == 0 && total != current.size => return Err(misplaced(0)),
-        None if names_version => return Ok(()),
-        _ => {}
-    }
-    let looks_resumed = (offset == current.size && offset > 0)
-        || upload.total.is_some_and(|total| total != current.size);
-    let is_resumed = |attempt: &Attempt| {
-        (upload.total.is_some() && attempt.total == upload.total)
-            || (looks_resumed && attempt.began_over(Some(current)))
-    };
-    if request.dav.uploads.attempts.at(key, &request.user).await?.iter().any(is_resumed) {
-        return Err(misplaced(0));
-    }
-    match upload.total.filter(|&total| total < current.size) {
-        // Keeping the old tail would corrupt the upload; cutting it could destroy data.
-        Some(total) => conflict(format!(
-            "the file has {} bytes, more than the {total} of Content-Range",
-            current.size
-        )),
-        None => Ok(()),
-    }
 }
