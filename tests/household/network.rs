@@ -109,6 +109,8 @@ fn cors_is_for_named_origins_only() {
         server.ann().request("OPTIONS", "/").with("Origin", "https://app.example").expect(200);
     assert_contains(&own.header("DAV"), "1, 2");
     assert_eq!(own.header("Access-Control-Allow-Origin"), "https://app.example");
+    let unreadable = server.ann().get("/%zz").with("Origin", "https://app.example").expect(400);
+    assert_eq!(unreadable.header("Access-Control-Allow-Origin"), "https://app.example");
     let foreign = server.ann().get("/f").with("Origin", "https://evil.example").expect(200);
     assert_eq!(foreign.find_header("Access-Control-Allow-Origin"), None);
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::http::Method;
 use axum::http::header::CONTENT_DISPOSITION;
-use axum::middleware::{from_fn, from_fn_with_state};
+use axum::middleware::from_fn_with_state;
 use axum::response::Response;
 use axum::routing::{MethodRouter, any};
 use axum::{Extension, Router};
@@ -45,7 +45,7 @@ pub(super) fn router(app: &Arc<App>) -> Router {
     let layers = ServiceBuilder::new()
         .layer(trace::layer(app.clone()))
         .layer(from_fn_with_state(app.clone(), proxy::locate))
-        .layer(from_fn(cors::share_with_origin));
+        .layer(from_fn_with_state(app.clone(), cors::share_with_origin));
     Router::new().fallback_service(layers.service(routes))
 }
 

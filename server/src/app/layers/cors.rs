@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use axum::extract::Request;
+use axum::extract::{Request, State};
 use axum::http::header::{ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
 use axum::http::{HeaderValue, Method, StatusCode};
 use axum::middleware::Next;
@@ -12,7 +12,7 @@ use axum::response::{IntoResponse, Response};
 use tower::{Layer, ServiceExt, service_fn};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
-use super::Arrival;
+use crate::app::App;
 use crate::dav::METHODS;
 use crate::http::HttpError;
 
@@ -32,13 +32,14 @@ static ALLOW: LazyLock<CorsLayer> = LazyLock::new(|| {
 });
 
 /// A preflight cannot carry credentials, so it is answered before the login.
-pub(in crate::app) async fn share_with_origin(mut request: Request, next: Next) -> Response {
+pub(in crate::app) async fn share_with_origin(
+    State(app): State<Arc<App>>,
+    mut request: Request,
+    next: Next,
+) -> Response {
     let Some(origin) = request.headers().get(ORIGIN) else { return next.run(request).await };
-    let is_named = |arrival: &Arc<Arrival>| {
-        arrival.live.settings.cors_origins.iter().any(|named| origin == named.as_str())
-    };
-    let (method, is_allowed) =
-        (request.method().clone(), request.extensions().get().is_some_and(is_named));
+    let is_allowed = app.live().settings.cors_origins.iter().any(|named| origin == named.as_str());
+    let method = request.method().clone();
     let is_preflight =
         method == Method::OPTIONS && request.headers().contains_key(ACCESS_CONTROL_REQUEST_METHOD);
     match (is_allowed, is_preflight) {

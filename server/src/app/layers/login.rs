@@ -20,6 +20,9 @@ use crate::shares::GuestDesk;
 /// Takes a routed request apart, and gives it back the URL that its client sent.
 fn open(request: Request) -> HttpResult<(Arc<Arrival>, Parts, axum::body::Body)> {
     let (mut head, body) = request.into_parts();
+    if let Some(unreadable_url) = head.extensions.remove::<HttpError>() {
+        return Err(unreadable_url);
+    }
     let arrival: Option<Arc<Arrival>> = head.extensions.remove();
     let arrival = arrival.ok_or_else(|| HttpError::internal("the route has no proxy layer"))?;
     head.uri = arrival.uri.clone();

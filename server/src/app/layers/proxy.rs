@@ -59,19 +59,32 @@ pub(in crate::app) async fn locate(
         if head.method == Method::OPTIONS && head.uri.path() == "*" {
             return Ok(dav::capabilities().await);
         }
-        let prefix = restore_prefix(&live.settings, peer, &mut head)?;
-        let (path, is_inside) = url::decode_beneath(head.uri.path(), &prefix)?;
-        let is_routed = !path.is_root() && (is_inside || UNPREFIXED.contains(&path.as_str()));
-        let route = if is_routed { url::href_of(&path) } else { "/".into() };
-        let uri =
-            std::mem::replace(&mut head.uri, route.try_into().map_err(HttpError::bad_request)?);
-        head.extensions.insert(Arc::new(Arrival { live, address, uri, prefix, path, is_inside }));
+        if let Err(error) = arrive(live, peer, address, &mut head) {
+            // The login layer answers with it, inside the CORS layer, so that a script can read it.
+            head.extensions.insert(error);
+            head.uri = Uri::from_static("/");
+        }
         HttpResult::Ok(next.run(Request::from_parts(head, body)).await)
     };
     let mut response = answer.await.into_response();
     frame(&line.method, &mut response);
     response.extensions_mut().insert(line);
     response
+}
+
+fn arrive(
+    live: Arc<LiveConfig>,
+    peer: Peer,
+    address: Option<IpAddr>,
+    head: &mut Parts,
+) -> HttpResult<()> {
+    let prefix = restore_prefix(&live.settings, peer, head)?;
+    let (path, is_inside) = url::decode_beneath(head.uri.path(), &prefix)?;
+    let is_routed = !path.is_root() && (is_inside || UNPREFIXED.contains(&path.as_str()));
+    let route = if is_routed { url::href_of(&path) } else { "/".into() };
+    let uri = std::mem::replace(&mut head.uri, route.try_into().map_err(HttpError::bad_request)?);
+    head.extensions.insert(Arc::new(Arrival { live, address, uri, prefix, path, is_inside }));
+    Ok(())
 }
 
 /// axum gives every empty response a length, and takes the body off HEAD only within its routes.
