@@ -312,6 +312,23 @@ fn an_absent_disk_inside_a_served_folder_is_not_an_empty_folder() {
 
 #[test]
 #[ignore = "mounts a filesystem"]
+fn a_disk_that_comes_after_the_start_is_known_from_then_on_and_no_other_passes_for_it() {
+    let server = Server::with(&["root"]);
+    shell(server.home(), "mkdir root/usb");
+    let disk = Mounted::tmpfs(&server.path("root/usb"), "1m");
+    server.ann().make(&["/usb/f"]);
+    let records = || shell(server.home(), "cat state/ourdav/disks/*.json");
+    eventually("the record", || records().contains("\"/usb\""));
+    drop(disk);
+    assert_unavailable(&server, "/usb/");
+    let (code, said) = server.command(&["copy", "root", "db:copy"], "");
+    assert!(code == Some(1) && said.contains("/usb"), "{said}");
+    let _another = Mounted::tmpfs(&server.path("root/usb"), "1m");
+    assert_unavailable(&server, "/usb/");
+}
+
+#[test]
+#[ignore = "mounts a filesystem"]
 fn a_transfer_between_mounts_that_does_not_fit_gives_its_room_back() {
     for store in ["/b=db:small/store", "/b=small"] {
         let server = Server::prepare(&["--mount", "/a=root", "--mount", store]).with_users();

@@ -47,6 +47,7 @@ pub(super) async fn run(
 ) -> anyhow::Result<Ending> {
     check_apart(&from, &to).map_err(Usage)?;
     let source = from.reach(false).await?.into_fs();
+    from.check_inner_disks().await?;
     let disks = DiskRecords::of_user();
     if let StoreSpec::Folder(folder) = &to {
         disks.check(folder)?;

@@ -1,6 +1,7 @@
 //! `ourdav serve`: the start, reloads and the stop.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use rustix::process::{Resource, getrlimit, setrlimit};
@@ -13,6 +14,8 @@ use crate::app::{App, StateHome};
 use crate::config::{Config, Flags};
 use crate::net::{Listener, Tls};
 use crate::stores::DiskRecords;
+
+const MOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A server that has started, with what a reload needs.
 struct Running {
@@ -76,6 +79,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     let mut running = Running { store, flags, first: config, home, disks, stores, app, tls };
     loop {
         tokio::select! {
+            () = tokio::time::sleep(MOUNT_CHECK_INTERVAL) => running.notice_new_disks().await,
             _ = hangup.recv() => match running.reload().await {
                 Ok(()) => tracing::info!("reloaded"),
                 Err(error) => tracing::error!(cause = format!("{error:#}"), "the reload failed; the old settings stay"),
@@ -90,6 +94,18 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
 }
 
 impl Running {
+    /// Records the disks that have been mounted inside a served folder since the start.
+    async fn notice_new_disks(&self) {
+        for (spec, store) in self.stores.iter().filter(|(_, store)| store.have_mounts_changed()) {
+            if let Some(folder) = spec.folder()
+                && store.is_in_place().await
+                && let Err(error) = store.remember(folder, &self.disks).await
+            {
+                tracing::warn!("{error:#}");
+            }
+        }
+    }
+
     async fn reload(&mut self) -> anyhow::Result<()> {
         let mut config = Config::load(self.store.as_deref(), &self.flags)?;
         let (first, home) = (&self.first, &self.home);

@@ -6,17 +6,18 @@ mod disks;
 mod remote;
 mod wire;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
+use parking_lot::Mutex;
 use vfs_core::{Detail, Durability, ErrorKind, Links, Vfs, VfsPath};
 use vfs_db::{DbFs, Options};
 use vfs_local::LocalFs;
 
 pub(crate) use self::command::{Command, Report};
 use self::control::Control;
-use self::disks::{Anchor, AnchoredFs, InnerDisks};
+use self::disks::{Anchor, AnchoredFs, InnerDisks, mount_points_beneath};
 pub(crate) use self::disks::{DiskRecords, real_path};
 use self::remote::Remote;
 use crate::config::StoreSpec;
@@ -27,6 +28,8 @@ pub(crate) struct OpenStore {
     pub db: Option<DbFs>,
     anchor: Option<Anchor>,
     inner_disks: Arc<InnerDisks>,
+    real_folder: Option<PathBuf>,
+    seen_mounts: Mutex<Vec<PathBuf>>,
     _control: Option<Control>,
 }
 
@@ -47,11 +50,19 @@ impl OpenStore {
                 "there is nowhere to note on which disk {shown} lies, so a start without that disk would not be noticed; set STATE_DIRECTORY to a folder outside it"
             );
         }
-        self.inner_disks.set(&real_path(folder)?.0, &remembered.inner_disks);
+        self.inner_disks.set(&real_path(folder)?.0, remembered.inner_disks);
         if let Err(absent) = self.inner_disks.check(|_| true).await {
             tracing::error!("in {shown}, {absent}. The command is: {}", remembered.confirmation);
         }
         Ok(())
+    }
+
+    /// Whether something has been mounted or unmounted in its folder since this was last asked.
+    /// It reads only the kernel's table, so no dead disk can hold it up.
+    pub fn have_mounts_changed(&self) -> bool {
+        let mut seen = self.seen_mounts.lock();
+        let now = self.real_folder.as_deref().map(mount_points_beneath).unwrap_or_default();
+        std::mem::replace(&mut *seen, now) != *seen
     }
 
     pub async fn check_health(&self) -> vfs_core::Result<()> {
@@ -137,7 +148,18 @@ impl StoreSpec {
             }),
             None => reached.into_fs(),
         };
-        Ok(OpenStore { fs, db, anchor, inner_disks, _control: control })
+        let real_folder = self.folder().and_then(|folder| folder.canonicalize().ok());
+        let seen_mounts =
+            real_folder.as_deref().map(mount_points_beneath).unwrap_or_default().into();
+        Ok(OpenStore { fs, db, anchor, inner_disks, real_folder, seen_mounts, _control: control })
+    }
+
+    /// Fails if a disk that was mounted inside this folder is absent. Blocks briefly.
+    pub async fn check_inner_disks(&self) -> anyhow::Result<()> {
+        let Self::Folder(folder) = self else { return Ok(()) };
+        let disks = InnerDisks::default();
+        disks.set(&real_path(folder)?.0, DiskRecords::of_user().inner_disks(folder)?);
+        disks.check(|_| true).await.with_context(|| format!("cannot read all of {self}"))
     }
 
     /// Blocks briefly.

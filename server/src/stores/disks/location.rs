@@ -15,8 +15,8 @@ use serde::{Deserialize, Serialize};
 /// Device numbers change between boots, and mount points between a shell, a sandbox and a
 /// container, so neither is compared. The path inside the filesystem is the same in all of them,
 /// and differs between a disk and the bare mount point.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Location {
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Location {
     /// The filesystem's type, like `ext4`; empty where the system does not tell.
     kind: String,
     inner_path: String,
@@ -53,9 +53,13 @@ pub(crate) fn real_path(path: &Path) -> io::Result<(PathBuf, PathBuf)> {
     Err(io::ErrorKind::NotFound.into())
 }
 
-/// Where filesystems are mounted beneath the canonical path `folder`. Blocks.
-pub(super) fn mount_points_beneath(folder: &Path) -> Vec<PathBuf> {
-    let points = Mount::table().into_iter().map(|mount| mount.point);
+/// Where disks are mounted beneath the canonical path `folder`. What containers and packaged
+/// programs mount comes and goes, and is no disk. Blocks.
+pub(crate) fn mount_points_beneath(folder: &Path) -> Vec<PathBuf> {
+    let is_disk = |mount: &Mount| {
+        !["overlay", "squashfs", "nsfs", "proc", "sysfs", "fuse.portal"].contains(&&*mount.kind)
+    };
+    let points = Mount::table().into_iter().filter(is_disk).map(|mount| mount.point);
     points.filter(|point| point != folder && point.starts_with(folder)).collect()
 }
 

@@ -13,5 +13,5 @@ mod records;
 pub(crate) use self::anchor::Anchor;
 pub(super) use self::anchored_fs::AnchoredFs;
 pub(super) use self::inner::InnerDisks;
-pub(crate) use self::location::real_path;
+pub(crate) use self::location::{mount_points_beneath, real_path};
 pub(crate) use self::records::DiskRecords;

@@ -1,4 +1,4 @@
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -28,16 +28,16 @@ struct Record {
     /// For a person who looks; the file's name is a hash of it.
     folder: String,
     location: Location,
-    /// The mount points of other disks inside the folder.
-    inner_disks: BTreeSet<VfsPath>,
+    /// The other disks inside the folder, by their mount points.
+    inner_disks: BTreeMap<VfsPath, Location>,
 }
 
 /// What is known of a folder once it has been recorded.
 pub(crate) struct Remembered {
     /// False if no place could take the record.
     pub is_kept: bool,
-    /// The mount points inside it, of now and of earlier runs.
-    pub inner_disks: Vec<VfsPath>,
+    /// The disks inside it, of now and of earlier runs.
+    pub inner_disks: BTreeMap<VfsPath, Location>,
     /// The command that forgets those of them that are absent.
     pub confirmation: String,
 }
@@ -79,15 +79,18 @@ impl Sighting {
         format!("ourdav confirm-move {}{options}", quoted(&self.path))
     }
 
-    fn inner_disks(&self) -> BTreeSet<VfsPath> {
+    fn inner_disks(&self) -> BTreeMap<VfsPath, Location> {
         let points = mount_points_beneath(&self.path).into_iter();
         points
             .filter(|point| is_mounted(point) == Some(true))
-            .filter_map(|point| point.strip_prefix(&self.path).ok()?.to_str()?.parse().ok())
+            .filter_map(|point| {
+                let inside = point.strip_prefix(&self.path).ok()?.to_str()?.parse().ok()?;
+                Some((inside, Location::of(&point).ok()?))
+            })
             .collect()
     }
 
-    fn write(&self, place: &Path, inner_disks: BTreeSet<VfsPath>) -> anyhow::Result<()> {
+    fn write(&self, place: &Path, inner_disks: BTreeMap<VfsPath, Location>) -> anyhow::Result<()> {
         let (folder, location) = (self.path.to_string_lossy().into(), self.location.clone());
         let record = state::encode(&Record { folder, location, inner_disks });
         let place = StateFolder::open(place, Durability::Synced)?;
@@ -155,6 +158,15 @@ impl DiskRecords {
         )
     }
 
+    /// The disks that have been seen inside `folder`.
+    pub fn inner_disks(&self, folder: &Path) -> anyhow::Result<BTreeMap<VfsPath, Location>> {
+        let (seen, mut disks) = (Sighting::of(folder)?, BTreeMap::new());
+        for place in self.outside(&seen) {
+            disks.extend(seen.read(&place)?.into_iter().flat_map(|record| record.inner_disks));
+        }
+        Ok(disks)
+    }
+
     /// Writes down where `folder` lies. Fails if that contradicts a record.
     pub fn remember(&self, folder: &Path) -> anyhow::Result<Remembered> {
         let seen = Sighting::of(folder)?;
@@ -163,17 +175,19 @@ impl DiskRecords {
         let known: Vec<_> =
             self.outside(&seen).into_iter().map(read).collect::<anyhow::Result<_>>()?;
         let earlier = known.iter().flat_map(|(points, _)| points.iter().flatten());
-        let is_there =
-            |point: &&VfsPath| is_mounted(&seen.path.join(&point.as_str()[1..])).is_some();
+        let is_there = |(point, _): &(&VfsPath, _)| {
+            is_mounted(&seen.path.join(&point.as_str()[1..])).is_some()
+        };
         let mut inner_disks = seen.inner_disks();
-        inner_disks.extend(earlier.filter(is_there).cloned());
+        inner_disks
+            .extend(earlier.filter(is_there).map(|(point, disk)| (point.clone(), disk.clone())));
         let mut is_kept = false;
         for (points, place) in known {
             is_kept |= points.as_ref() == Some(&inner_disks)
                 || seen.write(&place, inner_disks.clone()).is_ok();
         }
         let confirmation = seen.confirmation(&self.outside(&seen));
-        Ok(Remembered { is_kept, inner_disks: inner_disks.into_iter().collect(), confirmation })
+        Ok(Remembered { is_kept, inner_disks, confirmation })
     }
 
     /// Replaces the records of `folder` by where it lies now, and tells where that is.
