@@ -13,7 +13,7 @@ const WAITING_LINES: usize = 8192;
 
 /// The log is flushed when the result is dropped.
 pub(super) fn start(format: LogFormat, usual_level: &str) -> WorkerGuard {
-    let (writer, preconditions) =
+    let (writer, guard) =
         NonBlockingBuilder::default().buffered_lines_limit(WAITING_LINES).finish(std::io::stderr());
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(usual_level));
     let log =
@@ -22,5 +22,5 @@ pub(super) fn start(format: LogFormat, usual_level: &str) -> WorkerGuard {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).try_init(),
         LogFormat::Json => log.json().flatten_event(true).try_init(),
     };
-    preconditions
+    guard
 }
