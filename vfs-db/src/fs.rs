@@ -10,14 +10,14 @@ use vfs_core::{
 };
 
 use crate::DbFs;
-use crate::cache::Known;
-use crate::catalog::{Generations, Purpose, View};
+use crate::catalog::rows::{Folder, ROOT};
+use crate::catalog::{Generations, Purpose, View, damaged};
 use crate::content::{DbReader, DbWriter, Source, WholeReader};
 use crate::history::{feed, views};
 use crate::listing::{self, FolderPager};
-use crate::rows::{Folder, ROOT};
-use crate::store::{Store, blocking, damaged};
-use crate::tree::{Edit, Moment, Spot, Tree, describe, operations, stages};
+use crate::store::cache::CachedEntry;
+use crate::store::{Store, blocking};
+use crate::tree::{Edit, Moment, ResolvedRow, Tree, describe, operations, stages};
 
 impl DbFs {
     pub(crate) async fn run<T: Send + 'static>(
@@ -51,7 +51,7 @@ impl DbFs {
             .map_err(|error| error.or_at(path))
     }
 
-    fn cached(&self, path: &VfsPath) -> Option<Arc<Known>> {
+    fn cached(&self, path: &VfsPath) -> Option<Arc<CachedEntry>> {
         self.store.caches.entry(self.store.catalog.generations(), path)
     }
 }
@@ -59,35 +59,35 @@ impl DbFs {
 fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<views::Found> {
     match path.reserved_at() {
         Some(_) => views::find(view, path, links),
-        None => Tree::at(view, Moment::Now).spot(path, links).map(views::Found::Row),
+        None => Tree::at(view, Moment::Now).resolve(path, links).map(views::Found::Row),
     }
 }
 
 /// Reads what is at a path, and remembers it if the path is its plain one.
-fn look_up(store: &Store, path: &VfsPath, links: Links) -> Result<Arc<Known>> {
+fn look_up(store: &Store, path: &VfsPath, links: Links) -> Result<Arc<CachedEntry>> {
     let generation = store.catalog.generations().map(Generations::now);
     let view = store.catalog.view()?;
-    let Spot { row, moment, path: resolved, origin } = match find(&*view, path, links)? {
-        views::Found::Row(spot) => spot,
+    let ResolvedRow { row, moment, path: resolved, origin } = match find(&*view, path, links)? {
+        views::Found::Row(found) => found,
         views::Found::Virtual(folder) => {
-            return Ok(Arc::new(Known::new(folder.entry(), None)));
+            return Ok(Arc::new(CachedEntry::new(folder.entry(), None)));
         }
     };
     let (content, is_plain) =
         (row.content, resolved == *path && origin.is_none() && row.kind != Kind::Symlink);
     let mut entry = describe(&*view, moment, vec![row], Detail::Properties)?.remove(0);
     entry.origin = origin;
-    let known = Arc::new(Known::new(entry, content));
+    let cached = Arc::new(CachedEntry::new(entry, content));
     if let Some(generation) = generation.filter(|_| is_plain) {
-        store.caches.keep_entry(generation, path, known.clone());
+        store.caches.keep_entry(generation, path, cached.clone());
     }
-    Ok(known)
+    Ok(cached)
 }
 
-fn entry_of(known: &Known, detail: Detail) -> Entry {
-    let mut entry = known.entry.clone();
+fn entry_of(cached: &CachedEntry, detail: Detail) -> Entry {
+    let mut entry = cached.entry.clone();
     if detail == Detail::Properties {
-        entry.properties.clone_from(&known.properties);
+        entry.properties.clone_from(&cached.properties);
     }
     entry
 }
@@ -95,19 +95,19 @@ fn entry_of(known: &Known, detail: Detail) -> Entry {
 fn open(store: &Arc<Store>, path: &VfsPath) -> Result<Box<dyn Reader>> {
     let mut tried = None;
     loop {
-        let known = look_up(store, path, Links::Follow)?;
-        if let Some(bytes) = store.caches.content_of(&known) {
-            return Ok(Box::new(WholeReader(known, bytes)));
+        let cached = look_up(store, path, Links::Follow)?;
+        if let Some(bytes) = store.caches.content_of(&cached) {
+            return Ok(Box::new(WholeReader(cached, bytes)));
         }
-        let content = known.content.ok_or(ErrorKind::IsADirectory)?;
-        match Source::pin(store, content, known.entry.size)? {
+        let content = cached.content.ok_or(ErrorKind::IsADirectory)?;
+        match Source::pin(store, content, cached.entry.size)? {
             Some(mut source) if content.level == 0 => {
                 let bytes = source.read(0, 1)?.remove(0);
                 store.caches.keep_content(content.hash, &bytes);
-                return Ok(Box::new(WholeReader(known, bytes)));
+                return Ok(Box::new(WholeReader(cached, bytes)));
             }
             Some(source) => {
-                return Ok(Box::new(DbReader::new(known.entry.clone(), path.clone(), source)));
+                return Ok(Box::new(DbReader::new(cached.entry.clone(), path.clone(), source)));
             }
             None if tried.replace(content) == Some(content) => {
                 return Err(damaged("its content is not in the catalog"));
@@ -131,7 +131,7 @@ impl Vfs for DbFs {
         self.run_briefly(path, move |store, path| {
             let view = store.catalog.view()?;
             match path.reserved_at().map(|_| views::find(&*view, path, links)) {
-                Some(Ok(views::Found::Row(spot))) => Ok(spot.path),
+                Some(Ok(views::Found::Row(resolved))) => Ok(resolved.path),
                 Some(Err(error)) if error.kind() != ErrorKind::NotFound => Err(error),
                 _ => Ok(Tree::at(&*view, Moment::Now).locate(path, links)?.path),
             }
@@ -140,18 +140,18 @@ impl Vfs for DbFs {
     }
 
     async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
-        let known = match self.cached(path) {
-            Some(known) => known,
+        let cached = match self.cached(path) {
+            Some(cached) => cached,
             None => self.run_briefly(path, move |store, path| look_up(store, path, links)).await?,
         };
-        Ok(entry_of(&known, detail))
+        Ok(entry_of(&cached, detail))
     }
 
     async fn list(&self, path: &VfsPath, detail: Detail) -> Result<Listing> {
         self.run(path, move |store, path| {
             let view = store.catalog.view()?;
             let pager = match find(&*view, path, Links::Follow)? {
-                views::Found::Row(spot) => Box::new(FolderPager::new(spot, detail)?),
+                views::Found::Row(resolved) => Box::new(FolderPager::new(resolved, detail)?),
                 views::Found::Virtual(folder) => folder.pager(&*view, detail)?,
             };
             listing::start(store, &*view, path, pager)
@@ -161,7 +161,7 @@ impl Vfs for DbFs {
 
     async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {
         match self.store.caches.file(self.store.catalog.generations(), path) {
-            Some((known, bytes)) => Ok(Box::new(WholeReader(known, bytes))),
+            Some((cached, bytes)) => Ok(Box::new(WholeReader(cached, bytes))),
             None => self.run_briefly(path, open).await,
         }
     }
@@ -219,7 +219,9 @@ impl Vfs for DbFs {
     ) -> Result<Outcome> {
         let to = to.clone();
         self.change(Purpose::Change, from, move |edit, from| {
-            operations::copy(edit, from, &to, existing, extent)
+            let copy =
+                if from.reserved_at().is_some() { views::copy_out } else { operations::copy };
+            copy(edit, from, &to, existing, extent)
         })
         .await
     }
@@ -234,12 +236,14 @@ impl Vfs for DbFs {
     async fn usage(&self, path: &VfsPath) -> Result<u64> {
         self.run(path, |store, path| {
             let view = store.catalog.view()?;
-            let spot = find(&*view, path, Links::Keep)?.into_spot()?;
-            match spot.moment {
-                Moment::Now if spot.row.is_dir() => usage(&*view, spot.row.id),
+            let resolved = find(&*view, path, Links::Keep)?.into_row()?;
+            match resolved.moment {
+                Moment::Now if resolved.row.is_dir() => usage(&*view, resolved.row.id),
                 moment => {
-                    let (mut bytes, mut folders) =
-                        (spot.row.size, Vec::from_iter(spot.row.is_dir().then_some(spot.row.id)));
+                    let (mut bytes, mut folders) = (
+                        resolved.row.size,
+                        Vec::from_iter(resolved.row.is_dir().then_some(resolved.row.id)),
+                    );
                     while let Some(folder) = folders.pop() {
                         Tree::at(&*view, moment).each_member(folder, |row, _| {
                             bytes = bytes.saturating_add(row.size);

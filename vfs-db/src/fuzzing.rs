@@ -1,8 +1,8 @@
 //! The decoders, as `fuzz/` calls them.
 
-use crate::codec::Field;
+use crate::catalog::codec::Field;
+use crate::catalog::rows::*;
 use crate::content::index;
-use crate::rows::*;
 
 fn survives_rewriting<R: Field>(mut bytes: &[u8]) {
     let encoded = |record: R| {
@@ -23,7 +23,7 @@ pub fn rows(bytes: &[u8]) {
     each!(Row, Past, Folder, Chunk, Garbage, Doomed, Event, Trashed, Held, Snapshot);
     each!(Identity, Totals, Horizons, Policy, Stamp, crate::clock::Timeline);
     let _ = (index::level_of(bytes), vfs_core::backend::decode_properties(bytes));
-    let _ = crate::embedded::journal::each_change(bytes, |_| Ok(()));
+    let _ = crate::embedded::wal::journal::each_change(bytes, |_| Ok(()));
     #[cfg(feature = "postgres")]
     crate::postgres::pack_members(bytes);
 }

@@ -18,11 +18,8 @@
 //!
 //! The serialized form of its types is not stable.
 
-mod cache;
 mod catalog;
-mod chunk_store;
 mod clock;
-mod codec;
 mod content;
 mod embedded;
 mod fs;
@@ -32,11 +29,10 @@ pub mod fuzzing;
 mod history;
 mod listing;
 mod manage;
+mod opening;
 pub mod ourdb;
-mod pins;
 #[cfg(feature = "postgres")]
 mod postgres;
-mod rows;
 mod store;
 mod tree;
 mod upkeep;
@@ -62,6 +58,9 @@ use crate::upkeep::repair::repair_opened;
 pub use crate::upkeep::stats::Stats;
 
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// Longer than for an embedded store, because every node runs the upkeep and each round takes queries.
+#[cfg(feature = "postgres")]
+const POSTGRES_UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
 
 /// How to open a store.
 #[derive(Clone, Copy, Debug)]
@@ -95,6 +94,8 @@ impl Default for Options {
 pub struct DbFs {
     _background: Option<Arc<Background>>,
     store: Arc<Store>,
+    #[cfg(feature = "postgres")]
+    cluster_state: Option<ClusterState>,
 }
 
 impl DbFs {
@@ -157,6 +158,34 @@ impl DbFs {
         };
         let store = Arc::new(store);
         let background = upkeep.map(|interval| Background::start(&store, interval)).transpose()?;
-        Ok(Self { _background: background.map(Arc::new), store })
+        Ok(Self {
+            _background: background.map(Arc::new),
+            store,
+            #[cfg(feature = "postgres")]
+            cluster_state: None,
+        })
+    }
+}
+
+#[cfg(feature = "postgres")]
+impl DbFs {
+    /// Opens a store in PostgreSQL, which any number of processes may do at once. Its changes are
+    /// always synced.
+    ///
+    /// Fails with [`vfs_core::ErrorKind::Unavailable`] while PostgreSQL or the object store is away, and with
+    /// [`vfs_core::ErrorKind::Unsupported`] if a newer release wrote it.
+    pub async fn connect(address: &PostgresStore, options: Options) -> Result<Self> {
+        let address = address.clone();
+        blocking(move || {
+            let (store, cluster_state) = postgres::open(&address, options.create)?;
+            let fs = Self::start(store, options.upkeep.then_some(POSTGRES_UPKEEP_INTERVAL))?;
+            Ok(Self { cluster_state: Some(cluster_state), ..fs })
+        })
+        .await
+    }
+
+    /// What the servers of a PostgreSQL store share besides it.
+    pub fn cluster_state(&self) -> Option<ClusterState> {
+        self.cluster_state.clone()
     }
 }

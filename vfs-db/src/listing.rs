@@ -5,10 +5,10 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use vfs_core::{Detail, Entry, ErrorKind, Listing, Result, VfsPath};
 
+use crate::catalog::rows::{Folder, Row};
 use crate::catalog::{Keys, View};
-use crate::rows::{Folder, Row};
 use crate::store::{Store, blocking};
-use crate::tree::{Describer, Moment, Spot, Tree, wanted_properties};
+use crate::tree::{Describer, Moment, ResolvedRow, Tree, wanted_properties};
 
 const PAGE_ROWS: usize = 1024;
 /// Each row's properties may be a megabyte.
@@ -59,11 +59,11 @@ pub(crate) struct FolderPager {
 }
 
 impl FolderPager {
-    pub fn new(spot: Spot, detail: Detail) -> Result<Self> {
-        if !spot.row.is_dir() {
+    pub fn new(resolved: ResolvedRow, detail: Detail) -> Result<Self> {
+        if !resolved.row.is_dir() {
             return Err(ErrorKind::NotADirectory.into());
         }
-        let Spot { row, moment, origin, .. } = spot;
+        let ResolvedRow { row, moment, origin, .. } = resolved;
         Ok(Self { folder: row.id, moment, origin, detail, keys: Tree::member_keys(row.id) })
     }
 }

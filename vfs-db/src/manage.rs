@@ -6,11 +6,11 @@ use std::sync::Arc;
 use vfs_core::{Durability, Result, VfsPath};
 
 use crate::catalog::Purpose;
-use crate::chunk_store::Effort;
+use crate::catalog::rows::{Horizons, Policy};
 use crate::embedded::{self, Opening};
 use crate::history::{purge, restore, snapshots};
 use crate::ourdb::Disk;
-use crate::rows::{Horizons, Policy};
+use crate::store::chunk_store::Effort;
 use crate::store::{Store, blocking};
 use crate::upkeep::{backup, check, collect, repair, stats};
 use crate::{BackupReport, CheckReport, DbFs, RestoreReport, Retention, SnapshotInfo, Stats, When};

@@ -1,6 +1,7 @@
 //! Tells without a look at the catalog that what was read from it still holds.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use vfs_core::{VfsPath, fold_name};
 

@@ -1,7 +1,10 @@
 //! The catalog: a few ordered tables of bytes, with transactions. The tree logic knows no more.
 
+pub(crate) mod codec;
 mod generations;
 mod records;
+pub(crate) mod rows;
+mod table;
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::SystemTime;
@@ -10,98 +13,20 @@ use bytes::Bytes;
 use vfs_core::{ErrorKind, Result, VfsPath};
 
 pub(crate) use self::generations::{Generation, Generations};
-pub(crate) use self::records::{Record, intact, seal, unseal};
-use crate::rows::{Address, Hash, Stamp};
-
-/// PostgreSQL stores the discriminants, so a new table goes last.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) enum Table {
-    Meta,
-    Entries,
-    Past,
-    Folders,
-    Chunks,
-    Garbage,
-    Doomed,
-    Events,
-    Trash,
-    Held,
-    Snapshots,
-    /// Rows that failed their checksum, put aside by a repair.
-    Quarantine,
-}
-
-impl Table {
-    /// In the order of their discriminants, each with its stored name.
-    pub const ALL: [(Self, &'static str); 12] = [
-        (Self::Meta, "meta"),
-        (Self::Entries, "entries"),
-        (Self::Past, "past"),
-        (Self::Folders, "folders"),
-        (Self::Chunks, "chunks"),
-        (Self::Garbage, "garbage"),
-        (Self::Doomed, "doomed"),
-        (Self::Events, "events"),
-        (Self::Trash, "trash"),
-        (Self::Held, "held"),
-        (Self::Snapshots, "snapshots"),
-        (Self::Quarantine, "quarantine"),
-    ];
-
-    pub fn name(self) -> &'static str {
-        Self::ALL[self as usize].1
-    }
-}
-
-/// The keys from `start` up to, but not including, `end`.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Keys {
-    pub start: Vec<u8>,
-    pub end: Option<Vec<u8>>,
-    pub is_reversed: bool,
-}
-
-impl Keys {
-    pub fn all() -> Self {
-        Self::default()
-    }
-
-    pub fn from(start: &[u8]) -> Self {
-        Self { start: start.to_vec(), ..Self::default() }
-    }
-
-    pub fn prefixed(prefix: &[u8]) -> Self {
-        let last_to_raise = prefix.iter().rposition(|&byte| byte < 0xFF);
-        let end = last_to_raise.map(|at| [&prefix[..at], &[prefix[at] + 1]].concat());
-        Self { end, ..Self::from(prefix) }
-    }
-
-    pub fn reversed(self) -> Self {
-        Self { is_reversed: true, ..self }
-    }
-
-    /// Leaves only those that come after `key` in the order of reading.
-    pub fn pass(&mut self, key: &[u8]) {
-        match self.is_reversed {
-            true => self.end = Some(key.to_vec()),
-            false => self.start = [key, &[0]].concat(),
-        }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.end.as_ref().is_some_and(|end| *end <= self.start)
-    }
-}
+pub(crate) use self::records::{damaged, inline_bytes, intact, seal, unseal};
+pub(crate) use self::rows::Record;
+use self::rows::{Address, Hash, Stamp};
+pub(crate) use self::table::{CatalogTable, Keys};
 
 pub(crate) type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<()>;
 
 /// The catalog at one instant.
 pub(crate) trait View {
     /// Visits those of the keys that have a value, in any order. The visitor must not use the catalog.
-    fn get_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()>;
+    fn get_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()>;
 
     /// Visits the first `limit` rows in order. The visitor must not use the catalog.
-    fn scan_raw(&self, table: Table, keys: &Keys, limit: usize, visit: Visit) -> Result<()>;
+    fn scan_raw(&self, table: CatalogTable, keys: &Keys, limit: usize, visit: Visit) -> Result<()>;
 
     /// A sequence number up to which every commit has ended and, if it succeeded, shows here.
     /// To make that so, the view may move on to a later instant.
@@ -122,7 +47,7 @@ pub(crate) trait Transaction: View {
     fn lock(&self, paths: &[VfsPath], is_shared: bool) -> Result<()>;
 
     /// Reads rows that any transaction may change, such as counts, and keeps others from them.
-    fn claim_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()>;
+    fn claim_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()>;
 
     /// A new sequence number, higher than that of every commit whose locks this one waited for.
     fn stamp(&self) -> Result<Stamp>;
@@ -131,7 +56,7 @@ pub(crate) trait Transaction: View {
     fn set_back_stamps(&self, time: SystemTime) -> Result<()>;
 
     /// Sets a row, or with none removes it.
-    fn set_raw(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()>;
+    fn set_raw(&self, table: CatalogTable, key: &[u8], value: Option<&[u8]>) -> Result<()>;
 
     /// Stores a small chunk with this commit, where the catalog [can](Catalog::carries_chunks).
     fn carry(&self, _chunk: Bytes) -> Result<Address> {
@@ -217,9 +142,4 @@ pub(crate) trait Catalog: Send + Sync {
 
     /// Fails if commits cannot succeed now.
     fn check_health(&self) -> Result<()>;
-
-    #[cfg(feature = "postgres")]
-    fn cluster_state(&self) -> Option<crate::ClusterState> {
-        None
-    }
 }

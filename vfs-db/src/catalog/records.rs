@@ -2,17 +2,14 @@
 
 use std::collections::HashMap;
 
+use bytes::Bytes;
 use vfs_core::{Error, ErrorKind, Result};
 
-use super::{Keys, Table, Transaction, View, Visit};
-use crate::codec::Field;
-use crate::rows::Single;
+use super::codec::Field;
+use super::rows::{Chunk, Hash, Record, Single};
+use super::{CatalogTable, Keys, Transaction, View, Visit};
 
 const PAGE_ROWS: usize = 1000;
-
-pub(crate) trait Record: Field {
-    const TABLE: Table;
-}
 
 /// redb verifies its own checksums only after a crash, so each row carries one.
 fn checksum(key: &[u8], fields: &[u8]) -> [u8; 4] {
@@ -110,7 +107,7 @@ impl dyn View + '_ {
     /// Visits rows until `visit`, which may use the catalog, returns false.
     pub fn each_raw(
         &self,
-        table: Table,
+        table: CatalogTable,
         mut keys: Keys,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<bool>,
     ) -> Result<()> {
@@ -181,4 +178,15 @@ impl dyn Transaction + '_ {
     pub fn claim_single<R: Single>(&self) -> Result<R> {
         present(self.claim(R::KEY)?)
     }
+}
+
+pub(crate) fn damaged(cause: &str) -> Error {
+    Error::from(ErrorKind::Corrupt).because(format!("{cause}; run `ourdav check`"))
+}
+
+/// For callers that hold only a view.
+pub(crate) fn inline_bytes(view: &dyn View, hashes: &[Hash]) -> Result<Vec<Bytes>> {
+    let rows = view.get_all::<Chunk>(hashes)?.into_iter();
+    rows.map(|row| Ok(row.ok_or_else(|| damaged("properties are not in the catalog"))?.inline))
+        .collect()
 }

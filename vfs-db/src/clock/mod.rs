@@ -4,16 +4,17 @@
 mod timeline;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use vfs_core::{Result, VfsPath};
 
 pub(crate) use self::timeline::Timeline;
-use self::timeline::{DAY, LONGEST_WAIT, Reading, Step, TOLERANCE, span};
+use self::timeline::{ClockReading, DAY, LONGEST_WAIT, Step, TOLERANCE, span};
+use crate::catalog::rows::{Horizons, Policy, Single};
 use crate::catalog::{Transaction, View};
-use crate::rows::{Horizons, Policy, Single};
 
 /// How often the time is noted while there are commits. An idle store notes it once a day. Time
 /// that was not noted passes for a jump after a restart, and only delays expiry a little.
@@ -53,7 +54,7 @@ impl Clock {
         });
         let (mut timeline, running) = (timeline.clone(), since.elapsed());
         let interval = if span(timeline.seen, last.time) > TOLERANCE { BUSY_INTERVAL } else { DAY };
-        let step = timeline.advance(Reading { now, running, last });
+        let step = timeline.advance(ClockReading { now, running, last });
         let is_worth_noting = step != Step::Steady || !is_stored || running >= interval;
         Ok(Observation { timeline, step, is_worth_noting })
     }

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::catalog::{Record, Table};
-use crate::codec::fields;
-use crate::rows::{Single, Stamp};
+use crate::catalog::codec::fields;
+use crate::catalog::rows::{Single, Stamp};
+use crate::catalog::{CatalogTable, Record};
 
 pub(super) const DAY: Duration = Duration::from_secs(24 * 3600);
 /// A smaller jump is believed at once. Clocks drift, and nodes learn of each other's notes late.
@@ -29,7 +29,7 @@ pub(crate) struct Timeline {
 fields!(Timeline { seen, believed, jump, waited, setbacks });
 
 impl Record for Timeline {
-    const TABLE: Table = Table::Meta;
+    const TABLE: CatalogTable = CatalogTable::Meta;
 }
 
 impl Single for Timeline {
@@ -60,7 +60,7 @@ fields!(Doubt { latest, believed });
 
 /// One look at the clock.
 #[derive(Clone, Copy)]
-pub(super) struct Reading {
+pub(super) struct ClockReading {
     pub now: SystemTime,
     /// How long the store is known to have run since `seen`, by the monotonic clock.
     pub running: Duration,
@@ -68,7 +68,7 @@ pub(super) struct Reading {
     pub last: Stamp,
 }
 
-/// What a [`Reading`] tells of the clock.
+/// What a [`ClockReading`] tells of the clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
     Steady,
@@ -117,7 +117,7 @@ impl Timeline {
         self.setbacks.retain(|setback| setback.until >= sequence || setback.doubt.is_some());
     }
 
-    pub(super) fn advance(&mut self, Reading { now, running, last }: Reading) -> Step {
+    pub(super) fn advance(&mut self, ClockReading { now, running, last }: ClockReading) -> Step {
         let expected = self.seen + running;
         (self.believed, self.waited) = (self.believed + running, self.waited + running);
         for setback in &mut self.setbacks {
@@ -200,7 +200,7 @@ mod tests {
             let (running, last) =
                 (Duration::from_secs(running_hours * 3600), self.1[self.1.len() - 1]);
             self.1.push(Stamp { sequence: last.sequence + 1, time: at(hour) });
-            self.0.advance(Reading { now: at(hour), running, last })
+            self.0.advance(ClockReading { now: at(hour), running, last })
         }
 
         fn times(&self) -> Vec<SystemTime> {

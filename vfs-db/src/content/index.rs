@@ -2,9 +2,9 @@
 
 use vfs_core::Result;
 
-use crate::codec::{Field, fields};
-use crate::rows::Hash;
-use crate::store::damaged;
+use crate::catalog::codec::{Field, fields};
+use crate::catalog::damaged;
+use crate::catalog::rows::Hash;
 
 /// Children of one index: 80 MiB of data on average.
 pub(crate) const FAN_OUT: usize = 1024;
@@ -20,13 +20,13 @@ pub(crate) struct Span {
 }
 fields!(Span { hash, size });
 
-pub(crate) fn encode(level: u32, children: impl Iterator<Item = Span>) -> Vec<u8> {
+pub(crate) fn to_bytes(level: u32, children: impl Iterator<Item = Span>) -> Vec<u8> {
     let mut bytes = [MARK, &[level as u8]].concat();
     children.for_each(|child| child.put(&mut bytes));
     bytes
 }
 
-pub(crate) fn decode(bytes: &[u8]) -> Result<Vec<Span>> {
+pub(crate) fn parse(bytes: &[u8]) -> Result<Vec<Span>> {
     let (mut rest, mut children) = (bytes.get(MARK.len() + 1..).unwrap_or_default(), Vec::new());
     while !rest.is_empty() {
         children.push(
@@ -38,5 +38,5 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Vec<Span>> {
 
 /// The level of what looks like an index.
 pub(crate) fn level_of(bytes: &[u8]) -> Option<u32> {
-    decode(bytes).ok().and(bytes.strip_prefix(MARK)?.first().map(|&level| level.into()))
+    parse(bytes).ok().and(bytes.strip_prefix(MARK)?.first().map(|&level| level.into()))
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use vfs_core::{Durability, Error, ErrorKind, Result};
 
 use super::{Embedded, Opening, format};
+use crate::opening::check_parent;
 use crate::ourdb::FolderDisk;
 use crate::ourdb::disk::names_in;
 
@@ -34,17 +35,4 @@ pub(crate) fn open_folder(
         tracing::warn!("made a new, empty store in {}", std::path::absolute(folder)?.display());
     }
     Ok(opened)
-}
-
-/// Refuses a new store whose parent is missing, which is how a disk looks before it is mounted.
-pub(crate) fn check_parent(folder: &Path) -> Result<()> {
-    match std::path::absolute(folder)?.parent() {
-        Some(parent) if !parent.try_exists()? => {
-            Err(Error::from(ErrorKind::NotFound).because(format!(
-                "there is no folder {}; mount its disk, or make it if a new store belongs there",
-                parent.display()
-            )))
-        }
-        _ => Ok(()),
-    }
 }

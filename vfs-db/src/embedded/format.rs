@@ -4,7 +4,8 @@ use std::io;
 
 use vfs_core::{Error, ErrorKind, Result};
 
-use super::{Opening, redb};
+use super::{Opening, catalog};
+use crate::opening::{check_format_number, newer};
 use crate::ourdb::disk::{LOCK, read_whole, replace_whole};
 use crate::ourdb::{Disk, segment_number};
 
@@ -21,7 +22,7 @@ pub(super) fn check_names(names: &[String], opening: Opening) -> Result<()> {
             || name.starts_with('.')
     };
     let (kind, cause) = match opening {
-        _ if names.iter().any(|name| name == FILE || name == redb::FILE) => return Ok(()),
+        _ if names.iter().any(|name| name == FILE || name == catalog::FILE) => return Ok(()),
         Opening::OrCreate if names.iter().all(is_harmless) => return Ok(()),
         Opening::OrCreate => (ErrorKind::AlreadyExists, "the folder is neither empty nor a store"),
         _ => (ErrorKind::NotFound, "the folder holds no store"),
@@ -32,7 +33,7 @@ pub(super) fn check_names(names: &[String], opening: Opening) -> Result<()> {
 /// Reads the file, or writes it for a new store or in a repair. Tells whether it was mended.
 pub(super) fn check(disk: &dyn Disk, names: &[String], opening: Opening) -> Result<bool> {
     check_names(names, opening)?;
-    let has_data = names.iter().any(|name| name == redb::FILE || segment_number(name).is_some());
+    let has_data = names.iter().any(|name| name == catalog::FILE || segment_number(name).is_some());
     let text = read_whole(disk, FILE)?;
     let number = |text: &Vec<u8>| {
         String::from_utf8_lossy(text).trim().strip_prefix(PREFIX)?.parse().ok().filter(|&n| n > 0)
@@ -63,17 +64,4 @@ pub(super) fn upgrade(disk: &dyn Disk) -> io::Result<()> {
     } else {
         replace_whole(disk, FILE, &text)
     }
-}
-
-pub(crate) fn check_format_number(format: u64, newest: u64) -> Result<()> {
-    if (1..=newest).contains(&format) {
-        return Ok(());
-    }
-    Err(Error::from(ErrorKind::Unsupported).because(newer(format, newest)))
-}
-
-fn newer(format: u64, newest: u64) -> String {
-    format!(
-        "the store has the newer format {format}, and this release reads {newest}; upgrade ourdav"
-    )
 }

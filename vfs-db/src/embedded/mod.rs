@@ -1,49 +1,32 @@
 //! A store in one folder: redb as the catalog, OurDB as the chunk store.
 
-mod aliases;
-mod backend;
-mod bloom;
+mod catalog;
+mod chunk_log;
 mod committer;
+mod disk_space;
+mod embedded_catalog;
+mod engine;
 mod folder;
 mod format;
-mod instance;
-pub(crate) mod journal;
-mod last_commit;
-mod log;
-mod lulls;
-mod reading;
-mod recent;
 mod recovery;
-mod redb;
-mod redb_file;
-mod room;
-mod run;
-mod seen;
-mod tables;
-mod unwritten;
-mod write_back;
-mod writing;
+pub(crate) mod wal;
 
 use std::sync::Arc;
 
 use vfs_core::{Durability, Error, ErrorKind, Result};
 
-use self::committer::EmbeddedCatalog;
-#[cfg(feature = "postgres")]
-pub(crate) use self::folder::check_parent;
+use self::chunk_log::ChunkLog;
+use self::disk_space::DiskSpace;
+use self::embedded_catalog::EmbeddedCatalog;
+use self::engine::Engine;
 pub(crate) use self::folder::open_folder;
-#[cfg(feature = "postgres")]
-pub(crate) use self::format::check_format_number;
-use self::log::Log;
 use self::recovery::SALVAGE_MARK;
-pub(crate) use self::redb::Redb;
-use self::room::Room;
 use crate::catalog::Catalog;
+use crate::catalog::rows::Totals;
 use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Disk, segment_number};
-use crate::pins::Pins;
-use crate::rows::Totals;
 use crate::store::Store;
+use crate::store::pins::Pins;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Opening {
@@ -55,7 +38,7 @@ pub(crate) enum Opening {
 
 pub(crate) struct Embedded {
     pub store: Store,
-    pub redb: Arc<Redb>,
+    pub engine: Arc<Engine>,
     pub is_new: bool,
     pub has_lost_catalog: bool,
     /// The damage that opening has mended, in words.
@@ -74,14 +57,14 @@ pub(crate) fn open(
     if format::check(&disk, &names, opening)? {
         mended.push("the file FORMAT was unreadable or missing".into());
     }
-    let room = Room::new(&disk)?;
-    room.prepare_removal();
+    let space = DiskSpace::new(&disk)?;
+    space.prepare_removal();
 
-    let is_new = !has(redb::FILE) && !names.iter().any(|name| segment_number(name).is_some());
+    let is_new = !has(catalog::FILE) && !names.iter().any(|name| segment_number(name).is_some());
     if is_new {
-        Redb::create_file(&disk)?;
+        Engine::create_file(&disk)?;
     }
-    let log = Arc::new(Log::open(&disk, room.clone(), durability)?);
+    let log = Arc::new(ChunkLog::open(&disk, space.clone(), durability)?);
     let opened = match has(SALVAGE_MARK) {
         true => Err(Error::from(ErrorKind::Corrupt).because("a repair was interrupted")),
         false => recovery::open_whole(&disk, &log, &mut mended),
@@ -101,16 +84,16 @@ pub(crate) fn open(
     };
 
     // Without it, only deleting on a full disk is at risk; the upkeep tries again.
-    let _ = room.restore_ballast();
-    let redb = Arc::new(Redb::new(disk, database, log.clone(), room));
+    let _ = space.restore_ballast();
+    let engine = Arc::new(Engine::new(disk, database, log.clone(), space));
     if is_new {
-        redb.aliases.complete();
+        engine.aliases.complete();
     }
-    let catalog = EmbeddedCatalog::start(redb.clone(), durability)?;
+    let catalog = EmbeddedCatalog::start(engine.clone(), durability)?;
     log.resume_after(catalog.view()?.single::<Totals>().map_or(0, |totals| totals.last_container));
     Ok(Embedded {
         store: Store::new(Box::new(catalog), log, Pins::default()),
-        redb,
+        engine,
         is_new,
         has_lost_catalog,
         mended,
@@ -118,13 +101,13 @@ pub(crate) fn open(
 }
 
 impl Embedded {
-    /// See [`Log::mend`].
+    /// See [`ChunkLog::mend`].
     pub fn mend_log(&self) -> Result<()> {
-        self.redb.log.mend(&self.store)
+        self.engine.log.mend(&self.store)
     }
 }
 
-impl Redb {
+impl Engine {
     pub fn end_salvage(&self) -> Result<()> {
         Ok(self.disk.remove(SALVAGE_MARK).and_then(|()| self.disk.sync())?)
     }

@@ -5,18 +5,21 @@ use std::sync::Arc;
 
 use vfs_core::{Error, ErrorKind, Result};
 
-use super::backend::Overlay;
-use super::instance::{EPOCH_TABLE, FIRST_RECORD_TABLE, Instance, Replay};
-use super::journal::{self, Start};
-use super::last_commit;
-use super::log::Log;
-use super::redb::{self, Redb};
-use super::redb_file::{Definition, Definitions, RedbFile};
-use crate::catalog::{Table, Transaction, intact, unseal};
+use super::catalog;
+use super::catalog::overlay::Overlay;
+use super::catalog::redb_file::{Definition, Definitions, RedbFile};
+use super::chunk_log::ChunkLog;
+use super::engine::{self, Engine};
+use super::wal::instance::Instance;
+use super::wal::journal::{self, Start};
+use super::wal::last_commit;
+use super::wal::replay::{self, Replay};
+use super::wal::start::{EPOCH_TABLE, FIRST_RECORD_TABLE};
+use crate::catalog::rows::{Single, Stamp};
+use crate::catalog::{CatalogTable, Transaction, intact, unseal};
 use crate::ourdb::disk::replace_whole;
 use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Disk, DiskFile};
-use crate::rows::{Single, Stamp};
 
 /// Present while a repair rebuilds a lost catalog, whose chunks must not be taken for garbage.
 pub(super) const SALVAGE_MARK: &str = "salvaging";
@@ -29,21 +32,21 @@ fn corrupt(cause: impl Into<String>) -> Error {
 /// Fails with [`ErrorKind::Corrupt`] if anything is lost. Adds to `mended` what it has mended.
 pub(super) fn open_whole(
     disk: &GuardedDisk,
-    log: &Log,
+    log: &ChunkLog,
     mended: &mut Vec<String>,
 ) -> Result<Instance> {
-    let file = disk.open(redb::FILE).map_err(|error| match error.kind() {
+    let file = disk.open(catalog::FILE).map_err(|error| match error.kind() {
         std::io::ErrorKind::NotFound => corrupt("the catalog is missing"),
         _ => error.into(),
     })?;
     let instance = match open_if_sound(disk, log, &file, Replay::Whole)? {
         Some(instance) => instance,
         None => {
-            let damage = format!("{} was damaged, and has been written anew", redb::FILE);
+            let damage = format!("{} was damaged, and has been written anew", catalog::FILE);
             rebuild(disk, &*file, || Err(corrupt("the catalog is damaged, and has lost rows")))?;
             tracing::error!("{damage}; run `ourdav check`, and have the disk examined");
             mended.push(damage);
-            Redb::open_file(disk, log, Replay::Whole)?
+            Engine::open_file(disk, log, Replay::Whole)?
         }
     };
     match last_commit::missing_from(&instance.view(), disk)? {
@@ -53,20 +56,20 @@ pub(super) fn open_whole(
 }
 
 /// The catalog with all of its rows and its journal that can be read, which may be none.
-pub(super) fn open_remains(disk: &GuardedDisk, log: &Log) -> Result<Instance> {
+pub(super) fn open_remains(disk: &GuardedDisk, log: &ChunkLog) -> Result<Instance> {
     let names = disk.list()?;
     let has = |wanted: &str| names.iter().any(|name| name == wanted);
     let aside = |name: &str| format!("{name}-{:08x}.damaged", fastrand::u32(..));
     replace_whole(disk, SALVAGE_MARK, b"")?;
-    if !has(redb::FILE) {
-        Redb::create_file(disk)?;
+    if !has(catalog::FILE) {
+        Engine::create_file(disk)?;
     }
-    let file = disk.open(redb::FILE)?;
+    let file = disk.open(catalog::FILE)?;
     let instance = match open_if_sound(disk, log, &file, Replay::PastDamage)? {
         Some(instance) => instance,
         None => {
             rebuild(disk, &*file, || copy(&*file, disk, &aside("catalog")))?;
-            Redb::open_file(disk, log, Replay::PastDamage)?
+            Engine::open_file(disk, log, Replay::PastDamage)?
         }
     };
     if !instance.is_usable(true) {
@@ -74,7 +77,7 @@ pub(super) fn open_remains(disk: &GuardedDisk, log: &Log) -> Result<Instance> {
         return Err(Error::from(ErrorKind::Io).because("the catalog cannot be written"));
     }
     // The journal may continue a commit that the catalog has lost.
-    journal::salvage(disk, None, log)?;
+    replay::salvage(disk, None, log)?;
     if has(journal::FILE) {
         disk.rename(journal::FILE, &aside("journal"))?;
     }
@@ -88,7 +91,7 @@ pub(super) fn open_remains(disk: &GuardedDisk, log: &Log) -> Result<Instance> {
 /// None if the file has to be written anew.
 fn open_if_sound(
     disk: &GuardedDisk,
-    log: &Log,
+    log: &ChunkLog,
     file: &Arc<dyn DiskFile>,
     replay: Replay,
 ) -> Result<Option<Instance>> {
@@ -109,7 +112,7 @@ fn open_if_sound(
         let opened = Instance::open(Arc::new(Overlay::new(file.clone())?), true);
         Ok::<_, Error>(opened.is_err_and(|error| is_corrupt(&error)))
     };
-    match Redb::open_file(disk, log, replay) {
+    match Engine::open_file(disk, log, replay) {
         Err(error) if is_corrupt(&error) && is_refused()? => Ok(None),
         opened => opened.map(Some),
     }
@@ -124,7 +127,7 @@ fn rebuild(
 ) -> Result<()> {
     let mut pages = RedbFile::new(file)?.correcting();
     let mut tables = pages.tables()?;
-    let has_names = |tables: &Definitions| tables.contains_key(Table::Entries.name());
+    let has_names = |tables: &Definitions| tables.contains_key(CatalogTable::Entries.name());
     let mut is_whole = has_names(&tables) && pages.damaged_pages == 0;
     if !has_names(&tables) {
         tables = search_latest_tables(&mut pages)?;
@@ -132,11 +135,11 @@ fn rebuild(
     let damaged_before = pages.damaged_pages;
     let start = journal_start(&mut pages, &tables)?;
     is_whole &= pages.damaged_pages == damaged_before;
-    let rebuilt = Redb::create_file_with(disk, start, |draft| {
+    let rebuilt = Engine::create_file_with(disk, start, |draft| {
         if !has_names(&tables) {
-            return on_loss().and_then(|()| redb::initialize(draft));
+            return on_loss().and_then(|()| engine::initialize(draft));
         }
-        for (table, name) in Table::ALL {
+        for (table, name) in CatalogTable::ALL {
             is_whole &= match tables.get(name) {
                 Some(stored) => copy_rows(&mut pages, *stored, table, draft)?,
                 None => false,
@@ -154,8 +157,8 @@ fn rebuild(
 /// For a file that has lost its header or its list of tables: the list with the highest stamp.
 fn search_latest_tables(pages: &mut RedbFile) -> Result<Definitions> {
     let mut latest = (0, Definitions::new());
-    for tables in pages.search_tables(Table::Entries.name())? {
-        let Some(&meta) = tables.get(Table::Meta.name()) else { continue };
+    for tables in pages.search_tables(CatalogTable::Entries.name())? {
+        let Some(&meta) = tables.get(CatalogTable::Meta.name()) else { continue };
         pages.each_row(meta, &mut |key, value, _| {
             let stamp = (key == Stamp::KEY).then(|| unseal::<Stamp>(key, value).ok()).flatten();
             if let Some(stamp) = stamp.filter(|stamp| stamp.sequence > latest.0) {
@@ -172,7 +175,7 @@ fn search_latest_tables(pages: &mut RedbFile) -> Result<Definitions> {
 fn copy_rows(
     pages: &mut RedbFile,
     stored: Definition,
-    table: Table,
+    table: CatalogTable,
     draft: &dyn Transaction,
 ) -> Result<bool> {
     let (mut found, mut flawed, damaged_before) = (0, Vec::new(), pages.damaged_pages);

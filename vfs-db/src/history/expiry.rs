@@ -6,9 +6,9 @@ use std::time::Duration;
 use vfs_core::{Kind, Result};
 
 use super::snapshots::Pinned;
+use crate::catalog::rows::*;
 use crate::catalog::{Keys, Purpose, View};
 use crate::clock::{Clock, Timeline};
-use crate::rows::*;
 use crate::store::Store;
 use crate::tree::Edit;
 
@@ -148,7 +148,7 @@ fn keep_newest(edit: &mut Edit, row_key: &[u8], kept: u64, pinned: &Pinned) -> R
         if past.row.kind != Kind::File || past.row.content.is_none() {
             return Ok(!past.is_dropped);
         }
-        count += u64::from(past.row.content != newer && past.fate != Fate::Extended);
+        count += u64::from(past.row.content != newer && past.end_reason != EndReason::Extended);
         newer = past.row.content;
         if count > kept && !pinned.holds(past.row.born, past.died.sequence) {
             edit.drop_content(key, &past)?;

@@ -7,8 +7,8 @@ use vfs_core::{
     Change, Changes, Detail, Error, ErrorKind, Links, Reach, Result, VfsPath, fold_name,
 };
 
+use crate::catalog::rows::{Event, Horizons, Identity, Row, leading_number};
 use crate::catalog::{Keys, View};
-use crate::rows::{Event, Horizons, Identity, Row, leading_number};
 use crate::tree::{Moment, Tree, describe};
 
 /// Changed paths gathered for one round; later events wait for the next.
@@ -291,7 +291,7 @@ impl Page<'_> {
                     Some(then) => {
                         let old = row_at(
                             Tree::at(self.tree.view, then),
-                            crate::rows::ROOT,
+                            crate::catalog::rows::ROOT,
                             &folder.concat(&path)?,
                         )?;
                         folder_id(old.flatten().as_ref()).map(|id| (then, id))

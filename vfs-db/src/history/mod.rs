@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 use vfs_core::{Error, ErrorKind, Result};
 
 use crate::catalog::View;
+use crate::catalog::rows::{Event, Horizons, Policy, leading_number};
 use crate::clock;
-use crate::rows::{Event, Horizons, Policy, leading_number};
 
 /// How much history a store keeps. History goes as soon as any one limit is exceeded, unless a
 /// snapshot holds it.
@@ -53,7 +53,7 @@ impl Retention {
 /// Thirty days.
 impl Default for Retention {
     fn default() -> Self {
-        Self { age: Some(Duration::from_secs(30 * 24 * 3600)), ..Self::FOREVER }
+        Policy::DEFAULT.into()
     }
 }
 

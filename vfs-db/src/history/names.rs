@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use jiff::Timestamp;
 
-use crate::rows::Row;
+use crate::catalog::rows::Row;
 
 /// Leaves room for the label within the 255 bytes that filesystems allow.
 const STEM_BYTES: usize = 140;

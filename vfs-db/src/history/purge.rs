@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use vfs_core::{Links, Result, VfsPath};
 
 use crate::catalog::Keys;
-use crate::rows::{Event, Fate, Horizons, Past, ROOT, Row, leading_number};
+use crate::catalog::rows::{EndReason, Event, Horizons, Past, ROOT, Row, leading_number};
 use crate::tree::Edit;
 
 struct Purge<'a, 'e> {
@@ -100,8 +100,8 @@ impl Purge<'_, '_> {
             }
             _ => {}
         }
-        view.each(Past::keys_of(&key), |_, past: Past| match past.fate {
-            Fate::Removed | Fate::Replaced if past.row.is_dir() => {
+        view.each(Past::keys_of(&key), |_, past: Past| match past.end_reason {
+            EndReason::Removed | EndReason::Replaced if past.row.is_dir() => {
                 self.inside_deleted_folders(past.row.id, rest, &[past.row.id])
             }
             _ => Ok(()),

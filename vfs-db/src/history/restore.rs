@@ -9,7 +9,7 @@ use vfs_core::{ErrorKind, Extent, Links, Result, VfsPath};
 
 use super::When;
 use crate::catalog::View;
-use crate::rows::{Fate, Row};
+use crate::catalog::rows::{EndReason, Row};
 use crate::tree::operations::{create_in, duplicate, place};
 use crate::tree::{Edit, Moment, Slot, Tree};
 
@@ -130,13 +130,13 @@ impl<'a> Restorer<'a, '_> {
             (None, None) => Ok(()),
             (Some((_, false)), _) => self.step(slot, RestoreStep::Skip, |_| Ok(())),
             (None, Some(row)) => self.step(slot, RestoreStep::Remove, |edit| {
-                edit.set(slot, Some((row, Fate::Removed)), None)
+                edit.set(slot, Some((row, EndReason::Removed)), None)
             }),
             (Some((then, _)), Some(now)) if then.is_dir() && now.is_dir() => {
                 if (then.properties, then.mode) != (now.properties, now.mode) {
                     let new = Row { properties: then.properties, mode: then.mode, ..now.clone() };
                     self.step(slot, RestoreStep::Replace, |edit| {
-                        edit.set(slot, Some((now.clone(), Fate::Updated)), Some(new))
+                        edit.set(slot, Some((now.clone(), EndReason::Updated)), Some(new))
                     })?;
                 }
                 self.members(slot, then.id, now.id)

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 use vfs_core::{Error, ErrorKind, RESERVED_NAME, Result, VfsPath, fold_name};
 
 use super::names;
+use crate::catalog::rows::{Held, Policy, Snapshot, Stamp};
 use crate::catalog::{Keys, Purpose, View};
 use crate::clock::Clock;
-use crate::rows::{Held, Policy, Snapshot, Stamp};
 use crate::store::Store;
 use crate::tree::Edit;
 

@@ -3,21 +3,21 @@
 use vfs_core::{Detail, Entry, Result, VfsPath, fold_name};
 
 use super::{names, views};
+use crate::catalog::rows::{Event, Past, Trashed};
 use crate::catalog::{Keys, View};
 use crate::listing::Pager;
-use crate::rows::{Event, Past, Trashed};
-use crate::tree::{Moment, Spot};
+use crate::tree::{Moment, ResolvedRow};
 
 const PAGE_ROWS: usize = 64;
 
 /// The row under its name in the trash, if it belongs in the trash of `folder`.
-fn spot(folder: &VfsPath, past: Past) -> Option<Spot> {
+fn in_trash(folder: &VfsPath, past: Past) -> Option<ResolvedRow> {
     let belongs = past.is_in_trash()
         && !past.is_dropped
         && past.path.parent()?.folded().starts_with(&folder.folded());
     let Past { mut row, died, event, path, .. } = belongs.then_some(past)?;
     row.name = names::trashed(&row, died.time, died.sequence, event);
-    Some(Spot {
+    Some(ResolvedRow {
         row,
         moment: Moment::After(died.sequence - 1),
         path: path.clone(),
@@ -25,14 +25,14 @@ fn spot(folder: &VfsPath, past: Past) -> Option<Spot> {
     })
 }
 
-pub(super) fn find(view: &dyn View, folder: &VfsPath, name: &str) -> Result<Option<Spot>> {
+pub(super) fn find(view: &dyn View, folder: &VfsPath, name: &str) -> Result<Option<ResolvedRow>> {
     let Some((sequence, index)) = names::event_in(name) else { return Ok(None) };
     let key =
         view.get::<Event>(&Event::key(sequence, index))?.and_then(|event| event.past_key(sequence));
     let past = key.map_or(Ok(None), |key| view.get::<Past>(&key))?;
     Ok(past
-        .and_then(|past| spot(folder, past))
-        .filter(|spot| fold_name(&spot.row.name) == fold_name(name)))
+        .and_then(|past| in_trash(folder, past))
+        .filter(|resolved| fold_name(&resolved.row.name) == fold_name(name)))
 }
 
 pub(super) struct TrashPager {
@@ -55,8 +55,8 @@ impl Pager for TrashPager {
         let rows = view.get_all::<Past>(
             &page.iter().map(|(_, trashed)| &trashed.past_key).collect::<Vec<_>>(),
         )?;
-        let spots =
-            rows.into_iter().flatten().filter_map(|past| spot(&self.folder, past)).collect();
-        Ok((views::entries_of(view, spots, self.detail)?, page.len() == PAGE_ROWS))
+        let resolved_rows =
+            rows.into_iter().flatten().filter_map(|past| in_trash(&self.folder, past)).collect();
+        Ok((views::entries_of(view, resolved_rows, self.detail)?, page.len() == PAGE_ROWS))
     }
 }

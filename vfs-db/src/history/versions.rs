@@ -6,8 +6,8 @@ use vfs_core::{Kind, Result, VfsPath};
 
 use super::names;
 use crate::catalog::View;
-use crate::rows::{Past, ROOT, Row};
-use crate::tree::{Moment, Spot};
+use crate::catalog::rows::{Past, ROOT, Row};
+use crate::tree::{Moment, ResolvedRow};
 
 /// The newest rows of one name that are looked at. Older ones are still reached by time.
 const MAX_ROWS: usize = 20_000;
@@ -69,7 +69,11 @@ pub(super) fn folders_ever_at(view: &dyn View, path: &VfsPath) -> Result<Vec<(u6
 
 /// The versions of `path`, oldest first, as members of the view at `top`.
 /// None if nothing was ever there.
-pub(super) fn of(view: &dyn View, path: &VfsPath, top: &VfsPath) -> Result<Option<Vec<Spot>>> {
+pub(super) fn of(
+    view: &dyn View,
+    path: &VfsPath,
+    top: &VfsPath,
+) -> Result<Option<Vec<ResolvedRow>>> {
     let mut stays = Vec::new();
     for (parent, while_there) in
         folders_ever_at(view, &path.parent().unwrap_or_else(VfsPath::root))?
@@ -100,10 +104,15 @@ pub(super) fn of(view: &dyn View, path: &VfsPath, top: &VfsPath) -> Result<Optio
     });
     stays.dedup_by_key(|stay| stay.row.content);
     let earlier = stays.into_iter().filter(|stay| stay.span.end != u64::MAX).rev();
-    let spots = earlier.map(|Stay { mut row, span, ended_at }| {
+    let resolved_rows = earlier.map(|Stay { mut row, span, ended_at }| {
         row.name = names::version(&row);
         let origin = Some(ended_at.unwrap_or_else(|| path.clone()));
-        Ok(Spot { path: top.join(&row.name)?, row, moment: Moment::After(span.start), origin })
+        Ok(ResolvedRow {
+            path: top.join(&row.name)?,
+            row,
+            moment: Moment::After(span.start),
+            origin,
+        })
     });
-    spots.collect::<Result<_>>().map(Some)
+    resolved_rows.collect::<Result<_>>().map(Some)
 }

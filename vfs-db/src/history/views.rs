@@ -4,25 +4,26 @@ use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use vfs_core::{
-    Detail, ETag, Entry, Error, ErrorKind, Kind, Links, RESERVED_NAME, Result, VfsPath,
+    Detail, ETag, Entry, Error, ErrorKind, Existing, Extent, Kind, Links, Outcome, RESERVED_NAME,
+    Result, VfsPath,
 };
 
 use super::{When, names, trash, versions};
+use crate::catalog::rows::{Past, Row, Snapshot};
 use crate::catalog::{Keys, View};
 use crate::listing::Pager;
-use crate::rows::{Past, Row, Snapshot};
-use crate::tree::{Moment, Spot, Tree, describe};
+use crate::tree::{Edit, Moment, ResolvedRow, Tree, describe, operations};
 
 #[expect(clippy::large_enum_variant, reason = "it is only returned, and nearly always a row")]
 pub(crate) enum Found {
-    Row(Spot),
+    Row(ResolvedRow),
     Virtual(VirtualFolder),
 }
 
 impl Found {
-    pub fn into_spot(self) -> Result<Spot> {
+    pub fn into_row(self) -> Result<ResolvedRow> {
         match self {
-            Self::Row(spot) => Ok(spot),
+            Self::Row(resolved) => Ok(resolved),
             Self::Virtual(_) => Err(Error::from(ErrorKind::Forbidden)
                 .because("this list cannot be copied, only what is in it")),
         }
@@ -41,7 +42,7 @@ pub(crate) struct VirtualFolder {
 enum Listed {
     Views,
     NamesWithVersions,
-    Versions(Vec<Spot>),
+    Versions(Vec<ResolvedRow>),
     Trash,
     Snapshots,
     /// Moments are reached by name only.
@@ -69,11 +70,12 @@ pub(crate) fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<Foun
     };
     let as_of = |when: When| {
         let moment = Moment::After(when.sequence(view)?);
-        let then =
-            Tree::at(view, moment).spot(&folder, Links::Follow).map_err(|error| error.at(path))?;
+        let then = Tree::at(view, moment)
+            .resolve(&folder, Links::Follow)
+            .map_err(|error| error.at(path))?;
         then.row
             .is_dir()
-            .then_some(Spot { origin: Some(then.path.clone()), ..then })
+            .then_some(ResolvedRow { origin: Some(then.path.clone()), ..then })
             .ok_or_else(missing)
     };
     let base = match inside.segments().collect::<Vec<_>>()[..] {
@@ -91,7 +93,7 @@ pub(crate) fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<Foun
             let wanted = top.concat(&within)?.folded();
             return all
                 .into_iter()
-                .find(|spot| spot.path.folded() == wanted)
+                .find(|resolved| resolved.path.folded() == wanted)
                 .map(Found::Row)
                 .ok_or_else(missing);
         }
@@ -105,14 +107,28 @@ pub(crate) fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<Foun
     descend(view, base, &top, &within, links).map(Found::Row).map_err(|error| error.at(path))
 }
 
+/// Copies an entry of a history view into the live tree.
+pub(crate) fn copy_out(
+    edit: &mut Edit,
+    from: &VfsPath,
+    to: &VfsPath,
+    existing: Existing,
+    extent: Extent,
+) -> Result<Outcome> {
+    edit.lock_history(true)?;
+    let destination = edit.lock_one(to, Links::Keep)?;
+    let source = find(edit.view(), from, Links::Keep)?.into_row()?;
+    operations::copy_row(edit, source.row, source.moment, &destination, existing, extent)
+}
+
 /// Goes from the top of a view down to `within`. Links are followed, but not out of the view.
 fn descend(
     view: &dyn View,
-    mut base: Spot,
+    mut base: ResolvedRow,
     top: &VfsPath,
     within: &VfsPath,
     links: Links,
-) -> Result<Spot> {
+) -> Result<ResolvedRow> {
     if within.is_root() {
         (base.row.name, base.path) = (top.name().to_owned(), top.clone());
         let is_lone_link = base.row.kind == Kind::Symlink && links == Links::Follow;
@@ -124,7 +140,7 @@ fn descend(
     let at = Tree { view, moment: base.moment, top: base.row.id }.locate(within, links)?;
     let row = if at.path.is_root() { base.row } else { at.existing()?.clone() };
     let origin = base.origin.map(|origin| origin.concat(&at.path)).transpose()?;
-    Ok(Spot { row, moment: base.moment, path: top.concat(&at.path)?, origin })
+    Ok(ResolvedRow { row, moment: base.moment, path: top.concat(&at.path)?, origin })
 }
 
 fn folder_entry(name: &str, origin: &VfsPath, time: SystemTime) -> Entry {
@@ -135,9 +151,13 @@ fn folder_entry(name: &str, origin: &VfsPath, time: SystemTime) -> Entry {
 }
 
 /// The entries of rows that a view shows under names of its own.
-pub(super) fn entries_of(view: &dyn View, spots: Vec<Spot>, detail: Detail) -> Result<Vec<Entry>> {
+pub(super) fn entries_of(
+    view: &dyn View,
+    resolved_rows: Vec<ResolvedRow>,
+    detail: Detail,
+) -> Result<Vec<Entry>> {
     let (rows, origins): (Vec<_>, Vec<_>) =
-        spots.into_iter().map(|spot| (spot.row, spot.origin)).unzip();
+        resolved_rows.into_iter().map(|resolved| (resolved.row, resolved.origin)).unzip();
     let mut entries = describe(view, Moment::After(0), rows, detail)?;
     entries.iter_mut().zip(origins).for_each(|(entry, origin)| entry.origin = origin);
     Ok(entries)
@@ -156,7 +176,9 @@ impl VirtualFolder {
                     .map(|name| folder_entry(name, &origin, now)),
             )),
             Listed::Moments => Box::new(Vec::new()),
-            Listed::Versions(spots) => Box::new(SpotPager(spots.into_iter(), detail)),
+            Listed::Versions(resolved_rows) => {
+                Box::new(RowPager(resolved_rows.into_iter(), detail))
+            }
             Listed::Trash => Box::new(trash::TrashPager::new(origin, detail)),
             Listed::NamesWithVersions => {
                 let live = Tree::at(view, Moment::Now).locate(&origin, Links::Follow)?;
@@ -188,9 +210,9 @@ impl VirtualFolder {
     }
 }
 
-struct SpotPager(std::vec::IntoIter<Spot>, Detail);
+struct RowPager(std::vec::IntoIter<ResolvedRow>, Detail);
 
-impl Pager for SpotPager {
+impl Pager for RowPager {
     fn page(&mut self, view: &dyn View) -> Result<(Vec<Entry>, bool)> {
         Ok((entries_of(view, self.0.by_ref().take(64).collect(), self.1)?, self.0.len() > 0))
     }
@@ -208,7 +230,10 @@ impl Pager for NamePager {
         let (page, mut entries) = (view.page::<Past>(&self.keys, ROWS)?, BTreeMap::new());
         for (key, past) in &page {
             self.keys.pass(key);
-            if past.row.size > 0 && !past.is_dropped && past.fate != crate::rows::Fate::Updated {
+            if past.row.size > 0
+                && !past.is_dropped
+                && past.end_reason != crate::catalog::rows::EndReason::Updated
+            {
                 let Row { name, .. } = &past.row;
                 entries.insert(
                     Past::row_key(key),

@@ -9,7 +9,7 @@ use super::disk::{read_whole, remove_durably, replace_whole};
 use super::record::{Header, Kind, Link, word};
 use super::{Disk, DiskFile};
 
-pub(super) const TABLE: &str = "lookup";
+pub(super) const LOOKUP_FILE: &str = "lookup";
 pub(super) const CHECKPOINT: &str = "checkpoint";
 const CHECKPOINT_VERSION: u32 = 1;
 
@@ -33,9 +33,9 @@ pub(super) struct Lookup {
 impl Lookup {
     /// An empty table. The checkpoint goes first, since it vouches for the table.
     pub fn create(disk: &dyn Disk) -> io::Result<Self> {
-        remove_durably(disk, CHECKPOINT).and_then(|()| remove_durably(disk, TABLE))?;
+        remove_durably(disk, CHECKPOINT).and_then(|()| remove_durably(disk, LOOKUP_FILE))?;
         let (recent, segments) = Default::default();
-        Ok(Self { table: disk.create(TABLE)?, table_size: 0, recent, segments, next_id: 1 })
+        Ok(Self { table: disk.create(LOOKUP_FILE)?, table_size: 0, recent, segments, next_id: 1 })
     }
 
     /// The table as of the last checkpoint, unless either is missing or damaged.
@@ -47,7 +47,7 @@ impl Lookup {
         else {
             return Ok(None);
         };
-        let table = match disk.open(TABLE) {
+        let table = match disk.open(LOOKUP_FILE) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             table => table?,
         };

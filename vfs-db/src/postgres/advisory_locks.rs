@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use vfs_core::{Result, VfsPath};
 
 use super::database::{Database, Use};
-use super::session::{Failure, LIMIT_IDLING, LOCK_PATIENCE, Session, WAIT_BRIEFLY, unavailable};
+use super::session::{Failure, LIMIT_IDLING, LOCK_TIMEOUT, Session, WAIT_BRIEFLY, unavailable};
 
 const PING_INTERVAL: Duration = Duration::from_secs(15);
 
@@ -40,7 +40,6 @@ pub(super) fn locks_for<'a>(
 
 /// Keeps other processes out until it is dropped. Should PostgreSQL end it sooner, this process
 /// commits nothing for as long as it is kept.
-#[doc(hidden)]
 pub struct AdvisoryLock {
     database: Arc<Database>,
     witness: i64,
@@ -76,14 +75,14 @@ pub(super) async fn take(
     modes.push(true);
     // The connection goes back between tries, or those who wait would leave none for the others.
     loop {
-        let session = database.session(Use::Turns(realm)).await?;
+        let session = database.session(Use::Locks(realm)).await?;
         match session
             .pipeline(&[("BEGIN", &[]), LIMIT_IDLING, WAIT_BRIEFLY, (LOCK, &[&keys, &modes])])
             .await
         {
             Err(_)
-                if session.failure() == Some(Failure::Busy)
-                    && started.elapsed() < LOCK_PATIENCE => {}
+                if session.failure() == Some(Failure::Busy) && started.elapsed() < LOCK_TIMEOUT => {
+            }
             locked => return locked.map(|_| AdvisoryLock::keep(database, session, witness)),
         }
     }
@@ -113,7 +112,7 @@ pub(super) async fn try_alone(
     database: Arc<Database>,
     realm: &'static str,
 ) -> Result<Option<AdvisoryLock>> {
-    let (session, witness) = (database.session(Use::Turns(realm)).await?, fastrand::i64(1..));
+    let (session, witness) = (database.session(Use::Locks(realm)).await?, fastrand::i64(1..));
     let attempt = "SELECT WHERE pg_try_advisory_xact_lock($1) AND pg_try_advisory_xact_lock($2)";
     let key = key_of(realm, "/");
     let won =
@@ -125,7 +124,7 @@ pub(super) async fn try_alone(
 pub(super) async fn for_setup(database: Arc<Database>) -> Result<AdvisoryLock> {
     loop {
         match try_alone(database.clone(), "setup").await? {
-            Some(turn) => return Ok(turn),
+            Some(lock) => return Ok(lock),
             None => tokio::time::sleep(Duration::from_millis(50)).await,
         }
     }

@@ -4,15 +4,15 @@ use std::time::{Duration, Instant};
 
 use vfs_core::Result;
 
+use super::advisory_locks;
 use super::database::{Database, Use};
 use super::lease::Lease;
-use super::session::{Failure, LOCK_PATIENCE, Session};
-use super::transaction::Writing;
-use super::view::Snapshot;
-use super::{ClusterState, advisory_locks};
+use super::session::{Failure, LOCK_TIMEOUT, Session};
+use super::transaction::WriteTxn;
+use super::view::ReadTxn;
+use crate::catalog::rows::Hash;
 use crate::catalog::{Catalog, Generations, Job, View};
-use crate::pins::Pins;
-use crate::rows::Hash;
+use crate::store::pins::Pins;
 
 const ATTEMPTS_AFTER_CONFLICT: u32 = 12;
 const ATTEMPTS_AFTER_LOSS: u32 = 3;
@@ -35,13 +35,13 @@ fn run(database: &Database, mut session: Session, job: &mut dyn Job) -> Result<(
     let (mut attempts, started) = (0, Instant::now());
     loop {
         attempts += 1;
-        let writing = Writing::new(database, &session);
-        let ran = job.run(&writing);
+        let transaction = WriteTxn::new(database, &session);
+        let ran = job.run(&transaction);
         let may_have_committed = ran.is_ok();
-        let outcome = ran.and_then(|()| writing.commit());
+        let outcome = ran.and_then(|()| transaction.commit());
         match session.failure() {
             Some(Failure::Conflict) if attempts < ATTEMPTS_AFTER_CONFLICT => {}
-            Some(Failure::Busy) if started.elapsed() < LOCK_PATIENCE => {}
+            Some(Failure::Busy) if started.elapsed() < LOCK_TIMEOUT => {}
             Some(Failure::Lost) if attempts < ATTEMPTS_AFTER_LOSS && !may_have_committed => {}
             _ => return outcome,
         }
@@ -54,7 +54,7 @@ fn run(database: &Database, mut session: Session, job: &mut dyn Job) -> Result<(
 impl Catalog for PostgresCatalog {
     fn view(&self) -> Result<Box<dyn View + '_>> {
         let session = self.database.wait(self.database.session(Use::Reading))?;
-        Ok(Box::new(Snapshot { database: &self.database, session }))
+        Ok(Box::new(ReadTxn { database: &self.database, session }))
     }
 
     /// A job gets a thread only once it has a connection.
@@ -78,9 +78,9 @@ impl Catalog for PostgresCatalog {
     }
 
     fn try_to_collect(&self) -> Result<Option<Box<dyn Send>>> {
-        let turn =
+        let lock =
             self.database.wait(advisory_locks::try_alone(self.database.clone(), "collector"))?;
-        Ok(turn.map(|turn| Box::new(turn) as _))
+        Ok(lock.map(|lock| Box::new(lock) as _))
     }
 
     /// As far as that goes without stopping every node.
@@ -98,9 +98,5 @@ impl Catalog for PostgresCatalog {
 
     fn check_health(&self) -> Result<()> {
         self.database.wait(self.database.query("SELECT FROM ourdav.settings", &[])).map(drop)
-    }
-
-    fn cluster_state(&self) -> Option<ClusterState> {
-        Some(ClusterState(self.database.clone()))
     }
 }

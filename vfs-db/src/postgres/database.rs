@@ -22,7 +22,7 @@ pub(super) enum Use {
     Reading,
     Writing,
     Lease,
-    Turns(&'static str),
+    Locks(&'static str),
 }
 
 pub(super) struct Database {

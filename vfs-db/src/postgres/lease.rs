@@ -12,8 +12,8 @@ use tokio::task::JoinHandle;
 use vfs_core::Result;
 
 use super::database::{Database, Use};
-use crate::pins::Pins;
-use crate::rows::Hash;
+use crate::catalog::rows::Hash;
+use crate::store::pins::Pins;
 
 const LISTEN_INTERVAL: Duration = Duration::from_millis(500);
 const RENEW_INTERVAL: Duration = Duration::from_secs(3);

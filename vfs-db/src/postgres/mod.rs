@@ -15,7 +15,6 @@ mod transaction;
 mod view;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use vfs_core::{Error, ErrorKind, Result};
 
@@ -28,37 +27,13 @@ use self::database::Database;
 pub(crate) use self::packs::format::members as pack_members;
 use self::packs::{Bucket, Packs};
 use crate::catalog::Purpose;
-use crate::embedded::check_format_number;
-use crate::pins::Pins;
-use crate::rows::{Identity, Single};
-use crate::store::{Store, blocking};
+use crate::catalog::rows::{Identity, Single};
+use crate::opening::check_format_number;
+use crate::store::Store;
+use crate::store::pins::Pins;
 use crate::tree::operations;
-use crate::{DbFs, Options};
 
-const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
-
-impl DbFs {
-    /// Opens a store in PostgreSQL, which any number of processes may do at once. Its changes are
-    /// always synced.
-    ///
-    /// Fails with [`ErrorKind::Unavailable`] while PostgreSQL or the object store is away, and with
-    /// [`ErrorKind::Unsupported`] if a newer release wrote it.
-    pub async fn connect(address: &PostgresStore, options: Options) -> Result<Self> {
-        let address = address.clone();
-        blocking(move || {
-            Self::start(open(&address, options.create)?, options.upkeep.then_some(UPKEEP_INTERVAL))
-        })
-        .await
-    }
-
-    /// What the servers of a PostgreSQL store share besides it.
-    #[doc(hidden)]
-    pub fn cluster_state(&self) -> Option<ClusterState> {
-        self.store.catalog.cluster_state()
-    }
-}
-
-fn open(address: &PostgresStore, may_create: bool) -> Result<Store> {
+pub(crate) fn open(address: &PostgresStore, may_create: bool) -> Result<(Store, ClusterState)> {
     let database = Database::new(address)?;
     let _alone = database.wait(advisory_locks::for_setup(database.clone()))?;
     let recorded = database.wait(schema::migrate(&database, may_create))?;
@@ -83,7 +58,7 @@ fn open(address: &PostgresStore, may_create: bool) -> Result<Store> {
         }
         edit.view().single::<Identity>()
     })?;
-    check_format_number(identity.format, crate::rows::FORMAT)?;
+    check_format_number(identity.format, crate::catalog::rows::FORMAT)?;
     database.wait(packs.bucket.bind_to(identity.id, is_new))?;
     if is_new || takes_over {
         database.wait(schema::bind(&database, url))?;
@@ -91,5 +66,5 @@ fn open(address: &PostgresStore, may_create: bool) -> Result<Store> {
     if is_new {
         tracing::warn!("made a new, empty store in {address}");
     }
-    Ok(store)
+    Ok((store, ClusterState(database)))
 }

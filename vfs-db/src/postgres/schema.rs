@@ -13,13 +13,14 @@ const MIGRATION_TIME: Duration = Duration::from_secs(3600);
 /// Brings the tables up to date, and tells where the content lies if that has been recorded.
 pub(super) async fn migrate(database: &Database, may_create: bool) -> Result<Option<String>> {
     let session = database.session(Use::Writing).await?;
-    // Not `to_regclass`, whose cache may not know yet what the previous holder of the turn made.
+    // Not `to_regclass`, whose cache may not know yet what the previous holder of the lock made.
     let tables = "SELECT FROM pg_tables WHERE schemaname = 'ourdav' AND tablename = 'settings'";
     let (version, blobs): (i32, Option<String>) = match session.query(tables, &[]).await?.len() {
         0 => (0, None),
         _ => {
             let rows = session.query("SELECT version, blobs FROM ourdav.settings", &[]).await?;
-            let row = rows.first().ok_or_else(|| crate::store::damaged("it lacks its settings"))?;
+            let row =
+                rows.first().ok_or_else(|| crate::catalog::damaged("it lacks its settings"))?;
             (row.get(0), row.get(1))
         }
     };

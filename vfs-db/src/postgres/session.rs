@@ -1,7 +1,8 @@
 //! One connection in use: timeouts, pipelining, and what its errors mean.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use deadpool_postgres::{Object, Pool, PoolError};
@@ -16,7 +17,7 @@ pub(super) type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 pub(super) type Statement<'a> = (&'static str, Parameters<'a>);
 
 /// Longer than `lock_timeout`, so that it ends only the wait for a server that has gone silent.
-const PATIENCE: Duration = Duration::from_secs(30);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 const CONNECT_PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 
 /// Every statement is a lookup in an index, whatever the statistics of a young table suggest.
@@ -32,9 +33,9 @@ const SETTINGS: &str = "
 pub(super) const LIMIT_IDLING: Statement =
     ("SET LOCAL idle_in_transaction_session_timeout = '60s'", &[]);
 
-/// Precedes a wait for a lock that holds others up. The caller tries again, for [`LOCK_PATIENCE`].
+/// Precedes a wait for a lock that holds others up. The caller tries again, for [`LOCK_TIMEOUT`].
 pub(super) const WAIT_BRIEFLY: Statement = ("SET LOCAL lock_timeout = '250ms'", &[]);
-pub(super) const LOCK_PATIENCE: Duration = Duration::from_secs(20);
+pub(super) const LOCK_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Failure {
@@ -97,7 +98,7 @@ impl Session {
         let (is_in_transaction, failure) = Default::default();
         let session = Self { client: Some(client), handle, is_in_transaction, failure };
         if is_new {
-            session.script(SETTINGS, PATIENCE).await?;
+            session.script(SETTINGS, ANSWER_TIMEOUT).await?;
         }
         Ok(session)
     }
@@ -116,13 +117,13 @@ impl Session {
 
     async fn within<T>(
         &self,
-        patience: Duration,
+        timeout: Duration,
         work: impl Future<Output = Result<T, tokio_postgres::Error>>,
     ) -> Result<T> {
         if let Some((_, error)) = self.failure.get() {
             return Err(error.clone());
         }
-        let failure = match tokio::time::timeout(patience, work).await {
+        let failure = match tokio::time::timeout(timeout, work).await {
             Ok(Ok(value)) => return Ok(value),
             Ok(Err(error)) => classify(&error),
             Err(_) => (Failure::Other, unavailable("no answer came in time")),
@@ -131,8 +132,8 @@ impl Session {
     }
 
     /// Runs statements without parameters, as one transaction.
-    pub async fn script(&self, sql: &str, patience: Duration) -> Result<()> {
-        self.within(patience, self.client().batch_execute(sql)).await
+    pub async fn script(&self, sql: &str, timeout: Duration) -> Result<()> {
+        self.within(timeout, self.client().batch_execute(sql)).await
     }
 
     pub async fn query(&self, sql: &'static str, parameters: Parameters<'_>) -> Result<Vec<Row>> {
@@ -154,7 +155,7 @@ impl Session {
                 prepared.iter().map(|(sql, parameters)| self.client().query(sql, parameters));
             join_all(answers).await.into_iter().try_fold(Vec::new(), |_, answer| answer)
         };
-        self.within(PATIENCE, exchange).await
+        self.within(ANSWER_TIMEOUT, exchange).await
     }
 }
 
@@ -166,7 +167,8 @@ impl Drop for Session {
             drop(Object::take(client));
         } else if failure.is_some() || self.is_in_transaction() {
             self.handle.spawn(async move {
-                let ended = tokio::time::timeout(PATIENCE, client.batch_execute("ROLLBACK")).await;
+                let ended =
+                    tokio::time::timeout(ANSWER_TIMEOUT, client.batch_execute("ROLLBACK")).await;
                 if !matches!(ended, Ok(Ok(()))) {
                     drop(Object::take(client));
                 }

@@ -11,8 +11,8 @@ use super::advisory_locks::{self, LOCK, locks_for};
 use super::database::Database;
 use super::session::{LIMIT_IDLING, Session, Statement, WAIT_BRIEFLY};
 use super::view::{GET, LAST_STAMP, NOW, SETTLED, scan, stamp_in, stored_key, visit_rows};
-use crate::catalog::{Keys, Table, Transaction, View, Visit};
-use crate::rows::Stamp;
+use crate::catalog::rows::Stamp;
+use crate::catalog::{CatalogTable, Keys, Transaction, View, Visit};
 
 const GATHERED_BYTES: usize = 1 << 20;
 /// A longer transaction makes sure of this process's turns again before it commits.
@@ -36,7 +36,7 @@ const ACCOUNT: &str = "
     UPDATE ourdav.packs SET live = live + ($2::bigint[])[array_position($1::bigint[], id)]
     WHERE id = ANY($1) AND NOT is_doomed RETURNING id";
 
-pub(super) struct Writing<'a> {
+pub(super) struct WriteTxn<'a> {
     database: &'a Database,
     session: &'a Session,
     gathered: RefCell<Gathered>,
@@ -74,7 +74,7 @@ impl Gathered {
     }
 }
 
-impl<'a> Writing<'a> {
+impl<'a> WriteTxn<'a> {
     pub fn new(database: &'a Database, session: &'a Session) -> Self {
         Self { database, session, gathered: RefCell::default(), started: Instant::now() }
     }
@@ -108,8 +108,8 @@ impl<'a> Writing<'a> {
     }
 }
 
-impl View for Writing<'_> {
-    fn get_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()> {
+impl View for WriteTxn<'_> {
+    fn get_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
         let mut unknown = Vec::new();
         for key in keys {
             let (stored, gathered) = (stored_key(table, key), self.gathered.borrow());
@@ -122,7 +122,7 @@ impl View for Writing<'_> {
         if unknown.is_empty() { Ok(()) } else { visit_rows(&self.ask((GET, &[&unknown]))?, visit) }
     }
 
-    fn scan_raw(&self, table: Table, keys: &Keys, limit: usize, visit: Visit) -> Result<()> {
+    fn scan_raw(&self, table: CatalogTable, keys: &Keys, limit: usize, visit: Visit) -> Result<()> {
         visit_rows(
             &scan(table, keys, limit, |statement| self.write_and_ask(Some(statement)))?,
             visit,
@@ -142,7 +142,7 @@ impl View for Writing<'_> {
     }
 }
 
-impl Transaction for Writing<'_> {
+impl Transaction for WriteTxn<'_> {
     fn lock(&self, paths: &[VfsPath], is_shared: bool) -> Result<()> {
         let (keys, modes) = locks_for("tree", paths.iter().map(|path| (path, !is_shared)));
         if !is_shared && paths.iter().any(VfsPath::is_root) {
@@ -153,7 +153,7 @@ impl Transaction for Writing<'_> {
     }
 
     /// Sends the gathered writes first, so that little is left to do while shared rows are held.
-    fn claim_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()> {
+    fn claim_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
         let writes = self.gathered.borrow_mut().take();
         let mut keys: Vec<_> = keys.iter().map(|key| stored_key(table, key)).collect();
         keys.retain(|key| !self.gathered.borrow().absent.contains(key));
@@ -175,7 +175,7 @@ impl Transaction for Writing<'_> {
         self.ask((SET_BACK, &[&(micros as i64).max(1)])).map(drop)
     }
 
-    fn set_raw(&self, table: Table, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    fn set_raw(&self, table: CatalogTable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         let is_full = {
             let mut gathered = self.gathered.borrow_mut();
             gathered.writes.insert(stored_key(table, key), value.map(<[u8]>::to_vec));

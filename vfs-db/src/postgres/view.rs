@@ -7,8 +7,8 @@ use vfs_core::Result;
 
 use super::database::Database;
 use super::session::{Session, Statement};
-use crate::catalog::{Keys, Table, View, Visit};
-use crate::rows::Stamp;
+use crate::catalog::rows::Stamp;
+use crate::catalog::{CatalogTable, Keys, View, Visit};
 
 pub(super) const GET: &str = "SELECT key, value FROM ourdav.rows WHERE key = ANY($1)";
 pub(super) const SETTLED: Statement = ("SELECT ourdav.settled()", &[]);
@@ -20,7 +20,7 @@ const SCAN: [&str; 2] = [
     "SELECT key, value FROM ourdav.rows WHERE key >= $1 AND key < $2 ORDER BY key DESC LIMIT $3",
 ];
 
-pub(super) fn stored_key(table: Table, key: &[u8]) -> Vec<u8> {
+pub(super) fn stored_key(table: CatalogTable, key: &[u8]) -> Vec<u8> {
     [&[table as u8], key].concat()
 }
 
@@ -35,7 +35,7 @@ pub(super) fn visit_rows(rows: &[Row], visit: Visit) -> Result<()> {
 }
 
 pub(super) fn scan(
-    table: Table,
+    table: CatalogTable,
     keys: &Keys,
     limit: usize,
     run: impl FnOnce(Statement) -> Result<Vec<Row>>,
@@ -47,12 +47,12 @@ pub(super) fn scan(
 }
 
 /// A snapshot, taken at the first read.
-pub(super) struct Snapshot<'a> {
+pub(super) struct ReadTxn<'a> {
     pub database: &'a Database,
     pub session: Session,
 }
 
-impl Snapshot<'_> {
+impl ReadTxn<'_> {
     fn read(&self, statement: Statement) -> Result<Vec<Row>> {
         let statements = [("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", &[][..]), statement];
         let skipped = usize::from(self.session.is_in_transaction());
@@ -60,13 +60,13 @@ impl Snapshot<'_> {
     }
 }
 
-impl View for Snapshot<'_> {
-    fn get_raw(&self, table: Table, keys: &[&[u8]], visit: Visit) -> Result<()> {
+impl View for ReadTxn<'_> {
+    fn get_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
         let keys: Vec<_> = keys.iter().map(|key| stored_key(table, key)).collect();
         visit_rows(&self.read((GET, &[&keys]))?, visit)
     }
 
-    fn scan_raw(&self, table: Table, keys: &Keys, limit: usize, visit: Visit) -> Result<()> {
+    fn scan_raw(&self, table: CatalogTable, keys: &Keys, limit: usize, visit: Visit) -> Result<()> {
         visit_rows(&scan(table, keys, limit, |statement| self.read(statement))?, visit)
     }
 

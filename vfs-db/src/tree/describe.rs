@@ -7,9 +7,8 @@ use vfs_core::backend::decode_properties;
 use vfs_core::{Detail, ETag, Entry, Result};
 
 use super::Moment;
-use crate::catalog::View;
-use crate::rows::{Folder, Hash, Row};
-use crate::store::inline_bytes;
+use crate::catalog::rows::{Folder, Hash, Row};
+use crate::catalog::{View, inline_bytes};
 
 /// What other tables hold about some rows.
 pub(crate) struct Describer {

@@ -8,9 +8,8 @@ use vfs_core::{Error, ErrorKind, Kind, Links, Properties, RESERVED_NAME, Result,
 
 use super::ledger::{FolderChange, Ledger, add, subtract};
 use super::{Moment, Tree};
-use crate::catalog::{Transaction, View};
-use crate::rows::*;
-use crate::store::inline_bytes;
+use crate::catalog::rows::*;
+use crate::catalog::{Transaction, View, inline_bytes};
 
 /// An id is the commit's sequence number followed by this many bits of a counter.
 const ID_BITS: u32 = 24;
@@ -148,9 +147,15 @@ impl<'a> Edit<'a> {
     }
 
     /// Replaces what is in a slot. The `old` row becomes history; either may be absent.
-    pub fn set(&mut self, slot: &Slot, old: Option<(Row, Fate)>, new: Option<Row>) -> Result<()> {
+    pub fn set(
+        &mut self,
+        slot: &Slot,
+        old: Option<(Row, EndReason)>,
+        new: Option<Row>,
+    ) -> Result<()> {
         let (stamp, key) = (self.stamp()?, Row::key(slot.parent(), slot.path.name()));
-        let is_update = old.as_ref().is_some_and(|(_, fate)| *fate == Fate::Updated);
+        let is_update =
+            old.as_ref().is_some_and(|(_, end_reason)| *end_reason == EndReason::Updated);
         let event = Event {
             time: stamp.time,
             path: Some(slot.path.clone()),
@@ -159,10 +164,10 @@ impl<'a> Edit<'a> {
             folder_came: !is_update && new.as_ref().is_some_and(Row::is_dir),
         };
         let mut change = Tally::default();
-        if let Some((row, fate)) = old {
+        if let Some((row, end_reason)) = old {
             let (row, beneath) = self.with_folder(row)?;
             change = Tally::of(&row, beneath).negated();
-            self.retire(&key, row, fate, &slot.path, beneath)?;
+            self.retire(&key, row, end_reason, &slot.path, beneath)?;
         }
         match new {
             Some(row) => {
@@ -191,17 +196,17 @@ impl<'a> Edit<'a> {
         &mut self,
         key: &[u8],
         row: Row,
-        fate: Fate,
+        end_reason: EndReason,
         path: &VfsPath,
         beneath: Tally,
     ) -> Result<()> {
-        let cost = if matches!(fate, Fate::Replaced | Fate::Removed) {
+        let cost = if matches!(end_reason, EndReason::Replaced | EndReason::Removed) {
             Tally::of(&row, beneath).bytes
         } else {
             0
         };
         let (died, event, path) = (self.stamp()?, self.events, path.clone());
-        let past = Past { row, died, event, fate, path, cost, is_dropped: false };
+        let past = Past { row, died, event, end_reason, path, cost, is_dropped: false };
         let past_key = Past::key(key, died.sequence);
         self.transaction.put(&past_key, &past)?;
         if past.is_in_trash() {
@@ -318,12 +323,8 @@ impl<'a> Edit<'a> {
                 stored.map_or_else(|| Ok(Properties::new()), |bytes| decode_properties(&bytes))?;
             let inline = encode_properties(&update.new_properties(current)?);
             row.properties = (!inline.is_empty()).then(|| {
-                let (kind, length) = (ChunkKind::Properties, inline.len() as u32);
-                let hash = kind.hash(&inline);
-                self.add_chunk(
-                    hash,
-                    Chunk { references: 0, kind, length, address: None, inline: inline.into() },
-                );
+                let hash = ChunkKind::Properties.hash(&inline);
+                self.add_chunk(hash, Chunk::inline(ChunkKind::Properties, inline.into()));
                 hash
             });
         }

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use vfs_core::{Error, ErrorKind, Result};
 
 use crate::catalog::Transaction;
-use crate::rows::{Address, Chunk, Doomed, Folder, Garbage, Hash, Tally, Totals};
+use crate::catalog::rows::{Address, Chunk, Doomed, Folder, Garbage, Hash, Tally, Totals};
 
 #[derive(Default)]
 pub(super) struct ChunkChange {

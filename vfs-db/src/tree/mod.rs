@@ -9,4 +9,4 @@ pub(crate) mod stages;
 
 pub(crate) use self::describe::{Describer, describe, wanted_properties};
 pub(crate) use self::edit::{Edit, Slot};
-pub(crate) use self::read::{Moment, Spot, Tree};
+pub(crate) use self::read::{Moment, ResolvedRow, Tree};

@@ -1,12 +1,11 @@
 //! The changes of the Vfs contract, each as one transaction. They validate before they write.
 
-use vfs_core::backend::{check_changeable, locate_transfer};
+use vfs_core::backend::{Located, check_changeable, locate_transfer};
 use vfs_core::{ErrorKind, Existing, Extent, Kind, Links, Outcome, Result, Update, VfsPath};
 
 use super::{Edit, Moment, Slot, Tree};
+use crate::catalog::rows::*;
 use crate::clock::Timeline;
-use crate::history;
-use crate::rows::*;
 
 /// Moves can nest a tree deeper than any path; this bounds the stack.
 const MAX_NESTING: usize = 1000;
@@ -21,7 +20,7 @@ pub(crate) fn initialize(edit: &mut Edit) -> Result<()> {
         feed: stamp.sequence,
         counted: stamp.sequence,
     })?;
-    transaction.put_single(&Policy::from(history::Retention::default()))?;
+    transaction.put_single(&Policy::DEFAULT)?;
     transaction.put_single(&Timeline::new(stamp.time))?;
     let root = Row { id: ROOT, ..edit.new_row(Kind::Directory)? };
     edit.new_folder(&root, Tally::default());
@@ -52,14 +51,14 @@ pub(crate) fn update(edit: &mut Edit, path: &VfsPath, update: &Update) -> Result
     let old = edit.tree().row(&at)?;
     let mut new = old.clone();
     edit.apply(&mut new, update)?;
-    edit.set(&Slot::of(&at), Some((old, Fate::Updated)), Some(new))
+    edit.set(&Slot::of(&at), Some((old, EndReason::Updated)), Some(new))
 }
 
 /// One row ends, however large the tree: its members stay filed under its id.
 pub(crate) fn remove(edit: &mut Edit, path: &VfsPath) -> Result<()> {
     check_changeable(path)?;
     let at = edit.lock_one(path, Links::Keep)?;
-    edit.set(&Slot::of(&at), Some((at.existing()?.clone(), Fate::Removed)), None)
+    edit.set(&Slot::of(&at), Some((at.existing()?.clone(), EndReason::Removed)), None)
 }
 
 /// Removes an entry and erases its past rows under this name, so that nothing keeps its content.
@@ -85,7 +84,7 @@ pub(crate) fn rename(
     let [source, destination] =
         edit.lock([from, to], |tree| locate_transfer(tree, from, to, existing))?;
     let row = source.existing()?.clone();
-    edit.set(&Slot::of(&source), Some((row.clone(), Fate::Moved)), None)?;
+    edit.set(&Slot::of(&source), Some((row.clone(), EndReason::Moved)), None)?;
     place(edit, &Slot::of(&destination), destination.node(), row)?;
     destination.receive(existing)
 }
@@ -97,28 +96,32 @@ pub(crate) fn copy(
     existing: Existing,
     extent: Extent,
 ) -> Result<Outcome> {
-    let (row, moment, destination) = if from.reserved_at().is_some() {
-        edit.lock_history(true)?;
-        let destination = edit.lock_one(to, Links::Keep)?;
-        let spot = history::views::find(edit.view(), from, Links::Keep)?.into_spot()?;
-        (spot.row, spot.moment, destination)
-    } else {
-        let [source, destination] =
-            edit.lock([from, to], |tree| locate_transfer(tree, from, to, existing))?;
-        (source.existing()?.clone(), Moment::Now, destination)
-    };
+    let [source, destination] =
+        edit.lock([from, to], |tree| locate_transfer(tree, from, to, existing))?;
+    copy_row(edit, source.existing()?.clone(), Moment::Now, &destination, existing, extent)
+}
+
+/// Copies `row`, as it was at `moment`, to a destination that the caller has locked.
+pub(crate) fn copy_row(
+    edit: &mut Edit,
+    row: Row,
+    moment: Moment,
+    destination: &Located<Row>,
+    existing: Existing,
+    extent: Extent,
+) -> Result<Outcome> {
     let outcome = destination.receive(existing)?;
     let (copy, _) = duplicate(edit, moment, row, extent, 0)?;
-    place(edit, &Slot::of(&destination), destination.node(), copy).map(|()| outcome)
+    place(edit, &Slot::of(destination), destination.node(), copy).map(|()| outcome)
 }
 
 /// Puts `row` in a slot, in place of any `occupant`.
 pub(crate) fn place(edit: &mut Edit, slot: &Slot, occupant: Option<&Row>, row: Row) -> Result<()> {
-    let fate = |old: &Row| match (old.kind, row.kind) {
-        (Kind::File, Kind::File) if old.content == row.content => Fate::Updated,
-        _ => Fate::Replaced,
+    let end_reason = |old: &Row| match (old.kind, row.kind) {
+        (Kind::File, Kind::File) if old.content == row.content => EndReason::Updated,
+        _ => EndReason::Replaced,
     };
-    edit.set(slot, occupant.map(|old| (old.clone(), fate(old))), Some(row.clone()))
+    edit.set(slot, occupant.map(|old| (old.clone(), end_reason(old))), Some(row.clone()))
 }
 
 /// A new row like `row` was at `moment`, with copies of all beneath it. They share their content.

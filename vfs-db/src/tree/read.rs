@@ -3,9 +3,8 @@ use std::collections::BTreeMap;
 use vfs_core::backend::{self, Child, Located};
 use vfs_core::{Kind, Links, Result, VfsPath};
 
-use crate::catalog::{Keys, Record, View, unseal};
-use crate::rows::{Past, ROOT, Row};
-use crate::store::damaged;
+use crate::catalog::rows::{Past, ROOT, Row};
+use crate::catalog::{Keys, Record, View, damaged, unseal};
 
 const FEW_ROWS: usize = 64;
 
@@ -26,7 +25,7 @@ pub(crate) struct Tree<'a> {
 
 /// A row, and how it was reached.
 #[derive(Clone)]
-pub(crate) struct Spot {
+pub(crate) struct ResolvedRow {
     pub row: Row,
     pub moment: Moment,
     /// The path as the caller may use it again: free of links and spelled as stored.
@@ -62,9 +61,9 @@ impl<'a> Tree<'a> {
         }
     }
 
-    pub fn spot(&self, path: &VfsPath, links: Links) -> Result<Spot> {
+    pub fn resolve(&self, path: &VfsPath, links: Links) -> Result<ResolvedRow> {
         let at = self.locate(path, links)?;
-        Ok(Spot { row: self.row(&at)?, moment: self.moment, path: at.path, origin: None })
+        Ok(ResolvedRow { row: self.row(&at)?, moment: self.moment, path: at.path, origin: None })
     }
 
     pub fn member(&self, parent: u64, name: &str) -> Result<Option<Row>> {

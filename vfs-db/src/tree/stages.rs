@@ -4,8 +4,8 @@
 use vfs_core::{Kind, Result, Stage, StageId, StageOffset, VfsPath};
 
 use super::{Edit, Tree};
-use crate::catalog::{Table, View, unseal};
-use crate::rows::{Content, Row, STAGES};
+use crate::catalog::rows::{Content, Row, STAGES};
+use crate::catalog::{CatalogTable, View, unseal};
 
 fn key(id: StageId) -> Vec<u8> {
     Row::key(STAGES, &id.to_string())
@@ -19,7 +19,7 @@ fn describe(row: &Row) -> Option<Stage> {
 /// A damaged row is left to `check`, so that it stops no other upload.
 pub(crate) fn list(view: &dyn View, within: &VfsPath) -> Result<Vec<Stage>> {
     let mut stages = Vec::new();
-    view.each_raw(Table::Entries, Tree::member_keys(STAGES), |key, value| {
+    view.each_raw(CatalogTable::Entries, Tree::member_keys(STAGES), |key, value| {
         let stage = unseal(key, value).ok().and_then(|row| describe(&row));
         stages.extend(stage.filter(|stage| stage.is_within(within)));
         Ok(true)

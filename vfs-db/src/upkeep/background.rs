@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use vfs_core::Result;
 
 use super::collect::collect_alone;
-use crate::chunk_store::Effort;
 use crate::history::expiry::release_held;
 use crate::history::snapshots::{self, follow_schedule};
 use crate::store::Store;
+use crate::store::chunk_store::Effort;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 

@@ -5,12 +5,12 @@ use serde::{Deserialize, Serialize};
 use vfs_core::{Error, ErrorKind, Progress, Result};
 
 use super::check::each_batch;
-use crate::catalog::{Keys, Table, Transaction, View, intact, seal};
-use crate::chunk_store::Effort;
+use crate::catalog::rows::*;
+use crate::catalog::{CatalogTable, Keys, Transaction, View, damaged, intact, seal};
 use crate::embedded::Embedded;
 use crate::history::snapshots;
-use crate::rows::*;
-use crate::store::{Store, damaged};
+use crate::store::Store;
+use crate::store::chunk_store::Effort;
 
 /// The address given to a chunk that could not be read.
 const NOWHERE: Address = Address { container: 0, offset: 0 };
@@ -59,10 +59,12 @@ pub(crate) fn backup(
         let old = target.store.catalog.view()?;
         check_replaceable(&*old, source_id).map_err(in_target)?;
         let mut report = BackupReport::default();
-        target.redb.replace(|draft| {
-            for (table, _) in Table::ALL.into_iter().filter(|(table, _)| *table != Table::Chunks) {
+        target.engine.replace(|draft| {
+            for (table, _) in
+                CatalogTable::ALL.into_iter().filter(|(table, _)| *table != CatalogTable::Chunks)
+            {
                 view.each_raw(table, Keys::all(), |key, value| {
-                    if table != Table::Quarantine && intact(key, value).is_none() {
+                    if table != CatalogTable::Quarantine && intact(key, value).is_none() {
                         // The previous backup may have the last good copy of it.
                         return Err(damaged("a row of the source's catalog fails its checksum"));
                     }
@@ -144,7 +146,11 @@ fn copy_chunks(
     let mut last = 0;
     let mut enter = |hash: &Hash, chunk: &Chunk, address: Option<Address>| {
         last = last.max(address.map_or(0, |address| address.container));
-        draft.set_raw(Table::Chunks, hash, Some(&seal(hash, &Chunk { address, ..chunk.clone() })))
+        draft.set_raw(
+            CatalogTable::Chunks,
+            hash,
+            Some(&seal(hash, &Chunk { address, ..chunk.clone() })),
+        )
     };
     let mut held = Vec::new();
     for (hash, chunk) in batch {

@@ -5,8 +5,8 @@ use vfs_core::{ErrorKind, Progress, Result, VfsPath};
 
 use super::collect::children_of;
 use super::survey::{Survey, each_intact};
-use crate::catalog::{Keys, Table, View, unseal};
-use crate::rows::{Chunk, Hash, Past, ROOT, Row};
+use crate::catalog::rows::{Chunk, Hash, Past, ROOT, Row};
+use crate::catalog::{CatalogTable, Keys, View, unseal};
 use crate::store::Store;
 use crate::tree::Tree;
 
@@ -173,7 +173,7 @@ fn walk(
 ) -> Result<()> {
     let mut ahead = vec![(top, path)];
     while let Some((folder, path)) = ahead.pop() {
-        view.each_raw(Table::Entries, Tree::member_keys(folder), |key, value| {
+        view.each_raw(CatalogTable::Entries, Tree::member_keys(folder), |key, value| {
             let row = unseal::<Row>(key, value).ok();
             let name = row.as_ref().map_or_else(
                 || String::from_utf8_lossy(Row::name_in(key)),

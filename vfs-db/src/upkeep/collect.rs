@@ -2,12 +2,14 @@
 
 use vfs_core::Result;
 
+use crate::catalog::rows::{
+    Chunk, ChunkKind, Doomed, Folder, Garbage, Hash, Past, Row, leading_number,
+};
 use crate::catalog::{Keys, Purpose};
-use crate::chunk_store::Effort;
 use crate::content::index;
 use crate::history::expiry;
-use crate::rows::{Chunk, ChunkKind, Doomed, Folder, Garbage, Hash, Past, Row, leading_number};
 use crate::store::Store;
+use crate::store::chunk_store::Effort;
 use crate::tree::{Edit, Tree};
 
 /// Enough for any file: each level multiplies its size by a thousand.
@@ -110,7 +112,7 @@ pub(super) fn children_of(store: &Store, hash: Hash, chunk: Chunk) -> Result<Opt
         return Ok(Some(Vec::new()));
     }
     let bytes = store.read_anywhere(&[(hash, chunk)])?.remove(0);
-    bytes.map(|bytes| Ok(index::decode(&bytes)?.iter().map(|span| span.hash).collect())).transpose()
+    bytes.map(|bytes| Ok(index::parse(&bytes)?.iter().map(|span| span.hash).collect())).transpose()
 }
 
 fn remove_chunks(edit: &mut Edit, doomed: &[(Hash, Vec<Hash>)], settled: u64) -> Result<bool> {

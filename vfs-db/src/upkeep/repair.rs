@@ -5,20 +5,18 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use bytes::Bytes;
 use vfs_core::{Kind, Progress, Result, VfsPath};
 
 use super::check::{CheckReport, check};
 use super::collect::collect;
 use super::survey::{Miscount, Misfiled, Survey};
-use crate::Retention;
-use crate::catalog::{Purpose, Table};
-use crate::chunk_store::Effort;
-use crate::content::index;
+use crate::catalog::rows::*;
+use crate::catalog::{CatalogTable, Purpose};
+use crate::content::{chunk, index};
 use crate::embedded::Embedded;
-use crate::history::snapshots;
-use crate::rows::*;
+use crate::history::{Retention, snapshots};
 use crate::store::Store;
+use crate::store::chunk_store::Effort;
 use crate::tree::operations::create_in;
 use crate::tree::{Edit, Slot};
 
@@ -26,8 +24,8 @@ const LOST_AND_FOUND: &str = "lost+found";
 
 /// Repairs a store that was opened for it, whose catalog may be new.
 pub(crate) fn repair_opened(opened: Embedded, progress: Progress) -> Result<CheckReport> {
-    let Embedded { store, redb, has_lost_catalog, mended, .. } = opened;
-    let on_rebuilt = || if has_lost_catalog { redb.end_salvage() } else { Ok(()) };
+    let Embedded { store, engine, has_lost_catalog, mended, .. } = opened;
+    let on_rebuilt = || if has_lost_catalog { engine.end_salvage() } else { Ok(()) };
     let mut report = repair(&Arc::new(store), has_lost_catalog, on_rebuilt, progress)?;
     report.repaired.splice(0..0, mended);
     Ok(report)
@@ -77,7 +75,7 @@ pub(crate) fn repair(
     Ok(after)
 }
 
-fn put_aside(edit: &mut Edit, rows: &[(Table, Vec<u8>)]) -> Result<()> {
+fn put_aside(edit: &mut Edit, rows: &[(CatalogTable, Vec<u8>)]) -> Result<()> {
     edit.transaction.lock(&[VfsPath::root()], false)?;
     for (table, key) in rows {
         let mut value = Vec::new();
@@ -86,13 +84,13 @@ fn put_aside(edit: &mut Edit, rows: &[(Table, Vec<u8>)]) -> Result<()> {
             Ok(())
         })?;
         edit.transaction.set_raw(
-            Table::Quarantine,
+            CatalogTable::Quarantine,
             &[table.name().as_bytes(), b"/", key].concat(),
             Some(&value),
         )?;
         edit.transaction.set_raw(*table, key, None)?;
     }
-    match rows.iter().any(|(table, _)| *table == Table::Snapshots) {
+    match rows.iter().any(|(table, _)| *table == CatalogTable::Snapshots) {
         true => snapshots::recover(edit),
         false => Ok(()),
     }
@@ -114,14 +112,10 @@ fn salvage(store: &Store, wanted: Option<HashSet<Hash>>) -> Result<()> {
     store.chunks.salvage(&mut |address, bytes| {
         let kinds =
             index::level_of(&bytes).map(|_| ChunkKind::Index).into_iter().chain([ChunkKind::Data]);
-        let mut readings = kinds.map(|kind| (kind.hash(&bytes), kind));
-        if let Some((hash, kind)) =
-            readings.find(|(hash, _)| wanted.as_ref().is_none_or(|wanted| wanted.contains(hash)))
-        {
-            let (length, address) = (bytes.len() as u32, Some(address));
-            found
-                .push((hash, Chunk { references: 0, kind, length, address, inline: Bytes::new() }));
-        }
+        let mut readings = kinds.map(|kind| chunk::encode(kind, bytes.clone()));
+        let chunk = readings
+            .find(|chunk| wanted.as_ref().is_none_or(|wanted| wanted.contains(&chunk.hash)));
+        found.extend(chunk.map(|chunk| (chunk.hash, chunk.row(Some(address)))));
         if found.len() >= 1000 { enter(std::mem::take(&mut found)) } else { Ok(()) }
     })?;
     enter(found)
@@ -190,7 +184,7 @@ fn file_for(store: &Store, edit: &mut Edit, hash: Hash, chunk: Chunk) -> Result<
         ChunkKind::Index => {
             let bytes = store.read_at(&[(hash, chunk)])?.remove(0).unwrap_or_default();
             row.content = Some(Content { hash, level: index::level_of(&bytes).unwrap_or(1) });
-            row.size = index::decode(&bytes)?.iter().map(|span| span.size).sum();
+            row.size = index::parse(&bytes)?.iter().map(|span| span.size).sum();
         }
     }
     Ok(row)

@@ -3,10 +3,10 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 use vfs_core::Result;
 
-use crate::history::snapshots;
-use crate::rows::{Folder, Horizons, Policy, ROOT, Totals};
+use crate::catalog::rows::{Folder, Horizons, Policy, ROOT, Totals};
+use crate::clock;
+use crate::history::{Retention, snapshots};
 use crate::store::Store;
-use crate::{Retention, clock};
 
 /// What a store holds. Reading it takes the same time for any size of store.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use vfs_core::Result;
 
 use super::collect::children_of;
-use crate::catalog::{Keys, Record, Table, View, intact, unseal};
-use crate::rows::*;
+use crate::catalog::rows::*;
+use crate::catalog::{CatalogTable, Keys, Record, View, intact, unseal};
 use crate::store::Store;
 
 /// Visits the rows that pass their checksum.
@@ -37,7 +37,7 @@ pub(super) struct Misfiled {
 
 #[derive(Default)]
 pub(super) struct Survey {
-    pub unreadable: Vec<(Table, Vec<u8>)>,
+    pub unreadable: Vec<(CatalogTable, Vec<u8>)>,
     pub chunks: Vec<Miscount>,
     pub folders: Vec<Misfiled>,
     /// Unreferenced chunks that the collector would not find.
@@ -52,7 +52,9 @@ pub(super) struct Survey {
 impl Survey {
     pub fn take(store: &Store, view: &dyn View) -> Result<Self> {
         let mut survey = Self::default();
-        for (table, _) in Table::ALL.into_iter().filter(|(table, _)| *table != Table::Quarantine) {
+        for (table, _) in
+            CatalogTable::ALL.into_iter().filter(|(table, _)| *table != CatalogTable::Quarantine)
+        {
             view.each_raw(table, Keys::all(), |key, value| {
                 survey
                     .unreadable

@@ -5,7 +5,7 @@ use futures_util::future::try_join_all;
 use vfs_core::{Durability, ErrorKind, Existing, Extent, Update, Vfs, VfsExt};
 use vfs_db::DbFs;
 
-use crate::intake::{open_on, set_property};
+use crate::checkpoints::{open_on, set_property};
 use crate::simulated_disk::SimulatedDisk;
 use crate::{empty, path};
 

@@ -3,7 +3,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Once;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use vfs_core::conformance::noise;
 use vfs_core::{ErrorKind, VfsExt};

@@ -4,7 +4,7 @@ use vfs_core::conformance::noise;
 use vfs_core::{Durability, Vfs, VfsExt};
 use vfs_db::DbFs;
 
-use crate::intake::open_on;
+use crate::checkpoints::open_on;
 use crate::path;
 use crate::simulated_disk::SimulatedDisk;
 

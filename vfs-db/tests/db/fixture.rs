@@ -3,8 +3,9 @@
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
+use vfs_core::VfsExt;
+use vfs_core::backend::to_unix;
 use vfs_core::conformance::noise;
-use vfs_core::{VfsExt, backend::to_unix};
 
 use crate::journal::flip_in_record;
 use crate::{assert_clean, files_in, names, open, write_at};

@@ -126,7 +126,7 @@ async fn small_files_outlive_a_disk_that_fills_before_the_log_has_them() {
     fs.file_write("/d/f", &content).await.unwrap();
     disk.0.lock().is_full = true;
     // It goes straight into the catalog, so the log must catch up first.
-    crate::intake::set_property(&fs, "/d", 1_048_500).await.unwrap_err();
+    crate::checkpoints::set_property(&fs, "/d", 1_048_500).await.unwrap_err();
     assert_eq!(fs.file_read("/d/f").await.unwrap(), content);
     let image = disk.0.lock().power_loss(0);
     disk.0.lock().is_full = false;

@@ -3,6 +3,7 @@
 mod aliases;
 mod backups;
 mod cached;
+mod checkpoints;
 mod crashes;
 mod damage;
 mod damage_sweep;
@@ -12,7 +13,6 @@ mod fixture;
 mod folder;
 mod history;
 mod history_model;
-mod intake;
 mod journal;
 mod listings;
 mod long_uploads;

@@ -58,8 +58,8 @@ pub struct State {
     /// Syncs of the files whose name ends like this do nothing.
     pub ignores_sync: Option<&'static str>,
     /// While this is set, the catalog's syncs in the background wait.
-    pub holds_intake: bool,
-    pub intake_syncs: usize,
+    pub holds_checkpoint: bool,
+    pub checkpoint_syncs: usize,
     /// While this is set, the log's syncs wait.
     pub holds_log: bool,
     pub has_held_log: bool,
@@ -290,13 +290,13 @@ impl DiskFile for OpenFile {
         let mut state = self.0.0.lock();
         let name =
             state.names.iter().find(|(_, file)| **file == self.1).map(|(name, _)| name.clone());
-        let is_intake = std::thread::current().name() == Some("intake")
+        let is_checkpoint = std::thread::current().name() == Some("checkpoint")
             && name.as_deref() == Some("catalog.redb");
-        state.intake_syncs += usize::from(is_intake);
+        state.checkpoint_syncs += usize::from(is_checkpoint);
         let is_log = name.as_deref().is_some_and(|name| name.ends_with(".log"));
         state.has_held_log |= is_log && state.holds_log;
         let is_commit = std::thread::current().name() == Some("commit");
-        while (is_intake && state.holds_intake)
+        while (is_checkpoint && state.holds_checkpoint)
             || (is_log && state.holds_log)
             || (is_commit && state.holds_commits)
         {

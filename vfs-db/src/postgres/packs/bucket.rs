@@ -56,7 +56,7 @@ impl Bucket {
             Some(("file", folder)) if folder.starts_with('/') => {
                 let folder = percent_decode_str(folder).decode_utf8_lossy().into_owned();
                 if may_create {
-                    crate::embedded::check_parent(folder.as_ref())?;
+                    crate::opening::check_parent(folder.as_ref())?;
                     std::fs::create_dir_all(&folder)?;
                     std::fs::File::open(format!("{folder}/.."))?.sync_all()?;
                 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::rows::Hash;
+use crate::catalog::rows::Hash;
 
 const MARK: &[u8; 12] = b"ourdav pack\x01";
 const ENTRY_BYTES: usize = 36;

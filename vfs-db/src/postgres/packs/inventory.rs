@@ -7,8 +7,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use vfs_core::Result;
 
 use super::{ADD_ROW, PARALLEL_REQUESTS, Packs, format};
+use crate::catalog::rows::{Address, Hash};
 use crate::postgres::session::Parameters;
-use crate::rows::{Address, Hash};
 
 /// A row of `ourdav.packs`.
 #[derive(Clone, Copy)]

@@ -16,10 +16,10 @@ use vfs_core::Result;
 
 pub(super) use self::bucket::Bucket;
 use super::database::Database;
-use crate::chunk_store::{ChunkStore, Effort, Stored};
-use crate::pins::Pins;
-use crate::rows::{Address, Hash};
+use crate::catalog::rows::{Address, Hash};
 use crate::store::Store;
+use crate::store::chunk_store::{ChunkStore, Effort, Stored};
+use crate::store::pins::Pins;
 
 const PACK_BYTES: usize = 8 << 20;
 const CACHE_BYTES: u64 = 64 << 20;

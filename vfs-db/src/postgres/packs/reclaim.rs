@@ -6,12 +6,12 @@ use vfs_core::Result;
 
 use super::inventory::Pack;
 use super::{PACK_BYTES, Packs, pin_name};
+use crate::catalog::rows::{Chunk, Hash};
 use crate::catalog::{Keys, Purpose};
-use crate::chunk_store::{ChunkStore, Effort};
 use crate::postgres::database::Use;
 use crate::postgres::session::LIMIT_IDLING;
-use crate::rows::{Chunk, Hash};
 use crate::store::Store;
+use crate::store::chunk_store::{ChunkStore, Effort};
 
 /// Small packs are merged once there are this many.
 const SMALL_PACKS: usize = 64;

@@ -1,0 +1,196 @@
+//! The catalog's file: making it, opening it again after a failure, and writing it anew.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use vfs_core::{Error, ErrorKind, Result};
+
+use super::catalog::FILE;
+use super::catalog::aliases::Aliases;
+use super::catalog::overlay::Overlay;
+use super::catalog::redb_file::RedbFile;
+use super::catalog::tables::contain;
+use super::chunk_log::ChunkLog;
+use super::disk_space::DiskSpace;
+use super::wal::instance::Instance;
+use super::wal::journal::{self, Start};
+use super::wal::read_txn::ReadTxn;
+use super::wal::replay::Replay;
+use super::wal::write_txn::Served;
+use crate::catalog::{CatalogTable, Generations, Keys, Transaction, View};
+use crate::ourdb::disk::remove_durably;
+use crate::ourdb::guarded::GuardedDisk;
+use crate::ourdb::{Disk, DiskFile};
+use crate::tree::{Edit, operations};
+
+const DRAFT: &str = "catalog.new";
+
+pub(crate) struct Engine {
+    pub(super) disk: GuardedDisk,
+    pub(super) log: Arc<ChunkLog>,
+    pub(super) space: DiskSpace,
+    pub(super) aliases: Aliases,
+    instance: RwLock<Arc<Instance>>,
+    /// Held for a batch of commits, and while the file is replaced.
+    pub(super) writing: Mutex<()>,
+    pub(super) generations: Generations,
+}
+
+/// Makes a catalog under a temporary name, in one transaction.
+fn draft(
+    disk: &dyn Disk,
+    start: Option<Start>,
+    fill: impl FnOnce(&dyn Transaction) -> Result<()>,
+) -> Result<Instance> {
+    let build = || Instance::open(disk.create(DRAFT)?, false)?.fill(start, fill);
+    contain(build).inspect_err(|_| drop(disk.remove(DRAFT)))
+}
+
+/// Writes the rows of an empty store.
+pub(super) fn initialize(transaction: &dyn Transaction) -> Result<()> {
+    let mut edit = Edit::new(transaction);
+    operations::initialize(&mut edit).and_then(|()| edit.finish()).map(drop)
+}
+
+impl Engine {
+    pub(super) fn create_file(disk: &dyn Disk) -> Result<()> {
+        Self::create_file_with(disk, None, initialize)
+    }
+
+    /// Atomically replaces any catalog by what `fill` writes, which the journal continues at `start`.
+    pub(super) fn create_file_with(
+        disk: &dyn Disk,
+        start: Option<Start>,
+        fill: impl FnOnce(&dyn Transaction) -> Result<()>,
+    ) -> Result<()> {
+        drop(draft(disk, start, fill)?);
+        Ok(disk.rename(DRAFT, FILE).and_then(|()| disk.sync())?)
+    }
+
+    pub(super) fn open_file(
+        disk: &GuardedDisk,
+        log: &ChunkLog,
+        replay: Replay,
+    ) -> Result<Instance> {
+        let file = disk.open(FILE)?;
+        if file.size()? == 0 {
+            return Err(Error::from(ErrorKind::Corrupt).because("the catalog is empty"));
+        }
+        let _ = disk.remove(DRAFT);
+        let open = |file: Arc<dyn DiskFile>, is_read_only| {
+            RedbFile::new(&*file)?.promote_last_commit()?;
+            Instance::open(file, is_read_only)?.replay_journal(disk, log, replay)
+        };
+        match disk.check_writable().map_err(Error::from).and_then(|()| open(file.clone(), false)) {
+            Err(error) if error.kind() != ErrorKind::Corrupt => {
+                open(Arc::new(Overlay::new(file)?), true)
+            }
+            opened => opened,
+        }
+    }
+
+    pub(super) fn new(
+        disk: GuardedDisk,
+        instance: Instance,
+        log: Arc<ChunkLog>,
+        space: DiskSpace,
+    ) -> Self {
+        Self {
+            disk,
+            log,
+            space,
+            aliases: Aliases::new(),
+            instance: RwLock::new(instance.into()),
+            writing: Mutex::new(()),
+            generations: Generations::new(),
+        }
+    }
+
+    pub(super) fn served(&self) -> Served<'_> {
+        Served { aliases: &self.aliases, generations: &self.generations, log: &self.log }
+    }
+
+    pub(super) fn current(&self) -> Arc<Instance> {
+        self.instance.read().clone()
+    }
+
+    pub(super) fn is_writable(&self) -> bool {
+        self.current().is_usable(true) && self.check_health().is_ok()
+    }
+
+    pub(super) fn check_health(&self) -> Result<()> {
+        self.disk.check_writable()?;
+        self.current().check_sound()
+    }
+
+    /// A failed sync may have cost the log the small chunks of recent rows, which a replay finds in
+    /// the journal. That leaves an instance that only reads.
+    fn may_use(&self, instance: &Instance, to_write: bool) -> bool {
+        let needs_replay = self.disk.check_writable().is_err()
+            && instance.is_usable(true)
+            && instance.view().has_memtable_rows();
+        instance.is_usable(to_write) && !needs_replay
+    }
+
+    /// The instance, opened again if a failure has broken it.
+    pub(super) fn usable(&self, to_write: bool) -> Result<Arc<Instance>> {
+        if to_write {
+            self.disk.check_writable()?;
+        }
+        let current = self.current();
+        if self.may_use(&current, to_write) {
+            return Ok(current);
+        }
+        let mut instance = self.instance.write();
+        if !self.may_use(&instance, to_write) {
+            instance.retire();
+            self.space.redeem();
+            self.space.prepare_removal();
+            *instance = Self::open_file(&self.disk, &self.log, Replay::Whole)?.into();
+            self.generations.forget_all();
+        }
+        match instance.is_usable(to_write) {
+            true => Ok(instance.clone()),
+            false => self
+                .space
+                .check_change()
+                .and(Err(Error::from(ErrorKind::Io).because("the catalog cannot be written"))),
+        }
+    }
+
+    pub(super) fn view(&self) -> Result<Arc<ReadTxn>> {
+        Ok(self.usable(false)?.view())
+    }
+
+    pub(super) fn size(&self) -> Result<u64> {
+        Ok(self.disk.open(FILE)?.size()?)
+    }
+
+    /// Replaces the whole catalog, atomically, by what `fill` writes.
+    pub fn replace(&self, fill: impl FnOnce(&dyn Transaction) -> Result<()>) -> Result<()> {
+        let _alone = self.writing.lock();
+        self.disk.check_writable()?;
+        self.space.redeem();
+        let draft = draft(&self.disk, None, fill)?;
+        self.log.sync()?;
+        // Held so that nobody opens the file by name between the rename and the swap.
+        let mut instance = self.instance.write();
+        self.disk.rename(DRAFT, FILE)?;
+        *instance = draft.into();
+        self.generations.forget_all();
+        // Until the rename is durable, a crash may bring back the catalog that needs the journal.
+        Ok(self.disk.sync().and_then(|()| remove_durably(&self.disk, journal::FILE))?)
+    }
+
+    /// Writes the rows into a new file, which has neither free pages nor traces of deleted rows.
+    pub(super) fn rewrite(&self) -> Result<()> {
+        self.replace(|draft| {
+            let old: &dyn View = &self.view()?;
+            CatalogTable::ALL.iter().try_for_each(|&(table, _)| {
+                old.each_raw(table, Keys::all(), |key, value| {
+                    draft.set_raw(table, key, Some(value)).map(|()| true)
+                })
+            })
+        })
+    }
+}

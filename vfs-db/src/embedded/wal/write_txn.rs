@@ -1,0 +1,262 @@
+//! A transaction of the catalog. Its rows stay in memory unless they are too many.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use redb::WriteTransaction;
+use vfs_core::{ErrorKind, Result, VfsPath};
+
+use super::instance::{CommitMode, Instance, PendingRows, Spill};
+use super::journal::{Changes, Start};
+use super::memtable::{self, Memtable};
+use super::read_txn::{ReadTxn, last_stamp};
+use super::start::set_start;
+use crate::catalog::rows::{Address, Row, Stamp};
+use crate::catalog::{CatalogTable, Generations, Keys, Transaction, View, Visit};
+use crate::embedded::catalog::aliases::Aliases;
+use crate::embedded::catalog::tables::{self, Raw, definition, failure};
+use crate::embedded::chunk_log::ChunkLog;
+
+type OpenTable<'a> = RefCell<redb::Table<'a, Raw, Raw>>;
+type HotRow = (CatalogTable, Vec<u8>, Vec<u8>);
+const HOT_ROWS: usize = 16;
+
+fn is_hot(table: CatalogTable) -> bool {
+    matches!(table, CatalogTable::Meta | CatalogTable::Folders)
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Served<'a> {
+    pub aliases: &'a Aliases,
+    pub generations: &'a Generations,
+    pub log: &'a ChunkLog,
+}
+
+/// The one writer, which therefore needs no locks. Several jobs share it, one after the other.
+pub(crate) struct WriteTxn<'a> {
+    instance: &'a Instance,
+    /// The latest commit with this one's rows, until they spill.
+    read_txn: RefCell<ReadTxn>,
+    earlier_bytes: usize,
+    spill: &'a Spill,
+    tables: [OnceCell<OpenTable<'a>>; CatalogTable::ALL.len()],
+    /// None for a draft or a replay.
+    served: Option<Served<'a>>,
+    /// Counts that nearly every job changes, kept here until the batch ends or their table is scanned.
+    hot: RefCell<Vec<HotRow>>,
+    last: Cell<Option<Stamp>>,
+    changes: RefCell<Changes>,
+    pub writes: Cell<u64>,
+}
+
+impl<'a> WriteTxn<'a> {
+    pub fn new(
+        instance: &'a Instance,
+        spill: &'a Spill,
+        commit: Option<(Served<'a>, CommitMode)>,
+    ) -> Self {
+        let (served, mode) = commit.unzip();
+        let (tables, hot, last, writes) = Default::default();
+        let changes = Changes::new(mode == Some(CommitMode::Journal)).into();
+        let read_txn = ReadTxn::clone(&instance.view());
+        let (earlier_bytes, read_txn) = (read_txn.active.bytes(), read_txn.into());
+        Self {
+            instance,
+            read_txn,
+            earlier_bytes,
+            spill,
+            tables,
+            served,
+            hot,
+            last,
+            changes,
+            writes,
+        }
+    }
+
+    pub fn create_tables(&self) -> Result<()> {
+        self.spill()?;
+        CatalogTable::ALL.iter().try_for_each(|&(table, _)| self.spilled(table).map(drop))
+    }
+
+    fn spill(&self) -> Result<()> {
+        let transaction = self.instance.begin_with(&self.read_txn.borrow().active)?;
+        self.spill.get_or_init(|| transaction);
+        self.changes.borrow_mut().forget_rows();
+        Ok(())
+    }
+
+    fn spilled(&self, table: CatalogTable) -> Result<Option<&OpenTable<'a>>> {
+        let (cell, Some(transaction)) = (&self.tables[table as usize], self.spill.get()) else {
+            return Ok(None);
+        };
+        if let Some(open) = cell.get() {
+            return Ok(Some(open));
+        }
+        let opened = transaction.open_table(definition(table)).map_err(failure)?;
+        Ok(Some(cell.get_or_init(|| opened.into())))
+    }
+
+    /// The number of the last commit, counting these. A change that took no number gets one now,
+    /// so that its loss would be noticed.
+    pub fn last_sequence(&self) -> Result<u64> {
+        let needs_one = self.writes.get() > 0 && self.last.get().is_none();
+        Ok(if needs_one { self.stamp()? } else { self.last()? }.sequence)
+    }
+
+    /// Stores the last stamp given out, and the counts. Unless they have spilled, it gives its rows
+    /// together with the newest of the commits before.
+    pub fn finish(self) -> Result<(Memtable, Changes)> {
+        self.last.get().map_or(Ok(()), |stamp| (&self as &dyn Transaction).put_single(&stamp))?;
+        self.store_hot()?;
+        Ok((self.read_txn.into_inner().active, self.changes.into_inner()))
+    }
+
+    fn store_hot(&self) -> Result<()> {
+        self.hot
+            .take()
+            .iter()
+            .try_for_each(|(table, key, value)| self.store(*table, key, Some(value)))
+    }
+
+    fn store(&self, table: CatalogTable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        if let (CatalogTable::Entries, Some(Served { aliases, generations, .. })) =
+            (table, self.served)
+        {
+            generations.note(Row::name_in(key));
+            value.inspect(|row| aliases.note(key, row));
+            // The survey may miss the old row, and a failed commit may bring it back.
+            if !aliases.is_complete() {
+                self.get_raw(table, &[key], &mut |key, old| {
+                    aliases.note(key, old);
+                    Ok(())
+                })?;
+            }
+        }
+        if let Some(rows) = self.spilled(table)? {
+            return tables::set(&mut rows.borrow_mut(), key, value);
+        }
+        self.changes.borrow_mut().note(table, key, value);
+        self.read_txn.borrow_mut().active.set(table, key, value);
+        let own_bytes = self.read_txn.borrow().active.bytes() - self.earlier_bytes;
+        if own_bytes > memtable::MOST_BYTES { self.spill() } else { Ok(()) }
+    }
+
+    fn last(&self) -> Result<Stamp> {
+        self.last.get().map_or_else(|| last_stamp(self), Ok)
+    }
+}
+
+impl View for WriteTxn<'_> {
+    fn get_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
+        let (hot, spilled) = (self.hot.borrow(), self.spilled(table)?);
+        keys.iter().try_for_each(|key| {
+            match (hot.iter().find(|row| row.0 == table && row.1 == *key), spilled) {
+                (Some((.., value)), _) => visit(key, value),
+                (None, Some(rows)) => tables::get(&*rows.borrow(), key, visit),
+                (None, None) => self.read_txn.borrow().get(table, key, visit),
+            }
+        })
+    }
+
+    fn scan_raw(&self, table: CatalogTable, keys: &Keys, limit: usize, visit: Visit) -> Result<()> {
+        if is_hot(table) {
+            self.store_hot()?;
+        }
+        tables::scan_first(keys, limit, visit, |visit| match self.spilled(table)? {
+            Some(rows) => tables::scan(&*rows.borrow(), keys, visit),
+            None => self.read_txn.borrow().scan(table, keys, visit),
+        })
+    }
+
+    fn settled(&self) -> Result<u64> {
+        Ok(self.last()?.sequence)
+    }
+
+    fn last_stamp(&self) -> Result<Stamp> {
+        self.last()
+    }
+
+    fn now(&self) -> Result<SystemTime> {
+        Ok(SystemTime::now())
+    }
+}
+
+impl Transaction for WriteTxn<'_> {
+    fn lock(&self, _: &[VfsPath], _: bool) -> Result<()> {
+        Ok(())
+    }
+
+    fn claim_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
+        self.get_raw(table, keys, visit)
+    }
+
+    fn stamp(&self) -> Result<Stamp> {
+        let last = self.last()?;
+        let stamp = Stamp {
+            sequence: last.sequence + 1,
+            time: SystemTime::now().max(last.time + Duration::from_micros(1)),
+        };
+        self.last.set(Some(stamp));
+        Ok(stamp)
+    }
+
+    fn set_back_stamps(&self, time: SystemTime) -> Result<()> {
+        self.last.set(Some(Stamp { time, ..self.stamp()? }));
+        Ok(())
+    }
+
+    fn carry(&self, chunk: Bytes) -> Result<Address> {
+        let id = self.served.ok_or(ErrorKind::Unsupported)?.log.reserve_id();
+        self.writes.update(|writes| writes + 1);
+        self.changes.borrow_mut().chunks.push((id, chunk));
+        Ok(Address { container: id, offset: 0 })
+    }
+
+    fn set_raw(&self, table: CatalogTable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.writes.update(|writes| writes + 1);
+        if is_hot(table) {
+            let mut hot = self.hot.borrow_mut();
+            match (hot.iter().position(|row| row.0 == table && row.1 == key), value) {
+                (Some(at), Some(value)) => {
+                    value.clone_into(&mut hot[at].2);
+                    return Ok(());
+                }
+                (None, Some(value)) if hot.len() < HOT_ROWS => {
+                    hot.push((table, key.to_vec(), value.to_vec()));
+                    return Ok(());
+                }
+                (Some(at), None) => drop(hot.remove(at)),
+                (None, _) => {}
+            }
+        }
+        self.store(table, key, value)
+    }
+}
+
+impl Instance {
+    /// Gives a file that is not served yet its tables, what `fill` writes, and the place where the
+    /// journal continues it.
+    pub fn fill(
+        self,
+        start: Option<Start>,
+        fill: impl FnOnce(&dyn Transaction) -> Result<()>,
+    ) -> Result<Self> {
+        let transaction = self
+            .write_unserved(|write_txn| write_txn.create_tables().and_then(|()| fill(write_txn)))?;
+        set_start(&transaction, start)?;
+        self.save_all(|| transaction.commit().map_err(failure)).map(|()| self)
+    }
+
+    /// A transaction of the file with what `write` writes, for a draft or a replay.
+    pub(super) fn write_unserved(
+        &self,
+        write: impl FnOnce(&WriteTxn) -> Result<()>,
+    ) -> Result<WriteTransaction> {
+        let spill = Spill::new();
+        let write_txn = WriteTxn::new(self, &spill, None);
+        let (active, _) = write(&write_txn).and_then(|()| write_txn.finish())?;
+        self.begin_for(PendingRows { active, spill })
+    }
+}
