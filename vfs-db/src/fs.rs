@@ -63,7 +63,8 @@ fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<views::Found> {
     }
 }
 
-/// Reads what is at a path, and remembers it if the path is its plain one.
+/// Reads what is at a path. The result is cached if the path passes no link and is spelled as
+/// stored.
 fn look_up(store: &Store, path: &VfsPath, links: Links) -> Result<Arc<CachedEntry>> {
     let generation = store.catalog.generations().map(Generations::now);
     let view = store.catalog.view()?;
@@ -112,7 +113,7 @@ fn open(store: &Arc<Store>, path: &VfsPath) -> Result<Box<dyn Reader>> {
             None if tried.replace(content) == Some(content) => {
                 return Err(damaged("its content is not in the catalog"));
             }
-            // It was replaced and let go between the two reads.
+            // The file was replaced, and its old content released, between the two reads.
             None => {}
         }
     }

@@ -57,6 +57,7 @@ pub use crate::upkeep::check::CheckReport;
 use crate::upkeep::repair::repair_opened;
 pub use crate::upkeep::stats::Stats;
 
+/// The pause between two rounds of an embedded store's upkeep.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Longer than for an embedded store, because every node runs the upkeep and each round takes queries.
 #[cfg(feature = "postgres")]
@@ -147,11 +148,12 @@ impl DbFs {
         .await
     }
 
-    /// Blocks.
+    /// Starts the upkeep of a store that has just been opened. Blocks.
     fn start(store: Store, upkeep: Option<Duration>) -> Result<Self> {
         // A store whose rules are damaged must still open, to be repaired.
         let _ = store.read_policy();
-        // Before the first write. Without upkeep, a store that is only read stays as it is.
+        // The clock must be checked before the first commit is stamped. Without upkeep that is done
+        // only if the clock has been set anew, so that a store which is only read stays as it is.
         let _ = match upkeep.is_some() || store.is_clock_set_anew() {
             true => store.follow_clock(),
             false => Ok(()),
@@ -184,7 +186,8 @@ impl DbFs {
         .await
     }
 
-    /// What the servers of a PostgreSQL store share besides it.
+    /// The documents and locks that the servers of a PostgreSQL store share. `None` for an embedded
+    /// store.
     pub fn cluster_state(&self) -> Option<ClusterState> {
         self.cluster_state.clone()
     }

@@ -10,11 +10,12 @@ use crate::catalog::{Keys, View};
 use crate::store::{Store, blocking};
 use crate::tree::{Describer, Moment, ResolvedRow, Tree, wanted_properties};
 
+/// The most members that one view reads for a listing.
 const PAGE_ROWS: usize = 1024;
-/// Each row's properties may be a megabyte.
+/// How many rows' properties are read at once. Each row's may be a megabyte.
 const PAGE_ROWS_WITH_PROPERTIES: usize = 32;
 
-/// Gives a listing's pages.
+/// A cursor over a listing, which gives one page for each view of the catalog.
 pub(crate) trait Pager: Send + 'static {
     /// The next entries, and whether more may follow.
     fn page(&mut self, view: &dyn View) -> Result<(Vec<Entry>, bool)>;
@@ -49,7 +50,7 @@ pub(crate) fn start(
     Ok(stream::iter([Ok(first)]).chain(later).boxed())
 }
 
-/// The members of a directory, now or in the past.
+/// A pager over the members of a directory, now or in the past.
 pub(crate) struct FolderPager {
     folder: u64,
     moment: Moment,

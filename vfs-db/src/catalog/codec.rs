@@ -6,6 +6,8 @@ use bytes::Bytes;
 use vfs_core::backend::{from_unix, to_unix};
 use vfs_core::{Kind, VfsPath};
 
+/// A value with a stored encoding. `take` reads one from the front of `bytes`, and advances past
+/// it.
 pub(crate) trait Field: Sized {
     fn put(&self, out: &mut Vec<u8>);
     fn take(bytes: &mut &[u8]) -> Option<Self>;

@@ -5,17 +5,21 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use vfs_core::{VfsPath, fold_name};
 
-/// Names that share a slot pass for each other, which costs only a lookup.
+/// The size of the table of changed names. Names that share a slot invalidate each other's cached
+/// entries, which costs only a lookup.
 const SLOTS: usize = 1 << 15;
 
-/// How far a catalog had come. It must be taken before the view that is read from.
+/// A reading of the [`Generations`] counters. It must be taken before the view whose results it
+/// dates.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Generation {
     upheavals: u64,
     commits: u64,
 }
 
+/// Counters of a catalog's changes, by which a cached entry is known to be still right.
 pub(crate) struct Generations {
+    /// How often all cached entries were invalidated, as by a failed commit or a new catalog file.
     upheavals: AtomicU64,
     commits: AtomicU64,
     /// For each name, the last commit that changed its row in any folder.
@@ -32,17 +36,17 @@ impl Generations {
         Generation { upheavals: self.upheavals.load(SeqCst), commits: self.commits.load(SeqCst) }
     }
 
-    /// The commit under way changes a row of this folded name. There is only one at a time.
+    /// Records that the commit under way changes a row of this folded name. Commits do not overlap.
     pub fn note(&self, name: &[u8]) {
         self.slot(name).store(self.commits.load(SeqCst) + 1, SeqCst);
     }
 
-    /// Comes after the commit shows, and before it is acknowledged.
+    /// Must be called after the commit is visible, and before it is acknowledged.
     pub fn end_commit(&self) {
         self.commits.fetch_add(1, SeqCst);
     }
 
-    /// Any row may have changed.
+    /// Invalidates every cached entry.
     pub fn forget_all(&self) {
         self.upheavals.fetch_add(1, SeqCst);
     }

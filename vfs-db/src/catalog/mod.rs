@@ -1,4 +1,5 @@
-//! The catalog: a few ordered tables of bytes, with transactions. The tree logic knows no more.
+//! The catalog: a few ordered tables of bytes, with transactions. This is all that the tree logic
+//! knows of redb or PostgreSQL.
 
 pub(crate) mod codec;
 mod generations;
@@ -18,9 +19,10 @@ pub(crate) use self::rows::Record;
 use self::rows::{Address, Hash, Stamp};
 pub(crate) use self::table::{CatalogTable, Keys};
 
+/// A callback that is given each row's key and value.
 pub(crate) type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<()>;
 
-/// The catalog at one instant.
+/// A read-only view of the catalog at one instant.
 pub(crate) trait View {
     /// Visits those of the keys that have a value, in any order. The visitor must not use the catalog.
     fn get_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()>;
@@ -39,14 +41,14 @@ pub(crate) trait View {
     fn now(&self) -> Result<SystemTime>;
 }
 
-/// A change under way. It sees its own writes. What it reads holds still only under a path lock,
-/// or if it was claimed.
+/// A change under way, which sees its own writes. Other transactions may change what it has read,
+/// unless it holds a path lock there or has claimed the row.
 pub(crate) trait Transaction: View {
     /// Waits until no other transaction has locked these paths, their ancestors or anything
     /// beneath, and keeps it so. With `is_shared`, others may lock them the same way.
     fn lock(&self, paths: &[VfsPath], is_shared: bool) -> Result<()>;
 
-    /// Reads rows that any transaction may change, such as counts, and keeps others from them.
+    /// Reads rows that any transaction may change, such as counts, and locks them until the commit.
     fn claim_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()>;
 
     /// A new sequence number, higher than that of every commit whose locks this one waited for.
@@ -63,13 +65,15 @@ pub(crate) trait Transaction: View {
         Err(ErrorKind::Unsupported.into())
     }
 
-    /// Tells by how many bytes the use of each container changes. Fails if one that gains has been
-    /// swept, which can happen only where other processes collect.
+    /// Records by how many bytes the use of each container changes. Fails if a container that gains
+    /// bytes has been deleted, which can happen only where other processes collect.
     fn account(&self, _changes: &BTreeMap<u64, i64>) -> Result<()> {
         Ok(())
     }
 }
 
+/// What a transaction is for. This decides whether a full disk admits it, and what is synced with
+/// it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
     /// Refers to new chunks, which must be synced first.
@@ -78,14 +82,15 @@ pub(crate) enum Purpose {
     PartOfUpload,
     /// May [carry](Transaction::carry) a chunk.
     SmallUpload,
+    /// Stores no chunk outside the catalog.
     Change,
     /// Allowed on a full disk.
     Removal,
-    /// Allowed on a full disk, and always synced, since chunks are deleted on its word.
+    /// Allowed on a full disk, and always synced, because chunks are deleted once it has committed.
     Upkeep,
 }
 
-/// One transaction. `run` may be called again after its writes were rolled back.
+/// The work of one transaction. `run` may be called again after its writes were rolled back.
 pub(crate) trait Job: Send {
     fn purpose(&self) -> Purpose;
     fn run(&mut self, transaction: &dyn Transaction) -> Result<()>;
@@ -93,14 +98,16 @@ pub(crate) trait Job: Send {
     fn finish(self: Box<Self>, outcome: Result<()>);
 }
 
+/// A transactional store of the tables: redb or PostgreSQL.
 pub(crate) trait Catalog: Send + Sync {
-    /// Blocks.
+    /// The catalog as it is now. Blocks.
     fn view(&self) -> Result<Box<dyn View + '_>>;
 
     /// Runs a job in the background. Does not block.
     fn submit(&self, job: Box<dyn Job>);
 
-    /// None if other processes write too.
+    /// The counters that tell whether a cached entry still holds. `None` if other processes write
+    /// too.
     fn generations(&self) -> Option<&Generations>;
 
     /// Whether its transactions can [carry](Transaction::carry) chunks.

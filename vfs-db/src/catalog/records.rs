@@ -9,6 +9,7 @@ use super::codec::Field;
 use super::rows::{Chunk, Hash, Record, Single};
 use super::{CatalogTable, Keys, Transaction, View, Visit};
 
+/// The most rows that a long scan holds in memory at once.
 const PAGE_ROWS: usize = 1000;
 
 /// redb verifies its own checksums only after a crash, so each row carries one.
@@ -18,6 +19,7 @@ fn checksum(key: &[u8], fields: &[u8]) -> [u8; 4] {
     hasher.finalize().to_le_bytes()
 }
 
+/// Encodes a row's value: its fields, then their checksum.
 pub(crate) fn seal(key: &[u8], record: &impl Field) -> Vec<u8> {
     let mut value = Vec::with_capacity(160);
     record.put(&mut value);
@@ -180,11 +182,12 @@ impl dyn Transaction + '_ {
     }
 }
 
+/// The error for damage in a store, with the advice to check it.
 pub(crate) fn damaged(cause: &str) -> Error {
     Error::from(ErrorKind::Corrupt).because(format!("{cause}; run `ourdav check`"))
 }
 
-/// For callers that hold only a view.
+/// The bytes of chunks that lie in their own rows, as properties do.
 pub(crate) fn inline_bytes(view: &dyn View, hashes: &[Hash]) -> Result<Vec<Bytes>> {
     let rows = view.get_all::<Chunk>(hashes)?.into_iter();
     rows.map(|row| Ok(row.ok_or_else(|| damaged("properties are not in the catalog"))?.inline))

@@ -8,14 +8,17 @@ use vfs_core::{ETag, Entry, Kind, VfsPath, fold_name};
 use super::codec::{Field, fields, take_counted, variants};
 use super::table::{CatalogTable, Keys};
 
+/// A chunk's name: the BLAKE3 hash of its bytes.
 pub(crate) type Hash = [u8; 32];
 
 /// The root's folder id. Its own row is filed under the parent 0 and the empty name.
 pub(crate) const ROOT: u64 = 1;
 /// The parent id of staged uploads. It has no folder row, and no row points to it.
 pub(crate) const STAGES: u64 = 2;
+/// The version of the rows' layout, as [`Identity`] records it.
 pub(crate) const FORMAT: u64 = 1;
 
+/// A type of row, and the table that holds it.
 pub(crate) trait Record: Field {
     const TABLE: CatalogTable;
 }
@@ -34,7 +37,7 @@ stored_in!(
     Identity => Meta, Totals => Meta, Horizons => Meta, Policy => Meta, Stamp => Meta,
 );
 
-/// A row of the `Meta` table, of which there is one.
+/// A record of which the `Meta` table holds exactly one, under a fixed key.
 pub(crate) trait Single: Record {
     const KEY: &'static [u8];
 }
@@ -108,7 +111,7 @@ fields!(Row {
 });
 
 impl Row {
-    /// Spares decoding all of its `fields`.
+    /// Reads these two from a row's encoded `fields`, without decoding the rest.
     pub fn kind_and_name(mut fields: &[u8]) -> Option<(Kind, &[u8])> {
         let (_born, _id) = (u64::take(&mut fields)?, u64::take(&mut fields)?);
         Some((Kind::take(&mut fields)?, take_counted(&mut fields)?))
@@ -181,7 +184,7 @@ pub(crate) fn leading_number(key: &[u8]) -> u64 {
     key.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
 }
 
-/// How a row ended.
+/// Why a row stopped being the live one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum EndReason {
     /// Only its metadata changed.
@@ -244,7 +247,8 @@ impl Past {
     }
 }
 
-/// What lies beneath a folder. Changes to it are added with wrapping, so that one can be negative.
+/// The bytes, files and folders beneath a folder. A change to it is a tally too, added with
+/// wrapping so that it can be negative.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tally {
     pub bytes: u64,
@@ -280,7 +284,7 @@ impl Tally {
     }
 }
 
-/// What changes about a directory without making history, under its id.
+/// A directory's counts and times, under its id. They change without making history.
 #[derive(Clone, Debug)]
 pub(crate) struct Folder {
     /// The live and past rows that point to it.
@@ -292,7 +296,7 @@ pub(crate) struct Folder {
 }
 fields!(Folder { references, beneath, modified, changed });
 
-/// Where the chunk store keeps a chunk: a record id, or a pack and an offset in it.
+/// The place of a chunk in the chunk store: a record id, or a pack and an offset in it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Address {
     pub container: u64,
@@ -300,6 +304,7 @@ pub(crate) struct Address {
 }
 fields!(Address { container, offset });
 
+/// What a chunk holds: a file's bytes, a list of other chunks, or an entry's properties.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ChunkKind {
     Data,
@@ -320,7 +325,8 @@ impl ChunkKind {
     }
 }
 
-/// A chunk, under its hash. While the row of an index exists, it is a reference to each child.
+/// A chunk's row, under its hash. The row of an index counts as one reference to each of its
+/// children.
 #[derive(Clone, Debug)]
 pub(crate) struct Chunk {
     pub references: u64,
@@ -386,7 +392,8 @@ impl Event {
     }
 }
 
-/// Finds a [`Past`] row by its path, under [`Past::trash_key`].
+/// An entry of the trash's index, which finds a [`Past`] row by its path. It lies under
+/// [`Past::trash_key`].
 pub(crate) struct Trashed {
     pub past_key: Bytes,
 }
@@ -406,7 +413,7 @@ pub(crate) struct Held {
 }
 fields!(Held { born, died });
 
-/// Under its folded name.
+/// A named commit whose state is kept, under its folded name.
 #[derive(Clone, Debug)]
 pub(crate) struct Snapshot {
     pub name: String,
@@ -415,6 +422,7 @@ pub(crate) struct Snapshot {
 }
 fields!(Snapshot { name, taken, is_scheduled });
 
+/// The store's format and random id, and for a backup, its origin.
 #[derive(Clone, Debug)]
 pub(crate) struct Identity {
     pub format: u64,
@@ -445,7 +453,7 @@ pub(crate) struct Totals {
 }
 fields!(Totals { chunks, chunk_bytes, past_rows, history_bytes, held_bytes, last_container });
 
-/// How far back things reach.
+/// The oldest commits that history and the change feed still reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Horizons {
     /// The earliest commit whose state is still whole.

@@ -1,6 +1,6 @@
 //! The catalog's tables, and ranges of their keys.
 
-/// PostgreSQL stores the discriminants, so a new table goes last.
+/// One of the catalog's tables. PostgreSQL stores the discriminants, so a new table goes last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum CatalogTable {
     Meta,
@@ -40,7 +40,8 @@ impl CatalogTable {
     }
 }
 
-/// The keys from `start` up to, but not including, `end`.
+/// A range of keys, from `start` up to but not including `end`, and the direction in which it is
+/// read.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Keys {
     pub start: Vec<u8>,
@@ -67,7 +68,7 @@ impl Keys {
         Self { is_reversed: true, ..self }
     }
 
-    /// Leaves only those that come after `key` in the order of reading.
+    /// Narrows the range to the keys that come after `key` in the order of reading.
     pub fn pass(&mut self, key: &[u8]) {
         match self.is_reversed {
             true => self.end = Some(key.to_vec()),

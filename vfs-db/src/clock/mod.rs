@@ -24,6 +24,7 @@ const BUSY_INTERVAL: Duration = Duration::from_secs(600);
 #[derive(Clone, Default)]
 pub(crate) struct Clock(Arc<Watch>);
 
+/// The state that the clones of a [`Clock`] share.
 #[derive(Default)]
 struct Watch {
     /// The timeline as it was last read, and when this process first read it so.

@@ -58,7 +58,7 @@ struct Doubt {
 }
 fields!(Doubt { latest, believed });
 
-/// One look at the clock.
+/// One reading of the wall clock, with what it is compared against.
 #[derive(Clone, Copy)]
 pub(super) struct ClockReading {
     pub now: SystemTime,
@@ -68,11 +68,11 @@ pub(super) struct ClockReading {
     pub last: Stamp,
 }
 
-/// What a [`ClockReading`] tells of the clock.
+/// How the clock has moved, as a [`ClockReading`] shows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
     Steady,
-    /// Or the store was closed for so long; nothing tells the two apart.
+    /// The clock jumped ahead, or the store was closed for so long. Nothing tells the two apart.
     Forward,
     Back(Duration),
     /// Forward, and so far that the last setback was a mistake.
@@ -103,8 +103,8 @@ impl Timeline {
         })
     }
 
-    /// For someone who asks about `time` while the clock shows `now`. If that is far behind, the
-    /// times from before its setback are the ones meant.
+    /// The timeline by which to look up `time` while the clock shows `now`. If `time` is far ahead
+    /// of a clock that was set back, the caller means the times from before that setback.
     pub fn asked_about(mut self, time: SystemTime, now: SystemTime) -> Self {
         if let Some((index, doubt)) = self.undone_by(now, time) {
             self.undo(index, doubt.latest, u64::MAX);
@@ -140,7 +140,8 @@ impl Timeline {
             self.believed = self.believed.max(doubt.believed);
             Step::Returned
         } else {
-            // Or a store that only commands open would wait for ever. One gap is never enough.
+            // A gap counts towards the wait, or a store that only brief commands open would wait
+            // for ever. It counts for a day at most, so that one gap never confirms a large jump.
             self.waited += gap.min(DAY);
             Step::Forward
         };
@@ -158,7 +159,8 @@ impl Timeline {
         }
     }
 
-    /// The doubtful setback of which a jump makes up half or more. The clock was then behind.
+    /// The doubtful setback, if any, of which a jump between these times makes up half or more.
+    /// That jump shows that the clock was behind after the setback.
     fn undone_by(&self, from: SystemTime, to: SystemTime) -> Option<(usize, Doubt)> {
         self.setbacks.iter().enumerate().find_map(|(index, setback)| {
             let is_made_up = |doubt: &Doubt| {

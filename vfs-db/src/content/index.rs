@@ -6,7 +6,7 @@ use crate::catalog::codec::{Field, fields};
 use crate::catalog::damaged;
 use crate::catalog::rows::Hash;
 
-/// Children of one index: 80 MiB of data on average.
+/// The most children of one index, which makes 80 MiB of data on average.
 pub(crate) const FAN_OUT: usize = 1024;
 
 /// Lets a repair tell indexes from data when the catalog is lost.

@@ -1,5 +1,5 @@
-//! Group commit: the jobs that are waiting share one sync of the journal, and if any has stored
-//! chunks by itself, one of the log.
+//! Group commit: the jobs that are waiting run as one transaction. They share one sync of the
+//! journal, and one of the chunk log if any of them has stored chunks there.
 
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
@@ -15,23 +15,27 @@ use super::wal::last_commit::LastCommit;
 use super::wal::write_txn::WriteTxn;
 use crate::catalog::{Job, Purpose};
 
+/// The most jobs in one commit, which bounds how long the first of them waits.
 const BATCH_JOBS: usize = 256;
-/// So many take longer to run than a thread takes to start, which then syncs the log meanwhile.
+/// With this many uploads in a batch, another thread syncs the chunk log while their jobs run.
+/// Fewer jobs take less time than starting that thread.
 const EARLY_SYNC_UPLOADS: usize = 6;
 /// Without syncs, commits become durable this long after they are made. The store stays whole
 /// whenever it crashes; only those commits are lost.
 const UNSYNCED_TIME: Duration = Duration::from_millis(200);
-/// With syncs, the catalog begins to take in a commit this long after it is made.
+/// With syncs, a checkpoint begins at most this long after a commit.
 const JOURNALED_TIME: Duration = Duration::from_secs(1);
-/// Commits that fall due during an intake look this often whether it has ended.
+/// How soon a checkpoint is tried again, if the previous one is still running when it falls due.
 const BUSY_CHECKPOINT_TIME: Duration = Duration::from_millis(10);
 
+/// The jobs of one group commit.
 type Batch = Vec<Box<dyn Job>>;
 
+/// The state of the commit thread, which is the catalog's only writer.
 pub(super) struct Committer {
     engine: Arc<Engine>,
     durability: Durability,
-    /// When the catalog's file must catch up with the commits that it lacks.
+    /// When the next checkpoint must begin. `None` while the catalog's file has every commit.
     due: Option<Instant>,
     checkpoints: Sender<Checkpoint>,
     last_commit: LastCommit,
@@ -78,7 +82,8 @@ impl Committer {
         }
     }
 
-    /// Tells whether the commits so far are left to the other thread.
+    /// Passes a checkpoint to the background thread, if one is worth it. True if that thread now
+    /// has one, so that this thread need not checkpoint.
     fn begin_checkpoint(&mut self, is_due: bool) -> bool {
         let instance = self.engine.current();
         let delay = match instance.begin_checkpoint(is_due) {
@@ -118,28 +123,30 @@ impl Committer {
         }
     }
 
-    /// Answers only after the commit, refusals too: one may rest on another job's write.
+    /// Commits a batch, and then answers its jobs. Refusals wait for the commit too, because one
+    /// may rest on another job's write.
     fn settle(&mut self, mut batch: Batch, mode: CommitMode) {
         let mut outcomes = vec![Ok(()); batch.len()];
-        // A large upload need not give way to itself.
+        // Large uploads pause for commits that a client waits for, but not for their own.
         let is_awaited = !matches!(&batch[..], [job] if job.purpose() == Purpose::PartOfUpload);
         let mut commit = || contain(|| self.commit(&mut batch, &mut outcomes, mode));
         let committed = if is_awaited { self.engine.log.pacer.urgently(commit) } else { commit() };
-        // Merely catching up changes no row, and need not make readers check their entries.
+        // A mere checkpoint changes no row, and so invalidates no cached entry.
         if !batch.is_empty() {
             self.engine.generations.end_commit();
         }
         if let Err(error) = &committed {
-            // Commits that were only in memory may be lost with it.
+            // Commits that were only in the memtable may be lost with the failed one.
             self.engine.generations.forget_all();
             tracing::error!(%error, "a commit failed");
         }
         let delay = self.checkpoint_delay();
         self.due = match committed {
-            // If no change comes, an empty commit gives the room back.
+            // If no change comes, an empty commit releases the space that was set aside.
             Ok(true) => self.engine.space.is_set_aside().then(|| Instant::now() + delay),
             Ok(false) => self.due.or_else(|| Some(Instant::now() + delay)),
-            // Opening the catalog again leaves nothing to catch up with, and a damaged one cannot.
+            // Reopening the catalog replays the journal, and a damaged catalog cannot be
+            // checkpointed.
             Err(_) if !self.engine.is_writable() => None,
             Err(_) => self.due.map(|_| Instant::now() + delay),
         };
@@ -196,7 +203,8 @@ impl Committer {
                 let writes = write_txn.writes.get();
                 *outcome = job.run(&write_txn);
                 if outcome.is_err() && write_txn.writes.get() != writes {
-                    // It failed half way. The others run again without it.
+                    // The job failed after some writes. The others run again in a new transaction,
+                    // without it.
                     continue 'attempt;
                 }
             }
@@ -217,7 +225,7 @@ impl Committer {
             let has_all =
                 instance.commit(&self.engine.disk, &self.engine.log, rows, &changes, mode)?;
             if has_all || mode == CommitMode::Journal {
-                // The commit stands without its note.
+                // The commit is durable even if the note cannot be written.
                 let _ = self.last_commit.note(sequence);
             }
             return Ok(has_all);

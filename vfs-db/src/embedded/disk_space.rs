@@ -9,14 +9,18 @@ use vfs_core::{Error, ErrorKind, Result};
 use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Disk, DiskFile};
 
-/// Given up when other programs have filled the disk, so that a deletion can be committed.
+/// A file of filler, which is deleted when other programs have filled the disk, so that a removal
+/// can still be committed.
 const BALLAST: &str = "reserve";
 const MAX_BALLAST_BYTES: u64 = 1 << 20;
 const MAX_SEGMENT_BYTES: u64 = 64 << 20;
-/// Set aside for what the catalog and the log need to take in the journal.
+/// The space set aside for a checkpoint: for the catalog's new pages, and for the chunks that are
+/// only in the journal.
 const JOURNAL_ROOM_BYTES: u64 = 48 << 20;
 const JOURNAL_ROOM: &str = "reserve.new";
 
+/// The accounting of free space on a store's disk. It refuses content first, then other changes,
+/// and never a removal.
 #[derive(Clone)]
 pub(super) struct DiskSpace {
     disk: GuardedDisk,
@@ -24,7 +28,7 @@ pub(super) struct DiskSpace {
     promised: Arc<Mutex<Promised>>,
 }
 
-/// What the commits in the journal may need later, and a nameless file that holds it.
+/// The space that the next checkpoint may need, and an unlinked file that reserves it.
 #[derive(Default)]
 struct Promised {
     bytes: u64,
@@ -63,13 +67,14 @@ impl DiskSpace {
         self.check(self.headroom() / 2)
     }
 
-    /// On a disk that is nearly full, no commit may be left to need room later.
+    /// False on a nearly full disk, where a commit in the journal might find no space for its
+    /// checkpoint.
     pub fn allows_journal(&self) -> bool {
         self.check_content(JOURNAL_ROOM_BYTES).is_ok()
     }
 
-    /// Keeps other programs from taking the room that a journaled commit needs later, unless the
-    /// ballast would cover it.
+    /// Keeps other programs from taking the space that a journaled commit needs at its checkpoint,
+    /// unless the ballast would cover that.
     pub fn promise(&self, bytes: u64) {
         let mut promised = self.promised.lock();
         promised.bytes += bytes;
@@ -80,8 +85,8 @@ impl DiskSpace {
         }
     }
 
-    /// Like [`redeem`](Self::redeem), but while there is other room the file stays for the next
-    /// journal, since freeing its blocks can take longer than the catalog's commit.
+    /// Like [`redeem`](Self::redeem), but keeps the reserving file while there is other space,
+    /// since freeing its blocks can take longer than the checkpoint.
     pub fn renew(&self) {
         match self.allows_journal() {
             true => self.promised.lock().bytes = 0,
@@ -93,7 +98,7 @@ impl DiskSpace {
         self.promised.lock().holder.is_some()
     }
 
-    /// The catalog and the log are about to take in the journal.
+    /// Releases the reserved space, for a checkpoint that is about to use it.
     pub fn redeem(&self) {
         *self.promised.lock() = Promised::default();
     }
@@ -107,6 +112,7 @@ impl DiskSpace {
         }
     }
 
+    /// Deletes the ballast if the disk is too full for a commit.
     pub fn prepare_removal(&self) {
         if self.free().is_ok_and(|free| free.is_some_and(|free| free < self.ballast_bytes())) {
             let _ = self.disk.remove(BALLAST);

@@ -17,9 +17,10 @@ const SURVEYED_ROWS: usize = 4096;
 /// The sending end of the committer's queue.
 type Submissions = Sender<Box<dyn Job>>;
 
+/// The catalog of an embedded store. Dropping it makes a last checkpoint and joins its threads.
 pub(super) struct EmbeddedCatalog {
     engine: Arc<Engine>,
-    /// The committer's thread, and the one on which the catalog's file takes commits in.
+    /// The committer's queue, its thread and the checkpoint thread.
     running: Option<(Submissions, [JoinHandle<()>; 2])>,
 }
 

@@ -23,15 +23,19 @@ use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Disk, DiskFile};
 use crate::tree::{Edit, operations};
 
+/// The name of a new catalog file until it is complete.
 const DRAFT: &str = "catalog.new";
 
+/// The open files of an embedded store. It outlasts each [`Instance`], which it replaces after a
+/// failure or when the catalog is written anew.
 pub(crate) struct Engine {
     pub(super) disk: GuardedDisk,
     pub(super) log: Arc<ChunkLog>,
     pub(super) space: DiskSpace,
     pub(super) aliases: Aliases,
     instance: RwLock<Arc<Instance>>,
-    /// Held for a batch of commits, and while the file is replaced.
+    /// The writer's lock. It is held for a batch of commits, and while the catalog's file is
+    /// replaced.
     pub(super) writing: Mutex<()>,
     pub(super) generations: Generations,
 }
@@ -123,8 +127,9 @@ impl Engine {
         self.current().check_sound()
     }
 
-    /// A failed sync may have cost the log the small chunks of recent rows, which a replay finds in
-    /// the journal. That leaves an instance that only reads.
+    /// Whether the instance can go on serving. A failed sync may have cost the chunk log the small
+    /// chunks that the memtable refers to. Those must then be replayed from the journal, into a
+    /// read-only instance.
     fn may_use(&self, instance: &Instance, to_write: bool) -> bool {
         let needs_replay = self.disk.check_writable().is_err()
             && instance.is_usable(true)

@@ -11,8 +11,8 @@ use crate::ourdb::{Disk, segment_number};
 
 const FILE: &str = "FORMAT";
 const PREFIX: &str = "ourdav store, format ";
-/// Format 1 has no journal, that of format 2 no chunks, and that of format 3 is no ring. They are
-/// otherwise the same.
+/// The format that this release writes. Format 1 has no journal, the journal of format 2 has no
+/// chunks, and that of format 3 is no ring. They are otherwise the same.
 const NEWEST: u64 = 4;
 
 /// Refuses a folder that holds no store, unless it is empty and one may be made.
@@ -56,7 +56,8 @@ pub(super) fn check(disk: &dyn Disk, names: &[String], opening: Opening) -> Resu
     Err(Error::from(ErrorKind::Corrupt).because(cause))
 }
 
-/// Keeps out the releases that would overlook a journal, or misread it.
+/// Marks the store with the newest format, which keeps out releases that would overlook or misread
+/// its journal.
 pub(super) fn upgrade(disk: &dyn Disk) -> io::Result<()> {
     let text = format!("{PREFIX}{NEWEST}\n").into_bytes();
     if read_whole(disk, FILE)?.as_ref() == Some(&text) {

@@ -28,6 +28,7 @@ use crate::ourdb::{Disk, segment_number};
 use crate::store::Store;
 use crate::store::pins::Pins;
 
+/// What to do if the folder holds no store, or a damaged one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Opening {
     OrCreate,
@@ -36,6 +37,8 @@ pub(crate) enum Opening {
     ToRepair,
 }
 
+/// An open embedded store, with what its opening found. Backup and repair need more than the
+/// [`Store`].
 pub(crate) struct Embedded {
     pub store: Store,
     pub engine: Arc<Engine>,
@@ -83,7 +86,7 @@ pub(crate) fn open(
         database => database?,
     };
 
-    // Without it, only deleting on a full disk is at risk; the upkeep tries again.
+    // Without the ballast, only deleting on a full disk is at risk; the upkeep tries again.
     let _ = space.restore_ballast();
     let engine = Arc::new(Engine::new(disk, database, log.clone(), space));
     if is_new {

@@ -88,7 +88,7 @@ pub(super) fn open_remains(disk: &GuardedDisk, log: &ChunkLog) -> Result<Instanc
     instance.fill(None, |rows| rows.put_single(&Stamp { sequence, time: rows.now()? }))
 }
 
-/// None if the file has to be written anew.
+/// Opens the catalog, or gives `None` if its file is damaged and has to be written anew.
 fn open_if_sound(
     disk: &GuardedDisk,
     log: &ChunkLog,
@@ -170,8 +170,8 @@ fn search_latest_tables(pages: &mut RedbFile) -> Result<Definitions> {
     Ok(latest.1)
 }
 
-/// Tells whether every row was found. One that fails its own checksum is copied as it is, so that
-/// reading it fails and a check names it.
+/// Copies one table into the draft, and tells whether every row was found. A row that fails its own
+/// checksum is copied as it is, so that reading it fails and a check names it.
 fn copy_rows(
     pages: &mut RedbFile,
     stored: Definition,
@@ -220,7 +220,7 @@ fn journal_start(pages: &mut RedbFile, tables: &Definitions) -> Result<Option<St
     Ok(epoch.zip(number).map(|(epoch, number)| Start { epoch, number: u64::from_le_bytes(number) }))
 }
 
-/// Leaves zeros in place of what the disk cannot read.
+/// Copies a damaged file to a new name, with zeros in place of what the disk cannot read.
 fn copy(file: &dyn DiskFile, disk: &dyn Disk, name: &str) -> Result<()> {
     let (copy, size) = (disk.create(name)?, file.size()?);
     for offset in (0..size).step_by(COPIED_BYTES) {

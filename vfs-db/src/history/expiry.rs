@@ -12,6 +12,7 @@ use crate::clock::{Clock, Timeline};
 use crate::store::Store;
 use crate::tree::Edit;
 
+/// How many events one transaction of the expiry handles, so that writers never wait long.
 const BATCH_EVENTS: usize = 1000;
 /// Events outlive history by this much, so that the change feed works with history turned off.
 const FEED_AGE: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -29,6 +30,7 @@ pub(crate) fn expire(store: &Store) -> Result<()> {
     })
 }
 
+/// A batch of events with their keys.
 type Events = Vec<(Vec<u8>, Event)>;
 
 fn repeat(

@@ -21,6 +21,7 @@ fn position(path: &VfsPath) -> Position {
     path.folded().segments().map(String::from).collect()
 }
 
+/// A client's position in the change feed, as its sync token encodes it.
 #[derive(Clone, Default)]
 struct Token {
     /// The commit up to which the client knows everything; 0 at first.
@@ -30,6 +31,7 @@ struct Token {
     unfinished: Option<Round>,
 }
 
+/// A set of changes that is being reported over several pages.
 #[derive(Clone)]
 struct Round {
     /// The last commit whose events it covers.
@@ -155,6 +157,7 @@ pub(crate) fn changes(
     ))
 }
 
+/// What the events of one round did to one path.
 struct Touch {
     path: VfsPath,
     /// Whether the latest event ended a row, and took no folder away.
@@ -165,7 +168,7 @@ struct Touch {
     folder_came: bool,
 }
 
-/// What the client may know a path as.
+/// The kinds of entry that the client may still have at a path.
 #[derive(Clone, Copy)]
 struct Was {
     file: bool,
@@ -218,6 +221,7 @@ fn gather(
     Ok(touched)
 }
 
+/// One page of changes while it is collected.
 struct Page<'a> {
     tree: Tree<'a>,
     reach: Reach,

@@ -95,7 +95,7 @@ impl When {
     }
 }
 
-/// A binary search over the events.
+/// The last commit made by `time`, found by a binary search over the events.
 fn sequence_at(view: &dyn View, time: SystemTime) -> Result<u64> {
     let timeline = clock::timeline(view)?.asked_about(time, view.now()?);
     let horizon = view.single::<Horizons>()?.history;

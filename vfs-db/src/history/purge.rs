@@ -8,6 +8,7 @@ use crate::catalog::Keys;
 use crate::catalog::rows::{EndReason, Event, Horizons, Past, ROOT, Row, leading_number};
 use crate::tree::Edit;
 
+/// A purge under way, with the entries that it has erased so far.
 struct Purge<'a, 'e> {
     edit: &'e mut Edit<'a>,
     /// The id of each erased entry, with the commit up to which its earlier life goes too.
@@ -15,7 +16,7 @@ struct Purge<'a, 'e> {
     count: u64,
 }
 
-/// Returns how many rows it erased.
+/// Erases the past rows of `path` and of all beneath it, and returns their count.
 pub(crate) fn purge(edit: &mut Edit, path: &VfsPath) -> Result<u64> {
     edit.transaction.lock(&[VfsPath::root()], false)?;
     let (view, tree) = (edit.view(), edit.tree());

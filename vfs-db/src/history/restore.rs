@@ -42,6 +42,7 @@ pub struct RestoreReport {
     pub undo: Option<SystemTime>,
 }
 
+/// A walk that compares the present tree with an earlier one, and undoes the differences.
 struct Restorer<'a, 'e> {
     view: &'a dyn View,
     moment: Moment,

@@ -12,7 +12,7 @@ use crate::clock::Clock;
 use crate::store::Store;
 use crate::tree::Edit;
 
-/// A snapshot.
+/// A snapshot's name and time.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SnapshotInfo {

@@ -35,6 +35,7 @@ pub(super) fn find(view: &dyn View, folder: &VfsPath, name: &str) -> Result<Opti
         .filter(|resolved| fold_name(&resolved.row.name) == fold_name(name)))
 }
 
+/// A pager over the trash of one folder.
 pub(super) struct TrashPager {
     folder: VfsPath,
     keys: Keys,

@@ -14,6 +14,7 @@ use crate::catalog::{Keys, View};
 use crate::listing::Pager;
 use crate::tree::{Edit, Moment, ResolvedRow, Tree, describe, operations};
 
+/// What a path leads to: a stored row, or a folder that a history view makes up.
 #[expect(clippy::large_enum_variant, reason = "it is only returned, and nearly always a row")]
 pub(crate) enum Found {
     Row(ResolvedRow),
@@ -39,6 +40,7 @@ pub(crate) struct VirtualFolder {
     now: SystemTime,
 }
 
+/// What a [`VirtualFolder`] lists.
 enum Listed {
     Views,
     NamesWithVersions,
@@ -210,6 +212,7 @@ impl VirtualFolder {
     }
 }
 
+/// A pager over rows that have been found already.
 struct RowPager(std::vec::IntoIter<ResolvedRow>, Detail);
 
 impl Pager for RowPager {
@@ -218,7 +221,7 @@ impl Pager for RowPager {
     }
 }
 
-/// The names in a folder under which a file once had other content.
+/// A pager over the names in a folder under which a file once had other content.
 struct NamePager {
     origin: VfsPath,
     keys: Keys,

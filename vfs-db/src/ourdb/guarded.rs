@@ -13,6 +13,7 @@ pub(crate) struct GuardedDisk {
     has_failed: Arc<AtomicBool>,
 }
 
+/// A file of a [`GuardedDisk`], to which it reports a failed sync.
 struct GuardedFile(Arc<dyn DiskFile>, GuardedDisk);
 
 impl GuardedDisk {

@@ -13,6 +13,7 @@ pub(super) const LOOKUP_FILE: &str = "lookup";
 pub(super) const CHECKPOINT: &str = "checkpoint";
 const CHECKPOINT_VERSION: u32 = 1;
 
+/// The byte counts of one segment, by which compaction chooses.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Usage {
     pub size: u32,
@@ -22,6 +23,7 @@ pub(super) struct Usage {
     pub stale: u32,
 }
 
+/// The index from each id to its newest record, with the usage of each segment.
 pub(super) struct Lookup {
     table: Arc<dyn DiskFile>,
     table_size: u64,
@@ -94,7 +96,7 @@ impl Lookup {
         Ok(links.into_iter().filter(|(_, link)| link.holds_value()).map(|(id, _)| id).collect())
     }
 
-    /// Takes in a record that lies at the end of its segment.
+    /// Accounts for a record that lies at the end of its segment.
     pub fn apply(&mut self, header: &Header, segment: u32, offset: u32) {
         let link = header.link(segment, offset);
         let usage = self.segments.entry(segment).or_default();

@@ -41,6 +41,7 @@ use self::tail::Tail;
 pub const MAX_ID: u64 = (1 << 39) - 1;
 /// The longest value.
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
+/// How many segment files are kept open.
 const OPEN_SEGMENTS: usize = 128;
 
 /// How to open a store.

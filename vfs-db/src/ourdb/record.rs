@@ -10,6 +10,7 @@ const VERSION: u8 = 1;
 const DELETED: u32 = 1 << 31;
 const MOVED: u8 = 0x80;
 
+/// What a record does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     Set = 1,
@@ -18,7 +19,7 @@ pub(super) enum Kind {
     Mark = 3,
 }
 
-/// Where a key's record lies. All zeros means nowhere.
+/// The place of a record: its segment, offset and length. All zeros means nowhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Link {
     pub segment: u32,
@@ -54,6 +55,7 @@ pub(super) fn word(bytes: &[u8], at: usize) -> u32 {
     u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i]))
 }
 
+/// The fixed-size start of a record.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Header {
     pub kind: Kind,
@@ -148,6 +150,7 @@ pub(super) enum Found {
     Unreadable,
 }
 
+/// A cursor over the records of one segment, which skips past damage.
 pub(super) struct Scanner<'a> {
     file: &'a dyn DiskFile,
     segment: u32,

@@ -80,7 +80,8 @@ impl OurDb {
         }
     }
 
-    /// One at a time: of two overlapping syncs, the kernel tells only one about a failure.
+    /// Syncs a segment, one caller at a time: of two overlapping syncs, the kernel tells only one
+    /// about a failure.
     fn sync_file(&self, file: &dyn DiskFile) -> io::Result<()> {
         let _alone = self.syncing.lock();
         self.disk.check_writable().and_then(|()| file.sync())

@@ -10,9 +10,11 @@ use vfs_core::{Error, ErrorKind, Result};
 
 use super::tls::Security;
 
+/// The size of each pool of connections, unless the URL sets it.
 const POOL_SIZE: usize = 8;
 
-/// Where a store in PostgreSQL lies; parsed from a `postgres://` URL. One database holds one store.
+/// The address of a store in PostgreSQL, parsed from a `postgres://` URL. One database holds one
+/// store.
 ///
 /// What the URL leaves out comes from `PGHOST`, `PGPORT`, `PGUSER`, `PGPASSWORD`, `PGDATABASE`,
 /// `PGSSLMODE` and `PGSSLROOTCERT`. It is displayed without credentials.
@@ -23,6 +25,7 @@ pub struct PostgresStore {
     pub(super) s3_options: Vec<(String, String)>,
 }
 
+/// The settings for connecting, as read from the URL and the environment.
 pub(super) struct Connection {
     pub config: Config,
     pub security: Security,

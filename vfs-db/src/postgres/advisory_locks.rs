@@ -1,4 +1,8 @@
-//! Advisory locks on paths, and turns: such locks held for longer than one of our transactions.
+//! PostgreSQL's advisory locks on paths: within a transaction, or held for longer by an
+//! [`AdvisoryLock`].
+//!
+//! The latter has a connection of its own, which may be lost unnoticed. So it also locks a random
+//! key, its *witness*, and each commit checks that this process's witnesses are still locked.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,6 +14,7 @@ use vfs_core::{Result, VfsPath};
 use super::database::{Database, Use};
 use super::session::{Failure, LIMIT_IDLING, LOCK_TIMEOUT, Session, WAIT_BRIEFLY, unavailable};
 
+/// How often a lock's connection shows that it is alive, well within the limit on idling.
 const PING_INTERVAL: Duration = Duration::from_secs(15);
 
 pub(super) const LOCK: &str = "
@@ -38,8 +43,10 @@ pub(super) fn locks_for<'a>(
     locks.into_iter().map(|(path, is_exclusive)| (key_of(realm, path), is_exclusive)).unzip()
 }
 
-/// Keeps other processes out until it is dropped. Should PostgreSQL end it sooner, this process
-/// commits nothing for as long as it is kept.
+/// A guard of advisory locks in PostgreSQL, which keep other processes out until it is dropped.
+///
+/// If PostgreSQL ends the locks sooner, as when their connection is lost, this process commits
+/// nothing for as long as the guard lives.
 pub struct AdvisoryLock {
     database: Arc<Database>,
     witness: i64,
@@ -88,12 +95,12 @@ pub(super) async fn take(
     }
 }
 
-/// The turns that this process holds, as the parameter of a query that finds which have ended.
+/// The witnesses of the locks that this process holds, for a query that finds which have ended.
 pub(super) fn witnesses(database: &Database) -> Vec<i64> {
     database.witnesses.lock().iter().copied().collect()
 }
 
-/// One that was given up meanwhile does not count.
+/// Fails if one of the `ended` witnesses belongs to a guard that is still alive.
 pub(super) fn check_none_lost(database: &Database, ended: &[i64]) -> Result<()> {
     match ended.iter().any(|witness| database.witnesses.lock().contains(witness)) {
         true => Err(unavailable("a connection that held locks was lost")),
@@ -107,7 +114,7 @@ pub(super) async fn check_held(database: &Database, session: &Session) -> Result
     check_none_lost(database, &rows[0].get::<_, Vec<i64>>(0))
 }
 
-/// The sole turn in a realm, unless another process has it.
+/// Locks a whole realm, unless another process holds a lock in it.
 pub(super) async fn try_alone(
     database: Arc<Database>,
     realm: &'static str,
@@ -120,7 +127,8 @@ pub(super) async fn try_alone(
     Ok((!won.is_empty()).then(|| AdvisoryLock::keep(database, session, witness)))
 }
 
-/// Waits for as long as another process's migration takes.
+/// Takes the lock for setting up the tables. It waits for as long as another process's migration
+/// takes.
 pub(super) async fn for_setup(database: Arc<Database>) -> Result<AdvisoryLock> {
     loop {
         match try_alone(database.clone(), "setup").await? {

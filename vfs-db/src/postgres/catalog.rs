@@ -18,6 +18,7 @@ const ATTEMPTS_AFTER_CONFLICT: u32 = 12;
 const ATTEMPTS_AFTER_LOSS: u32 = 3;
 const VACUUM_TIME: Duration = Duration::from_secs(6 * 3600);
 
+/// The catalog as one table in PostgreSQL, with this process's lease on it.
 pub(super) struct PostgresCatalog {
     lease: Lease,
     database: Arc<Database>,

@@ -29,14 +29,15 @@ const REPLACE_DOCUMENT: &str = "
     DO UPDATE SET revision = excluded.revision, content = excluded.content
     WHERE documents.revision = $2 RETURNING revision";
 
-/// What the nodes that serve one PostgreSQL store share besides it: small documents, notes that are
-/// filed under a path, and advisory locks on paths.
+/// A handle on the state that the servers of one PostgreSQL store share besides its files: small
+/// documents, notes that are filed under a path, and advisory locks on paths. Clones share their
+/// connections.
 #[derive(Clone)]
 pub struct ClusterState(pub(super) Arc<Database>);
 
-/// A record that holds at a path for a while, by the database's clock.
+/// A record about a path, such as a WebDAV lock, that expires by the database's clock.
 pub struct StoredNote {
-    /// Unique among its kind.
+    /// Its name, which is unique among the notes of its kind.
     pub name: String,
     /// The folded path that it is about.
     pub path: VfsPath,
@@ -53,7 +54,8 @@ fn start_of(path: &str) -> Vec<u8> {
 }
 
 impl ClusterState {
-    /// Without opening the store, whose content may be out of reach.
+    /// Connects to the database and brings its tables up to date. It does not open the store, whose
+    /// content may be out of reach.
     pub async fn connect(address: &PostgresStore) -> Result<Self> {
         let address = address.clone();
         blocking(move || {
@@ -64,8 +66,9 @@ impl ClusterState {
         .await
     }
 
-    /// Waits until no other process has a turn on these folded paths, their ancestors or anything
-    /// beneath. One that is not exclusive keeps out only exclusive turns on itself and above.
+    /// Locks folded paths, each exclusively (`true`) or shared. An exclusive lock waits for every
+    /// lock on its path or beneath, and any lock waits for exclusive ones on its path or above.
+    /// Locks in different realms never meet.
     pub async fn lock_paths(
         &self,
         realm: &'static str,
@@ -83,7 +86,8 @@ impl ClusterState {
         Ok(self.0.detach(list).await?.iter().map(|row| row.get(0)).collect())
     }
 
-    /// Rises with every change of a document; 0 while there is none.
+    /// A document's revision, which rises with every change. It is 0 while there is no such
+    /// document.
     pub async fn revision(&self, name: &str) -> Result<i64> {
         let (name, sql) =
             (name.to_owned(), "SELECT revision FROM ourdav.documents WHERE name = $1");
@@ -99,7 +103,8 @@ impl ClusterState {
         Ok(rows.await?.first().map(|row| (row.get(0), row.get(1))))
     }
 
-    /// False, and nothing changed, if the document is no longer at `revision`.
+    /// Stores a document if it is still at `revision`. Otherwise it changes nothing and returns
+    /// false.
     pub async fn replace(&self, name: &str, revision: i64, content: Vec<u8>) -> Result<bool> {
         let name = name.to_owned();
         let rows = self.0.detach(|database| async move {

@@ -15,8 +15,8 @@ use super::PostgresStore;
 use super::session::{Parameters, Session};
 use crate::store::finished;
 
-/// What a connection is for. Each use has a pool of its own, since one who holds a connection may
-/// need another: with one pool, all could be held by those who wait for a second.
+/// What a connection is for. Each use has a pool of its own, because the holder of one connection
+/// may need another, and a single pool could then deadlock.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Use {
     Reading,
@@ -25,15 +25,17 @@ pub(super) enum Use {
     Locks(&'static str),
 }
 
+/// The pools of connections to one database, and the runtime that drives them.
 pub(super) struct Database {
-    /// Its own, so that blocking callers make progress whatever the application's runtime does.
+    /// A runtime of its own, so that blocking callers make progress whatever the application's
+    /// does.
     runtime: Option<Runtime>,
     pub handle: Handle,
     config: Config,
     connector: MakeRustlsConnect,
     pool_size: usize,
     pools: Mutex<HashMap<Use, Pool>>,
-    /// For each turn that this process believes it holds, a lock that only that turn has.
+    /// The witness of each advisory lock that this process believes it holds.
     pub witnesses: Mutex<HashSet<i64>>,
 }
 
@@ -80,12 +82,13 @@ impl Database {
         self.session(Use::Reading).await?.query(sql, parameters).await
     }
 
-    /// For blocking callers.
+    /// Runs async work for a blocking caller.
     pub fn wait<T>(&self, work: impl Future<Output = T>) -> T {
         self.handle.block_on(work)
     }
 
-    /// For async callers. The work ends even if they stop waiting.
+    /// Runs work on this runtime for an async caller. The work goes on even if the caller stops
+    /// waiting.
     pub async fn detach<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(Arc<Self>) -> F,

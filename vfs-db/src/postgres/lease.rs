@@ -28,12 +28,14 @@ const DROP_EXPIRED: &str = "
     DELETE FROM ourdav.nodes
     WHERE greatest(seen, pg_postmaster_start_time()) < clock_timestamp() - interval '15 seconds'";
 
+/// This process's registration in `ourdav.nodes`, which a background task renews.
 pub(super) struct Lease {
     database: Arc<Database>,
     id: i64,
     renewal: JoinHandle<()>,
 }
 
+/// The state of the task that renews the lease and answers roll calls.
 struct Node {
     database: Arc<Database>,
     id: i64,

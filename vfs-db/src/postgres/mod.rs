@@ -33,6 +33,7 @@ use crate::store::Store;
 use crate::store::pins::Pins;
 use crate::tree::operations;
 
+/// Connects, brings the tables up to date, and makes the store if it is new and may be made.
 pub(crate) fn open(address: &PostgresStore, may_create: bool) -> Result<(Store, ClusterState)> {
     let database = Database::new(address)?;
     let _alone = database.wait(advisory_locks::for_setup(database.clone()))?;

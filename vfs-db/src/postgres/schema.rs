@@ -1,4 +1,4 @@
-//! The tables, and their migrations. Callers hold the turn for set-up.
+//! The tables, and their migrations. Callers hold the advisory lock for set-up.
 
 use std::time::Duration;
 
@@ -6,7 +6,8 @@ use vfs_core::{Error, ErrorKind, Result};
 
 use super::database::{Database, Use};
 
-/// A released one never changes; a change is a new one.
+/// The scripts that make the tables, in order. A released script never changes; a change is a new
+/// one.
 const MIGRATIONS: [&str; 1] = [include_str!("migrations/1.sql")];
 const MIGRATION_TIME: Duration = Duration::from_secs(3600);
 
@@ -40,7 +41,7 @@ pub(super) async fn migrate(database: &Database, may_create: bool) -> Result<Opt
     Ok(blobs)
 }
 
-/// Differs in a database that was restored from a dump.
+/// SQL for the identity of this database, which differs in one that was restored from a dump.
 macro_rules! home {
     () => {
         "(SELECT system_identifier || '/' || oid FROM pg_control_system(), pg_database WHERE datname = current_database())"
@@ -54,8 +55,9 @@ pub(super) async fn bind(database: &Database, blobs: &str) -> Result<()> {
         .map(drop)
 }
 
-/// A copy of the database would collect the original's content, and a copy of the content would
-/// take writes that the other nodes never see.
+/// Refuses a database or a place for content other than the recorded ones. A copy of the database
+/// would collect the original's content, and a copy of the content would take writes that the other
+/// nodes never see.
 pub(super) async fn check_binding(database: &Database, blobs: &str) -> Result<()> {
     let sql = concat!("SELECT blobs, home IS NOT DISTINCT FROM ", home!(), " FROM ourdav.settings");
     let row = database.query(sql, &[]).await?.remove(0);

@@ -13,10 +13,13 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 use vfs_core::{Error, ErrorKind, Result};
 
+/// The values for a statement's placeholders.
 pub(super) type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
+/// An SQL statement with its parameters.
 pub(super) type Statement<'a> = (&'static str, Parameters<'a>);
 
-/// Longer than `lock_timeout`, so that it ends only the wait for a server that has gone silent.
+/// How long to wait for the server's answer. It is longer than `lock_timeout`, so that it ends only
+/// the wait for a server that has gone silent.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 const CONNECT_PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 
@@ -33,10 +36,13 @@ const SETTINGS: &str = "
 pub(super) const LIMIT_IDLING: Statement =
     ("SET LOCAL idle_in_transaction_session_timeout = '60s'", &[]);
 
-/// Precedes a wait for a lock that holds others up. The caller tries again, for [`LOCK_TIMEOUT`].
+/// Shortens the wait for a lock behind which others would queue. The caller tries again, for
+/// [`LOCK_TIMEOUT`].
 pub(super) const WAIT_BRIEFLY: Statement = ("SET LOCAL lock_timeout = '250ms'", &[]);
+/// How long a busy lock is tried for in all.
 pub(super) const LOCK_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// The class of a failed statement, which decides whether its transaction is tried again.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Failure {
     /// Another transaction came first, and this one was rolled back.
@@ -48,6 +54,7 @@ pub(super) enum Failure {
     Other,
 }
 
+/// A connection that is taken from its pool. Dropping it rolls back any open transaction.
 pub(super) struct Session {
     client: Option<Object>,
     handle: Handle,

@@ -13,6 +13,7 @@ use vfs_core::Result;
 
 use super::address::malformed;
 
+/// The TLS settings of a connection.
 pub(super) struct Security {
     pub mode: SslMode,
     /// The file of certificates to trust, or `system`. With none, the server is not verified.
@@ -61,7 +62,7 @@ fn read_roots(source: &str) -> Result<RootCertStore> {
     }
 }
 
-/// Encrypts without asking who the server is, which is what `prefer` and `require` mean.
+/// A verifier that accepts any server's certificate, which is what `prefer` and `require` mean.
 #[derive(Debug)]
 struct Unverified(WebPkiSupportedAlgorithms);
 

@@ -15,7 +15,8 @@ use crate::catalog::rows::Stamp;
 use crate::catalog::{CatalogTable, Keys, Transaction, View, Visit};
 
 const GATHERED_BYTES: usize = 1 << 20;
-/// A longer transaction makes sure of this process's turns again before it commits.
+/// A transaction that takes longer checks again, before it commits, that this process still holds
+/// its advisory locks.
 const BRIEF: Duration = Duration::from_millis(50);
 
 /// The root's row, which every writer claims, comes last.
@@ -26,7 +27,7 @@ const WRITE: &str = "
         added AS (INSERT INTO ourdav.rows SELECT * FROM unnest($2::bytea[], $3::bytea[]))
     INSERT INTO ourdav.rows SELECT * FROM unnest($4::bytea[], $5::bytea[])
     ON CONFLICT (key) DO UPDATE SET value = excluded.value";
-/// Also gives the witnesses that nobody holds any more.
+/// Draws a stamp, and also lists the given witnesses that nobody holds any more.
 const STAMP: &str = "
     SELECT number, micros, ARRAY(SELECT key FROM unnest($1::bigint[]) AS key WHERE pg_try_advisory_xact_lock_shared(key))
     FROM ourdav.stamp()";
@@ -36,6 +37,7 @@ const ACCOUNT: &str = "
     UPDATE ourdav.packs SET live = live + ($2::bigint[])[array_position($1::bigint[], id)]
     WHERE id = ANY($1) AND NOT is_doomed RETURNING id";
 
+/// A write transaction in PostgreSQL.
 pub(super) struct WriteTxn<'a> {
     database: &'a Database,
     session: &'a Session,
@@ -43,6 +45,7 @@ pub(super) struct WriteTxn<'a> {
     started: Instant,
 }
 
+/// The writes that a transaction has not sent yet, and the keys that it knows to be absent.
 #[derive(Default)]
 struct Gathered {
     writes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
@@ -99,7 +102,8 @@ impl<'a> WriteTxn<'a> {
         self.send(writes, statement)
     }
 
-    /// After a failed statement, PostgreSQL takes `COMMIT` for `ROLLBACK`; that failure is returned.
+    /// Commits. After a failed statement, PostgreSQL takes `COMMIT` for `ROLLBACK`; that failure is
+    /// returned.
     pub fn commit(&self) -> Result<()> {
         if self.started.elapsed() > BRIEF {
             self.database.wait(advisory_locks::check_held(self.database, self.session))?;

@@ -46,7 +46,7 @@ pub(super) fn scan(
     run((SCAN[usize::from(keys.is_reversed)], &[&start, &end, &limit]))
 }
 
-/// A snapshot, taken at the first read.
+/// A read-only transaction in PostgreSQL, whose snapshot is taken at the first read.
 pub(super) struct ReadTxn<'a> {
     pub database: &'a Database,
     pub session: Session,

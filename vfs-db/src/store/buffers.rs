@@ -8,16 +8,18 @@ use parking_lot::Mutex;
 /// Once this much is spare, no more is kept.
 const SPARE_BYTES: usize = 12 << 20;
 
+/// A pool of upload buffers. Clones share it.
 #[derive(Clone, Default)]
 pub(crate) struct Buffers(Arc<Mutex<Vec<Vec<u8>>>>);
 
+/// A buffer in use, which returns to its pool when it is dropped.
 struct Lent {
     buffer: Vec<u8>,
     home: Buffers,
 }
 
 impl Buffers {
-    /// An empty one.
+    /// An empty buffer with at least this capacity.
     pub fn take(&self, capacity: usize) -> Vec<u8> {
         let mut buffer = self.0.lock().pop().unwrap_or_default();
         buffer.clear();

@@ -1,4 +1,5 @@
-//! Lets small reads be answered without leaving the async runtime's thread.
+//! The entry cache and the content cache. They answer small reads on the async runtime's thread,
+//! because waking another thread costs more than such a request.
 
 use std::sync::Arc;
 
@@ -11,17 +12,19 @@ use super::fingerprints::Fingerprints;
 use crate::catalog::rows::{Content, Hash};
 use crate::catalog::{Generation, Generations};
 
+/// The size of the entry cache.
 const ENTRY_BYTES: u64 = 8 << 20;
+/// The size of the content cache, unless the chunk store asks for another.
 const CONTENT_BYTES: u64 = 10 << 20;
 /// Content up to this size lies with its entry too, where one lookup finds both.
 const ATTACHED_BYTES: usize = 16 << 10;
 /// A cached value's share of the table and of its allocations.
 const OVERHEAD_BYTES: usize = 200;
 
-/// What is at a path that passes no link.
+/// An entry with its properties and content, as the entry cache holds it.
 #[derive(Clone)]
 pub(crate) struct CachedEntry {
-    /// Without its properties.
+    /// The entry, without its properties.
     pub entry: Entry,
     pub properties: Properties,
     pub content: Option<Content>,
@@ -34,9 +37,10 @@ impl CachedEntry {
     }
 }
 
-/// With the generation in which it was read.
+/// A cached entry, with the generation in which it was read.
 type Dated = (Generation, Arc<CachedEntry>);
 
+/// The weighter that sizes both caches by their memory.
 #[derive(Clone)]
 struct ByBytes;
 
@@ -54,11 +58,14 @@ impl Weighter<Hash, Bytes> for ByBytes {
     }
 }
 
+/// A store's caches of entries and content. A file's entry holds until a commit changes one of the
+/// names in its path, in any folder. A folder's entry holds until the next commit.
 pub(crate) struct Caches {
     entries: Cache<VfsPath, Dated, ByBytes>,
-    /// Verified chunks: small files, and all that is read from afar. They are filed by hash, so they never go stale.
+    /// Verified chunks: small files, and all that an object store has sent. They are filed by hash,
+    /// so they never go stale.
     contents: Cache<Hash, Bytes, ByBytes>,
-    /// For the chunks that the kernel caches.
+    /// For the chunks that the kernel's page cache holds.
     pub fingerprints: Fingerprints,
 }
 
@@ -109,7 +116,7 @@ impl Caches {
         Some((cached, bytes))
     }
 
-    /// All of a file, if that needs no storage.
+    /// A file's whole content, if it is empty or cached.
     pub fn content_of(&self, cached: &CachedEntry) -> Option<Bytes> {
         match cached.content {
             None => (cached.entry.kind == Kind::File).then(Bytes::new),

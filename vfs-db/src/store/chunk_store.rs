@@ -17,7 +17,8 @@ pub(crate) enum Effort {
     Erase,
 }
 
-/// Where content lies. It stores bytes; the catalog knows what they are. All calls block.
+/// The storage for chunks' bytes: the chunk log, or packs in an object store. Only the catalog
+/// knows what the bytes are. All calls block.
 pub(crate) trait ChunkStore: Send + Sync {
     /// How many bytes are best written, and read ahead, at once.
     fn batch_bytes(&self) -> usize;
@@ -66,14 +67,17 @@ pub(crate) trait ChunkStore: Send + Sync {
     fn check_health(&self) -> Result<()>;
 }
 
-/// It does not keep a file that compaction has removed.
+/// The place of a chunk in a local file. The reference is weak, so that a download does not keep a
+/// file that compaction has removed.
 pub(crate) struct Extent {
     pub file: Weak<dyn DiskFile>,
     pub offset: u64,
 }
 
+/// The result of storing a batch of chunks.
 pub(crate) struct Stored {
     pub addresses: Vec<Address>,
-    /// Keeps them from being swept until the catalog refers to them, where that needs saying.
+    /// Keeps their pack from being deleted until the catalog refers to it. The chunk log needs
+    /// none.
     pub pin: Option<crate::store::pins::Pin>,
 }

@@ -8,6 +8,7 @@ use crate::catalog::rows::{Address, Hash};
 use crate::catalog::{Job, Purpose, Transaction};
 use crate::tree::Edit;
 
+/// The [`Job`] that runs a closure as an [`Edit`], and sends its result after the commit.
 struct EditJob<T, F> {
     purpose: Purpose,
     work: F,

@@ -5,11 +5,12 @@ use twox_hash::XxHash3_128;
 
 use crate::catalog::rows::Hash;
 
-/// About 2.5 GiB of content.
+/// Enough for about 2.5 GiB of content.
 const REMEMBERED_CHUNKS: usize = 1 << 15;
 
-/// Remembers a fingerprint of the bytes that passed their hash. Only the hash can refuse a chunk.
-/// It tells damage, not forgery; whoever can write to the store can change the hashes as well.
+/// A cache of cheap fingerprints of the chunks that have passed their hash. Only the hash can
+/// refuse a chunk. A fingerprint detects damage but not forgery; whoever can write to the store can
+/// change the hashes as well.
 pub(crate) struct Fingerprints {
     verified: Cache<Hash, u128>,
     /// Random, so that the same damage cannot pass after every start.

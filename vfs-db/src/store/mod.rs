@@ -40,14 +40,15 @@ pub(crate) struct Store {
     pub suspects: Suspects,
     pub caches: Caches,
     pub buffers: Buffers,
-    /// A permit for each of [`BACKLOG_BYTES`].
+    /// The budget of [`BACKLOG_BYTES`], with one permit for each byte.
     pub backlog: Arc<Semaphore>,
-    /// Held by whoever deletes chunks, or needs that nobody does.
+    /// The collector's lock. It is held to delete chunks, and by a check or backup to prevent that.
     collecting: Mutex<()>,
     pub is_closing: AtomicBool,
-    /// As the rules were when they were last read.
+    /// Whether the retention rules kept any history when they were last read.
     pub keeps_history: AtomicBool,
-    /// None where every read waits for a network.
+    /// Runs short blocking work without waking a thread for each task. `None` for PostgreSQL, where
+    /// every read waits for the network.
     queue: Option<BlockingQueue>,
 }
 

@@ -5,14 +5,15 @@ use parking_lot::Mutex;
 
 use crate::catalog::rows::Hash;
 
-/// The chunks that uploads and downloads in this process rely on.
+/// The set of chunks that uploads and downloads in this process rely on.
 ///
-/// A user pins a chunk and then checks that it has references. The collector notes the latest
-/// commit and then reads the pins, and takes only what was garbage by that commit. So either the
-/// collector sees the pin, or the user sees the garbage and does without it.
+/// A transfer pins a chunk and then checks that it has references. The collector notes the latest
+/// commit, then reads the pins, and takes only what was garbage by that commit. So either the
+/// collector sees the pin, or the transfer sees the garbage and does without it.
 #[derive(Clone, Default)]
 pub(crate) struct Pins(Arc<Mutex<HashMap<Hash, usize>>>);
 
+/// A guard that keeps one chunk from being collected.
 pub(crate) struct Pin(Pins, Hash);
 
 impl Pins {

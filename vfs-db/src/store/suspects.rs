@@ -7,7 +7,8 @@ use crate::catalog::rows::{Address, Hash};
 /// Beyond this many, unused chunks are left for the sweep at the next start.
 const MAX_SUSPECTS: usize = 500_000;
 
-/// Stored chunks that the catalog probably does not refer to. The collector makes sure.
+/// A list of stored chunks that the catalog probably does not refer to. The collector makes sure,
+/// and deletes them.
 #[derive(Clone, Default)]
 pub(crate) struct Suspects(Arc<Mutex<Vec<(Hash, Address)>>>);
 

@@ -10,7 +10,7 @@ use super::Moment;
 use crate::catalog::rows::{Folder, Hash, Row};
 use crate::catalog::{View, inline_bytes};
 
-/// What other tables hold about some rows.
+/// The folder rows and properties that some rows need to become entries, read in one go.
 pub(crate) struct Describer {
     moment: Moment,
     detail: Detail,
@@ -42,7 +42,7 @@ impl Describer {
         Ok(Self { moment, detail, folders, properties: inline_bytes(view, &hashes)?.into_iter() })
     }
 
-    /// Takes the same rows, in the same order. Entries are large, so each is made in its place.
+    /// Appends the entries. `rows` must be those given to [`of`](Self::of), in the same order.
     pub fn append(
         mut self,
         entries: &mut Vec<Entry>,

@@ -19,6 +19,8 @@ const GATHERED_CHANGES: usize = 8192;
 static OWNER: LazyLock<(u32, u32)> =
     LazyLock::new(|| (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw()));
 
+/// One change to the tree, within a transaction. It gathers changes to shared counts until
+/// [`finish`](Self::finish).
 pub(crate) struct Edit<'a> {
     pub transaction: &'a dyn Transaction,
     stamp: Option<Stamp>,
@@ -68,13 +70,15 @@ impl<'a> Edit<'a> {
         Tree::at(self.view(), Moment::Now)
     }
 
-    /// Taken at the first use, which must come after all locks.
+    /// This change's number and time. They are drawn at the first call, which must come after all
+    /// locks.
     pub fn stamp(&mut self) -> Result<Stamp> {
         let stamp = self.stamp.map_or_else(|| self.transaction.stamp(), Ok)?;
         Ok(*self.stamp.insert(stamp))
     }
 
-    /// Locks paths, and where links lead elsewhere those too, until what `find` gives holds still.
+    /// Locks the paths as typed, then the paths that they resolve to, until what `find` gives stays
+    /// the same.
     pub fn lock<const N: usize>(
         &self,
         typed: [&VfsPath; N],
@@ -96,7 +100,7 @@ impl<'a> Edit<'a> {
         self.lock([path], |tree| Ok([tree.locate(path, links)?])).map(|[at]| at)
     }
 
-    /// Keeps past rows from being erased; or, unless `is_shared`, from being used.
+    /// Locks history: shared to read past rows, and exclusively to erase them.
     pub fn lock_history(&self, is_shared: bool) -> Result<()> {
         self.transaction.lock(&[VfsPath::root().join(RESERVED_NAME)?], is_shared)
     }
@@ -191,7 +195,7 @@ impl<'a> Edit<'a> {
         Ok(())
     }
 
-    /// The past row takes over the live row's references.
+    /// Moves a live row into history. The past row takes over its references.
     fn retire(
         &mut self,
         key: &[u8],

@@ -9,6 +9,7 @@ use vfs_core::{Error, ErrorKind, Result};
 use crate::catalog::Transaction;
 use crate::catalog::rows::{Address, Chunk, Doomed, Folder, Garbage, Hash, Tally, Totals};
 
+/// The gathered changes to one chunk's row.
 #[derive(Default)]
 pub(super) struct ChunkChange {
     pub references: i64,
@@ -16,6 +17,7 @@ pub(super) struct ChunkChange {
     pub fresh: Option<Chunk>,
 }
 
+/// The gathered changes to one folder's row.
 #[derive(Default)]
 pub(super) struct FolderChange {
     pub is_new: bool,
@@ -25,6 +27,7 @@ pub(super) struct FolderChange {
     pub members_changed: bool,
 }
 
+/// The changes to shared counts that an edit has gathered and not yet applied.
 #[derive(Default)]
 pub(super) struct Ledger {
     pub chunks: BTreeMap<Hash, ChunkChange>,

@@ -54,7 +54,8 @@ pub(crate) fn update(edit: &mut Edit, path: &VfsPath, update: &Update) -> Result
     edit.set(&Slot::of(&at), Some((old, EndReason::Updated)), Some(new))
 }
 
-/// One row ends, however large the tree: its members stay filed under its id.
+/// Removes an entry. Only one row ends, however large the tree: the members stay filed under its
+/// id.
 pub(crate) fn remove(edit: &mut Edit, path: &VfsPath) -> Result<()> {
     check_changeable(path)?;
     let at = edit.lock_one(path, Links::Keep)?;

@@ -6,8 +6,10 @@ use vfs_core::{Kind, Links, Result, VfsPath};
 use crate::catalog::rows::{Past, ROOT, Row};
 use crate::catalog::{Keys, Record, View, damaged, unseal};
 
+/// A page with more members than this gets its whole capacity at once.
 const FEW_ROWS: usize = 64;
 
+/// The point in history at which the tree is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Moment {
     Now,
@@ -23,7 +25,7 @@ pub(crate) struct Tree<'a> {
     pub top: u64,
 }
 
-/// A row, and how it was reached.
+/// The row that a path leads to, with the moment and the resolved path at which it was found.
 #[derive(Clone)]
 pub(crate) struct ResolvedRow {
     pub row: Row,
@@ -34,7 +36,7 @@ pub(crate) struct ResolvedRow {
     pub origin: Option<VfsPath>,
 }
 
-/// Some members in the order of their keys, and where the next ones start.
+/// One page of a folder's members in the order of their keys, and the keys of the rest.
 pub(crate) struct Members {
     /// Each with false if its content has been dropped.
     pub rows: Vec<(Row, bool)>,
@@ -72,7 +74,8 @@ impl<'a> Tree<'a> {
             .and_then(|(row, is_whole)| is_whole.then_some(row)))
     }
 
-    /// The live row is read before the past ones, so one that ends meanwhile is not missed.
+    /// A member's row, with false if its content has been dropped. The live row is read before the
+    /// past ones, so one that ends meanwhile is not missed.
     pub fn member_or_dropped(&self, parent: u64, name: &str) -> Result<Option<(Row, bool)>> {
         let key = Row::key(parent, name);
         let live = self.view.get::<Row>(&key)?;

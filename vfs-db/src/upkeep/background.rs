@@ -11,6 +11,7 @@ use crate::history::snapshots::{self, follow_schedule};
 use crate::store::Store;
 use crate::store::chunk_store::Effort;
 
+/// The longest pause between rounds, after slow or failed ones.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 /// The thread that takes scheduled snapshots and gives space back.

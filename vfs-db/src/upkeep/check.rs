@@ -12,6 +12,7 @@ use crate::tree::Tree;
 
 /// How many problems and files a report names.
 const LISTED: usize = 10_000;
+/// How much content a check or backup holds in memory at once.
 const BATCH_BYTES: u64 = 8 << 20;
 
 /// What a check found.

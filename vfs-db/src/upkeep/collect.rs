@@ -12,10 +12,11 @@ use crate::store::Store;
 use crate::store::chunk_store::Effort;
 use crate::tree::{Edit, Tree};
 
-/// Enough for any file: each level multiplies its size by a thousand.
+/// The most levels that a tree of chunks can have. Each multiplies a file's size by a thousand.
 const LEVELS: usize = 6;
+/// How many rows one transaction of the collector handles, so that writers never wait long.
 const BATCH_ROWS: usize = 1000;
-/// An index brings up to a thousand children into its transaction.
+/// The most children of removed indexes in one transaction. Each index brings up to a thousand.
 const BATCH_CHILDREN: usize = 8000;
 
 pub(crate) fn collect(store: &Store, effort: Effort) -> Result<()> {

@@ -8,7 +8,7 @@ use crate::clock;
 use crate::history::{Retention, snapshots};
 use crate::store::Store;
 
-/// What a store holds. Reading it takes the same time for any size of store.
+/// A summary of what a store holds. Reading it takes the same time for any size of store.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Stats {

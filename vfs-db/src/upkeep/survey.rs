@@ -35,6 +35,7 @@ pub(super) struct Misfiled {
     pub beneath: Tally,
 }
 
+/// The differences between a recount of the catalog and what the catalog has recorded.
 #[derive(Default)]
 pub(super) struct Survey {
     pub unreadable: Vec<(CatalogTable, Vec<u8>)>,

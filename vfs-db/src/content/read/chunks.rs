@@ -22,8 +22,8 @@ impl Store {
         Ok(verified.collect())
     }
 
-    /// Like [`read_at`](Self::read_at), but looks again for a chunk that it misses. That may have
-    /// moved meanwhile, or the new view may have brought it back from the journal.
+    /// Like [`read_at`](Self::read_at), but reads the row of a missing chunk again and retries. The
+    /// chunk may have moved meanwhile, or a replay may have brought it back from the journal.
     pub fn read_anywhere(&self, chunks: &[(Hash, Chunk)]) -> Result<Vec<Option<Bytes>>> {
         let mut found = self.read_at(chunks)?;
         for ((hash, _), bytes) in chunks.iter().zip(&mut found) {

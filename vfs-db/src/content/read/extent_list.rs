@@ -12,14 +12,16 @@ use crate::content::index::Span;
 use crate::store::chunk_store::Extent;
 use crate::store::fingerprints::Fingerprints;
 
+/// The most that is read at once: little enough to stay in the processor's cache.
 const RUN_BYTES: u64 = 256 << 10;
 /// Chunks this close are read together, with the headers between them.
 const MAX_GAP_BYTES: u64 = 4096;
 
-/// Where some consecutive chunks of a file were last seen. Their hashes tell if that still holds.
+/// A file's next chunks, each with its place in a segment. Compaction may have moved a chunk since,
+/// which its hash then shows.
 #[derive(Default)]
 pub(super) struct ExtentList {
-    /// Of the first chunk, in its file.
+    /// The offset of the first chunk in the user's file.
     pub start: u64,
     pub chunks: VecDeque<(Span, Extent)>,
 }
@@ -39,7 +41,8 @@ impl ExtentList {
         }
     }
 
-    /// The next chunks, verified; none if only the blocking path can tell.
+    /// The next chunks, verified. `None` if they are not in the page cache or fail their hash; a
+    /// blocking read must then decide.
     pub fn read(
         &mut self,
         buffers: &mut BufferPool,

@@ -24,10 +24,10 @@ pub(crate) use self::source::{Source, Step};
 use crate::store::cache::CachedEntry;
 use crate::store::{Store, blocking, finished};
 
-/// The most that one look at the catalog finds a route for.
+/// The most content whose extents are looked up at once.
 const LOCATED_BYTES: usize = 16 << 20;
 
-/// Reads a file that is in memory.
+/// A reader of a file that is wholly in memory.
 pub(crate) struct WholeReader(pub Arc<CachedEntry>, pub Bytes);
 
 #[async_trait]
@@ -42,6 +42,7 @@ impl Reader for WholeReader {
     }
 }
 
+/// A reader of a file of several chunks.
 pub(crate) struct DbReader {
     entry: Entry,
     path: VfsPath,
@@ -51,9 +52,9 @@ pub(crate) struct DbReader {
     /// Consecutive pieces from `ready_at` on.
     ready: VecDeque<Bytes>,
     ready_at: u64,
-    /// How much has been read without a jump. Routes and the read-ahead grow with it.
+    /// How much has been read without a seek. The extent list and the read-ahead grow with it.
     streak: usize,
-    /// None if the chunks lie afar.
+    /// `None` if the chunks are not in local files.
     extents: Option<ExtentList>,
     buffers: BufferPool,
     read_ahead: ReadAhead,
@@ -103,7 +104,8 @@ impl DbReader {
             .flatten())
     }
 
-    /// Once a read has had to wait, those that follow it may be made ahead of time.
+    /// Replaces `ready` by the pieces from `offset` on. After a miss of the page cache, it may also
+    /// start a read-ahead.
     async fn refill(&mut self, offset: u64, most: usize) -> Result<()> {
         let is_sequential = !self.ready.is_empty() && offset == self.ready_end();
         let task = self.ahead.take().filter(|_| is_sequential);

@@ -1,9 +1,11 @@
 //! Decides how long other threads read ahead for a download, once the page cache has failed it.
 
-/// Each return to the page cache leaves a slow disk idle for a moment, so a cold file tries it rarely.
+/// The longest stretch of read-ahead. Each return to the page cache leaves a slow disk idle for a
+/// moment, so a cold file should return rarely.
 const LONGEST_BYTES: u64 = 64 << 20;
 
-/// A detour lasts for as many bytes as had to wait before its miss, less those that were cached since.
+/// The length of a download's read-ahead. After a miss of the page cache it lasts for as many bytes
+/// as have missed so far, less those that hit. So it doubles while nothing is cached.
 #[derive(Default)]
 pub(super) struct ReadAhead {
     next_bytes: u64,

@@ -20,7 +20,8 @@ pub(crate) struct Source {
     _pin: Pin,
 }
 
-/// At one level of the tree, the children of an index and which of them holds an offset.
+/// One level of the way down a tree of chunks: an index's children, and which of them holds an
+/// offset.
 pub(crate) struct Step<'a> {
     pub children: &'a [Span],
     pub position: usize,

@@ -13,7 +13,8 @@ use crate::store::pins::Pin;
 use crate::store::{Pending, Store, Suspects};
 use crate::tree::Edit;
 
-/// Stored chunks that the catalog does not know yet. They are pinned, and freed unless entered.
+/// A set of stored chunks that the catalog does not know yet. They are pinned, and are freed unless
+/// they get entered.
 pub(crate) struct Batch {
     pub(super) fresh: HashMap<Hash, Chunk>,
     /// Each new index with its children.
@@ -63,11 +64,12 @@ impl Batch {
     }
 }
 
-/// A batch on its way into the catalog. If this is dropped, the collector finds out what became of it.
+/// A batch whose transaction is under way. If this is dropped early, the collector finds out
+/// whether that committed.
 #[must_use]
 pub(crate) struct Entering {
     batch: Arc<Batch>,
-    /// None once its outcome has been told.
+    /// `None` once its outcome has been returned.
     commit: Option<Pending<()>>,
 }
 
@@ -76,12 +78,12 @@ impl Entering {
         self.batch.fresh.contains_key(hash)
     }
 
-    /// Fails if it has failed by now.
+    /// Fails if the transaction has already failed. Does not wait.
     pub fn check(&mut self) -> Result<()> {
         if self.commit.as_ref().is_some_and(Pending::has_ended) { self.wait() } else { Ok(()) }
     }
 
-    /// Blocks.
+    /// Blocks until the transaction has ended.
     pub fn wait(&mut self) -> Result<()> {
         self.commit.take().map_or(Ok(()), |commit| commit.wait().map(|()| self.batch.confirm()))
     }

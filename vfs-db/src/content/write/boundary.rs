@@ -1,5 +1,9 @@
-//! Finds where a chunk ends: of all lengths that it may have, at the one whose last bytes hash lowest.
-//! Other cuts would read just as well, but would give equal content other chunks and another ETag.
+//! Finds where a chunk ends, by MinCDC: of all lengths that the chunk may have, it gets the one
+//! whose last 4 bytes (its *mark*) hash lowest. An edit then usually changes one or two chunks.
+//!
+//! Equal content must get equal cuts, and so one ETag, however it was written. Other cuts would
+//! read just as well, but would not share the chunks that stores already have, so a test pins
+//! these.
 
 use memchr::memmem::Finder;
 use mincdc::{Cdc, MinCdcHash4};
@@ -8,11 +12,12 @@ use twox_hash::XxHash3_64;
 pub(super) const MIN_CHUNK: usize = 32 << 10;
 pub(super) const MAX_CHUNK: usize = 128 << 10;
 
-/// The hash that finds the candidates sees only this many, which lets it use the vector units.
+/// The length of a mark. The hash that finds the candidates sees only this much, which lets it use
+/// the vector units.
 const MARK_BYTES: usize = 4;
 const MULTIPLIER: u32 = 0x915f_77f5;
 const ADDEND: u32 = 0x3463_6463;
-/// The hash that chooses among them sees this many.
+/// How many bytes before a candidate are hashed to choose among places with the same mark.
 const CONTEXT_BYTES: usize = 64;
 /// Candidates are at least this far apart, which bounds the work for any input.
 const LEAST_STEP: usize = 32;
@@ -40,7 +45,8 @@ fn best_cut(bytes: &[u8]) -> usize {
 }
 
 fn after_lowest_mark(bytes: &[u8]) -> usize {
-    // There mincdc 0.1.0 panics at a mark near the end. QEMU's default processor is such a one.
+    // Without SSE 4.1, mincdc 0.1.0 panics at a mark near the end. QEMU's default processor lacks
+    // it.
     #[cfg(target_arch = "x86_64")]
     if !is_x86_feature_detected!("sse4.1") {
         return after_lowest_mark_without_vectors(bytes);

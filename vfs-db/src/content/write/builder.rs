@@ -28,6 +28,8 @@ pub(crate) struct Built {
     pub batch: Arc<Batch>,
 }
 
+/// The builder of one file's tree of chunks. It enters the rows of every [`FAN_OUT`] chunks in the
+/// catalog while the upload goes on.
 pub(crate) struct Builder {
     store: Arc<Store>,
     /// Holds the bytes that have not been stored yet.
@@ -38,7 +40,7 @@ pub(crate) struct Builder {
     unsent: Vec<Encoded>,
     sent_bytes: usize,
     batch: Batch,
-    /// The batch before. It must be in the catalog before the next, which may refer to it.
+    /// The previous batch. It must be in the catalog before the next, which may refer to it.
     entering: Option<Entering>,
 }
 
@@ -73,7 +75,7 @@ impl Builder {
         self.store_pieces(pieces)
     }
 
-    /// Goes on with what was taken from its cutter.
+    /// Stores chunks that were taken from this builder's cutter, in their order.
     pub(super) fn store_pieces(&mut self, pieces: Vec<Piece>) -> Result<()> {
         self.entering.as_mut().map_or(Ok(()), Entering::check)?;
         self.add_data(pieces).and_then(|()| self.send())
@@ -82,7 +84,8 @@ impl Builder {
     fn add_data(&mut self, pieces: Vec<Piece>) -> Result<()> {
         for Piece { chunk, pin, is_stored } in pieces {
             let hash = chunk.hash;
-            // First, because it may enter the batch, which must not hold this chunk unreferenced.
+            // The push comes first, because it may commit the batch, which must not hold this chunk
+            // unreferenced.
             self.push(0, Span { hash, size: chunk.bytes.len() as u64 }, pin)?;
             if !is_stored && !self.entering.as_ref().is_some_and(|before| before.holds(&hash)) {
                 self.add(chunk);

@@ -20,6 +20,7 @@ pub(super) fn take_stage(edit: &mut Edit, target: &VfsPath, stage: StageOffset) 
     stages::remove(edit, target, stage.id).map(drop)
 }
 
+/// The file that an upload is for, and the conditions of writing it.
 #[derive(Clone)]
 pub(super) struct Target {
     pub path: VfsPath,
@@ -27,6 +28,7 @@ pub(super) struct Target {
     pub precondition: Precondition,
 }
 
+/// The change that gives a file its new content.
 pub(super) struct Commit {
     pub target: Target,
     pub content: Option<Content>,
@@ -35,6 +37,7 @@ pub(super) struct Commit {
     pub base: Option<(Option<Content>, u64)>,
 }
 
+/// The outcome of a [`Commit`]: `None` if a partial write must be laid over the file again.
 pub(super) type Committed = Result<Option<(Written, Arc<Batch>)>>;
 
 impl Commit {

@@ -5,10 +5,11 @@ use bytes::Bytes;
 use super::boundary::chunk_length;
 use crate::store::buffers::Buffers;
 
+/// A buffer of an upload's bytes, with the chunk boundaries found in it so far.
 #[derive(Default)]
 pub(super) struct Cutter {
     buffer: Vec<u8>,
-    /// Of the chunks in the buffer.
+    /// Where each complete chunk in the buffer ends.
     ends: Vec<usize>,
 }
 

@@ -9,10 +9,11 @@ use crate::store::Store;
 use crate::store::chunk_store::ChunkStore;
 use crate::store::pins::Pin;
 
+/// A chunk of an upload, pinned, and whether the store has it already.
 pub(super) struct Piece {
     pub chunk: Encoded,
     pub pin: Pin,
-    /// If so, the pin keeps it that way.
+    /// Whether the store has an intact copy. The pin keeps that from being collected.
     pub is_stored: bool,
 }
 

@@ -10,13 +10,14 @@ use crate::content::read::Source;
 use crate::store::Store;
 use crate::tree::{Moment, Tree, stages};
 
-/// New content. For a partial write, it lies over the file as that was when the write began; for a
-/// staged one, it follows the stage.
+/// An upload's content so far. A partial write lies over the file as that was when the write began,
+/// and a staged write continues its stage.
 pub(super) struct Draft {
     pub builder: Builder,
     pub patch: Option<Patch>,
 }
 
+/// The content that a partial or staged write builds on, and the range that it writes.
 pub(super) struct Patch {
     pub base: Option<Source>,
     /// The bytes that the client wrote.
@@ -55,7 +56,7 @@ impl Draft {
         Err(damaged("the file's content is not in the catalog"))
     }
 
-    /// Tells it how many bytes the client wrote.
+    /// Records how many bytes the client wrote.
     pub fn count(&mut self, written: u64) {
         if let Some(patch) = &mut self.patch {
             patch.range.end = patch.range.start + written;

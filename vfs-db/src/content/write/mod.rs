@@ -32,28 +32,31 @@ use self::small::SmallContent;
 use crate::store::{Store, blocking};
 use crate::tree::{Edit, stages};
 
-/// How much is cut before other tasks get the thread.
+/// How much is cut before other tasks get the runtime's thread.
 const TURN_BYTES: usize = 256 << 10;
 
+/// The writer of one upload. It cuts the bytes into chunks, and passes those to its draft in
+/// batches.
 pub(crate) struct DbWriter {
     store: Arc<Store>,
     path: VfsPath,
     options: WriteOptions,
-    /// The builder's, so that the next batch is cut while the earlier ones are stored.
+    /// The builder's cutter, kept here so that the next batch is cut while the earlier ones are
+    /// stored.
     cutter: Cutter,
-    /// A small file that came in one piece, which is not worth a copy. The cutter is empty then.
+    /// A small file that came in one piece, kept without a copy. The cutter is empty then.
     whole: Option<Bytes>,
     received_bytes: u64,
     draft: OrderedPipeline<Draft>,
 }
 
 impl DbWriter {
-    /// Blocks.
+    /// Checks the path, and reads what a partial or staged write builds on. Blocks.
     pub fn begin(store: &Arc<Store>, path: &VfsPath, options: WriteOptions) -> Result<Self> {
         Ok(Self::new(store, path, Draft::begin(store, path, &options)?, options))
     }
 
-    /// For a whole file, whose path is looked at only by the commit.
+    /// A writer of a whole file that does not block, because only its commit checks the path.
     pub fn unchecked(store: &Arc<Store>, path: &VfsPath, options: WriteOptions) -> Self {
         Self::new(store, path, Draft::new(Builder::new(store), None), options)
     }
@@ -170,7 +173,8 @@ impl Writer for DbWriter {
                 self.pass_on_batch().await.map_err(|error| error.or_at(&self.path))?;
             }
             if has_cut {
-                // That took as long as several small requests, which may be waiting for this thread.
+                // Finding a cut takes as long as several small requests, which may be waiting for
+                // this thread.
                 tokio::task::yield_now().await;
             }
         }

@@ -1,5 +1,4 @@
-//! Hands a value from one blocking task to the next. They prepare their parts side by side, and
-//! apply them in turn.
+//! Blocking tasks that prepare their parts in parallel, and apply them to one value in order.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,18 +9,20 @@ use vfs_core::{Error, ErrorKind, Result};
 
 use crate::store::finished;
 
+/// A value, and the queue of blocking tasks that each change it in turn.
 pub(super) struct OrderedPipeline<T> {
     value: Handoff<T>,
     /// Oldest first. One that fails drops the value, which fails all later ones.
     tasks: VecDeque<JoinHandle<Result<()>>>,
 }
 
+/// The pipeline's value, or the channel by which the last task will pass it on.
 enum Handoff<T> {
     AtHand(T),
     Coming(oneshot::Receiver<T>),
 }
 
-/// Leave to add one task.
+/// The permission to add one task, with its share of the budget.
 pub(super) struct Admission(Option<OwnedSemaphorePermit>);
 
 fn dropped(_: oneshot::error::RecvError) -> Error {
@@ -33,7 +34,7 @@ impl<T: Send + 'static> OrderedPipeline<T> {
         Self { value: Handoff::AtHand(value), tasks: VecDeque::new() }
     }
 
-    /// None once a task has been added.
+    /// The value, as long as no task has been added.
     pub fn at_hand(&self) -> Option<&T> {
         match &self.value {
             Handoff::AtHand(value) => Some(value),
@@ -41,7 +42,8 @@ impl<T: Send + 'static> OrderedPipeline<T> {
         }
     }
 
-    /// Takes `cost` permits, or else waits for its own tasks. So no pipeline waits for another.
+    /// Takes `cost` permits from the shared budget, or else waits for this pipeline's own tasks to
+    /// end. So every pipeline can always run one task, and none waits for another.
     pub async fn admit(&mut self, shared: &Arc<Semaphore>, cost: usize) -> Result<Admission> {
         let cost = u32::try_from(cost).unwrap_or(u32::MAX);
         while let Some(oldest) = self.tasks.front() {

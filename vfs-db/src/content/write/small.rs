@@ -15,9 +15,10 @@ use crate::store::chunk_store::ChunkStore;
 use crate::store::{Store, Suspects};
 use crate::tree::Edit;
 
-/// The builder too would leave this much in one chunk.
+/// The largest content that travels with its commit. The builder would not cut this much either.
 const SMALL_BYTES: usize = 16 << 10;
 
+/// The one chunk of a small file, which its transaction carries.
 pub(super) struct SmallContent {
     chunk: Encoded,
     chunks: Arc<dyn ChunkStore>,
@@ -48,7 +49,8 @@ impl SmallContent {
         if self.chunk.bytes.len() <= INLINE_BYTES { Purpose::Change } else { Purpose::SmallUpload }
     }
 
-    /// It needs no pin, because the chunk is looked at and referred to in one transaction.
+    /// Adds the chunk to the transaction. It needs no pin, because it is looked up and referred to
+    /// in that one transaction.
     pub fn enter(&self, edit: &mut Edit) -> Result<()> {
         let address = match self.chunk.bytes.len() {
             0 => return Ok(()),

@@ -8,12 +8,14 @@ use vfs_core::{Kind, VfsPath, fold_name};
 use crate::catalog::intact;
 use crate::catalog::rows::Row;
 
+/// The size of the filter: 64 KiB.
 const WORDS: usize = 1 << 13;
 
-/// A Bloom filter of the names that, in any folder, are a link's or are not stored in NFC.
+/// A Bloom filter of the names that, in any folder, are a link's or are not stored in NFC. A path
+/// with none of them resolves to itself, so the access check needs no read of the catalog.
 pub(crate) struct Aliases {
     words: Box<[AtomicU64]>,
-    /// Every stored row has been noted.
+    /// Whether every stored row has been noted. Until then the filter tells nothing.
     is_complete: AtomicBool,
 }
 
@@ -22,7 +24,7 @@ impl Aliases {
         Self { words: (0..WORDS).map(|_| 0.into()).collect(), is_complete: false.into() }
     }
 
-    /// Must come before the row shows.
+    /// Adds a row's name if it is an alias. Must be called before the row is visible.
     pub fn note(&self, key: &[u8], value: &[u8]) {
         let name = Row::name_in(key);
         let is_ordinary = |(kind, stored)| kind != Kind::Symlink && stored == name;

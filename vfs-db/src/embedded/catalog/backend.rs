@@ -15,10 +15,11 @@ pub(crate) struct Backend {
     pub poison: Arc<Poison>,
 }
 
+/// A flag that, once set, makes a [`Backend`] refuse all I/O.
 #[derive(Default)]
 pub(crate) struct Poison {
     is_set: AtomicBool,
-    /// Shared by the calls under way.
+    /// Held shared by each I/O call, so that taking it exclusively waits for those under way.
     calls: RwLock<()>,
 }
 

@@ -5,15 +5,15 @@ use parking_lot::Mutex;
 
 use crate::ourdb::DiskFile;
 
-/// A file whose changes stay in memory. redb writes when it recovers, so this is how a catalog is
-/// read on a disk that can no longer be written.
+/// A copy-on-write view of a file, whose changes stay in memory. redb writes when it recovers, so
+/// this is how a catalog is read on a disk that can no longer be written.
 pub(crate) struct Overlay {
     file: Arc<dyn DiskFile>,
     stored_size: u64,
     size_and_writes: Mutex<(u64, Vec<Write>)>,
 }
 
-/// An offset and the bytes there.
+/// One write: its offset and its bytes.
 type Write = (u64, Vec<u8>);
 
 impl Overlay {

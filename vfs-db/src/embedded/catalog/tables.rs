@@ -1,4 +1,4 @@
-//! redb's tables as the catalog's.
+//! Reads and writes of redb's tables, and the meaning of its errors.
 
 use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -8,9 +8,10 @@ use vfs_core::{Error, ErrorKind, Result};
 
 use crate::catalog::{CatalogTable, Keys, Visit};
 
-/// Keys that begin with so many like bytes are of one folder, or of commits close in time.
+/// Keys that share a prefix of this length are of one folder, or of commits close in time.
 const NEIGHBOURS_BYTES: usize = 6;
 
+/// The type of every key and value: plain bytes.
 pub(crate) type Raw = &'static [u8];
 /// A visitor that tells whether it wants more.
 pub(crate) type GoOn<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool>;
@@ -35,7 +36,8 @@ pub(crate) fn failure(error: impl Into<redb::Error>) -> Error {
     }
 }
 
-/// redb trusts its pages, and may panic over one that was damaged after the start.
+/// Runs `work`, and turns a panic into an error. redb trusts its pages, and may panic over one that
+/// was damaged after the start.
 pub(crate) fn contain<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     let damaged =
         |_| Err(Error::from(ErrorKind::Corrupt).because("the catalog's structure is unreadable"));
@@ -74,7 +76,7 @@ pub(crate) fn get(table: &impl ReadableTable<Raw, Raw>, key: &[u8], visit: Visit
     table.get(key).map_err(failure)?.map_or(Ok(()), |value| visit(key, value.value()))
 }
 
-/// False if the visitor ended it.
+/// Visits the rows in the range. False if the visitor ended the scan.
 pub(crate) fn scan(table: &impl ReadableTable<Raw, Raw>, keys: &Keys, visit: GoOn) -> Result<bool> {
     for row in in_order(table.range(bounds(keys)).map_err(failure)?, keys) {
         let (key, value) = row.map_err(failure)?;

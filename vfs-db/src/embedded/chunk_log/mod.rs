@@ -23,12 +23,13 @@ use crate::ourdb::{Options, OurDb};
 use crate::store::Store;
 use crate::store::chunk_store::{ChunkStore, Effort, Extent, Stored};
 
+/// The size of the batches in which an upload is hashed, looked up and written.
 const BATCH_BYTES: usize = 1 << 20;
 
-/// The sync that runs while writing goes on.
+/// The thread of the latest background sync, if there has been one.
 type Syncing = Option<JoinHandle<io::Result<()>>>;
 
-/// Chunks as OurDB records, each under the next id.
+/// The chunk store of an embedded store: each chunk is an OurDB record under a new id.
 pub(super) struct ChunkLog {
     db: Arc<OurDb>,
     disk: GuardedDisk,
@@ -36,6 +37,7 @@ pub(super) struct ChunkLog {
     pub pacer: Arc<Pacer>,
     space: DiskSpace,
     durability: Durability,
+    /// The bytes written since the last sync began.
     unsynced: AtomicU64,
     /// Records below this id were written before the store was opened; 0 once they are swept.
     unswept: AtomicU64,
@@ -53,7 +55,8 @@ impl ChunkLog {
         Ok(Self { db, disk, syncing, pacer, space, durability, unsynced, unswept, unwritten })
     }
 
-    /// Comes after the replay and before any upload, with the highest id that the catalog knows.
+    /// Must be called after the replay and before any upload, with the highest id that the catalog
+    /// knows.
     pub fn resume_after(&self, last: u64) {
         self.unswept.store(self.db.next_id(), Relaxed);
         // Should the log have lost its end, new records must not take the ids of the lost ones.
@@ -64,18 +67,21 @@ impl ChunkLog {
         self.db.reserve_ids(1)
     }
 
-    /// Writes the chunks that a commit carries. One with none does not wait for the log's end.
+    /// Writes the chunks that a commit carries. A commit without any does not wait for the log's
+    /// lock.
     pub fn put_carried(&self, chunks: &[(u64, Bytes)]) -> io::Result<()> {
         if chunks.is_empty() { Ok(()) } else { self.put_all(borrowed(chunks)).map(drop) }
     }
 
-    /// The journal stands in for these until a sync, so their commit need not wait for the log.
+    /// Keeps chunks in memory until the next sync. The journal has them durably, so their commit
+    /// need not wait for the log.
     pub fn keep_journaled(&self, chunks: &[(u64, Bytes)]) {
         self.unwritten.keep(borrowed(chunks));
     }
 
-    /// Keeps a chunk from the journal for the next sync, unless the log has it. After a failed
-    /// sync, what the log shows may be about to leave the page cache.
+    /// Keeps a chunk that a replay has found for the next sync, unless the log has it. After a
+    /// failed sync the log is not trusted, since what it shows may be about to leave the page
+    /// cache.
     pub fn restore(&self, id: u64, bytes: &[u8]) {
         let is_trusted = self.disk.check_writable().is_ok();
         let is_written = || matches!(self.db.get(id), Ok(Some(stored)) if stored == bytes);
@@ -91,7 +97,7 @@ impl ChunkLog {
         }
     }
 
-    /// Waits for no sync but a full segment's. Counts the bytes.
+    /// Appends records and counts their bytes. It waits for a sync only when a segment is full.
     fn put_all<'a>(
         &self,
         chunks: impl Iterator<Item = (u64, &'a [u8])> + Clone,
@@ -109,7 +115,7 @@ impl Drop for ChunkLog {
     }
 }
 
-/// Damage concerns one chunk; any other failure, the whole read.
+/// Turns damage into a missing chunk. Any other failure fails the whole read.
 fn unless_damaged(read: io::Result<Option<Bytes>>) -> io::Result<Option<Bytes>> {
     match read {
         Err(error) if error.kind() == io::ErrorKind::InvalidData => Ok(None),
@@ -136,7 +142,8 @@ impl ChunkStore for ChunkLog {
 
     fn write_behind(&self) {
         self.sync_large_upload();
-        // With every batch, since the syncs of commits may leave no step to take.
+        // The page cache is told with every batch, since the syncs of commits may leave this upload
+        // none to make.
         self.db.write_behind();
     }
 

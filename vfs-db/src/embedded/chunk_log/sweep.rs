@@ -9,8 +9,9 @@ use crate::catalog::Keys;
 use crate::catalog::rows::Chunk;
 use crate::store::Store;
 
-/// Ids that one pass of the sweep covers, with a bit for each.
+/// How many ids one pass of the sweep covers. Each takes a bit of memory.
 const SWEPT_IDS: u64 = 1 << 26;
+/// How many ids are read from the lookup table at once.
 const LISTED_IDS: u64 = 1 << 14;
 
 impl ChunkLog {

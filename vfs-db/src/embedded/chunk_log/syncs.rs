@@ -12,17 +12,19 @@ use vfs_core::io::{EAGER_STEP_BYTES, LARGEST_STEP_BYTES};
 use super::{ChunkLog, Syncing};
 use crate::ourdb::OurDb;
 
-/// So many carried bytes begin a sync on any disk, so that the catalog need not wait for many.
+/// Once this many bytes of journaled chunks wait in memory, a background sync writes them, so that
+/// a checkpoint has little to wait for.
 pub(super) const UNSYNCED_CARRIED_BYTES: u64 = 2 << 20;
 /// Beyond this, a commit writes its chunks to the log itself.
 const MOST_UNWRITTEN_BYTES: u64 = 2 * UNSYNCED_CARRIED_BYTES;
 
 impl ChunkLog {
+    /// Whether another commit may leave its chunks in memory.
     pub fn may_keep_more(&self) -> bool {
         self.unwritten.bytes() < MOST_UNWRITTEN_BYTES
     }
 
-    /// Has another thread write and sync the kept chunks, once they make a step.
+    /// Has another thread write and sync the chunks in memory, once there are enough of them.
     pub fn catch_up_if_due(&self) {
         if self.unwritten.bytes() >= UNSYNCED_CARRIED_BYTES {
             // If no thread can be started, the next sync has more to write.
@@ -35,8 +37,8 @@ impl ChunkLog {
         self.unwritten.write_to(&self.db).and_then(|()| self.db.sync())
     }
 
-    /// Waits for the one before, so that writing cannot run away from the disk. The disk remembers
-    /// a failure, and refuses the commit.
+    /// Starts a background sync. It waits for the previous one, so that writing cannot outrun the
+    /// disk. If the sync fails, the disk remembers that and refuses the upload's commit.
     fn begin_sync(
         &self,
         syncing: &mut Syncing,
@@ -62,7 +64,8 @@ impl ChunkLog {
         syncing.filter(|syncing| syncing.as_ref().is_none_or(JoinHandle::is_finished))
     }
 
-    /// Waits only once writing is a whole step ahead of the step under way.
+    /// Syncs a large upload in steps, whose size the pacer chooses. It waits only when a whole step
+    /// has piled up behind the sync under way.
     fn step_if_due(&self) -> io::Result<()> {
         let (syncing, least_bytes) = match self.pacer.step_bytes() {
             whole if self.has_unsynced(whole) => (Some(self.syncing.lock()), whole),
@@ -88,10 +91,11 @@ impl ChunkLog {
 
     /// Syncs a large upload as it arrives, at the pace that leaves the disk free for commits.
     pub(super) fn sync_large_upload(&self) {
-        // Without a thread, the commit's sync has more to write.
+        // If no thread can be started, the commit's sync has more to write.
         let _ = match self.durability {
             Durability::Synced => self.step_if_due(),
-            // A full segment is synced all the same, and every write waits for that.
+            // Even without syncs a full segment is synced, and every write waits for that. Syncing
+            // along the way keeps that wait short.
             _ if self.has_unsynced(self.pacer.step_bytes()) => self.sync_unless_busy(),
             _ => Ok(()),
         };

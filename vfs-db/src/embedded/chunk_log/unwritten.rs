@@ -9,10 +9,11 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::ourdb::OurDb;
 
-/// At most 1 MiB, like an upload's batch. A segment ends only between writes, and one that grew far
-/// too long could not be compacted on a full disk.
+/// How many chunks go into one write: at most 1 MiB, like an upload's batch. A segment ends only
+/// between writes, and one that grew far too long could not be compacted on a full disk.
 const WRITTEN_AT_ONCE: usize = 64;
 
+/// The write buffer of the chunk log, for chunks that are durable only in the journal.
 #[derive(Default)]
 pub(super) struct Unwritten {
     kept: RwLock<Kept>,
@@ -20,6 +21,7 @@ pub(super) struct Unwritten {
     writing: Mutex<()>,
 }
 
+/// The chunks in the write buffer, and their total size.
 #[derive(Default)]
 struct Kept {
     /// By their ids in the log.
@@ -36,12 +38,12 @@ impl Unwritten {
         self.kept.read().bytes as u64
     }
 
-    /// Must come before a look at the log, which has a chunk by the time it is gone from here.
+    /// Must be asked before the log is, since a chunk leaves the buffer only once the log has it.
     pub fn get(&self, id: u64) -> Option<Bytes> {
         self.kept.read().chunks.get(&id).cloned()
     }
 
-    /// Copies them, since each may be a slice of a far larger buffer.
+    /// Buffers copies of the chunks, since each may be a slice of a far larger buffer.
     pub fn keep<'a>(&self, chunks: impl Iterator<Item = (u64, &'a [u8])> + Clone) {
         let mut copy = Bytes::from(chunks.clone().map(|(_, it)| it).collect::<Vec<_>>().concat());
         let mut kept = self.kept.write();
@@ -51,7 +53,7 @@ impl Unwritten {
         }
     }
 
-    /// Afterwards the log has all that were kept before the call. After a failure the rest stay.
+    /// Moves the buffered chunks to the log. After a failure, the rest stay in the buffer.
     pub fn write_to(&self, db: &OurDb) -> io::Result<()> {
         let _alone = self.writing.lock();
         let chunks: Vec<_> =

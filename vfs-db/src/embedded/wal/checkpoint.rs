@@ -1,4 +1,5 @@
-//! The catalog's file takes in commits on a thread of its own, while later ones go on.
+//! Background checkpoints: a frozen memtable is written into the catalog's file while later commits
+//! go on.
 
 use std::sync::Arc;
 use std::sync::mpsc::{Sender, channel};
@@ -13,18 +14,22 @@ use super::start::set_start;
 use crate::embedded::catalog::tables::{contain, failure};
 use crate::embedded::chunk_log::ChunkLog;
 
-/// Fewer rows take so little time that the commits may wait for them.
+/// A smaller memtable is written so quickly that the commit thread does that itself.
 const LEAST_BACKGROUND_BYTES: usize = 32 << 10;
 
+/// The work of writing one frozen memtable into the catalog's file.
 pub(crate) struct Checkpoint {
     instance: Arc<Instance>,
     rows: Memtable,
+    /// Where a replay must begin once this checkpoint is durable.
     start: Option<Start>,
+    /// Dropping this wakes whoever waits for the checkpoint.
     _under_way: Sender<()>,
 }
 
 impl Checkpoint {
-    /// After a failure the rows stay in memory and in the journal.
+    /// Syncs the chunk log, then commits the rows. After a failure they stay in memory and in the
+    /// journal.
     pub fn run(self, log: &ChunkLog) -> Result<()> {
         let instance = &self.instance;
         contain(|| {
@@ -43,7 +48,8 @@ impl Checkpoint {
 }
 
 impl Instance {
-    /// Once there are enough of them, or if they are due, parts the commits so far from later ones.
+    /// Freezes the memtable for a checkpoint, if it or the journal is half full, or if a checkpoint
+    /// is due and large enough. `None` also while a memtable is still frozen.
     pub fn begin_checkpoint(self: &Arc<Self>, is_due: bool) -> Option<Checkpoint> {
         let (mut journal, latest) = (self.journal.lock(), self.view());
         let least_bytes = if is_due { LEAST_BACKGROUND_BYTES } else { memtable::MOST_BYTES / 2 };

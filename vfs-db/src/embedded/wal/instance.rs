@@ -23,38 +23,46 @@ use crate::ourdb::DiskFile;
 use crate::ourdb::disk::remove_durably;
 use crate::ourdb::guarded::GuardedDisk;
 
+/// The size of redb's page cache.
 const CACHE_BYTES: usize = 20 << 20;
 
 /// Where a commit goes before it is acknowledged.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CommitMode {
+    /// To the memtable only, for a store that does not sync.
     Memory,
-    /// Or into the catalog, if it finds no room there.
+    /// To the journal and the memtable. When either is full, straight to the catalog's file.
     Journal,
-    /// With all earlier commits.
+    /// Straight to the catalog's file, as a checkpoint of all earlier commits.
     Catalog,
-    /// Into the catalog, which then needs no journal.
+    /// Like `Catalog`, and the journal is then removed.
     Closing,
 }
 
+/// One opening of the catalog's file, with its memtables and its journal. A failed write poisons
+/// it, and the engine then opens another.
 pub(crate) struct Instance {
+    /// The view that new readers get.
     latest: Mutex<Arc<ReadTxn>>,
     pub(super) database: Arc<Database>,
     pub(super) is_read_only: bool,
-    /// The file has a page that cannot be read, in the way of recent rows. Opening it again would fail.
+    /// Set when a checkpoint has met a page that cannot be read. Reopening the file would fail too.
     is_damaged: AtomicBool,
     file: Arc<dyn DiskFile>,
     poison: Arc<Poison>,
-    /// Held from the writing of a record until its commit shows.
+    /// `None` until the first synced commit. The lock is held from the writing of a record until
+    /// its commit is visible.
     pub(super) journal: Mutex<Option<Journal>>,
-    /// Is cut off when the last [`Checkpoint`] has ended. Its steps wait for these lulls.
+    /// A channel that closes when the latest background checkpoint has ended.
     pub(super) checkpoint: Mutex<Option<Receiver<()>>>,
 }
 
-/// Takes the file's own transaction, should the rows go there.
+/// A slot for redb's own transaction, which takes the rows of a commit that is too large for the
+/// memtable.
 pub(crate) type Spill = OnceCell<WriteTransaction>;
 
-/// The rows of a transaction that has run, over those of the commits before.
+/// The rows of a transaction that has run but is not committed: the active memtable with them
+/// added, or redb's transaction if they have spilled.
 pub(crate) struct PendingRows {
     pub active: Memtable,
     pub spill: Spill,
@@ -95,6 +103,7 @@ impl Instance {
         self.latest.lock().clone()
     }
 
+    /// Replaces the view that new readers get.
     pub(super) fn show(&self, next: impl FnOnce(&ReadTxn) -> ReadTxn) {
         let mut latest = self.latest.lock();
         let next = Arc::new(next(&latest));
@@ -106,7 +115,7 @@ impl Instance {
         !(self.poison.is_set() || (to_write && self.is_read_only))
     }
 
-    /// Reading goes on, but a commit could never reach the file.
+    /// Fails if damage keeps commits from ever reaching the file. Reading goes on.
     pub fn check_sound(&self) -> Result<()> {
         let cause = "the catalog's structure is damaged; copy the files out, or stop the server and run `ourdav check --repair`";
         match self.is_damaged.load(SeqCst) {
@@ -122,7 +131,7 @@ impl Instance {
         RedbFile::new(&*self.file)?.has_sound_rows()
     }
 
-    /// Afterwards it touches neither file, so another instance may open them.
+    /// Stops all I/O on the catalog's file and the journal, so that another instance may open them.
     pub fn retire(&self) {
         let _between_commits = self.journal.lock();
         self.poison.set_and_wait();
@@ -135,6 +144,7 @@ impl Instance {
             .is_some_and(|ended| ended.try_recv() == Err(TryRecvError::Empty))
     }
 
+    /// Waits for the latest background checkpoint. False if there is none to wait for.
     fn await_checkpoint(&self) -> bool {
         self.checkpoint.lock().take().is_some_and(|ended| ended.recv().is_err())
     }
@@ -143,7 +153,8 @@ impl Instance {
         self.journal.lock().is_some()
     }
 
-    /// A transaction of the file that holds all earlier commits, of which these are the `active` rows.
+    /// Begins a transaction of redb that holds every commit so far: the frozen memtable, then
+    /// `active`.
     pub fn begin_with(&self, active: &Memtable) -> Result<WriteTransaction> {
         self.await_checkpoint();
         self.begin_over(&[&self.view().frozen, active])
@@ -166,12 +177,13 @@ impl Instance {
         spill.into_inner().map_or_else(|| self.begin_with(&active), Ok)
     }
 
-    /// After a failure the files may be ahead of this instance, which is therefore broken.
+    /// Runs a write, and poisons the instance if it fails, because the files may then be ahead of
+    /// the memtables.
     fn or_poison<T>(&self, write: impl FnOnce() -> Result<T>) -> Result<T> {
         contain(write).inspect_err(|_| self.poison.set())
     }
 
-    /// Gives the file as `commit` leaves it.
+    /// Runs a commit of redb, and gives a view of the file afterwards.
     pub(super) fn save(&self, commit: impl FnOnce() -> Result<()>) -> Result<ReadTxn> {
         self.or_poison(|| commit().and_then(|()| ReadTxn::new(&self.database)))
     }
@@ -180,7 +192,8 @@ impl Instance {
         self.save(commit).map(|stored| self.show(|_| stored))
     }
 
-    /// Makes a commit without the catalog's file, if there is room for it in memory and in the journal.
+    /// Commits to the journal, if there is one, and to the memtable. When either is full it waits
+    /// for the running checkpoint; false if that does not make space.
     fn defer(
         &self,
         mut journal: Option<&mut Journal>,
@@ -206,7 +219,8 @@ impl Instance {
         }
     }
 
-    /// Tells whether the catalog's file now holds every commit.
+    /// Commits the rows as `mode` says, and tells whether the catalog's file now holds every
+    /// commit.
     pub fn commit(
         &self,
         disk: &GuardedDisk,
@@ -227,7 +241,8 @@ impl Instance {
         log.put_carried(written)?;
         let is_deferred = self.or_poison(|| match (mode, &mut *journal) {
             (CommitMode::Journal, none @ None) => {
-                // Without one, commits are only slower.
+                // If no journal can be made, commits go straight to the catalog's file, which is
+                // only slower.
                 *none = format::upgrade(disk).and_then(|()| Journal::create(disk)).ok();
                 Ok(disk.check_writable().map(|()| false)?)
             }

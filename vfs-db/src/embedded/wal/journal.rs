@@ -1,5 +1,6 @@
-//! Makes a commit and its small chunks durable with one write and one sync, where the catalog
-//! would write a page for each row. `docs/storage.md` gives the layout.
+//! The write-ahead log's file and records. A record makes a commit and its small chunks durable
+//! with one write and one sync, where redb would write a page for each row. `docs/storage.md` gives
+//! the layout.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -13,33 +14,35 @@ use crate::catalog::codec::{Field, put_counted, take_counted};
 use crate::ourdb::{Disk, DiskFile};
 
 pub(crate) const FILE: &str = "journal";
-/// It is a ring: a record may overwrite those that the catalog has taken in.
+/// The size of the ring. A record may overwrite those that a checkpoint has covered.
 const MOST_BYTES: u64 = 16 << 20;
 /// Records share no block, so tearing one cannot harm another.
 const BLOCK_BYTES: usize = 4096;
 const MAGIC: [u8; 3] = *b"ODJ";
-/// Versions 1 and 2 have no number, and follow each other from byte 0. Version 1 has no chunks.
+/// The version of new records. Those of versions 1 and 2 have no number, and follow each other from
+/// byte 0. Version 1 has no chunks.
 const VERSION: u8 = 3;
-/// In place of a table's number.
+/// The tag of a chunk in a record, where a row has its table's number.
 const CHUNK: u8 = 0xFF;
 
-/// Drawn at random whenever the journal starts over, so that neither an older record nor a user's
-/// bytes inside one can pass for a record. The catalog names the one that continues it.
+/// A random tag on every record since the journal last started over. It keeps an older record, or a
+/// user's bytes inside one, from passing for a record. The catalog stores the epoch that continues
+/// it.
 pub(crate) type Epoch = [u8; 8];
 
-/// The first record that the catalog lacks.
+/// The position at which a replay begins: the first record that the catalog's file lacks.
 #[derive(Clone, Copy)]
 pub(crate) struct Start {
     pub epoch: Epoch,
     pub number: u64,
 }
 
-/// What a transaction writes.
+/// The body of a journal record: the rows and chunks that one commit writes.
 pub(crate) struct Changes {
-    /// The rows that it sets and removes, unless they go straight into the catalog.
+    /// The encoded rows that it sets and removes. `None` if they do not go to the journal.
     bytes: Option<Vec<u8>>,
     rows: usize,
-    /// With their ids in the log.
+    /// The chunks that it carries, with their ids in the chunk log.
     pub chunks: Vec<(u64, Bytes)>,
 }
 
@@ -61,14 +64,15 @@ impl Changes {
         self.bytes = None;
     }
 
-    /// About the most that they take in the catalog and the log. Each row counts as a page, and long
-    /// ones as twice their length.
+    /// An estimate of the disk space that a checkpoint of these changes needs. Each row counts as a
+    /// page, and long ones as twice their length.
     pub fn later_bytes(&self) -> u64 {
         let rows = self.bytes.as_ref().map_or(0, |bytes| self.rows * BLOCK_BYTES + 2 * bytes.len());
         (rows + self.chunks.iter().map(|(_, bytes)| bytes.len()).sum::<usize>()) as u64
     }
 }
 
+/// One item of a record: a row that is set or removed, or a chunk with its id.
 pub(crate) enum Change<'a> {
     Row(CatalogTable, &'a [u8], Option<&'a [u8]>),
     Chunk(u64, &'a [u8]),
@@ -104,7 +108,7 @@ fn checksum(record: &[u8], offset: u64) -> [u8; 4] {
     hasher.finalize().to_le_bytes()
 }
 
-/// All of a record that does not depend on its place.
+/// A record without its checksum, which depends on its offset.
 fn encode(Start { epoch, number }: Start, rows: &[u8], chunks: &[(u64, Bytes)]) -> Vec<u8> {
     let head = |(id, bytes): &(u64, Bytes), out: &mut Vec<u8>| {
         out.push(CHUNK);
@@ -129,6 +133,7 @@ fn encode(Start { epoch, number }: Start, rows: &[u8], chunks: &[(u64, Bytes)]) 
     record
 }
 
+/// A record that has passed its checksum.
 pub(super) struct Record<'a> {
     pub changes: &'a [u8],
     /// The number of the one that follows it.
@@ -160,13 +165,15 @@ pub(super) fn first_epoch(journal: &[u8]) -> Option<Epoch> {
     Epoch::take(&mut journal.get(MAGIC.len() + 1..)?)
 }
 
-/// Its places count the bytes since the restart, and so go on rising when the ring comes round.
+/// The writer of the write-ahead log, which is a ring in one file. Its positions count the bytes
+/// since the restart, and so go on rising when the ring wraps around.
 pub(crate) struct Journal {
     file: Arc<dyn DiskFile>,
-    /// None until it is restarted.
+    /// The epoch and number of the next record. `None` until a restart, and after a failed write.
     next: Option<Start>,
-    /// From here on the catalog's file may lack the records.
+    /// The position of the oldest record that a replay may need.
     needed: u64,
+    /// The position up to which the latest checkpoint covers the records.
     frozen: u64,
     end: u64,
 }
@@ -178,7 +185,7 @@ impl Journal {
         disk.sync().map(|()| Self { file, next: None, needed: 0, frozen: 0, end: 0 })
     }
 
-    /// Nothing may be appended until the catalog durably names the new epoch.
+    /// Starts over with a new epoch. Nothing may be appended until the catalog durably names that.
     pub fn restart(&mut self) -> io::Result<Start> {
         let mut epoch = Epoch::default();
         getrandom::fill(&mut epoch).map_err(|error| io::Error::other(error.to_string()))?;
@@ -190,18 +197,18 @@ impl Journal {
         self.end - self.frozen >= MOST_BYTES / 2
     }
 
-    /// Where a replay must start once the catalog has taken in all records so far.
+    /// Marks all records so far as covered by a new checkpoint, and gives the position after them.
     pub fn begin_checkpoint(&mut self) -> Option<Start> {
         self.release();
         self.next.inspect(|_| self.frozen = self.end)
     }
 
-    /// The catalog durably holds what was handed over.
+    /// Lets the records be overwritten that the latest checkpoint covers. That must be durable.
     pub fn release(&mut self) {
         self.needed = self.frozen;
     }
 
-    /// False if the changes find no room.
+    /// Writes and syncs one record. False if the journal cannot take it.
     pub fn append(&mut self, changes: &Changes) -> io::Result<bool> {
         let (Some(start), Some(rows)) = (self.next, &changes.bytes) else { return Ok(false) };
         let mut record = encode(start, rows, &changes.chunks);
@@ -216,7 +223,7 @@ impl Journal {
         checksum(&record, place % MOST_BYTES).put(&mut record);
         record.resize(length as usize, 0);
         if self.file.write_at(place % MOST_BYTES, &record).is_err() {
-            // It may be there all the same, so no other may have its number.
+            // The record may have reached the disk all the same, so no other may have its number.
             self.next = None;
             return Ok(false);
         }

@@ -20,11 +20,13 @@ use crate::ourdb::{Disk, DiskFile};
 const FILE: &str = "last-commit";
 const VERSION: u32 = 1;
 
+/// The content of the file `last-commit`.
 struct Note {
     version: u32,
     /// A backup gets a new id with each catalog, which makes the note of the one before void.
     store: [u8; 16],
-    /// Of fixed length, so that each note covers the one before.
+    /// The commit's number. It has a fixed length, so that each note wholly overwrites the one
+    /// before.
     sequence: [u8; 8],
 }
 fields!(Note { version, store, sequence });
@@ -58,7 +60,7 @@ impl LastCommit {
         Self { disk, store: store_id(view), file: None.into() }
     }
 
-    /// Must come after the commit is durable.
+    /// Records a commit's number. The commit must be durable already.
     pub fn note(&self, sequence: u64) -> io::Result<()> {
         let (Some(store), mut file) = (self.store, self.file.lock()) else { return Ok(()) };
         let file = match &mut *file {

@@ -1,4 +1,4 @@
-//! The catalog at one instant: its file, under the rows that the file lacks.
+//! Reads the catalog at one instant, through the memtables down to its file.
 
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
@@ -11,7 +11,8 @@ use crate::catalog::rows::{Event, Horizons, Single, Stamp, leading_number};
 use crate::catalog::{CatalogTable, Keys, View, Visit};
 use crate::embedded::catalog::tables::{self, Raw, contain, definition, failure};
 
-/// The latest commit. Should its row be damaged, a number safely beyond the last one known does.
+/// The stamp of the latest commit. If its row is damaged, this gives a number safely beyond the
+/// last one known.
 pub(crate) fn last_stamp(view: &dyn View) -> Result<Stamp> {
     match view.get::<Stamp>(Stamp::KEY) {
         Ok(Some(stamp)) => return Ok(stamp),
@@ -29,7 +30,7 @@ pub(crate) fn last_stamp(view: &dyn View) -> Result<Stamp> {
     })
 }
 
-/// The file as of one of its commits.
+/// A read transaction of redb, with the tables that have been opened in it.
 struct FileSnapshot {
     tables: [OnceLock<ReadOnlyTable<Raw, Raw>>; CatalogTable::ALL.len()],
     transaction: ReadTransaction,
@@ -37,16 +38,18 @@ struct FileSnapshot {
     _database: Arc<Database>,
 }
 
+/// The catalog at one instant: the active memtable, over the frozen one, over the file.
 #[derive(Clone)]
 pub(crate) struct ReadTxn {
+    /// The rows of the commits since the latest checkpoint began.
     pub active: Memtable,
-    /// What the file is taking in.
+    /// The rows that a checkpoint is writing into the file.
     pub frozen: Memtable,
     stored: Arc<FileSnapshot>,
 }
 
 impl ReadTxn {
-    /// The file alone.
+    /// A view of the file as it is now, with empty memtables.
     pub fn new(database: &Arc<Database>) -> Result<Self> {
         let transaction = database.begin_read().map_err(failure)?;
         let (tables, active, frozen) = Default::default();
@@ -96,7 +99,7 @@ impl ReadTxn {
     }
 }
 
-/// In the order of their keys, so that each page is visited once.
+/// Writes a memtable into redb in the order of its keys, so that each page is visited once.
 pub(crate) fn write_rows(memtable: &Memtable, transaction: &WriteTransaction) -> Result<()> {
     for (table, _) in CatalogTable::ALL {
         let mut rows = memtable.rows(table).peekable();

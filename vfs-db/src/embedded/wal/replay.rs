@@ -1,4 +1,5 @@
-//! How the catalog's file tells where the journal continues it, and follows that after a crash.
+//! Applies the journal to the catalog's file after a crash, and salvages what a damaged journal
+//! still holds.
 
 use vfs_core::Result;
 
@@ -12,15 +13,17 @@ use crate::embedded::chunk_log::ChunkLog;
 use crate::ourdb::Disk;
 use crate::ourdb::disk::read_whole;
 
+/// What a replay does at a damaged record.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Replay {
+    /// It fails.
     Whole,
-    /// For a repair, which goes on to count everything again.
+    /// It goes on where that is safe. This is for a repair, which then counts everything again.
     PastDamage,
 }
 
 impl Instance {
-    /// Takes in the commits that only the journal holds.
+    /// Writes the commits that only the journal holds into the catalog's file.
     pub fn replay_journal(self, disk: &dyn Disk, log: &ChunkLog, replay: Replay) -> Result<Self> {
         contain(|| {
             let Some(start) = read_start(&self.database)? else { return Ok(()) };

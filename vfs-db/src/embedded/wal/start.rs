@@ -10,7 +10,7 @@ use crate::embedded::catalog::tables::failure;
 
 pub(crate) const EPOCH_TABLE: &str = "journal";
 pub(crate) const FIRST_RECORD_TABLE: &str = "journal start";
-/// Has its one row while a journal continues the catalog.
+/// A table with one row while a journal continues the catalog: that journal's epoch.
 const EPOCH: TableDefinition<(), Epoch> = TableDefinition::new(EPOCH_TABLE);
 /// The number of the first record to replay, unless that is 0.
 const FIRST_RECORD: TableDefinition<(), u64> = TableDefinition::new(FIRST_RECORD_TABLE);

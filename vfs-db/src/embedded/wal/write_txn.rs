@@ -1,4 +1,5 @@
-//! A transaction of the catalog. Its rows stay in memory unless they are too many.
+//! A write transaction of the embedded catalog. Its rows go to a copy of the memtable, or spill
+//! into a transaction of redb if they are too many.
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::time::{Duration, SystemTime};
@@ -18,14 +19,19 @@ use crate::embedded::catalog::aliases::Aliases;
 use crate::embedded::catalog::tables::{self, Raw, definition, failure};
 use crate::embedded::chunk_log::ChunkLog;
 
+/// A table of redb's transaction, once the rows have spilled.
 type OpenTable<'a> = RefCell<redb::Table<'a, Raw, Raw>>;
+/// A buffered row of counts: its table, key and value.
 type HotRow = (CatalogTable, Vec<u8>, Vec<u8>);
+/// How many rows of counts are buffered. Each is then journaled once for a batch, not for every
+/// job.
 const HOT_ROWS: usize = 16;
 
 fn is_hot(table: CatalogTable) -> bool {
     matches!(table, CatalogTable::Meta | CatalogTable::Folders)
 }
 
+/// The parts of a running store that a transaction must keep up to date.
 #[derive(Clone, Copy)]
 pub(crate) struct Served<'a> {
     pub aliases: &'a Aliases,
@@ -33,11 +39,13 @@ pub(crate) struct Served<'a> {
     pub log: &'a ChunkLog,
 }
 
-/// The one writer, which therefore needs no locks. Several jobs share it, one after the other.
+/// A write transaction, which the jobs of a batch share one after the other. There is only one at a
+/// time, so it needs no locks.
 pub(crate) struct WriteTxn<'a> {
     instance: &'a Instance,
-    /// The latest commit with this one's rows, until they spill.
+    /// The latest commit, with this transaction's rows added until they spill.
     read_txn: RefCell<ReadTxn>,
+    /// The size of the active memtable when the transaction began.
     earlier_bytes: usize,
     spill: &'a Spill,
     tables: [OnceCell<OpenTable<'a>>; CatalogTable::ALL.len()],
@@ -105,8 +113,8 @@ impl<'a> WriteTxn<'a> {
         Ok(if needs_one { self.stamp()? } else { self.last()? }.sequence)
     }
 
-    /// Stores the last stamp given out, and the counts. Unless they have spilled, it gives its rows
-    /// together with the newest of the commits before.
+    /// Stores the last stamp given out, and the buffered counts. Gives the new active memtable,
+    /// which is incomplete if the rows have spilled, and the changes for the journal.
     pub fn finish(self) -> Result<(Memtable, Changes)> {
         self.last.get().map_or(Ok(()), |stamp| (&self as &dyn Transaction).put_single(&stamp))?;
         self.store_hot()?;
@@ -126,7 +134,8 @@ impl<'a> WriteTxn<'a> {
         {
             generations.note(Row::name_in(key));
             value.inspect(|row| aliases.note(key, row));
-            // The survey may miss the old row, and a failed commit may bring it back.
+            // The filter's first scan may miss the old row, and a failed commit may bring that row
+            // back.
             if !aliases.is_complete() {
                 self.get_raw(table, &[key], &mut |key, old| {
                     aliases.note(key, old);
@@ -249,7 +258,8 @@ impl Instance {
         self.save_all(|| transaction.commit().map_err(failure)).map(|()| self)
     }
 
-    /// A transaction of the file with what `write` writes, for a draft or a replay.
+    /// Runs `write` on a file that is not served yet, for a draft or a replay, and gives redb's
+    /// uncommitted transaction.
     pub(super) fn write_unserved(
         &self,
         write: impl FnOnce(&WriteTxn) -> Result<()>,

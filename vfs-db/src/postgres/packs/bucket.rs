@@ -18,7 +18,7 @@ use crate::postgres::address::malformed;
 
 /// Reading over a gap of this size costs less than another request.
 const SKIPPED_BYTES: u64 = 1 << 20;
-/// Names the store that the objects belong to.
+/// The object that names the store to which the packs belong.
 const MARKER: &str = "FORMAT";
 const MARKER_START: &str = "ourdav blobs, format 1, of the store ";
 

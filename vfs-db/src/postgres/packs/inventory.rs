@@ -16,7 +16,8 @@ pub(super) struct Pack {
     pub id: u64,
     header: u64,
     pub bytes: u64,
-    /// The bytes that the catalog refers to. A guide only: nothing is deleted on its word alone.
+    /// The bytes that the catalog refers to. This is only a guide: the catalog is read again before
+    /// a pack is deleted.
     pub live: i64,
 }
 

@@ -21,12 +21,16 @@ use crate::store::Store;
 use crate::store::chunk_store::{ChunkStore, Effort, Stored};
 use crate::store::pins::Pins;
 
+/// The size of a pack, and so of an upload's batch. Large objects keep the requests few. One batch
+/// fills the uploads' shared backlog, so an upload's packs go out nearly one at a time.
 const PACK_BYTES: usize = 8 << 20;
+/// The size of the content cache, since no page cache holds what an object store sends.
 const CACHE_BYTES: u64 = 64 << 20;
 const PARALLEL_REQUESTS: usize = 8;
 
 const ADD_ROW: &str = "INSERT INTO ourdav.packs (id, header, bytes) VALUES ($1, $2, $3)";
 
+/// The chunk store of a PostgreSQL store: packs in a bucket, each with a row in `ourdav.packs`.
 pub(super) struct Packs {
     database: Arc<Database>,
     pub bucket: Bucket,

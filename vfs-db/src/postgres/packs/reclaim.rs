@@ -15,7 +15,8 @@ use crate::store::chunk_store::{ChunkStore, Effort};
 
 /// Small packs are merged once there are this many.
 const SMALL_PACKS: usize = 64;
-/// Uploads may never stop making them, and the collector has other work.
+/// The most merges in one round of the collector. Uploads may never stop making small packs, and it
+/// has other work.
 const MERGE_ROUNDS: usize = 16;
 
 const SPARSE: &str = "

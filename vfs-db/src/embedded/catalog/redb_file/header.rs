@@ -22,6 +22,7 @@ pub(super) struct Slot {
     pub system_tables: Option<Link>,
 }
 
+/// The raw bytes of the file's header.
 pub(super) struct Header(pub [u8; BYTES]);
 
 fn decode_slot(bytes: &[u8]) -> Option<Slot> {
@@ -34,7 +35,8 @@ fn decode_slot(bytes: &[u8]) -> Option<Slot> {
 }
 
 impl Header {
-    /// Whether the primary was synced before it became that, and so cannot be torn.
+    /// Whether the primary slot's commit was synced before the slot became primary, and so cannot
+    /// be torn.
     pub fn is_two_phase(&self) -> bool {
         self.0[FLAGS_AT] & TWO_PHASE_FLAG != 0
     }

@@ -19,10 +19,10 @@ use crate::ourdb::DiskFile;
 /// A page of this order has 64 MiB, far more than any row.
 const HIGHEST_ORDER: u64 = 14;
 
-/// Is given a row's key and value, and whether its page has the right checksum.
+/// A callback that is given a row's key and value, and whether its page has the right checksum.
 pub(crate) type VisitRow<'a> = &'a mut dyn FnMut(&[u8], &[u8], bool) -> Result<()>;
 
-/// What the file records about one table.
+/// The file's record of one table: its root page, its layout and its count of rows.
 #[derive(Clone, Copy)]
 pub(crate) struct Definition {
     root: Option<Link>,
@@ -42,8 +42,10 @@ impl Definition {
     }
 }
 
+/// The tables of one commit, by name.
 pub(crate) type Definitions = HashMap<String, Definition>;
 
+/// A reader of the pages in redb's file, which counts the damaged ones.
 pub(crate) struct RedbFile<'a> {
     file: &'a dyn DiskFile,
     header: Header,
@@ -67,7 +69,8 @@ impl<'a> RedbFile<'a> {
         Self { corrects: true, ..self }
     }
 
-    /// Earlier releases committed in one phase, so a crash may have torn their last commit.
+    /// Whether a flaw in the last commit may be a torn write. Earlier releases committed in one
+    /// phase, which allows that.
     pub fn may_be_torn(&self) -> bool {
         self.header.is_sound() && !self.header.is_two_phase()
     }
@@ -99,7 +102,8 @@ impl<'a> RedbFile<'a> {
         }
     }
 
-    /// Leaves out redb's own tables, whose pages an open read transaction does not keep in place.
+    /// Like [`is_sound`](Self::is_sound), for a file in use. It leaves out redb's own tables, whose
+    /// pages an open read transaction does not keep in place.
     pub fn has_sound_rows(&mut self) -> Result<bool> {
         self.header.slots()[0].map_or(Ok(false), |slot| self.are_sound([slot.our_tables]))
     }

@@ -49,13 +49,14 @@ pub(super) fn correct_one_bit(bytes: &mut [u8], is_right: impl Fn(&[u8]) -> bool
         })
 }
 
+/// A leaf or branch page, with the layout of its table.
 pub(super) struct Page<'a> {
     pub bytes: &'a [u8],
     pub widths: Widths,
 }
 
 impl<'a> Page<'a> {
-    /// How many keys it has, if it is of this kind.
+    /// How many keys the page has, or 0 if it is not of this kind.
     fn keys_as(&self, kind: u8) -> usize {
         match self.bytes {
             &[found, _, low, high, ..] if found == kind => u16::from_le_bytes([low, high]).into(),
@@ -90,7 +91,7 @@ impl<'a> Page<'a> {
         })
     }
 
-    /// A leaf has none.
+    /// The links of a branch. A leaf has none.
     pub fn children(&self) -> impl Iterator<Item = Link> {
         let keys = self.keys_as(BRANCH);
         let count = if keys == 0 { 0 } else { keys + 1 };
@@ -100,7 +101,7 @@ impl<'a> Page<'a> {
         })
     }
 
-    /// Covers the bytes in use. None if their end cannot be told.
+    /// The hash of the bytes in use. `None` if their end cannot be told.
     pub fn checksum(&self) -> Option<u128> {
         let end = match (self.keys_as(LEAF), self.keys_as(BRANCH), self.widths.key) {
             (0, 0, _) => return None,
