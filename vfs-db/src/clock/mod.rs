@@ -29,6 +29,8 @@ pub(crate) struct Clock(Arc<Watch>);
 struct Watch {
     /// The timeline as it was last read, and when this process first read it so.
     known: Mutex<Option<(Timeline, Instant)>>,
+    /// The catalog had no timeline when it was last read.
+    is_unstored: AtomicBool,
     has_warned: AtomicBool,
 }
 
@@ -49,6 +51,7 @@ impl Clock {
         let last = view.last_stamp()?;
         let (stored, now) = (view.get::<Timeline>(Timeline::KEY)?, view.now()?);
         let (mut known, is_stored) = (self.0.known.lock(), stored.is_some());
+        self.0.is_unstored.store(!is_stored, Relaxed);
         known.take_if(|(known, _)| stored.as_ref().is_some_and(|stored| stored != known));
         let (timeline, since) = known.get_or_insert_with(|| {
             (stored.unwrap_or_else(|| Timeline::new(last.time)), Instant::now())
@@ -89,6 +92,18 @@ impl Clock {
             );
         }
         Ok(is_worth_noting)
+    }
+
+    /// Gives a store of an earlier release its timeline, as part of the first commit. Until then the
+    /// last stamp stands in for the believed time, and a commit by a wrong clock would replace that.
+    pub fn store_if_missing(&self, transaction: &dyn Transaction) -> Result<()> {
+        if self.0.is_unstored.load(Relaxed)
+            && transaction.claim::<Timeline>(Timeline::KEY)?.is_none()
+        {
+            let known = self.0.known.lock().clone();
+            known.map_or(Ok(()), |(timeline, _)| transaction.put_single(&timeline))?;
+        }
+        Ok(())
     }
 
     /// Stores the timeline, and lets the stamps follow a clock that was set back. Gives a line for

@@ -288,6 +288,8 @@ mod tests {
                 hour += running as i64 + if rng.bool() { step } else { -step };
                 life.see(running, hour);
                 assert!(life.times().is_sorted() && life.0.believed <= at(hour), "seed {seed}");
+                // The order must not come from giving up on the times.
+                assert_eq!(life.times().last(), Some(&at(hour)), "seed {seed}");
             }
         }
     }

@@ -63,7 +63,10 @@ pub(crate) fn open(
     let space = DiskSpace::new(&disk)?;
     space.prepare_removal();
 
-    let is_new = !has(catalog::FILE) && !names.iter().any(|name| segment_number(name).is_some());
+    // The last two are written only by commits, so a folder with either has lost its store.
+    let has_traces =
+        [catalog::FILE, wal::journal::FILE, wal::last_commit::FILE].into_iter().any(has);
+    let is_new = !has_traces && !names.iter().any(|name| segment_number(name).is_some());
     if is_new {
         Engine::create_file(&disk)?;
     }

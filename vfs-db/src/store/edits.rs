@@ -6,6 +6,7 @@ use vfs_core::{Error, ErrorKind, Result};
 use super::{Store, Suspects};
 use crate::catalog::rows::{Address, Hash};
 use crate::catalog::{Job, Purpose, Transaction};
+use crate::clock::Clock;
 use crate::tree::Edit;
 
 /// The [`Job`] that runs a closure as an [`Edit`], and sends its result after the commit.
@@ -14,6 +15,7 @@ struct EditJob<T, F> {
     work: F,
     result: Option<(T, Vec<(Hash, Address)>)>,
     suspects: Suspects,
+    clock: Clock,
     reply: oneshot::Sender<Result<T>>,
 }
 
@@ -25,7 +27,7 @@ impl<T: Send, F: FnMut(&mut Edit) -> Result<T> + Send> Job for EditJob<T, F> {
     fn run(&mut self, transaction: &dyn Transaction) -> Result<()> {
         let mut edit = Edit::new(transaction);
         self.result = Some(((self.work)(&mut edit)?, edit.finish()?));
-        Ok(())
+        self.clock.store_if_missing(transaction)
     }
 
     fn finish(self: Box<Self>, outcome: Result<()>) {
@@ -70,7 +72,14 @@ impl Store {
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
     ) -> Pending<T> {
         let (suspects, (reply, answer)) = (self.suspects.clone(), oneshot::channel());
-        self.catalog.submit(Box::new(EditJob { purpose, work, result: None, suspects, reply }));
+        self.catalog.submit(Box::new(EditJob {
+            purpose,
+            work,
+            result: None,
+            suspects,
+            clock: self.clock.clone(),
+            reply,
+        }));
         Pending(answer)
     }
 

@@ -87,7 +87,7 @@ pub(crate) fn backup(
             let feed = view.single::<Horizons>()?.feed;
             let sequence = settled.max(last_event(&*view)?).max(newest_snapshot).max(feed);
             draft.put_single(&totals)?;
-            draft.put_single(&Stamp { sequence, time: view.now()? })?;
+            draft.put_single(&Stamp { sequence, time: view.last_stamp()?.time })?;
             // A new id, so that a token from the source's later life means nothing here.
             draft.put_single(&Identity {
                 source: Some(source_id),

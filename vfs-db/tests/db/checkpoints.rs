@@ -1,4 +1,4 @@
-//! Commits that go on while the catalog's file takes in earlier ones.
+//! Commits that go on during a background checkpoint.
 
 use std::time::Duration;
 
@@ -191,7 +191,7 @@ async fn closing_or_purging_meanwhile_loses_nothing() {
 
 const STEPS: usize = 14;
 
-/// A small file, or a property of which three make the catalog take them in.
+/// A small file, or a property of which three start a checkpoint.
 async fn step(fs: &DbFs, number: usize) -> Result<()> {
     match number % 2 {
         0 => fs.file_write(&format!("/{number}"), &noise(number as u64, 1000)).await.map(drop),

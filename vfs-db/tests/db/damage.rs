@@ -197,7 +197,7 @@ async fn a_page_that_no_write_can_pass_ends_the_writing_but_not_the_reading() {
         }
     }
     fs.file_write("/kept", b"later").await.unwrap();
-    // It is acknowledged unless the catalog takes it in at once.
+    // It is acknowledged unless its commit is a checkpoint.
     let _ = fs.delete("/filler").await;
     for _ in 0..600 {
         if fs.check_health().await.is_err() {

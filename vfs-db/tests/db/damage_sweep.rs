@@ -64,7 +64,7 @@ async fn stores() -> [Image; 2] {
         }
         let killed = disk.0.lock().kill();
         drop(fs);
-        // Otherwise the catalog has taken the journal in meanwhile.
+        // Otherwise a checkpoint has come meanwhile.
         if killed.get(CATALOG) == catalog.as_ref() {
             return [disk.0.lock().kill(), killed];
         }

@@ -20,7 +20,7 @@ pub fn copy_of(fixture: &str) -> tempfile::TempDir {
     folder
 }
 
-/// Its server was killed. The catalog has taken in the journal's first record, with the property.
+/// Its server was killed. A checkpoint has covered the journal's first record, with the property.
 #[tokio::test]
 async fn format_4() {
     let folder = copy_of("format-4");

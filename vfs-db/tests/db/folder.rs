@@ -75,3 +75,17 @@ async fn a_repair_writes_the_format_again_unless_it_is_a_newer_one() {
     let refusal = DbFs::repair_folder(folder.path(), |_| {}).await.unwrap_err();
     assert_eq!(refusal.kind(), ErrorKind::Unsupported);
 }
+
+#[tokio::test]
+async fn a_store_that_has_lost_its_catalog_and_content_is_not_taken_for_a_new_one() {
+    let (folder, store) = empty().await;
+    store.file_write("/f", b"lost").await.unwrap();
+    drop(store);
+    for name in ["catalog.redb", "00000001.log"] {
+        fs::remove_file(folder.path().join(name)).unwrap();
+    }
+    let refusal = DbFs::open(folder.path(), manual()).await.err().unwrap();
+    assert!(refusal.to_string().contains("the catalog is missing"), "{refusal}");
+    let report = DbFs::repair_folder(folder.path(), |_| {}).await.unwrap();
+    assert!(report.is_clean() && !report.repaired.is_empty(), "{report:?}");
+}

@@ -77,7 +77,7 @@ async fn a_small_file_takes_one_sync_and_an_equal_one_no_room() {
     let disk = SimulatedDisk::default();
     let fs = DbFs::open_on(disk.shared(), manual()).await.unwrap();
     let (content, mut fewest_syncs) = (noise(1, 16 << 10), usize::MAX);
-    // The catalog may take in the journal during any one of them.
+    // A checkpoint may come during any one of them.
     for number in 0..5 {
         let before = disk.0.lock().syncs;
         fs.file_write(&format!("/{number}"), &content[number..]).await.unwrap();
@@ -172,7 +172,7 @@ async fn only_in_the_journal() -> Image {
             try_join_all(writes).await.unwrap();
         }
         let journal = disk.0.lock().power_loss(0).remove("journal").unwrap();
-        // Otherwise the catalog has taken the journal in meanwhile, and drawn a new epoch.
+        // Otherwise a checkpoint has come meanwhile, and drawn a new epoch.
         if before["journal"].get(..12).is_some_and(|epoch| journal.starts_with(epoch)) {
             before.insert("journal".into(), journal);
             return before;
@@ -245,7 +245,7 @@ async fn small_files_stay_readable_when_a_background_sync_drops_them() {
             assert!(fs.file_read(name).await.unwrap() == *content, "{name}");
         }
     }
-    // Meanwhile the catalog falls due to take the commits in.
+    // Meanwhile a checkpoint falls due.
     tokio::time::sleep(Duration::from_millis(1200)).await;
     fs.dir_create("/refused").await.unwrap_err();
     assert_eq!(disk.0.lock().catalog_openings, 1);

@@ -1,4 +1,4 @@
-//! Uploads of more chunks than one index holds, which the catalog takes in while they go on.
+//! Uploads of more chunks than one index holds, whose rows are committed while they go on.
 
 use std::time::Duration;
 

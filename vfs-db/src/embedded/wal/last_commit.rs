@@ -17,7 +17,7 @@ use crate::ourdb::disk::read_whole;
 use crate::ourdb::guarded::GuardedDisk;
 use crate::ourdb::{Disk, DiskFile};
 
-const FILE: &str = "last-commit";
+pub(crate) const FILE: &str = "last-commit";
 const VERSION: u32 = 1;
 
 /// The content of the file `last-commit`.

@@ -22,6 +22,7 @@ const SKIPPED_BYTES: u64 = 1 << 20;
 const MARKER: &str = "FORMAT";
 const MARKER_START: &str = "ourdav blobs, format 1, of the store ";
 
+/// The place of a store's packs: a prefix in S3, or a shared folder.
 pub(in crate::postgres) struct Bucket {
     objects: Box<dyn ObjectStore>,
     prefix: Path,
