@@ -104,10 +104,8 @@ pub(crate) fn write_rows(memtable: &Memtable, transaction: &WriteTransaction) ->
     for (table, _) in CatalogTable::ALL {
         let mut rows = memtable.rows(table).peekable();
         if rows.peek().is_some() {
-            tables::set_all(
-                &mut transaction.open_table(definition(table)).map_err(failure)?,
-                rows,
-            )?;
+            let mut stored = transaction.open_table(definition(table)).map_err(failure)?;
+            rows.try_for_each(|(key, value)| tables::set(&mut stored, key, value))?;
         }
     }
     Ok(())

@@ -21,15 +21,6 @@ use crate::embedded::chunk_log::ChunkLog;
 
 /// A table of redb's transaction, once the rows have spilled.
 type OpenTable<'a> = RefCell<redb::Table<'a, Raw, Raw>>;
-/// A buffered row of counts: its table, key and value.
-type HotRow = (CatalogTable, Vec<u8>, Vec<u8>);
-/// How many rows of counts are buffered. Each is then journaled once for a batch, not for every
-/// job.
-const HOT_ROWS: usize = 16;
-
-fn is_hot(table: CatalogTable) -> bool {
-    matches!(table, CatalogTable::Meta | CatalogTable::Folders)
-}
 
 /// The parts of a running store that a transaction must keep up to date.
 #[derive(Clone, Copy)]
@@ -51,8 +42,6 @@ pub(crate) struct WriteTxn<'a> {
     tables: [OnceCell<OpenTable<'a>>; CatalogTable::ALL.len()],
     /// None for a draft or a replay.
     served: Option<Served<'a>>,
-    /// Counts that nearly every job changes, kept here until the batch ends or their table is scanned.
-    hot: RefCell<Vec<HotRow>>,
     last: Cell<Option<Stamp>>,
     changes: RefCell<Changes>,
     pub writes: Cell<u64>,
@@ -65,22 +54,11 @@ impl<'a> WriteTxn<'a> {
         commit: Option<(Served<'a>, CommitMode)>,
     ) -> Self {
         let (served, mode) = commit.unzip();
-        let (tables, hot, last, writes) = Default::default();
+        let (tables, last, writes) = Default::default();
         let changes = Changes::new(mode == Some(CommitMode::Journal)).into();
         let read_txn = ReadTxn::clone(&instance.view());
         let (earlier_bytes, read_txn) = (read_txn.active.bytes(), read_txn.into());
-        Self {
-            instance,
-            read_txn,
-            earlier_bytes,
-            spill,
-            tables,
-            served,
-            hot,
-            last,
-            changes,
-            writes,
-        }
+        Self { instance, read_txn, earlier_bytes, spill, tables, served, last, changes, writes }
     }
 
     pub fn create_tables(&self) -> Result<()> {
@@ -113,43 +91,11 @@ impl<'a> WriteTxn<'a> {
         Ok(if needs_one { self.stamp()? } else { self.last()? }.sequence)
     }
 
-    /// Stores the last stamp given out, and the buffered counts. Gives the new active memtable,
-    /// which is incomplete if the rows have spilled, and the changes for the journal.
+    /// Stores the last stamp given out. Gives the new active memtable, which is incomplete if the
+    /// rows have spilled, and the changes for the journal.
     pub fn finish(self) -> Result<(Memtable, Changes)> {
         self.last.get().map_or(Ok(()), |stamp| (&self as &dyn Transaction).put_single(&stamp))?;
-        self.store_hot()?;
         Ok((self.read_txn.into_inner().active, self.changes.into_inner()))
-    }
-
-    fn store_hot(&self) -> Result<()> {
-        self.hot
-            .take()
-            .iter()
-            .try_for_each(|(table, key, value)| self.store(*table, key, Some(value)))
-    }
-
-    fn store(&self, table: CatalogTable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        if let (CatalogTable::Entries, Some(Served { aliases, generations, .. })) =
-            (table, self.served)
-        {
-            generations.note(Row::name_in(key));
-            value.inspect(|row| aliases.note(key, row));
-            // The filter's first scan may miss the old row, and a failed commit may bring that row
-            // back.
-            if !aliases.is_complete() {
-                self.get_raw(table, &[key], &mut |key, old| {
-                    aliases.note(key, old);
-                    Ok(())
-                })?;
-            }
-        }
-        if let Some(rows) = self.spilled(table)? {
-            return tables::set(&mut rows.borrow_mut(), key, value);
-        }
-        self.changes.borrow_mut().note(table, key, value);
-        self.read_txn.borrow_mut().active.set(table, key, value);
-        let own_bytes = self.read_txn.borrow().active.bytes() - self.earlier_bytes;
-        if own_bytes > memtable::MOST_BYTES { self.spill() } else { Ok(()) }
     }
 
     fn last(&self) -> Result<Stamp> {
@@ -159,20 +105,14 @@ impl<'a> WriteTxn<'a> {
 
 impl View for WriteTxn<'_> {
     fn get_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
-        let (hot, spilled) = (self.hot.borrow(), self.spilled(table)?);
-        keys.iter().try_for_each(|key| {
-            match (hot.iter().find(|row| row.0 == table && row.1 == *key), spilled) {
-                (Some((.., value)), _) => visit(key, value),
-                (None, Some(rows)) => tables::get(&*rows.borrow(), key, visit),
-                (None, None) => self.read_txn.borrow().get(table, key, visit),
-            }
+        let spilled = self.spilled(table)?;
+        keys.iter().try_for_each(|key| match spilled {
+            Some(rows) => tables::get(&*rows.borrow(), key, visit),
+            None => self.read_txn.borrow().get(table, key, visit),
         })
     }
 
     fn scan_raw(&self, table: CatalogTable, keys: &Keys, limit: usize, visit: Visit) -> Result<()> {
-        if is_hot(table) {
-            self.store_hot()?;
-        }
         tables::scan_first(keys, limit, visit, |visit| match self.spilled(table)? {
             Some(rows) => tables::scan(&*rows.borrow(), keys, visit),
             None => self.read_txn.borrow().scan(table, keys, visit),
@@ -225,22 +165,27 @@ impl Transaction for WriteTxn<'_> {
 
     fn set_raw(&self, table: CatalogTable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.writes.update(|writes| writes + 1);
-        if is_hot(table) {
-            let mut hot = self.hot.borrow_mut();
-            match (hot.iter().position(|row| row.0 == table && row.1 == key), value) {
-                (Some(at), Some(value)) => {
-                    value.clone_into(&mut hot[at].2);
-                    return Ok(());
-                }
-                (None, Some(value)) if hot.len() < HOT_ROWS => {
-                    hot.push((table, key.to_vec(), value.to_vec()));
-                    return Ok(());
-                }
-                (Some(at), None) => drop(hot.remove(at)),
-                (None, _) => {}
+        if let (CatalogTable::Entries, Some(Served { aliases, generations, .. })) =
+            (table, self.served)
+        {
+            generations.note(Row::name_in(key));
+            value.inspect(|row| aliases.note(key, row));
+            // The filter's first scan may miss the old row, and a failed commit may bring that row
+            // back.
+            if !aliases.is_complete() {
+                self.get_raw(table, &[key], &mut |key, old| {
+                    aliases.note(key, old);
+                    Ok(())
+                })?;
             }
         }
-        self.store(table, key, value)
+        if let Some(rows) = self.spilled(table)? {
+            return tables::set(&mut rows.borrow_mut(), key, value);
+        }
+        self.changes.borrow_mut().note(table, key, value);
+        self.read_txn.borrow_mut().active.set(table, key, value);
+        let own_bytes = self.read_txn.borrow().active.bytes() - self.earlier_bytes;
+        if own_bytes > memtable::MOST_BYTES { self.spill() } else { Ok(()) }
     }
 }
 
