@@ -7,5 +7,6 @@ mod failures;
 mod history_model;
 mod links;
 mod nodes;
+mod quotas;
 mod services;
 mod store;

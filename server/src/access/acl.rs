@@ -380,7 +380,9 @@ mod tests {
     async fn rights_and_quota_wrappers_conform() {
         let folder = tempfile::tempdir().unwrap();
         let db = Arc::new(vfs_db::DbFs::open(folder.path(), Default::default()).await.unwrap());
-        let limited = Arc::new(QuotaFs::new(db, Limits::Whole(1 << 30), PathLocks::default()));
+        let limits = Limits::Whole { mount: VfsPath::root(), bytes: 1 << 30 };
+        let mounts = vec![(VfsPath::root(), Some((*db).clone()))];
+        let limited = Arc::new(QuotaFs::new(db, mounts, limits, &Default::default()));
         let rule = |path: &str, who: &str| Rule {
             path: path.parse().unwrap(),
             none: vec![],

@@ -6,6 +6,6 @@ mod rights;
 mod views;
 
 pub(crate) use self::acl::AclFs;
-pub(crate) use self::quota::{Limits, QuotaFs};
+pub(crate) use self::quota::{Limits, Mounts, QuotaFs, QuotaLedger};
 pub(crate) use self::rights::Rights;
 pub(crate) use self::views::UserViews;

@@ -8,7 +8,7 @@ use vfs_core::{Vfs, VfsPath};
 use vfs_nested::{Access, NestedFs};
 
 use super::{LiveConfig, ServerState};
-use crate::access::{Limits, QuotaFs, UserViews};
+use crate::access::{Limits, Mounts, QuotaFs, UserViews};
 use crate::admin::Probe;
 use crate::auth::stored::StoredUsers;
 use crate::auth::{Accounts, Htpasswd};
@@ -76,11 +76,9 @@ pub(crate) fn live_config(
             Box::pin(async move { probed.check_health().await })
         }));
         let limited = |bytes| {
-            Arc::new(QuotaFs::new(
-                served.fs.clone(),
-                Limits::Whole(bytes),
-                state.mount_quota_locks.clone(),
-            )) as Arc<dyn Vfs>
+            let whole = vec![(VfsPath::root(), served.db.clone())];
+            let limits = Limits::Whole { mount: mount.path.clone(), bytes };
+            Arc::new(QuotaFs::new(served.fs.clone(), whole, limits, &state.quotas)) as Arc<dyn Vfs>
         };
         let fs = mount.quota.map_or_else(|| served.fs.clone(), limited);
         only = (config.mounts.len() == 1 && mount.path == VfsPath::root() && !mount.is_read_only)
@@ -103,7 +101,9 @@ pub(crate) fn live_config(
     {
         let limits =
             Limits::Homes { homes, usual: config.home_quota, own: config.user_quotas.clone() };
-        tree = Arc::new(QuotaFs::new(tree, limits, state.home_quota_locks.clone()));
+        let with_store = |mount: &Mount| (mount.path.clone(), stores[&mount.store].db.clone());
+        let mounts: Mounts = config.mounts.iter().map(with_store).collect();
+        tree = Arc::new(QuotaFs::new(tree, mounts, limits, &state.quotas));
     }
     let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
     let accounts = Accounts {

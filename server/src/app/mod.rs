@@ -14,7 +14,7 @@ use parking_lot::RwLock;
 use vfs_core::Durability;
 
 pub(crate) use self::state_home::StateHome;
-use crate::access::UserViews;
+use crate::access::{QuotaLedger, UserViews};
 use crate::admin::{Metrics, Probe, StateCheck};
 use crate::auth::{Accounts, Verifier};
 use crate::config::Settings;
@@ -42,8 +42,7 @@ pub(crate) struct ServerState {
     pub check: StateCheck,
     /// Keeps a link from being moved into a path between the check of rights and its use.
     pub link_locks: PathLocks,
-    mount_quota_locks: PathLocks,
-    home_quota_locks: PathLocks,
+    quotas: QuotaLedger,
     dav: Arc<Dav>,
     shares: Shares,
     /// It may hold the lock that keeps a second server out.
@@ -58,8 +57,7 @@ impl ServerState {
         Ok(Self {
             check: StateCheck::new(documents.clone(), locks.transpose()?),
             link_locks: PathLocks::default(),
-            mount_quota_locks: cluster.path_locks("mount quotas"),
-            home_quota_locks: cluster.path_locks("home quotas"),
+            quotas: QuotaLedger::new(cluster.database()),
             shares: Shares::new(documents.clone()),
             documents,
             dav,

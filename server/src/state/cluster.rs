@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use vfs_core::Durability;
+use vfs_db::ClusterState;
 
 use super::local_notes::LocalNotes;
 use super::{Documents, InMemory, Note, Notes, PathLocks, StateFolder};
@@ -22,6 +23,11 @@ pub(crate) trait Cluster: Send + Sync + 'static {
 
     /// The folder that holds the state, if one does.
     fn folder(&self) -> Option<&StateFolder>;
+
+    /// The database that holds the state, if other nodes may share it.
+    fn database(&self) -> Option<ClusterState> {
+        None
+    }
 }
 
 /// A server that stands alone. Its state is in a folder, or else in memory.

@@ -30,6 +30,10 @@ impl Cluster for ClusterState {
     fn folder(&self) -> Option<&StateFolder> {
         None
     }
+
+    fn database(&self) -> Option<ClusterState> {
+        Some(self.clone())
+    }
 }
 
 fn holder(note: &impl Note) -> &str {

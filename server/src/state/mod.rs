@@ -7,6 +7,7 @@ mod local_notes;
 mod notes;
 mod open_path;
 mod path_locks;
+mod reservations;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -22,6 +23,7 @@ pub(crate) use self::folder::{StateFolder, revision_of};
 pub(crate) use self::notes::{Note, NoteCounts, Notes};
 pub(crate) use self::open_path::OpenPath;
 pub(crate) use self::path_locks::{PathClaim, PathLockGuard, PathLocks};
+pub(crate) use self::reservations::SharedReservation;
 
 const VERSION: u32 = 1;
 /// Stands in for a document's checksum while that is worked out.

@@ -73,11 +73,6 @@ impl PathLocks {
         Self { queue: Arc::default(), cluster: Some((state, realm)) }
     }
 
-    /// Whether other nodes change the tree too.
-    pub fn is_shared(&self) -> bool {
-        self.cluster.is_some()
-    }
-
     pub async fn lock(&self, claims: Vec<PathClaim>) -> vfs_core::Result<PathLockGuard> {
         let mut held = self.lock_on_this_node(claims).await;
         if let Some((cluster_state, name)) = &self.cluster {
