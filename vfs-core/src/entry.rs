@@ -49,7 +49,8 @@ impl fmt::Display for ETag {
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub struct Entry {
-    /// Identifies the entry within its backend. It may change when the file is replaced.
+    /// Identifies the entry within its backend. It may change when the file is replaced, or be used
+    /// again; [`Vfs::identify`](crate::Vfs::identify) gives an identity that lasts.
     pub id: u64,
     /// The name as stored; empty for the root.
     pub name: String,
@@ -83,6 +84,14 @@ pub struct Entry {
     pub author: Option<String>,
     /// For an entry in a history view, the path it had. Access rules apply to this path.
     pub origin: Option<VfsPath>,
+    /// For an entry in a history view that has been moved since, alone or with a folder: where it is
+    /// now, or was last. Access rules apply to this path too.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub moved_to: Option<VfsPath>,
+    /// Whether `moved_to` is the path that [`Update::leaves_for`](crate::Update::leaves_for) gave.
+    #[cfg_attr(feature = "serde", serde(default))]
+    #[doc(hidden)]
+    pub has_left_mount: bool,
     /// Filled only when asked for with [`Detail::Properties`](crate::Detail::Properties).
     pub properties: Properties,
 }
@@ -106,6 +115,8 @@ impl Entry {
             target: None,
             author: None,
             origin: None,
+            moved_to: None,
+            has_left_mount: false,
             properties: Properties::new(),
         }
     }

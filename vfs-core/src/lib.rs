@@ -22,6 +22,7 @@ pub mod conformance;
 mod entry;
 mod error;
 mod ext;
+mod identity;
 #[cfg(feature = "offload")]
 #[doc(hidden)]
 pub mod io;
@@ -45,6 +46,7 @@ pub use entry::{Capabilities, ETag, Entry, Kind, Outcome, Properties, Space, Wri
 pub use error::{Error, ErrorKind, Result};
 pub use ext::VfsExt;
 pub use futures_util;
+pub use identity::{Assign, Bookmark, FileId};
 pub use memory::MemoryFs;
 pub use options::{
     Detail, Durability, Existing, Extent, Links, Position, Precondition, Reach, WriteOptions,

@@ -9,8 +9,9 @@ use parking_lot::Mutex;
 
 use crate::backend::{Child, Tree, check_target, locate, locate_transfer};
 use crate::{
-    Detail, ETag, Entry, Existing, Extent, Kind, Links, Listing, Outcome, Precondition, Reader,
-    Result, Space, Update, Vfs, VfsPath, WriteOptions, Writer, Written, fold_name,
+    Assign, Bookmark, Detail, ETag, Entry, Error, ErrorKind, Existing, Extent, FileId, Kind, Links,
+    Listing, Outcome, Precondition, Reader, Result, Space, Update, Vfs, VfsPath, WriteOptions,
+    Writer, Written, fold_name,
 };
 
 /// A filesystem in memory, for tests and scratch space. Clones share one tree.
@@ -27,15 +28,20 @@ struct Root(Arc<Node>);
 #[derive(Clone)]
 struct Node {
     entry: Entry,
+    identity: FileId,
     content: Bytes,
     members: BTreeMap<String, Arc<Node>>,
+}
+
+fn new_identity() -> FileId {
+    FileId::new(SystemTime::now(), fastrand::u64(..))
 }
 
 impl Node {
     fn new(kind: Kind) -> Self {
         let mut entry = Entry::new("", kind).dated(SystemTime::now());
         (entry.id, entry.etag) = (fastrand::u64(..), ETag(fastrand::u128(..)));
-        Self { entry, content: Bytes::new(), members: BTreeMap::new() }
+        Self { entry, identity: new_identity(), content: Bytes::new(), members: BTreeMap::new() }
     }
 
     fn entry(&self, detail: Detail) -> Entry {
@@ -53,7 +59,22 @@ impl Node {
     fn duplicate(&self) -> Self {
         let members = self.members.iter().map(|(k, node)| (k.clone(), Arc::new(node.duplicate())));
         let entry = Entry { id: fastrand::u64(..), ..self.entry.clone() };
-        Self { entry, content: self.content.clone(), members: members.collect() }
+        let (identity, content) = (new_identity(), self.content.clone());
+        Self { entry, identity, content, members: members.collect() }
+    }
+
+    /// The identity of the `occupant`, if both it and this node are files.
+    fn overwritten(&self, occupant: Option<&Arc<Self>>) -> Option<FileId> {
+        let are_files = |old: &&Arc<Self>| [old.entry.kind, self.entry.kind] == [Kind::File; 2];
+        occupant.filter(are_files).map(|old| old.identity)
+    }
+
+    /// The path of an identity at or beneath this node, which is at `path`.
+    fn search(&self, path: VfsPath, id: FileId) -> Option<VfsPath> {
+        if self.identity == id {
+            return Some(path);
+        }
+        self.members.values().find_map(|node| node.search(path.join(&node.entry.name).ok()?, id))
     }
 }
 
@@ -178,7 +199,11 @@ impl Vfs for MemoryFs {
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
         let mut root = self.root.lock();
         let [source, destination] = locate_transfer(&*root, from, to, existing)?;
-        root.set(&destination.path, Some(Node::clone(source.existing()?)));
+        let mut node = Node::clone(source.existing()?);
+        if let Some(replaced) = node.overwritten(destination.node()) {
+            node.identity = FileId::survivor(node.identity, replaced);
+        }
+        root.set(&destination.path, Some(node));
         root.set(&source.path, None);
         destination.receive(existing)
     }
@@ -196,12 +221,33 @@ impl Vfs for MemoryFs {
         if extent == Extent::Alone {
             node.members.clear();
         }
-        root.set(&destination.path, Some(node.duplicate()));
+        let mut copy = node.duplicate();
+        copy.identity = copy.overwritten(destination.node()).unwrap_or(copy.identity);
+        root.set(&destination.path, Some(copy));
         destination.receive(existing)
     }
 
     async fn space(&self, _path: &VfsPath) -> Result<Space> {
         Ok(Space { used: self.usage(&VfsPath::root()).await?, available: None })
+    }
+
+    async fn identify(&self, path: &VfsPath, _assign: Assign) -> Result<FileId> {
+        Ok(locate(&*self.root.lock(), path, Links::Follow)?.existing()?.identity)
+    }
+
+    async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
+        let top = self.root.lock().0.clone();
+        Ok(bookmarks.iter().map(|bookmark| top.search(VfsPath::root(), bookmark.id)).collect())
+    }
+
+    async fn inherit(&self, heir: &Bookmark, ended: FileId) -> Result<()> {
+        let mut root = self.root.lock();
+        let at = locate(&*root, &heir.path, Links::Keep)?;
+        if at.file()?.identity != heir.id {
+            return Err(Error::new(ErrorKind::Conflict, &heir.path));
+        }
+        root.node_mut(&at.path).identity = ended;
+        Ok(())
     }
 }
 

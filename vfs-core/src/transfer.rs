@@ -138,6 +138,31 @@ impl<'a> Transfer<'a> {
         Ok(outcome)
     }
 
+    /// Runs a `rename` between two mounts of one filesystem, and tells the source's history where the
+    /// entry went: the rights there apply to its past too.
+    #[doc(hidden)]
+    pub async fn between_mounts<T>(
+        &self,
+        from: &VfsPath,
+        to: &VfsPath,
+        rename: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let is_link = |entry: Entry| entry.kind == Kind::Symlink;
+        if !self.source.capabilities(from).history
+            || self.source.find(from, Links::Keep).await?.is_none_or(is_link)
+        {
+            return rename.await;
+        }
+        let leaving =
+            |path: &VfsPath| Update { leaves_for: Some(path.clone()), ..Update::default() };
+        self.source.update(from, leaving(to)).await?;
+        let renamed = rename.await;
+        if renamed.is_err() {
+            let _ = self.source.update(from, leaving(from)).await;
+        }
+        renamed
+    }
+
     /// Copies one entry, read with its properties, to a path that is free. A directory is made
     /// empty: give it its metadata once it is filled.
     #[doc(hidden)]

@@ -1,6 +1,6 @@
 use std::time::SystemTime;
 
-use crate::{Entry, Error, ErrorKind, Properties, Result};
+use crate::{Entry, Error, ErrorKind, Properties, Result, VfsPath};
 
 /// The most bytes of property names and values that one entry may have.
 pub const MAX_PROPERTY_BYTES: usize = 1 << 20;
@@ -31,6 +31,11 @@ pub struct Update {
     pub clear_properties: bool,
     /// Properties to set, or with none to remove, in order.
     pub properties: Vec<(String, Option<Vec<u8>>)>,
+    /// Tells a backend with history that the entry is about to be moved to another mount, and to which
+    /// path among the mounts. An update with this changes nothing else.
+    #[cfg_attr(feature = "serde", serde(default))]
+    #[doc(hidden)]
+    pub leaves_for: Option<VfsPath>,
 }
 
 impl Update {
@@ -59,6 +64,7 @@ impl Update {
                 .iter()
                 .map(|(k, v)| (k.clone(), Some(v.clone())))
                 .collect(),
+            leaves_for: None,
         }
     }
 

@@ -5,9 +5,9 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 
 use crate::{
-    Capabilities, Changes, Detail, Entry, ErrorKind, Existing, Extent, Links, Outcome,
-    Precondition, Reach, Result, Space, Stage, StageId, Update, VfsPath, Walk, WriteOptions,
-    Written,
+    Assign, Bookmark, Capabilities, Changes, Detail, Entry, ErrorKind, Existing, Extent, FileId,
+    Links, Outcome, Precondition, Reach, Result, Space, Stage, StageId, Update, VfsPath, Walk,
+    WriteOptions, Written,
 };
 
 /// The members of a directory, in pages of bounded size and in no promised order.
@@ -131,6 +131,27 @@ pub trait Vfs: Send + Sync + 'static {
     /// Throws a staged upload away, and gives the bytes that it held: 0 if there was none.
     async fn discard_stage(&self, target: &VfsPath, _id: StageId) -> Result<u64> {
         Err(crate::stage::unsupported().at(target))
+    }
+
+    /// The identity of the file or directory at `path`, following links. Fails with
+    /// [`ErrorKind::Unsupported`] where there is none. A wrapper forwards this,
+    /// [`whereabouts`](Self::whereabouts) and [`inherit`](Self::inherit): all three or none.
+    async fn identify(&self, path: &VfsPath, _assign: Assign) -> Result<FileId> {
+        Err(crate::identity::unsupported().at(path))
+    }
+
+    /// The resolved path that each identity has now; none for one that has been removed. A backend
+    /// may have to search for those that have moved, so ask for many at once, and keep the answers
+    /// as the next bookmarks.
+    async fn whereabouts(&self, _bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
+        Err(crate::identity::unsupported())
+    }
+
+    /// Gives the file `heir` the identity of a file that has been removed from the same mount, in
+    /// place of its own. The caller vouches that it is a later version of that file, and the only
+    /// heir. Fails with [`ErrorKind::Conflict`] if another file has the heir's path by now.
+    async fn inherit(&self, heir: &Bookmark, _ended: FileId) -> Result<()> {
+        Err(crate::identity::unsupported().at(&heir.path))
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::FutureExt;
 use vfs_core::conformance::{self, Model};
-use vfs_core::{Capabilities, ErrorKind, Existing, MemoryFs, Transfer, VfsExt, VfsPath};
+use vfs_core::{Capabilities, ErrorKind, Existing, MemoryFs, Transfer, Vfs, VfsExt, VfsPath};
 
 fn path(text: &str) -> VfsPath {
     text.parse().unwrap()
@@ -12,6 +12,7 @@ fn path(text: &str) -> VfsPath {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn conforms() {
+    assert!(MemoryFs::new().identify(&path("/"), vfs_core::Assign::IfNeeded).await.is_ok());
     conformance::run(Arc::new(MemoryFs::new()), Capabilities::NONE).await;
 }
 

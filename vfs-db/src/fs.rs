@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use vfs_core::backend::check_target;
 use vfs_core::{
-    Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent, Kind, Links, Listing,
-    Outcome, Position, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath,
-    WriteOptions, Writer, async_trait,
+    Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
+    FileId, Kind, Links, Listing, Outcome, Position, Reach, Reader, Result, Space, Stage, StageId,
+    Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
 };
 
-use crate::DbFs;
 use crate::catalog::rows::{Folder, ROOT};
 use crate::catalog::{Generations, Purpose, View, damaged};
 use crate::content::{DbReader, DbWriter, Source, WholeReader};
@@ -17,7 +16,9 @@ use crate::history::{feed, views};
 use crate::listing::{self, FolderPager};
 use crate::store::cache::CachedEntry;
 use crate::store::{Store, blocking};
+use crate::tree::places::Finder;
 use crate::tree::{Edit, Moment, ResolvedRow, Tree, describe, operations, stages};
+use crate::{DbFs, identity};
 
 impl DbFs {
     pub(crate) async fn run<T: Send + 'static>(
@@ -78,6 +79,7 @@ fn look_up(store: &Store, path: &VfsPath, links: Links) -> Result<Arc<CachedEntr
         (row.content, resolved == *path && origin.is_none() && row.kind != Kind::Symlink);
     let mut entry = describe(&*view, moment, vec![row], Detail::Properties)?.remove(0);
     entry.origin = origin;
+    Finder::new(&*view).trace(&mut entry)?;
     let cached = Arc::new(CachedEntry::new(entry, content));
     if let Some(generation) = generation.filter(|_| is_plain) {
         store.caches.keep_entry(generation, path, cached.clone());
@@ -189,10 +191,9 @@ impl Vfs for DbFs {
     }
 
     async fn update(&self, path: &VfsPath, update: Update) -> Result<()> {
-        self.change(Purpose::Change, path, move |edit, path| {
-            operations::update(edit, path, &update)
-        })
-        .await
+        // Moving something out is a way to make room on a full disk.
+        let purpose = if update.leaves_for.is_some() { Purpose::Removal } else { Purpose::Change };
+        self.change(purpose, path, move |edit, path| operations::update(edit, path, &update)).await
     }
 
     async fn remove(&self, path: &VfsPath) -> Result<()> {
@@ -290,5 +291,20 @@ impl Vfs for DbFs {
             stages::remove(edit, target, id)
         })
         .await
+    }
+
+    async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
+        self.run(path, move |store, path| identity::identify(store, path, assign)).await
+    }
+
+    async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
+        let (store, bookmarks) = (self.store.clone(), bookmarks.to_vec());
+        blocking(move || identity::whereabouts(&*store.catalog.view()?, &bookmarks)).await
+    }
+
+    async fn inherit(&self, heir: &Bookmark, ended: FileId) -> Result<()> {
+        let owned = heir.clone();
+        let inherit = move |edit: &mut Edit, _: &VfsPath| identity::inherit(edit, &owned, ended);
+        self.change(Purpose::Change, &heir.path, inherit).await
     }
 }

@@ -27,6 +27,7 @@ mod fs;
 #[doc(hidden)]
 pub mod fuzzing;
 mod history;
+mod identity;
 mod listing;
 mod manage;
 mod opening;
@@ -158,6 +159,10 @@ impl DbFs {
             true => store.follow_clock(),
             false => Ok(()),
         };
+        // Until this has succeeded, an entry is indexed when it is moved or identified.
+        if let Some(Err(error)) = upkeep.map(|_| identity::index_older_rows(&store)) {
+            tracing::warn!(%error, "cannot index the files that an earlier release stored");
+        }
         let store = Arc::new(store);
         let background = upkeep.map(|interval| Background::start(&store, interval)).transpose()?;
         Ok(Self {

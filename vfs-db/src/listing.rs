@@ -8,6 +8,7 @@ use vfs_core::{Detail, Entry, ErrorKind, Listing, Result, VfsPath};
 use crate::catalog::rows::{Folder, Row};
 use crate::catalog::{Keys, View};
 use crate::store::{Store, blocking};
+use crate::tree::places::Finder;
 use crate::tree::{Describer, Moment, ResolvedRow, Tree, wanted_properties};
 
 /// The most members that one view reads for a listing.
@@ -27,6 +28,12 @@ impl Pager for Vec<Entry> {
     }
 }
 
+/// A pager's next page, in which entries of the past say where they have gone.
+fn next_page(pager: &mut dyn Pager, view: &dyn View) -> Result<(Vec<Entry>, bool)> {
+    let ((mut page, has_more), mut finder) = (pager.page(view)?, Finder::new(view));
+    page.iter_mut().try_for_each(|entry| finder.trace(entry)).map(|()| (page, has_more))
+}
+
 /// Reads the first page at once, from `view`.
 pub(crate) fn start(
     store: &Arc<Store>,
@@ -34,14 +41,14 @@ pub(crate) fn start(
     path: &VfsPath,
     mut pager: Box<dyn Pager>,
 ) -> Result<Listing> {
-    let (first, has_more) = pager.page(view)?;
+    let (first, has_more) = next_page(&mut *pager, view)?;
     let (store, path) = (store.clone(), path.clone());
     let later = stream::try_unfold(has_more.then_some(pager), move |pager| {
         let (store, path) = (store.clone(), path.clone());
         async move {
             let Some(mut pager) = pager else { return Ok(None) };
             let next = move || {
-                let (page, has_more) = pager.page(&*store.catalog.view()?)?;
+                let (page, has_more) = next_page(&mut *pager, &*store.catalog.view()?)?;
                 Ok(Some((page, has_more.then_some(pager))))
             };
             blocking(next).await.map_err(|error| error.or_at(&path))

@@ -3,9 +3,10 @@
 //! The folder stays a plain folder that other programs may change at any time. All access goes
 //! through directory handles, so no path or link leads outside it.
 
-// Imports go one way: `sweep` → `read`, `write`, `tree` → `meta`, `content_copy` → `root` → `sys`.
+// Imports go one way: `sweep` → `identity`, `read`, `write`, `tree` → `meta`, `content_copy` → `root` → `sys`.
 
 mod content_copy;
+mod identity;
 mod meta;
 mod read;
 mod root;
@@ -21,8 +22,8 @@ use std::sync::Arc;
 use vfs_core::backend::{check_target, locate};
 use vfs_core::io::blocking;
 use vfs_core::{
-    Detail, Durability, Entry, Existing, Extent, Links, Listing, Outcome, Reader, Result, Space,
-    Stage, StageId, Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
+    Assign, Bookmark, Detail, Durability, Entry, Existing, Extent, FileId, Links, Listing, Outcome,
+    Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
 };
 
 use crate::meta::{describe, update};
@@ -184,6 +185,20 @@ impl Vfs for LocalFs {
 
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
         self.run(target, move |root, target| stages::discard(root, target, id)).await
+    }
+
+    async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
+        self.run(path, move |root, path| identity::identify(root, path, assign)).await
+    }
+
+    async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
+        let (root, bookmarks) = (self.root.clone(), bookmarks.to_vec());
+        blocking(move || identity::whereabouts(&root, &bookmarks)).await
+    }
+
+    async fn inherit(&self, heir: &Bookmark, ended: FileId) -> Result<()> {
+        let owned = heir.clone();
+        self.run(&heir.path, move |root, _| identity::inherit(root, &owned, ended)).await
     }
 
     async fn space(&self, path: &VfsPath) -> Result<Space> {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use vfs_core::{
-    Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent, Links, Listing,
-    Outcome, Reach, Reader, Result, Space, Stage, StageId, Transfer, Update, Vfs, VfsPath,
-    WriteOptions, Writer, async_trait,
+    Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
+    FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Transfer,
+    Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
 };
 
 use crate::NestedFs;
@@ -148,7 +148,8 @@ impl Vfs for NestedFs {
             }
             _ => {}
         }
-        Transfer::new(self, self).rename(from, to, existing).await
+        let transfer = Transfer::new(self, self);
+        transfer.between_mounts(from, to, transfer.rename(from, to, existing)).await
     }
 
     async fn copy(
@@ -274,5 +275,44 @@ impl Vfs for NestedFs {
         let mount = table.writable_mount_of(target)?;
         let discarded = mount.fs.discard_stage(&mount.inner(target), id).await;
         discarded.map_err(|e| mount.outer_error(e))
+    }
+
+    /// A folder that leads to a mount has none: it exists whatever its own mount holds.
+    async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
+        let (table, resolved) = self.readable(path, Links::Follow).await?;
+        let path = resolved.as_ref().unwrap_or(path);
+        let is_own =
+            |mount: &&Arc<Mount>| mount.depth == path.depth() || !table.has_mounts_beneath(path);
+        let Some(mount) = table.mount_of(path).filter(is_own) else {
+            table.stat(path, Links::Keep, Detail::Basic).await?;
+            return Err(path.error(ErrorKind::Unsupported, "it only leads to mounts"));
+        };
+        mount.fs.identify(&mount.inner(path), assign).await.map_err(|e| mount.outer_error(e))
+    }
+
+    async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
+        let (table, mut found) = (self.table(), vec![None; bookmarks.len()]);
+        for mount in table.all() {
+            let is_here =
+                |path: &VfsPath| table.mount_of(path).is_some_and(|it| Arc::ptr_eq(it, mount));
+            let (slots, inner): (Vec<_>, Vec<_>) = (found.iter_mut().zip(bookmarks))
+                .filter(|(_, bookmark)| is_here(&bookmark.path))
+                .map(|(slot, it)| (slot, Bookmark { id: it.id, path: mount.inner(&it.path) }))
+                .unzip();
+            if !inner.is_empty() {
+                let paths = mount.fs.whereabouts(&inner).await.map_err(|e| mount.outer_error(e))?;
+                for (slot, path) in slots.into_iter().zip(paths) {
+                    // Another mount may hide the place.
+                    *slot = path.and_then(|path| mount.outer(&path).ok()).filter(is_here);
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    async fn inherit(&self, heir: &Bookmark, ended: FileId) -> Result<()> {
+        let (mount, path) = self.table().changeable(&heir.path, Links::Keep).await?;
+        let heir = Bookmark { id: heir.id, path };
+        mount.fs.inherit(&heir, ended).await.map_err(|e| mount.outer_error(e))
     }
 }

@@ -60,9 +60,12 @@ impl Mount {
         Ok(stages)
     }
 
-    /// Gives an entry of a history view its origin as the caller knows it.
+    /// Gives an entry of a history view its paths as the caller knows them.
     pub fn make_origin_outer(&self, entry: &mut Entry) -> Result<()> {
         entry.origin = entry.origin.as_ref().map(|origin| self.outer(origin)).transpose()?;
+        if !std::mem::take(&mut entry.has_left_mount) {
+            entry.moved_to = entry.moved_to.as_ref().map(|path| self.outer(path)).transpose()?;
+        }
         Ok(())
     }
 }

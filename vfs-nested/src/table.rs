@@ -38,6 +38,10 @@ impl MountTable {
         Some((Self { mounts, ..Self::default() }, removed.fs.clone()))
     }
 
+    pub fn all(&self) -> &[Arc<Mount>] {
+        &self.mounts
+    }
+
     pub fn mount_of(&self, path: &VfsPath) -> Option<&Arc<Mount>> {
         let key = path.folded();
         self.mounts.iter().find(|mount| key.starts_with(&mount.key))

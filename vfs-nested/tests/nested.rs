@@ -37,6 +37,12 @@ fn nested<const N: usize>(mounts: [(&str, Arc<dyn Vfs>); N]) -> Arc<NestedFs> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn conforms_and_forwards_capabilities() {
+    assert!(
+        nested([("/m", memory())])
+            .identify(&"/m".parse().unwrap(), vfs_core::Assign::IfNeeded)
+            .await
+            .is_ok()
+    );
     conformance::run(nested([("/", memory())]), Capabilities::NONE).await;
     let folder = TempDir::new().unwrap();
     conformance::run(

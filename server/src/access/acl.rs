@@ -6,9 +6,10 @@ use std::time::SystemTime;
 
 use futures_util::StreamExt;
 use vfs_core::{
-    Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent, Links,
-    Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage, StageId, Transfer, Update,
-    Vfs, VfsExt, VfsPath, Walk, WriteOptions, Writer, Written, async_trait,
+    Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
+    Extent, FileId, Links, Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage,
+    StageId, Transfer, Update, Vfs, VfsExt, VfsPath, Walk, WriteOptions, Writer, Written,
+    async_trait,
 };
 
 use super::Rights;
@@ -328,6 +329,22 @@ impl Vfs for AclFs {
         let mut stages = self.inner.stages(path).await?;
         stages.retain(|stage| self.rights.at(&stage.target) == Right::Write);
         Ok(stages)
+    }
+
+    async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
+        let at = self.admit(path, Links::Follow, Right::None).await?;
+        self.inner.identify(&at.resolved, assign).await
+    }
+
+    async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
+        let mut found = self.inner.whereabouts(bookmarks).await?;
+        found.iter_mut().for_each(|path| drop(path.take_if(|path| !self.rights.shows(path, true))));
+        Ok(found)
+    }
+
+    async fn inherit(&self, heir: &Bookmark, ended: FileId) -> Result<()> {
+        let at = self.admit(&heir.path, Links::Keep, Right::Write).await?;
+        self.inner.inherit(&Bookmark { id: heir.id, path: at.resolved }, ended).await
     }
 
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {

@@ -13,6 +13,7 @@ mod methods;
 mod preconditions;
 mod properties;
 mod request;
+mod saves;
 mod unstoppable;
 mod uploads;
 pub(crate) mod xml;
@@ -27,6 +28,7 @@ pub(crate) use self::media::media_type;
 pub(crate) use self::methods::get::GetOutcome;
 pub(crate) use self::methods::options::{METHODS, capabilities};
 pub(crate) use self::request::{Admission, Caller, DavRequest};
+use self::saves::Saves;
 use self::unstoppable::Unstoppable;
 use self::uploads::Uploads;
 use crate::http::{HttpError, HttpResult, RequestBody};
@@ -36,6 +38,7 @@ use crate::state::{Cluster, PathClaim, PathLocks};
 pub(crate) struct Dav {
     pub locks: Locks,
     pub uploads: Uploads,
+    saves: Saves,
     path_locks: PathLocks,
 }
 
@@ -45,6 +48,7 @@ impl Dav {
         Ok(Self {
             locks: Locks(cluster.notes()?),
             uploads: Uploads::new(cluster)?,
+            saves: Saves::new(cluster),
             path_locks: cluster.path_locks("requests"),
         })
     }

@@ -18,6 +18,9 @@ pub(crate) trait Cluster: Send + Sync + 'static {
     /// The notes of one kind, such as WebDAV locks. Blocks.
     fn notes<T: Note>(&self) -> anyhow::Result<Arc<dyn Notes<T>>>;
 
+    /// Like [`notes`](Self::notes), for a kind that need not survive a restart.
+    fn passing_notes<T: Note>(&self) -> Arc<dyn Notes<T>>;
+
     /// Path locks that keep out those of the same `realm` on every node. Call it once for each.
     fn path_locks(&self, realm: &'static str) -> PathLocks;
 
@@ -59,6 +62,10 @@ impl Cluster for SingleNode {
     fn notes<T: Note>(&self) -> anyhow::Result<Arc<dyn Notes<T>>> {
         let load = |folder| LocalNotes::load(folder, self.durability);
         Ok(Arc::new(self.folder().map_or_else(|| Ok(LocalNotes::in_memory()), load)?))
+    }
+
+    fn passing_notes<T: Note>(&self) -> Arc<dyn Notes<T>> {
+        Arc::new(LocalNotes::in_memory())
     }
 
     fn path_locks(&self, _realm: &'static str) -> PathLocks {

@@ -23,6 +23,10 @@ impl Cluster for ClusterState {
         Ok(Arc::new(self.clone()))
     }
 
+    fn passing_notes<T: Note>(&self) -> Arc<dyn Notes<T>> {
+        Arc::new(self.clone())
+    }
+
     fn path_locks(&self, realm: &'static str) -> PathLocks {
         PathLocks::across_nodes(self.clone(), realm)
     }

@@ -12,6 +12,7 @@
 
 mod capabilities;
 mod files;
+mod identity;
 mod model;
 mod races;
 mod stages;
@@ -48,6 +49,7 @@ pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
         files::etags_follow_content,
         files::metadata_survives_overwriting,
         files::properties_change_together,
+        identity::identity_is_whole_or_absent,
         stages::staging_is_whole_or_absent,
         trees::refusals_name_their_cause,
         trees::long_listings_are_whole,

@@ -35,6 +35,7 @@ stored_in!(
     Row => Entries, Past => Past, Folder => Folders, Chunk => Chunks, Garbage => Garbage,
     Doomed => Doomed, Event => Events, Trashed => Trash, Held => Held, Snapshot => Snapshots,
     Identity => Meta, Totals => Meta, Horizons => Meta, Policy => Meta, Stamp => Meta,
+    Place => Meta, Indexing => Meta,
 );
 
 /// A record of which the `Meta` table holds exactly one, under a fixed key.
@@ -51,6 +52,7 @@ macro_rules! singles {
 }
 
 singles!(Identity => b"identity", Totals => b"totals", Horizons => b"horizons", Policy => b"policy", Stamp => b"stamp");
+singles!(Indexing => b"indexing");
 
 /// A commit's place in the order of all commits, and its time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +75,7 @@ fields!(Content { hash, level });
 pub(crate) struct Row {
     /// The commit that made this row.
     pub born: u64,
-    /// For a directory, the key of its [`Folder`] and the parent id of its members.
+    /// It stays with the entry for life. For a directory, the key of its [`Folder`] and the parent id of its members.
     pub id: u64,
     pub kind: Kind,
     pub name: String,
@@ -183,6 +185,53 @@ impl Row {
 pub(crate) fn leading_number(key: &[u8]) -> u64 {
     key.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
 }
+
+/// Where the entry with some id is filed, or was last, under [`Place::key`].
+#[derive(Clone, Debug)]
+pub(crate) struct Place {
+    /// When the id began. A restored backup gives out ids again, but not with the same times.
+    pub born: SystemTime,
+    pub parent: u64,
+    pub name: String,
+    /// If it has ever been moved, its path at the last move or at its end.
+    pub moved_to: Option<VfsPath>,
+    /// The path among the server's mounts to which it was moved out of the store.
+    pub left_for: Option<VfsPath>,
+    /// The commit that removed or replaced it.
+    pub ended: Option<u64>,
+    /// For a temporary file, the id of the file that it was saved as.
+    pub became: Option<u64>,
+    /// Its last row has expired, and it stays only for a snapshot.
+    pub is_kept: bool,
+}
+fields!(Place { born, parent, name, moved_to, left_for, ended, became, is_kept });
+
+impl Place {
+    /// Sorts after the table's other keys. Sharing their table needs no new format.
+    pub const PREFIX: &[u8] = b"~";
+
+    pub fn key(id: u64) -> Vec<u8> {
+        [Self::PREFIX, &id.to_be_bytes()].concat()
+    }
+
+    pub fn new(parent: u64, row: &Row) -> Self {
+        let (moved_to, left_for, ended, became, is_kept) = Default::default();
+        let (born, name) = (row.stored, row.name.clone());
+        Self { born, parent, name, moved_to, left_for, ended, became, is_kept }
+    }
+
+    /// Whether it tells where this live row is.
+    pub fn is_of(&self, parent: u64, row: &Row) -> bool {
+        self.ended.is_none() && self.parent == parent && self.name == row.name
+    }
+}
+
+/// How far the entries that an earlier release stored have been given a [`Place`].
+pub(crate) struct Indexing {
+    /// The key of the next one; none when all have.
+    pub next: Option<Bytes>,
+}
+fields!(Indexing { next });
 
 /// Why a row stopped being the live one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use vfs_core::{Links, Result, VfsPath};
 
 use crate::catalog::Keys;
-use crate::catalog::rows::{EndReason, Event, Horizons, Past, ROOT, Row, leading_number};
+use crate::catalog::rows::{EndReason, Event, Horizons, Past, Place, ROOT, Row, leading_number};
 use crate::tree::Edit;
 
 /// A purge under way, with the entries that it has erased so far.
@@ -42,9 +42,11 @@ pub(crate) fn purge(edit: &mut Edit, path: &VfsPath) -> Result<u64> {
             || own_key.as_deref() == Some(Past::row_key(key))
     })?;
     // A file saved by rename has the same content under its temporary name.
+    purge.temporary_files()?;
     purge.past_rows(|erased, _, past| {
         erased.get(&past.row.id).is_some_and(|&until| past.died.sequence <= until)
     })?;
+    purge.places()?;
     let count = purge.count;
 
     view.each(Keys::all(), |key, event: Event| {
@@ -64,6 +66,41 @@ impl Purge<'_, '_> {
         self.count += 1;
         let known = self.erased.entry(id).or_default();
         *known = until.max(*known);
+    }
+
+    fn each_place(&self, mut visit: impl FnMut(u64, Place) -> Result<()>) -> Result<()> {
+        self.edit.view().each(Keys::prefixed(Place::PREFIX), |key, place| {
+            visit(leading_number(&key[Place::PREFIX.len()..]), place)
+        })
+    }
+
+    /// Adds the entries that were saved as an erased one, directly or through another.
+    fn temporary_files(&mut self) -> Result<()> {
+        loop {
+            let mut found = Vec::new();
+            self.each_place(|id, Place { ended, became, .. }| {
+                let is_erased = |id, ended| self.erased.get(&id).is_some_and(|&at| ended <= at);
+                if let Some((ended, became)) = ended.zip(became) {
+                    let is_new = is_erased(became, ended) && !is_erased(id, ended);
+                    found.extend(is_new.then_some((id, ended)));
+                }
+                Ok(())
+            })?;
+            if found.is_empty() {
+                return Ok(());
+            }
+            self.erased.extend(found);
+        }
+    }
+
+    /// Removes the places, which hold names, of the erased entries that no snapshot shows any more.
+    fn places(&self) -> Result<()> {
+        self.each_place(|id, place| {
+            match place.ended.zip(self.erased.get(&id)).is_some_and(|(ended, &at)| ended <= at) {
+                true => self.edit.transaction.delete::<Place>(&Place::key(id)),
+                false => Ok(()),
+            }
+        })
     }
 
     fn past_rows(

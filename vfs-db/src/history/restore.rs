@@ -10,7 +10,7 @@ use vfs_core::{ErrorKind, Extent, Links, Result, VfsPath};
 use super::When;
 use crate::catalog::View;
 use crate::catalog::rows::{EndReason, Row};
-use crate::tree::operations::{create_in, duplicate, place};
+use crate::tree::operations::{create_in, duplicate, overwritten, place};
 use crate::tree::{Edit, Moment, Slot, Tree};
 
 const LISTED_STEPS: usize = 10_000;
@@ -146,7 +146,10 @@ impl<'a> Restorer<'a, '_> {
             (Some((then, _)), now) => {
                 let step = if now.is_some() { RestoreStep::Replace } else { RestoreStep::Create };
                 self.step(slot, step, |edit| {
-                    let (copy, _) = duplicate(edit, moment, then, Extent::Tree, 0)?;
+                    // Another file of the same name must not take over the identity of this one.
+                    let kept = overwritten(now.as_ref(), &then).filter(|now| now.id == then.id);
+                    let (mut copy, _) = duplicate(edit, moment, then, Extent::Tree, 0)?;
+                    copy.id = kept.map_or(copy.id, |now| now.id);
                     place(edit, slot, now.as_ref(), copy)
                 })
             }

@@ -237,11 +237,11 @@ impl Pager for NamePager {
                 && !past.is_dropped
                 && past.end_reason != crate::catalog::rows::EndReason::Updated
             {
-                let Row { name, .. } = &past.row;
-                entries.insert(
-                    Past::row_key(key),
-                    folder_entry(name, &self.origin.join(name)?, past.died.time),
-                );
+                let Row { name, id, .. } = &past.row;
+                let mut entry = folder_entry(name, &self.origin.join(name)?, past.died.time);
+                // The name is hidden with the file that had it last.
+                entry.id = *id;
+                entries.insert(Past::row_key(key), entry);
             }
         }
         if let Some((listed, _)) = entries.last_key_value() {

@@ -7,7 +7,7 @@ use vfs_core::backend::{Located, decode_properties, encode_properties};
 use vfs_core::{Error, ErrorKind, Kind, Links, Properties, RESERVED_NAME, Result, Update, VfsPath};
 
 use super::ledger::{FolderChange, Ledger, add, subtract};
-use super::{Moment, Tree};
+use super::{Moment, Tree, places};
 use crate::catalog::rows::*;
 use crate::catalog::{Transaction, View, inline_bytes};
 
@@ -114,6 +114,11 @@ impl<'a> Edit<'a> {
         Ok(self.stamp()?.sequence << ID_BITS | self.ids)
     }
 
+    /// The commit that made an id.
+    pub fn commit_of(id: u64) -> u64 {
+        id >> ID_BITS
+    }
+
     pub fn new_row(&mut self, kind: Kind) -> Result<Row> {
         let mut row = Row::new(kind, self.new_id()?, SystemTime::now());
         (row.owner, row.group) = *OWNER;
@@ -168,7 +173,12 @@ impl<'a> Edit<'a> {
             folder_came: !is_update && new.as_ref().is_some_and(Row::is_dir),
         };
         let mut change = Tally::default();
+        let (old_id, new_id) =
+            (old.as_ref().map(|(row, _)| row.id), new.as_ref().map(|row| row.id));
         if let Some((row, end_reason)) = old {
+            if old_id != new_id && end_reason != EndReason::Moved {
+                places::end(self, slot, &row, None)?;
+            }
             let (row, beneath) = self.with_folder(row)?;
             change = Tally::of(&row, beneath).negated();
             self.retire(&key, row, end_reason, &slot.path, beneath)?;
@@ -178,6 +188,9 @@ impl<'a> Edit<'a> {
                 let (mut row, beneath) = self.with_folder(row)?;
                 change = change.plus(Tally::of(&row, beneath));
                 slot.path.name().clone_into(&mut row.name);
+                if old_id != new_id && Self::commit_of(row.id) != stamp.sequence {
+                    places::arrive(self, slot, &row)?;
+                }
                 self.insert(slot.parent(), row)?;
             }
             None => self.transaction.delete::<Row>(&key)?,
@@ -221,9 +234,12 @@ impl<'a> Edit<'a> {
         Ok(())
     }
 
-    /// Writes a row with its references, and nothing else: for the members of a new folder.
+    /// Writes a row with its references and place, and nothing else: for the members of a new folder.
     pub fn insert(&mut self, parent: u64, mut row: Row) -> Result<()> {
         row.born = self.stamp()?.sequence;
+        if Self::commit_of(row.id) == row.born && parent != STAGES {
+            places::begin(self, parent, &row)?;
+        }
         self.refer(&row, 1)?;
         self.transaction.put(&Row::key(parent, &row.name), &row)
     }
@@ -282,6 +298,7 @@ impl<'a> Edit<'a> {
     /// Removes a past row for good.
     pub fn erase(&mut self, key: &[u8], past: &Past) -> Result<()> {
         self.drop_content(key, past)?;
+        places::release(self, past.row.id, past.died.sequence)?;
         subtract(&mut self.ledger.totals.past_rows, 1);
         self.transaction.delete::<Past>(key)
     }
@@ -309,6 +326,7 @@ impl<'a> Edit<'a> {
             gathered.beneath = gathered.beneath.plus(Tally::of(&row, beneath).negated());
         }
         self.refer(&row, -1)?;
+        places::release_member(self, row.id)?;
         self.transaction.delete::<Row>(key)
     }
 

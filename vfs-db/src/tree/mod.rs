@@ -4,6 +4,7 @@ mod describe;
 mod edit;
 mod ledger;
 pub(crate) mod operations;
+pub(crate) mod places;
 mod read;
 pub(crate) mod stages;
 

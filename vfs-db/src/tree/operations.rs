@@ -1,9 +1,11 @@
 //! The changes of the Vfs contract, each as one transaction. They validate before they write.
 
 use vfs_core::backend::{Located, check_changeable, locate_transfer};
-use vfs_core::{ErrorKind, Existing, Extent, Kind, Links, Outcome, Result, Update, VfsPath};
+use vfs_core::{
+    ErrorKind, Existing, Extent, FileId, Kind, Links, Outcome, Result, Update, VfsPath,
+};
 
-use super::{Edit, Moment, Slot, Tree};
+use super::{Edit, Moment, Slot, Tree, places};
 use crate::catalog::rows::*;
 use crate::clock::Timeline;
 
@@ -21,6 +23,7 @@ pub(crate) fn initialize(edit: &mut Edit) -> Result<()> {
         counted: stamp.sequence,
     })?;
     transaction.put_single(&Policy::DEFAULT)?;
+    transaction.put_single(&Indexing { next: None })?;
     transaction.put_single(&Timeline::new(stamp.time))?;
     let root = Row { id: ROOT, ..edit.new_row(Kind::Directory)? };
     edit.new_folder(&root, Tally::default());
@@ -46,6 +49,9 @@ pub(crate) fn create_in(edit: &mut Edit, slot: &Slot, target: Option<&str>) -> R
 pub(crate) fn update(edit: &mut Edit, path: &VfsPath, update: &Update) -> Result<()> {
     if !path.is_root() {
         check_changeable(path)?;
+    }
+    if let Some(outer) = &update.leaves_for {
+        return places::leave(edit, &edit.lock_one(path, Links::Keep)?, outer);
     }
     let at = edit.lock_one(path, Links::Follow)?;
     let old = edit.tree().row(&at)?;
@@ -84,9 +90,18 @@ pub(crate) fn rename(
     }
     let [source, destination] =
         edit.lock([from, to], |tree| locate_transfer(tree, from, to, existing))?;
-    let row = source.existing()?.clone();
+    let (mut row, slot) = (source.existing()?.clone(), Slot::of(&destination));
+    places::mend_path(edit, &destination)?;
     edit.set(&Slot::of(&source), Some((row.clone(), EndReason::Moved)), None)?;
-    place(edit, &Slot::of(&destination), destination.node(), row)?;
+    if let Some(old) = overwritten(destination.node(), &row) {
+        let view = edit.view();
+        let id = FileId::survivor(places::identity(view, &row)?, places::identity(view, old)?);
+        if id.serial() == old.id {
+            places::end(edit, &slot, &row, Some(old.id))?;
+            row.id = old.id;
+        }
+    }
+    place(edit, &slot, destination.node(), row)?;
     destination.receive(existing)
 }
 
@@ -112,8 +127,14 @@ pub(crate) fn copy_row(
     extent: Extent,
 ) -> Result<Outcome> {
     let outcome = destination.receive(existing)?;
-    let (copy, _) = duplicate(edit, moment, row, extent, 0)?;
+    let (mut copy, _) = duplicate(edit, moment, row, extent, 0)?;
+    copy.id = overwritten(destination.node(), &copy).map_or(copy.id, |old| old.id);
     place(edit, &Slot::of(destination), destination.node(), copy).map(|()| outcome)
+}
+
+/// The `occupant`, if both it and the `row` that takes its place are files.
+pub(crate) fn overwritten<'a>(occupant: Option<&'a Row>, row: &Row) -> Option<&'a Row> {
+    occupant.filter(|old| [old.kind, row.kind] == [Kind::File; 2])
 }
 
 /// Puts `row` in a slot, in place of any `occupant`.

@@ -14,6 +14,7 @@ mod fixture;
 mod folder;
 mod history;
 mod history_model;
+mod identity;
 mod journal;
 mod layers;
 mod listings;

@@ -1,8 +1,9 @@
-//! The metadata of an entry: who may use it, its times, its ETag and its properties.
+//! The metadata of an entry: who may use it, its times, its ETag, its identity and its properties.
 
 pub(crate) mod access;
 pub(crate) mod describe;
 mod inode;
+pub(crate) mod mark;
 mod record;
 pub(crate) mod record_store;
 pub(crate) mod update;

@@ -8,6 +8,7 @@ use rustix::io::Errno;
 use twox_hash::XxHash3_128;
 use vfs_core::{Kind, RESERVED_NAME};
 
+use crate::meta::mark;
 use crate::meta::record::{IN_SIDECAR, Record};
 use crate::root::Root;
 use crate::root::private_folder::{self, SIDECAR_SUFFIX};
@@ -114,9 +115,12 @@ pub(crate) fn copy_sidecar(root: &Root, from: Place, to: Place) -> io::Result<bo
     Ok(record.has_sidecar)
 }
 
-/// Removes the sidecar of the file that is or was at `place`.
+/// Removes the sidecar of the file that is or was at `place`, and any mark beside it.
 pub(crate) fn drop_sidecar(place: Place) {
-    drop_sidecar_of(place, Kind::File);
+    if let Ok(private) = place.directory.at(RESERVED_NAME).enter() {
+        drop_sidecar_of(place, Kind::File);
+        mark::remove(&private, place);
+    }
 }
 
 pub(crate) fn drop_sidecar_of(place: Place, kind: Kind) {

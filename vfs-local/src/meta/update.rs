@@ -11,7 +11,7 @@ use vfs_core::{ErrorKind, Kind, Links, Result, Update, VfsPath};
 
 use crate::meta::inode::{inode_fields, set_inode_fields};
 use crate::meta::record::{Record, Stamp};
-use crate::meta::record_store;
+use crate::meta::{mark, record_store};
 use crate::root::{Root, place};
 use crate::sys::os::wait_for_tick_after;
 use crate::sys::{Place, fstat};
@@ -30,6 +30,7 @@ pub(crate) fn apply(root: &Root, path: &VfsPath, update: &Update) -> Result<()> 
     let before = fstat(&file)?;
     let old = record_store::load(root, place, &file, &before)?;
     let etag = old.etag(&before);
+    let identity = update.modified.and_then(|_| mark::to_keep(place, &file, &before));
     let mut new = Record::of(update.new_properties(old.properties)?);
 
     let saved = set_inode_fields(&file, update).and_then(|()| match kind {
@@ -54,7 +55,27 @@ pub(crate) fn apply(root: &Root, path: &VfsPath, update: &Update) -> Result<()> 
     if old.has_sidecar && !has_sidecar {
         record_store::drop_sidecar_of(place, kind);
     }
+    mark::keep(root, place, identity);
     new.stamp.inspect(|stamp| wait_for_tick_after(stamp.span[1]));
+    Ok(())
+}
+
+/// Makes a `change` to the attributes of `file`, which is open at `place`, and keeps its ETag.
+pub(crate) fn keeping_etag(
+    root: &Root,
+    place: Place,
+    file: &File,
+    change: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    let before = fstat(file)?;
+    let old = record_store::load(root, place, file, &before)?;
+    let (etag, mut new) = (old.etag(&before), Record::of(old.properties));
+    change()?;
+    if fstat(file)?.changed != before.changed {
+        save_stamped(root, place, file, &mut new, etag)?;
+        root.sync(file)?;
+        new.stamp.inspect(|stamp| wait_for_tick_after(stamp.span[1]));
+    }
     Ok(())
 }
 

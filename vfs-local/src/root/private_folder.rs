@@ -1,4 +1,4 @@
-//! The unlisted `.ourdav` in which a folder keeps sidecars, notes of appends and staged uploads.
+//! The unlisted `.ourdav` in which a folder keeps sidecars, marks, notes of appends and staged uploads.
 
 use std::io;
 
@@ -8,6 +8,7 @@ use crate::root::state::Root;
 use crate::sys::Directory;
 
 pub(crate) const SIDECAR_SUFFIX: &str = ".props";
+pub(crate) const MARK_SUFFIX: &str = ".id";
 pub(crate) const APPEND_PREFIX: &str = "append-";
 /// The subfolder for staged uploads.
 pub(crate) const SPOOL: &str = "uploads";
@@ -23,7 +24,10 @@ pub(crate) fn ensure(root: &Root, folder: &Directory) -> io::Result<Directory> {
 
 /// Whether this name in a private folder is one that ourdav gives.
 pub(crate) fn is_own_name(name: &str) -> bool {
-    name.ends_with(SIDECAR_SUFFIX) || name.starts_with(APPEND_PREFIX) || name == SPOOL
+    name.ends_with(SIDECAR_SUFFIX)
+        || name.ends_with(MARK_SUFFIX)
+        || name.starts_with(APPEND_PREFIX)
+        || name == SPOOL
 }
 
 /// Whether `name`, which exists, is another spelling of the private folder. Some filesystems ignore

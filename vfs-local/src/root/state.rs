@@ -5,11 +5,12 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
-use vfs_core::VfsPath;
 use vfs_core::io::{BlockingQueue, Pacer};
+use vfs_core::{FileId, VfsPath};
 
 use crate::root::folder_syncs::FolderSyncs;
 use crate::root::no_record_cache::NoRecordCache;
@@ -41,6 +42,10 @@ pub(crate) struct Root {
     /// The folders that are known to have a spool of staged uploads. The lock is also held while a
     /// spool is made or removed.
     pub spools: Mutex<HashSet<VfsPath>>,
+    /// The identities that a search has not found, each with the time until which that answer stands.
+    pub missing: Mutex<HashMap<FileId, Instant>>,
+    /// Held while the whole folder is searched for identities.
+    pub searching: Mutex<()>,
     folder_syncs: FolderSyncs,
     pub(super) path_locks: PathLocks,
 }
@@ -61,6 +66,8 @@ impl Root {
             syncing_writes: Semaphore::new(SYNCING_WRITES),
             pacer: Pacer::default(),
             spools: Mutex::default(),
+            missing: Mutex::default(),
+            searching: Mutex::default(),
             folder_syncs: FolderSyncs::default(),
             path_locks: PathLocks::default(),
         })

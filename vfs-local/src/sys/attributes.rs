@@ -7,6 +7,8 @@ use rustix::io::Errno;
 
 /// The attribute for our record of an entry. It is a single one, so that the record changes atomically.
 pub(crate) const RECORD: &str = "user.ourdav";
+/// The attribute that gives a file the identity of one that it has replaced.
+pub(crate) const MARK: &str = "user.ourdav.id";
 pub(crate) const ACL: &str = "system.posix_acl_access";
 /// Linux's limit for one attribute.
 const MAX_BYTES: usize = 64 << 10;
@@ -33,7 +35,7 @@ pub(crate) fn copy_foreign(from: &File, to: &File) {
     for name in names[..length].split(|&byte| byte == 0) {
         // New content must not inherit privileges, nor a signature of the old content.
         let bound_to_content = name.starts_with(b"security.") && name != b"security.selinux";
-        if !["", RECORD, ACL].map(str::as_bytes).contains(&name) && !bound_to_content {
+        if !["", RECORD, MARK, ACL].map(str::as_bytes).contains(&name) && !bound_to_content {
             let _ = read(from, name)
                 .and_then(|value| fs::fsetxattr(to, name, &value, XattrFlags::empty()));
         }

@@ -22,6 +22,8 @@ pub(crate) struct Status {
     /// The space it takes, in units of 512 bytes.
     pub blocks: u64,
     pub created: SystemTime,
+    /// Whether the filesystem records `created`. Otherwise that is the modification time.
+    pub has_birth: bool,
     pub modified: SystemTime,
     pub accessed: SystemTime,
     /// The inode's change time, which no program can set.

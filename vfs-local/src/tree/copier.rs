@@ -9,7 +9,7 @@ use vfs_core::{Error, ErrorKind, Extent, Kind, RESERVED_NAME, Result};
 use crate::content_copy;
 use crate::meta::{Record, access, record_store, set_inode_fields, times};
 use crate::root::Root;
-use crate::root::private_folder::SPOOL;
+use crate::root::private_folder::{MARK_SUFFIX, SPOOL};
 use crate::sys::{
     Directory, Place, Status, attributes, check_nesting, fstat, is_temporary, mark_in_use, os,
     refusal,
@@ -114,7 +114,9 @@ impl Copier<'_> {
             let name = member?.0;
             // Unfinished uploads belong to their senders, and to the paths that they were begun for.
             let is_spool = folder.name == RESERVED_NAME && name == SPOOL;
-            if name != RESERVED_NAME && !is_temporary(&name) && !is_spool {
+            // A copy has an identity of its own.
+            let is_mark = folder.name == RESERVED_NAME && name.ends_with(MARK_SUFFIX);
+            if name != RESERVED_NAME && !is_temporary(&name) && !is_spool && !is_mark {
                 copy_member(&name)?;
             }
         }

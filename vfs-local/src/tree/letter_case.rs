@@ -3,7 +3,7 @@
 use vfs_core::backend::locate;
 use vfs_core::{Kind, Links, Result, VfsPath, fold_name};
 
-use crate::meta::record_store;
+use crate::meta::{mark, record_store};
 use crate::root::{Root, changeable_place};
 use crate::sys::fstat;
 
@@ -35,7 +35,7 @@ pub(crate) fn rename(root: &Root, from: &VfsPath, to: &VfsPath) -> Result<bool> 
         return Ok(false);
     }
 
-    let new = folder.at(to.name());
+    let (new, identity) = (folder.at(to.name()), mark::of_file(old));
     if node.status.kind() == Kind::File {
         record_store::copy_sidecar(root, old, new)?;
     }
@@ -47,5 +47,6 @@ pub(crate) fn rename(root: &Root, from: &VfsPath, to: &VfsPath) -> Result<bool> 
     between.rename_over(new).or_else(|error| between.rename_new(old).and(Err(error)))?;
     root.sync_directory(folder)?;
     record_store::drop_sidecar(old);
+    mark::keep(root, new, identity);
     Ok(true)
 }

@@ -5,7 +5,7 @@ use std::io;
 use vfs_core::backend::{Located, locate_transfer};
 use vfs_core::{ErrorKind, Existing, Extent, Kind, Outcome, Result, VfsPath};
 
-use crate::meta::record_store;
+use crate::meta::{mark, record_store};
 use crate::root::{Node, PathLockGuard, Root, changeable_place, place};
 use crate::sys::{Place, TempName, fstat, is_temporary, os};
 use crate::tree::copier::Copier;
@@ -28,7 +28,11 @@ pub(crate) fn copy(
     extent: Extent,
 ) -> Result<Outcome> {
     let ends = TransferEnds::lock(root, from, to, existing)?;
+    let destination = changeable_place(&ends.destination)?;
+    let is_file = ends.source.existing()?.status.kind() == Kind::File;
+    let identity = is_file.then(|| mark::of_file(destination)).flatten();
     ends.copy(Copier { root, extent, is_move: false })?;
+    mark::keep(root, destination, identity);
     ends.destination.receive(existing)
 }
 
@@ -79,11 +83,14 @@ impl<'a> TransferEnds<'a> {
     fn try_rename(&self, source: Place, destination: Place, kind: Kind) -> Result<bool> {
         let has_sidecar =
             kind == Kind::File && record_store::copy_sidecar(self.root, source, destination)?;
+        let identity =
+            (kind == Kind::File).then(|| mark::after_move(source, destination)).flatten();
         match self.publish(source, kind, has_sidecar) {
             Err(error) if error.kind() == io::ErrorKind::CrossesDevices => return Ok(false),
             published => published?,
         }
         record_store::drop_sidecar(source);
+        mark::keep(self.root, destination, identity);
         if self.source.path.parent() != self.destination.path.parent() {
             self.root.sync_directory(source.directory)?;
         }

@@ -13,7 +13,7 @@ use vfs_core::{
 };
 
 use crate::meta::access::{self, not_replaceable};
-use crate::meta::{Record, date_now, record_store, set_inode_fields};
+use crate::meta::{Record, date_now, mark, record_store, set_inode_fields};
 use crate::root::{Node, Root, changeable_place};
 use crate::sys::os::{self, wait_for_tick_after};
 use crate::sys::{Place, Status, attributes, fstat};
@@ -105,16 +105,19 @@ pub(crate) fn commit(
     }
     let temp_file = temp_file.map_or_else(|| TempFile::beside(&at, options), Ok)?;
     let mut temp_file = temp_file.append(last)?;
+    let identity = old.as_ref().and_then(|old| mark::to_keep(place, &old.file, &old.status));
     if let Some((offset, old)) = offset.zip(old.as_ref()) {
         if offset == old.status.size
             && append::in_place(root, &at.path, place, &old.status, &temp_file, update)?
         {
+            mark::keep(root, place, identity);
             return written(&old.file);
         }
         temp_file =
             temp_file.laid_over(root, &old.file, old.status.size, offset, place.directory)?;
     }
 
+    let unattached = identity.filter(|&id| !mark::attach(place, &temp_file.file, id));
     let has_sidecar = give_metadata(root, place, &temp_file.file, old.as_ref(), update)?;
     // This closes the old file, because on SMB a rename over an open file fails.
     let old = old.map(|old| old.status);
@@ -146,6 +149,7 @@ pub(crate) fn commit(
     if !has_sidecar {
         record_store::drop_sidecar(place);
     }
+    mark::keep(root, place, unattached);
     root.sync_directory(place.directory)?;
     written
 }

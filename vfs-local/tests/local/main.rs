@@ -1,5 +1,6 @@
 //! The local backend on real filesystems.
 
+mod identity;
 #[cfg(all(target_os = "linux", not(ourdav_portable)))]
 mod linux;
 mod mounts;

@@ -33,6 +33,12 @@ async fn conforms_without_extended_attributes() {
     let (folder, _) = empty();
     let _mounted = Mounted::new(folder.path(), "ramfs", "rw");
     conformance::run(Arc::new(open(folder.path())), Capabilities::NONE).await;
+
+    let fs = open(folder.path());
+    fs.file_write("/f", b"ours").await.unwrap();
+    let file = crate::identity::mark(&fs, "/f").await;
+    std::fs::write(folder.path().join("f"), "another program's").unwrap();
+    assert_eq!(crate::identity::found(&fs, &file).await, None);
 }
 
 #[tokio::test]

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use vfs_core::{
-    Capabilities, Changes, Detail, Entry, Existing, Extent, Links, Listing, Outcome, Reach, Reader,
-    Result, Space, Stage, StageId, Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
+    Assign, Bookmark, Capabilities, Changes, Detail, Entry, Existing, Extent, FileId, Links,
+    Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath,
+    WriteOptions, Writer, async_trait,
 };
 
 use super::account::{Account, Change, Mounts, QuotaKey, QuotaLedger};
@@ -212,6 +213,18 @@ impl Vfs for QuotaFs {
         limit: usize,
     ) -> Result<Changes> {
         self.inner.changes(path, token, reach, limit).await
+    }
+
+    async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
+        self.inner.identify(path, assign).await
+    }
+
+    async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
+        self.inner.whereabouts(bookmarks).await
+    }
+
+    async fn inherit(&self, heir: &Bookmark, ended: FileId) -> Result<()> {
+        self.inner.inherit(heir, ended).await
     }
 
     async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {

@@ -56,7 +56,8 @@ pub(super) async fn rename(
             _ => {}
         }
         let copy = IndependentCopy::run(fs, from, to, existing, links, Purpose::Move);
-        return Transfer::new(fs, fs).rename_by(from, copy).await;
+        let transfer = Transfer::new(fs, fs);
+        return transfer.between_mounts(from, to, transfer.rename_by(from, copy)).await;
     }
     let mut retargeted = Vec::new();
     for link in links {

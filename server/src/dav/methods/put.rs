@@ -60,6 +60,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
     {
         Stored::Staged(response) => Ok(response),
         Stored::Published(written) => {
+            request.dav.saves.written(&request, &preconditions.subjects[0].key);
             let has_time = modified.is_some_and(|wanted| is_dated(&written.entry, wanted));
             let mut response = super::stored(written.outcome, has_time);
             add_validators(response.headers_mut(), &written.entry);

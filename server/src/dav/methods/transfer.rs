@@ -37,7 +37,9 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult {
     let (outcome, omissions) = if is_move {
         preconditions.check(removable(&request).await?.as_ref()).await?;
         check_links_survive(&request, from, to, existing).await?;
+        let file = request.dav.saves.departure(&request, from).await;
         let moved = links::rename(&*request.fs, from, to, existing).await?;
+        request.dav.saves.moved(&request, file, to, moved.0 == Outcome::Created).await;
         release_locks(&request, &preconditions.subjects[0]).await;
         moved
     } else {

@@ -3,9 +3,9 @@ use std::time::SystemTime;
 
 use futures_util::{StreamExt, stream};
 use vfs_core::{
-    Bytes, Capabilities, Changes, Detail, Entry, Existing, Extent, Links, Listing, Outcome,
-    Precondition, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath, WriteOptions,
-    Writer, Written, async_trait,
+    Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Existing, Extent, FileId, Links,
+    Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs,
+    VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
 use super::{Anchor, InnerDisks};
@@ -143,6 +143,25 @@ impl Vfs for AnchoredFs {
     async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
         self.check_disks(path, Links::Follow, Extent::Alone).await?;
         anchored(&self.anchor, self.inner.stages(path)).await
+    }
+
+    async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
+        self.check_disks(path, Links::Follow, Extent::Alone).await?;
+        self.read(self.inner.identify(path, assign)).await
+    }
+
+    async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
+        // What lies on an absent disk must not pass for deleted.
+        for Bookmark { path, .. } in bookmarks {
+            let path = path.folded();
+            self.disks.check(|point| path.starts_with(point)).await?;
+        }
+        anchored(&self.anchor, self.inner.whereabouts(bookmarks)).await
+    }
+
+    async fn inherit(&self, heir: &Bookmark, ended: FileId) -> Result<()> {
+        self.check_disks(&heir.path, Links::Keep, Extent::Alone).await?;
+        anchored(&self.anchor, self.inner.inherit(heir, ended)).await
     }
 
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {

@@ -40,6 +40,7 @@ pub(crate) fn status(directory: BorrowedFd, name: &OsStr) -> Result<Status> {
         size: raw.stx_size,
         blocks: raw.stx_blocks,
         created: time(if has_birth { raw.stx_btime } else { raw.stx_mtime }),
+        has_birth: has_birth && raw.stx_btime.tv_sec > 0,
         modified: time(raw.stx_mtime),
         accessed: time(raw.stx_atime),
         changed: time(raw.stx_ctime),

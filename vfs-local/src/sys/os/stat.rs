@@ -26,6 +26,7 @@ pub(crate) fn status(directory: BorrowedFd, name: &OsStr) -> Result<Status> {
         size: raw.st_size as u64,
         blocks: raw.st_blocks as u64,
         created: modified,
+        has_birth: false,
         modified,
         accessed: from_unix(raw.st_atime as i64, raw.st_atime_nsec as u32),
         changed: from_unix(raw.st_ctime as i64, raw.st_ctime_nsec as u32),
