@@ -94,7 +94,7 @@ impl Builder {
             stored: StoredUsers::document(state.documents.clone()).into(),
         };
         let (settings, probes) = (self.settings, vec![probe(self.fs.clone())]);
-        let views = UserViews::new(self.fs, settings.rules.clone(), state.link_locks.clone());
+        let views = UserViews::new(self.fs, settings.rules.clone());
         Ok(Server(App::new(LiveConfig { settings, accounts, views, probes }, state)))
     }
 }

@@ -208,6 +208,39 @@ fn no_spelling_leads_into_the_private_folder_where_the_filesystem_ignores_case()
 }
 
 #[test]
+#[ignore = "needs exfat-fuse, exfatprogs, and root to mount"]
+fn rules_hold_under_any_spelling_where_the_filesystem_ignores_case() {
+    let server = Server::configured(
+        "store = 'root'
+         homes = '/home'
+         users.Ann.password = 'other'
+         rules = [
+           { path = '/', write = '*' },
+           { path = '/open/imp\u{f4}ts', write = 'ann' },
+           { path = '/open/later', write = 'ann' },
+         ]",
+    );
+    shell(server.home(), &format!("{IGNORING_CASE} root"));
+    let _mounted = Mounted(server.path("root"));
+    shell(&server.path("root"), "mkdir -p Open/Imp\u{f4}ts; touch Open/f Open/Imp\u{f4}ts/SECRET");
+    let server = server.with_users().started();
+    let (ann, bob) = (server.ann(), server.bob());
+    ann.make(&["/home/ann/SECRET"]);
+    for folder in ["/open/imp%C3%B4ts", "/OPEN/IMP%C3%94TS", "/Open/Imp%C3%B4ts", "/HOME/ann"] {
+        bob.get(&format!("{folder}/SECRET")).expect(403);
+        bob.put(&format!("{folder}/new"), "x").expect(403);
+    }
+    bob.request("MKCOL", "/open/LATER/").expect(403);
+    bob.delete("/OPEN/").expect(403);
+    bob.copy("/OPEN/", "/copy/").expect(201);
+    let seen = bob.list("/", "infinity");
+    assert!(seen.contains(&"/copy/f".into()) && !seen.concat().contains("Imp"), "{seen:?}");
+    ann.rename("/OPEN/IMP%C3%94TS/", "/elsewhere/").refused(403, "the rule for /open/imp");
+    ann.get("/Open/Imp%C3%B4ts/SECRET").expect(200);
+    server.anonymous().login("Ann", "other").get("/home/Ann/SECRET").expect(403);
+}
+
+#[test]
 #[ignore = "needs strace"]
 fn a_file_that_is_rewritten_while_it_is_copied_is_not_published() {
     let server = traced(&["trace=copy_file_range", "inject=copy_file_range:delay_exit=700ms"]);

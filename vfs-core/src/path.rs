@@ -1,5 +1,7 @@
 use std::borrow::Cow;
+use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
@@ -15,10 +17,13 @@ pub const MAX_DEPTH: usize = 256;
 /// An absolute path with no empty, `.` or `..` segment, so it cannot leave the root.
 ///
 /// It keeps the Unicode spelling it was given; compare [`folded`](Self::folded) paths to ignore it.
-#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
-#[cfg_attr(feature = "serde", serde(try_from = "String"))]
-pub struct VfsPath(String);
+#[cfg_attr(feature = "serde", serde(try_from = "String", into = "String"))]
+pub struct VfsPath {
+    text: String,
+    is_pinned: bool,
+}
 
 /// The spelling (NFC) under which the composed and decomposed forms of a name are equal.
 pub fn fold_name(name: &str) -> Cow<'_, str> {
@@ -32,24 +37,42 @@ pub fn fold_name(name: &str) -> Cow<'_, str> {
 impl VfsPath {
     /// The root, `/`.
     pub fn root() -> Self {
-        Self("/".into())
+        Self { text: "/".into(), is_pinned: false }
+    }
+
+    /// The same path, on which a backend follows no link: where it would, it fails with
+    /// [`ErrorKind::Conflict`](crate::ErrorKind::Conflict).
+    ///
+    /// Pin a [resolved](crate::Vfs::resolve) path after judging it, and it cannot lead elsewhere by the
+    /// time that it is used. Paths made from it are pinned too. Comparisons ignore the pin.
+    pub fn pinned(self) -> Self {
+        Self { is_pinned: true, ..self }
+    }
+
+    /// Whether it is [pinned](Self::pinned).
+    pub fn is_pinned(&self) -> bool {
+        self.is_pinned
+    }
+
+    fn with_text(&self, text: String) -> Self {
+        Self { text, is_pinned: self.is_pinned }
     }
 
     /// Appends a name that the caller has checked.
     pub(crate) fn push_unchecked(&mut self, name: &str) {
-        self.0.extend([if self.is_root() { "" } else { "/" }, name]);
+        self.text.extend([if self.is_root() { "" } else { "/" }, name]);
     }
 
     /// Removes the last name. False at the root.
     pub fn pop(&mut self) -> bool {
         let had_name = !self.is_root();
         let end = self.last_slash().max(1);
-        self.0.truncate(end);
+        self.text.truncate(end);
         had_name
     }
 
     fn last_slash(&self) -> usize {
-        self.0.bytes().rposition(|byte| byte == b'/').unwrap_or(0)
+        self.text.bytes().rposition(|byte| byte == b'/').unwrap_or(0)
     }
 
     /// The containing directory; none for the root.
@@ -60,28 +83,31 @@ impl VfsPath {
 
     /// The last segment; empty for the root.
     pub fn name(&self) -> &str {
-        &self.0[self.last_slash() + 1..]
+        &self.text[self.last_slash() + 1..]
     }
 
     /// The names from the root down.
     pub fn segments(&self) -> impl DoubleEndedIterator<Item = &str> {
-        self.0.split('/').filter(|name| !name.is_empty())
+        self.text.split('/').filter(|name| !name.is_empty())
     }
 
     /// The number of segments.
     pub fn depth(&self) -> usize {
-        if self.is_root() { 0 } else { self.0.bytes().filter(|&byte| byte == b'/').count() }
+        if self.is_root() { 0 } else { self.text.bytes().filter(|&byte| byte == b'/').count() }
     }
 
     /// Whether this is `/`.
     pub fn is_root(&self) -> bool {
-        self.0.len() == 1
+        self.text.len() == 1
     }
 
     /// Whether this is `ancestor` or lies beneath it, on a segment boundary.
     pub fn starts_with(&self, ancestor: &Self) -> bool {
         ancestor.is_root()
-            || self.0.strip_prefix(&*ancestor.0).is_some_and(|r| r.is_empty() || r.starts_with('/'))
+            || self
+                .text
+                .strip_prefix(&*ancestor.text)
+                .is_some_and(|r| r.is_empty() || r.starts_with('/'))
     }
 
     /// Whether either path contains the other.
@@ -91,42 +117,74 @@ impl VfsPath {
 
     /// The path without its first `count` segments.
     pub fn skip(&self, count: usize) -> Self {
-        let start = self.0.match_indices('/').nth(count);
-        start.map_or_else(Self::root, |(at, _)| Self(self.0[at..].to_owned()))
+        let start = self.text.match_indices('/').nth(count);
+        self.with_text(start.map_or("/", |(at, _)| &self.text[at..]).to_owned())
     }
 
     /// The path of its first `count` segments.
     pub fn take(&self, count: usize) -> Self {
-        let end = self.0.match_indices('/').nth(count).map_or(self.0.len(), |(at, _)| at);
-        Self(self.0[..end.max(1)].to_owned())
+        let end = self.text.match_indices('/').nth(count).map_or(self.text.len(), |(at, _)| at);
+        self.with_text(self.text[..end.max(1)].to_owned())
     }
 
     /// The same path with every name folded by [`fold_name`].
     pub fn folded(&self) -> Self {
-        Self(fold_name(&self.0).into_owned())
+        self.with_text(fold_name(&self.text).into_owned())
     }
 
     /// The index of the first segment that is [`RESERVED_NAME`].
     pub fn reserved_at(&self) -> Option<usize> {
-        self.0
+        self.text
             .contains(RESERVED_NAME)
             .then(|| self.segments().position(|name| name == RESERVED_NAME))?
     }
 
     /// The path as text, starting with `/`.
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.text
+    }
+}
+
+impl PartialEq for VfsPath {
+    fn eq(&self, other: &Self) -> bool {
+        self.text == other.text
+    }
+}
+
+impl Eq for VfsPath {}
+
+impl PartialOrd for VfsPath {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for VfsPath {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.text.cmp(&other.text)
+    }
+}
+
+impl Hash for VfsPath {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.text.hash(state);
+    }
+}
+
+impl From<VfsPath> for String {
+    fn from(path: VfsPath) -> Self {
+        path.text
     }
 }
 
 impl fmt::Display for VfsPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.text)
     }
 }
 
 impl fmt::Debug for VfsPath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.text.fmt(f)
     }
 }

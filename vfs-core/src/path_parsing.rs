@@ -45,7 +45,7 @@ impl VfsPath {
 
     /// This path followed by every segment of `rest`.
     pub fn concat(&self, rest: &Self) -> Result<Self> {
-        let mut whole = self.clone();
+        let mut whole = if rest.is_pinned() { self.clone().pinned() } else { self.clone() };
         rest.segments().try_for_each(|name| whole.push(name))?;
         Ok(whole)
     }

@@ -25,6 +25,7 @@ pub type Listing = BoxStream<'static, Result<Vec<Entry>>>;
 /// - Composed and decomposed spellings of a name find the same entry, which keeps the spelling
 ///   it was created with.
 /// - Links never lead out of the filesystem, and cycles end with [`ErrorKind::LinkLoop`].
+/// - No link is followed on a [pinned](VfsPath::pinned) path, also not when its write commits.
 /// - [`RESERVED_NAME`](crate::RESERVED_NAME) is never listed and cannot be created.
 /// - `list`, `open`, `write` and `update` follow a link at the end of the path. `remove`, `rename`
 ///   and `copy` act on the link itself.

@@ -24,7 +24,9 @@ impl NestedFs {
     ) -> Result<(Arc<MountTable>, Option<VfsPath>)> {
         let table = self.table();
         match table.mount_of(path).is_some_and(|mount| table.has_mounts_beneath(&mount.prefix)) {
-            true => table.resolve(path, links).await.map(|resolved| (table, Some(resolved))),
+            true => {
+                table.resolve(path, links).await.map(|resolved| (table, Some(resolved.pinned())))
+            }
             false => Ok((table, None)),
         }
     }

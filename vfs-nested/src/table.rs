@@ -89,7 +89,7 @@ impl MountTable {
     pub async fn changeable(&self, path: &VfsPath, links: Links) -> Result<(Arc<Mount>, VfsPath)> {
         let mount = self.writable_mount_of(path)?;
         if self.has_mounts_beneath(&mount.prefix) {
-            return Ok((mount.clone(), mount.inner(&self.resolve(path, links).await?)));
+            return Ok((mount.clone(), mount.inner(&self.resolve(path, links).await?.pinned())));
         }
         Ok((mount.clone(), mount.inner(path)))
     }

@@ -1,5 +1,6 @@
 //! The tree as one caller may see and change it. Rights are judged on the path with its links
-//! resolved, and in history on the path that an entry had.
+//! resolved, and in history on the path that an entry had. The storage then gets that path pinned,
+//! so a link that is put on it meanwhile is not followed.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -12,25 +13,24 @@ use vfs_core::{
     async_trait,
 };
 
-use super::Rights;
-use crate::config::Right;
-use crate::state::{PathClaim, PathLockGuard, PathLocks};
+use super::{Rights, letter_case, moves};
+use crate::config::{Right, Rules};
 
 /// A [`Vfs`] wrapper that enforces one caller's [`Rights`]. What they may not read is not listed.
 #[derive(Clone)]
 pub(crate) struct AclFs {
     inner: Arc<dyn Vfs>,
     rights: Arc<Rights>,
-    /// Keeps a link from being moved into a path between its check and its use.
-    links: PathLocks,
+    /// Everybody's, since a move must open nothing to others.
+    rules: Arc<Rules>,
 }
 
-/// A path that has passed the check of rights. No link on it can change while this lives.
-struct Admitted {
-    resolved: VfsPath,
-    /// What the rules are applied to: the resolved path, or in history the original one.
-    ruled: VfsPath,
-    _held: PathLockGuard,
+/// A path that the caller may know of.
+struct Located {
+    /// Free of links, and pinned.
+    path: VfsPath,
+    /// The caller's rights around the path as it is spelled.
+    rights: Arc<Rights>,
 }
 
 fn denied(path: &VfsPath) -> Error {
@@ -38,114 +38,105 @@ fn denied(path: &VfsPath) -> Error {
 }
 
 impl AclFs {
-    pub fn new(inner: Arc<dyn Vfs>, rights: Rights, links: PathLocks) -> Self {
-        Self { inner, rights: rights.into(), links }
+    pub fn new(inner: Arc<dyn Vfs>, rights: Rights, rules: Arc<Rules>) -> Self {
+        Self { inner, rights: rights.into(), rules }
     }
 
-    /// Resolves paths, and locks them so that no link on them changes. With `replaces_last`, the last
-    /// is locked exclusively, since a link may be put there.
-    async fn hold(
-        &self,
-        paths: &[(&VfsPath, Links)],
-        replaces_last: bool,
-    ) -> Result<(Vec<VfsPath>, PathLockGuard)> {
-        let mut resolved = Vec::new();
-        for &(path, links) in paths {
-            // The typed path is judged before the tree is asked, so that not even an error tells
-            // what is there.
-            let is_shown = |path: &VfsPath| {
-                self.rights.shows(&path.take(path.reserved_at().unwrap_or(usize::MAX)), true)
-            };
-            let found =
-                if is_shown(path) { Some(self.inner.resolve(path, links).await?) } else { None };
-            resolved.push(found.filter(is_shown).ok_or_else(|| denied(path))?);
-        }
-        let claim = |(index, path): (usize, &VfsPath)| {
-            let is_replaced = replaces_last && index + 1 == paths.len();
-            PathClaim { key: path.folded(), is_deep: is_replaced, is_shared: !is_replaced }
+    /// Where the storage ignores letter case, the `ruled` paths also close their other spellings.
+    async fn rights_around(&self, path: &VfsPath, ruled: &[VfsPath]) -> Result<Arc<Rights>> {
+        let respellings = letter_case::respellings(&*self.inner, ruled, path).await?;
+        Ok(match respellings.is_empty() {
+            true => self.rights.clone(),
+            false => self.rights.lowered_to(&self.rights.respelled(&respellings)).into(),
+        })
+    }
+
+    /// The rights around a path, unless they hide it.
+    async fn rights_if_shown(&self, path: &VfsPath) -> Result<Option<Arc<Rights>>> {
+        let rights = self.rights_around(path, self.rights.paths()).await?;
+        let is_shown = match path.reserved_at() {
+            Some(depth) => rights.has_history && rights.shows(&path.take(depth), true),
+            None => rights.shows(path, true),
         };
-        let held =
-            self.links.lock_on_this_node(resolved.iter().enumerate().map(claim).collect()).await;
-        for (path, &(_, links)) in resolved.iter().zip(paths) {
-            if self.inner.resolve(path, links).await?.folded() != path.folded() {
-                return Err(path.error(ErrorKind::Conflict, "a link on the way has changed"));
-            }
+        Ok(is_shown.then_some(rights))
+    }
+
+    /// The resolved path, not pinned, and the rights around it.
+    async fn follow(&self, typed: &VfsPath, links: Links) -> Result<(VfsPath, Arc<Rights>)> {
+        // The typed path is judged before it is resolved, so that not even an error tells what is there.
+        let mut rights = self.rights_if_shown(typed).await?.ok_or_else(|| denied(typed))?;
+        let path = self.inner.resolve(typed, links).await?;
+        if path != *typed {
+            rights = self.rights_if_shown(&path).await?.ok_or_else(|| denied(typed))?;
         }
-        Ok((resolved, held))
+        Ok((path, rights))
     }
 
-    async fn admit(&self, path: &VfsPath, links: Links, needed: Right) -> Result<Admitted> {
-        let (mut resolved, _held) = self.hold(&[(path, links)], false).await?;
-        let resolved = resolved.remove(0);
-        Ok(Admitted { ruled: self.check(path, &resolved, links, needed).await?, resolved, _held })
+    /// With `Right::None`, a folder on the way to a readable one is enough.
+    async fn admit(&self, typed: &VfsPath, links: Links, needed: Right) -> Result<Located> {
+        Ok(self.admit_with_origin(typed, links, needed).await?.0)
     }
 
-    /// Checks at the end of a write that its path still leads where it did at the beginning.
-    async fn readmit(&self, typed: &VfsPath, resolved: &VfsPath) -> Result<Admitted> {
-        let at = self.admit(typed, Links::Follow, Right::Write).await?;
-        if at.resolved.folded() != resolved.folded() {
-            return Err(typed.error(ErrorKind::Conflict, "a link on the way has changed"));
-        }
-        Ok(at)
-    }
-
-    /// With `Right::None`, a folder on the way to a readable one is enough. Gives the path that
-    /// the rules were applied to.
-    async fn check(
+    /// Also gives what the rules were applied to: the resolved path, or in history the original one.
+    async fn admit_with_origin(
         &self,
         typed: &VfsPath,
-        resolved: &VfsPath,
         links: Links,
         needed: Right,
-    ) -> Result<VfsPath> {
-        let mut ruled = resolved.clone();
-        if let Some(depth) = resolved.reserved_at().filter(|_| needed < Right::Write) {
+    ) -> Result<(Located, VfsPath)> {
+        let (path, rights) = self.follow(typed, links).await?;
+        let (mut ruled, path) = (path.clone(), path.pinned());
+        if let Some(depth) = path.reserved_at().filter(|_| needed < Right::Write) {
             // The top of the history view is checked too, because a version may come from a path that
             // is more open than its file's.
-            for (path, links) in
-                [(resolved.take(depth + 3), Links::Keep), (resolved.clone(), links)]
-            {
+            for (path, links) in [(path.take(depth + 3), Links::Keep), (path.clone(), links)] {
                 let entry = self.inner.stat(&path, links, Detail::Basic).await?;
                 let origin =
-                    entry.origin.clone().filter(|origin| self.rights.shows(origin, entry.is_dir()));
+                    entry.origin.clone().filter(|origin| rights.shows(origin, entry.is_dir()));
                 ruled = origin.ok_or_else(|| Error::new(ErrorKind::NotFound, &path))?;
             }
         }
-        if self.rights.at(&ruled) < needed { Err(denied(typed)) } else { Ok(ruled) }
+        if rights.at(&ruled) < needed {
+            Err(denied(typed))
+        } else {
+            Ok((Located { path, rights }, ruled))
+        }
     }
 
-    /// Checks that the tree at `top` may be removed or replaced, and that the `arriving` tree would put
-    /// nothing where the caller may not write.
-    async fn check_tree(&self, top: &VfsPath, arriving: Option<&VfsPath>) -> Result<()> {
-        if self.rights.at(top) < Right::Write
-            || self
-                .rights
-                .home
-                .as_ref()
-                .is_some_and(|home| home.folded().starts_with(&top.folded()))
-        {
-            return Err(denied(top));
+    /// Admits the removal or replacement of the tree at `typed`. The `arriving` tree must put nothing
+    /// where the caller may not write.
+    async fn admit_tree(&self, typed: &VfsPath, arriving: Option<&VfsPath>) -> Result<VfsPath> {
+        let Located { path: top, rights } = self.admit(typed, Links::Keep, Right::Write).await?;
+        if rights.home.as_ref().is_some_and(|home| home.folded().starts_with(&top.folded())) {
+            return Err(denied(typed));
         }
-        let closed: Vec<_> = self
-            .rights
-            .beneath(top)
-            .filter(|(_, right)| *right < Right::Write)
-            .map(|(path, _)| path.skip(top.depth()))
-            .collect();
-        for (relative, tree) in closed
-            .iter()
-            .flat_map(|relative| [Some(top), arriving].map(|tree| (relative, tree)))
-            .collect::<Vec<_>>()
-        {
-            if let Some(tree) = tree
-                && !matches!(self.inner.find(&tree.concat(relative)?, Links::Keep).await, Ok(None))
-            {
+        let mut closed = Vec::new();
+        for (path, _) in rights.beneath(&top).filter(|(_, right)| *right < Right::Write) {
+            for tree in [&top].into_iter().chain(arriving) {
+                closed.push(tree.concat(&path.skip(top.depth()))?);
+            }
+        }
+        for path in closed {
+            if !matches!(self.inner.find(&path, Links::Keep).await, Ok(None)) {
                 return Err(
-                    top.error(ErrorKind::Forbidden, "you lack the right to something beneath it")
+                    typed.error(ErrorKind::Forbidden, "you lack the right to something beneath it")
                 );
             }
         }
-        Ok(())
+        Ok(top)
+    }
+
+    /// The members of `folder` that the caller may see.
+    async fn screen_page(self, folder: VfsPath, page: Result<Vec<Entry>>) -> Result<Vec<Entry>> {
+        // The folder's own spelling is settled, so only the rules beneath it can be spelled otherwise.
+        let ruled: Vec<_> = self.rights.beneath(&folder).map(|(path, _)| path.clone()).collect();
+        let mut shown = Vec::new();
+        for mut entry in page? {
+            let Ok(path) = folder.join(&entry.name) else { continue };
+            let rights = self.rights_around(&path, &ruled).await?;
+            shown.extend(screen(&rights, &path, &mut entry).then_some(entry));
+        }
+        Ok(shown)
     }
 }
 
@@ -155,6 +146,9 @@ fn screen(rights: &Rights, path: &VfsPath, entry: &mut Entry) -> bool {
     if rights.at(ruled) == Right::None {
         entry.properties.clear();
     }
+    if !rights.has_history {
+        entry.author = None;
+    }
     rights.shows(ruled, entry.is_dir())
 }
 
@@ -162,86 +156,66 @@ fn screen(rights: &Rights, path: &VfsPath, entry: &mut Entry) -> bool {
 #[deny(clippy::missing_trait_methods)]
 impl Vfs for AclFs {
     async fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
-        Ok(self.hold(&[(path, links)], false).await?.0.remove(0))
+        Ok(self.follow(path, links).await?.0)
     }
 
     async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
         let at = self.admit(path, links, Right::None).await?;
-        let mut entry = self.inner.stat(&at.resolved, links, detail).await?;
-        screen(&self.rights, &at.resolved, &mut entry).then_some(entry).ok_or_else(|| denied(path))
+        let mut entry = self.inner.stat(&at.path, links, detail).await?;
+        screen(&at.rights, &at.path, &mut entry).then_some(entry).ok_or_else(|| denied(path))
     }
 
     async fn list(&self, path: &VfsPath, detail: Detail) -> Result<Listing> {
-        let at = self.admit(path, Links::Follow, Right::None).await?;
-        let (listing, rights, folder) =
-            (self.inner.list(&at.resolved, detail).await?, self.rights.clone(), at.resolved);
+        let Located { path: folder, rights } = self.admit(path, Links::Follow, Right::None).await?;
+        let listing = self.inner.list(&folder, detail).await?;
         if folder.reserved_at().is_none()
+            && rights.has_history
             && rights.at(&folder) > Right::None
             && rights.beneath(&folder).next().is_none()
         {
             return Ok(listing);
         }
-        let screened = listing.map(move |page| {
-            let mut page = page?;
-            page.retain_mut(|entry| {
-                folder.join(&entry.name).is_ok_and(|path| screen(&rights, &path, entry))
-            });
-            Ok(page)
-        });
-        Ok(screened.boxed())
+        let within = Self { rights, ..self.clone() };
+        Ok(listing.then(move |page| within.clone().screen_page(folder.clone(), page)).boxed())
     }
 
     async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {
-        let at = self.admit(path, Links::Follow, Right::None).await?;
-        let reader = self.inner.open(&at.resolved).await?;
-        if self.rights.at(&at.ruled) < Right::Read { Err(denied(path)) } else { Ok(reader) }
+        let (at, ruled) = self.admit_with_origin(path, Links::Follow, Right::None).await?;
+        let reader = self.inner.open(&at.path).await?;
+        if at.rights.at(&ruled) < Right::Read { Err(denied(path)) } else { Ok(reader) }
     }
 
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
-        let at = self.admit(path, Links::Follow, Right::Write).await?;
-        let inner = self.inner.write(&at.resolved, options).await?;
-        Ok(Box::new(AclWriter {
-            fs: self.clone(),
-            typed: path.clone(),
-            resolved: at.resolved,
-            inner,
-        }))
+        let resolved = self.admit(path, Links::Follow, Right::Write).await?.path;
+        let inner = self.inner.write(&resolved, options).await?;
+        Ok(Box::new(AclWriter { fs: self.clone(), typed: path.clone(), resolved, inner }))
     }
 
     async fn create_dir(&self, path: &VfsPath) -> Result<()> {
-        let at = self.admit(path, Links::Keep, Right::Write).await?;
-        self.inner.create_dir(&at.resolved).await
+        self.inner.create_dir(&self.admit(path, Links::Keep, Right::Write).await?.path).await
     }
 
     async fn symlink(&self, path: &VfsPath, target: &str) -> Result<()> {
-        let (resolved, _held) = self.hold(&[(path, Links::Keep)], true).await?;
-        self.check(path, &resolved[0], Links::Keep, Right::Write).await?;
-        self.inner.symlink(&resolved[0], target).await
+        self.inner.symlink(&self.admit(path, Links::Keep, Right::Write).await?.path, target).await
     }
 
     async fn update(&self, path: &VfsPath, update: Update) -> Result<()> {
-        let at = self.admit(path, Links::Follow, Right::Write).await?;
-        self.inner.update(&at.resolved, update).await
+        self.inner.update(&self.admit(path, Links::Follow, Right::Write).await?.path, update).await
     }
 
     async fn remove(&self, path: &VfsPath) -> Result<()> {
-        let at = self.admit(path, Links::Keep, Right::Write).await?;
-        self.check_tree(&at.resolved, None).await?;
-        self.inner.remove(&at.resolved).await
+        self.inner.remove(&self.admit_tree(path, None).await?).await
     }
 
     async fn discard(&self, path: &VfsPath) -> Result<()> {
-        let at = self.admit(path, Links::Keep, Right::Write).await?;
-        self.check_tree(&at.resolved, None).await?;
-        self.inner.discard(&at.resolved).await
+        self.inner.discard(&self.admit_tree(path, None).await?).await
     }
 
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome> {
-        let (resolved, _held) = self.hold(&[(from, Links::Keep), (to, Links::Keep)], true).await?;
-        let (from, to) = (&resolved[0], &resolved[1]);
-        self.check_tree(from, None).await?;
-        self.check_tree(to, Some(from)).await?;
-        self.inner.rename(from, to, existing).await
+        let from = self.admit_tree(from, None).await?;
+        let to = self.admit_tree(to, Some(&from)).await?;
+        moves::check(&*self.inner, &self.rules, &from, &to).await?;
+        self.inner.rename(&from, &to, existing).await
     }
 
     async fn copy(
@@ -251,25 +225,22 @@ impl Vfs for AclFs {
         existing: Existing,
         extent: Extent,
     ) -> Result<Outcome> {
-        let (resolved, _held) = self.hold(&[(from, Links::Keep), (to, Links::Keep)], true).await?;
-        let ruled = self.check(from, &resolved[0], Links::Keep, Right::Read).await?;
-        let (from, to) = (&resolved[0], &resolved[1]);
-        self.check_tree(to, Some(from).filter(|_| extent == Extent::Tree)).await?;
+        let (Located { path: from, rights }, ruled) =
+            self.admit_with_origin(from, Links::Keep, Right::Read).await?;
+        let to = self.admit_tree(to, Some(&from).filter(|_| extent == Extent::Tree)).await?;
         let is_overlap = from.reserved_at().is_none() && from.folded().overlaps(&to.folded());
-        if is_overlap || !self.rights.beneath(&ruled).any(|(_, right)| *right == Right::None) {
-            return self.inner.copy(from, to, existing, extent).await;
+        if is_overlap || !rights.beneath(&ruled).any(|(_, right)| right == Right::None) {
+            return self.inner.copy(&from, &to, existing, extent).await;
         }
-        // What the caller may not see is left out. The reads get locks of their own, or they would
-        // wait for those that this copy holds.
-        let visible = Self { links: PathLocks::default(), ..self.clone() };
-        Transfer::new(&visible, &*self.inner).copy(from, to, existing, extent).await
+        // What the caller may not see is left out.
+        Transfer::new(self, &*self.inner).copy(&from, &to, existing, extent).await
     }
 
     /// Where the caller cannot write, their home's figures: that is what `df` should show.
     async fn space(&self, path: &VfsPath) -> Result<Space> {
         let at = self.admit(path, Links::Follow, Right::None).await?;
-        let home = self.rights.home.as_ref().filter(|_| self.rights.at(&at.ruled) < Right::Write);
-        self.inner.space(home.unwrap_or(&at.resolved)).await
+        let home = self.rights.home.as_ref().filter(|_| at.rights.at(&at.path) < Right::Write);
+        self.inner.space(home.unwrap_or(&at.path)).await
     }
 
     /// Not forwarded, because the sum must leave out what the caller may not see.
@@ -286,7 +257,7 @@ impl Vfs for AclFs {
     }
 
     fn capabilities(&self, path: &VfsPath) -> Capabilities {
-        self.inner.capabilities(path)
+        if self.rights.has_history { self.inner.capabilities(path) } else { Capabilities::NONE }
     }
 
     async fn changes(
@@ -296,7 +267,11 @@ impl Vfs for AclFs {
         reach: Reach,
         limit: usize,
     ) -> Result<Changes> {
-        let folder = self.admit(path, Links::Follow, Right::None).await?.resolved;
+        let folder = self.admit(path, Links::Follow, Right::None).await?.path;
+        if !self.rights.has_history {
+            // An old token would tell the names of what has been deleted.
+            return Err(denied(path));
+        }
         // With other rights, unchanged things appear and vanish, which the feed would not tell.
         let mark = format!(".{}", self.rights.digest());
         let stale = || path.error(ErrorKind::ExpiredToken, "the rights have changed");
@@ -355,12 +330,23 @@ impl Vfs for AclFs {
     }
 }
 
-/// A writer whose path is checked again when it commits.
+/// A writer that commits only if its path still leads where it did. Otherwise the request's locks and
+/// preconditions would be checked on another file than the one that is written.
 struct AclWriter {
     fs: AclFs,
     typed: VfsPath,
     resolved: VfsPath,
     inner: Box<dyn Writer>,
+}
+
+impl AclWriter {
+    async fn check_path(&mut self) -> Result<()> {
+        let now = self.fs.admit(&self.typed, Links::Follow, Right::Write).await?.path;
+        match now.folded() == self.resolved.folded() {
+            true => Ok(()),
+            false => Err(self.typed.error(ErrorKind::Conflict, "a link on the way has changed")),
+        }
+    }
 }
 
 #[async_trait]
@@ -371,16 +357,16 @@ impl Writer for AclWriter {
     }
 
     async fn commit(
-        self: Box<Self>,
+        mut self: Box<Self>,
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written> {
-        let _still = self.fs.readmit(&self.typed, &self.resolved).await?;
+        self.check_path().await?;
         self.inner.commit(precondition, modified).await
     }
 
-    async fn suspend(self: Box<Self>) -> Result<()> {
-        let _still = self.fs.readmit(&self.typed, &self.resolved).await?;
+    async fn suspend(mut self: Box<Self>) -> Result<()> {
+        self.check_path().await?;
         self.inner.suspend().await
     }
 }
@@ -391,7 +377,8 @@ mod tests {
 
     use super::*;
     use crate::access::{Limits, QuotaFs};
-    use crate::config::{Rule, Rules};
+    use crate::config::Rule;
+    use crate::state::PathLocks;
 
     #[tokio::test(flavor = "multi_thread")]
     async fn rights_and_quota_wrappers_conform() {
@@ -410,7 +397,7 @@ mod tests {
             Rules { rules: vec![rule("/", "*"), rule("/a/closed", "bob")], ..Rules::default() };
         let rights = rules.rights_of(Some(&crate::auth::Identity::new("ann")));
         conformance::run(
-            Arc::new(AclFs::new(limited, rights, PathLocks::default())),
+            Arc::new(AclFs::new(limited, rights, rules.into())),
             Capabilities::HISTORY_AND_CHANGES,
         )
         .await;

@@ -1,6 +1,8 @@
 //! What a caller may do. Rights and quotas are wrappers around the tree, beneath every method.
 
 mod acl;
+mod letter_case;
+mod moves;
 mod quota;
 mod rights;
 mod views;

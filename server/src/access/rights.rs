@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use vfs_core::VfsPath;
 
+use super::letter_case::Respelling;
 use crate::auth::Identity;
 use crate::config::{Right, Rule, Rules};
 
@@ -24,10 +25,29 @@ impl Rule {
 
 impl Rules {
     pub fn admit_anonymous(&self) -> bool {
-        self.rights_of(None).by_path.iter().any(|(_, right)| *right > Right::None)
+        self.rights_of(None).rights.iter().any(|right| *right > Right::None)
+    }
+
+    /// The folded paths at which rights can change, but for the root and single homes.
+    pub(super) fn paths(&self) -> Vec<VfsPath> {
+        let paths = self.rules.iter().map(|rule| &rule.path).chain(&self.homes);
+        paths.filter(|path| !path.is_root()).map(VfsPath::folded).collect()
+    }
+
+    pub(super) fn home_of(&self, identity: Option<&Identity>) -> Option<VfsPath> {
+        let home = self.homes.as_ref()?.join(identity?.name()).ok()?;
+        home.reserved_at().is_none().then_some(home)
     }
 
     pub fn rights_of(&self, identity: Option<&Identity>) -> Rights {
+        self.rights_with_home(identity, self.home_of(identity))
+    }
+
+    pub(super) fn rights_with_home(
+        &self,
+        identity: Option<&Identity>,
+        home: Option<VfsPath>,
+    ) -> Rights {
         let name = identity.map(|identity| &*identity.name);
         let is_in = |who: &str| {
             who.strip_prefix('@')
@@ -51,9 +71,6 @@ impl Rules {
         let mut by_path = BTreeMap::from([(VfsPath::root(), unruled)]);
         by_path.extend(self.homes.iter().map(|homes| (homes.folded(), Right::None)));
         by_path.extend(self.rules.iter().map(|rule| (rule.path.folded(), right_under(rule))));
-        let home = self.homes.as_ref().zip(name).and_then(|(homes, name)| {
-            homes.join(name).ok().filter(|home| home.reserved_at().is_none())
-        });
         if let Some(home) = home.as_ref().map(VfsPath::folded) {
             by_path.retain(|path, _| !path.starts_with(&home));
             by_path.insert(home, Right::Write);
@@ -63,10 +80,9 @@ impl Rules {
         } else {
             Right::Write
         };
-        // A path sorts after its ancestors, so in reverse the nearest rule comes first.
-        let by_path =
-            by_path.into_iter().rev().map(|(path, right)| (path, right.min(most))).collect();
-        Rights { by_path, home, has_passages: name.is_some() }
+        let by_path = by_path.into_iter().map(|(path, right)| (path, right.min(most))).collect();
+        let is_member = name.is_some();
+        Rights { home, has_passages: is_member, has_history: is_member, ..Rights::of(by_path) }
     }
 }
 
@@ -74,39 +90,78 @@ impl Rules {
 #[derive(Clone, Debug, Hash)]
 pub(crate) struct Rights {
     /// Folded paths, each before its ancestors.
-    by_path: Vec<(VfsPath, Right)>,
+    paths: Vec<VfsPath>,
+    /// The right at each of those paths.
+    rights: Vec<Right>,
     pub home: Option<VfsPath>,
     /// Whether the folders above a readable one show. Not without a login: a client that can list
     /// the root never offers a password.
     has_passages: bool,
+    /// Whether the past and the names of authors show. What is public is the files as they are now.
+    pub has_history: bool,
 }
 
 impl Rights {
+    fn of(by_path: BTreeMap<VfsPath, Right>) -> Self {
+        // A path sorts after its ancestors, so in reverse the nearest rule comes first.
+        let (paths, rights) = by_path.into_iter().rev().unzip();
+        Self { paths, rights, home: None, has_passages: false, has_history: false }
+    }
+
     /// One right at one path, and none elsewhere.
     pub fn only(path: &VfsPath, right: Right, has_passages: bool) -> Self {
-        Self { by_path: vec![(path.folded(), right)], home: None, has_passages }
+        Self { has_passages, ..Self::of([(path.folded(), right)].into()) }
+    }
+
+    fn with(&self, by_path: BTreeMap<VfsPath, Right>) -> Self {
+        let Self { paths, rights, .. } = Self::of(by_path);
+        Self { paths, rights, home: self.home.clone(), ..*self }
+    }
+
+    pub(super) fn paths(&self) -> &[VfsPath] {
+        &self.paths
+    }
+
+    fn by_path(&self) -> impl Iterator<Item = (&VfsPath, Right)> {
+        self.paths.iter().zip(self.rights.iter().copied())
+    }
+
+    /// The rights if some rules had been spelled otherwise. Of two for one path, the lower holds.
+    pub(super) fn respelled(&self, respellings: &[Respelling]) -> Self {
+        let mut by_path = BTreeMap::new();
+        for (path, right) in self.by_path() {
+            let path = respellings.iter().find(|(it, _)| it == path).map_or(path, |(_, new)| new);
+            let kept = by_path.entry(path.clone()).or_insert(right);
+            *kept = right.min(*kept);
+        }
+        self.with(by_path)
+    }
+
+    /// At each path, the lower of the two rights.
+    pub(super) fn lowered_to(&self, other: &Self) -> Self {
+        let paths = self.paths.iter().chain(&other.paths);
+        self.with(paths.map(|path| (path.clone(), self.at(path).min(other.at(path)))).collect())
     }
 
     pub fn are_unlimited(&self) -> bool {
-        self.by_path.iter().all(|(_, right)| *right == Right::Write)
+        self.has_history && self.rights.iter().all(|right| *right == Right::Write)
     }
 
     pub fn allow_any_write(&self) -> bool {
-        self.by_path.iter().any(|(_, right)| *right == Right::Write)
+        self.rights.contains(&Right::Write)
     }
 
     pub fn at(&self, path: &VfsPath) -> Right {
         let key = path.folded();
-        self.by_path
-            .iter()
+        self.by_path()
             .find(|(ruled, _)| key.starts_with(ruled))
-            .map_or(Right::None, |(_, right)| *right)
+            .map_or(Right::None, |(_, right)| right)
     }
 
     /// The rules strictly beneath `path`.
-    pub fn beneath(&self, path: &VfsPath) -> impl Iterator<Item = &(VfsPath, Right)> {
+    pub fn beneath(&self, path: &VfsPath) -> impl Iterator<Item = (&VfsPath, Right)> {
         let key = path.folded();
-        self.by_path.iter().filter(move |(ruled, _)| *ruled != key && ruled.starts_with(&key))
+        self.by_path().filter(move |(ruled, _)| **ruled != key && ruled.starts_with(&key))
     }
 
     /// Whether the path may be read, or is a folder on the way to one that may.
@@ -114,15 +169,14 @@ impl Rights {
         self.at(path) > Right::None
             || (is_dir
                 && self.has_passages
-                && self.beneath(path).any(|(_, right)| *right > Right::None))
+                && self.beneath(path).any(|(_, right)| right > Right::None))
     }
 
     /// Differs when the rights do, on any node and after a restart.
     pub fn digest(&self) -> String {
         let text: String = self
-            .by_path
-            .iter()
-            .map(|(path, right)| format!("{path}\0{}", u8::from(*right > Right::None)))
+            .by_path()
+            .map(|(path, right)| format!("{path}\0{}", u8::from(right > Right::None)))
             .collect();
         blake3::hash(text.as_bytes()).to_hex()[..8].to_owned()
     }

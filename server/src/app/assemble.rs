@@ -113,7 +113,7 @@ pub(crate) fn live_config(
         stored: StoredUsers::document(state.documents.clone()).into(),
     };
     let settings = config.settings.clone();
-    let mut views = UserViews::new(tree, settings.rules.clone(), state.link_locks.clone());
+    let mut views = UserViews::new(tree, settings.rules.clone());
     views.is_read_only = config.mounts.iter().all(|mount| mount.is_read_only);
     Ok(LiveConfig { settings, accounts, views, probes })
 }

@@ -40,8 +40,6 @@ pub(crate) struct LiveConfig {
 pub(crate) struct ServerState {
     pub documents: Arc<dyn Documents>,
     pub check: StateCheck,
-    /// Keeps a link from being moved into a path between the check of rights and its use.
-    pub link_locks: PathLocks,
     quotas: QuotaLedger,
     dav: Arc<Dav>,
     shares: Shares,
@@ -56,7 +54,6 @@ impl ServerState {
         let locks = cluster.folder().map(|state| state.subfolder(Lock::FOLDER, Durability::Synced));
         Ok(Self {
             check: StateCheck::new(documents.clone(), locks.transpose()?),
-            link_locks: PathLocks::default(),
             quotas: QuotaLedger::new(cluster.database()),
             shares: Shares::new(documents.clone()),
             documents,

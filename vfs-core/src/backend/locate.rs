@@ -38,7 +38,7 @@ pub struct Child<N> {
 
 /// The place to which a path leads, whether or not something is there.
 pub struct Located<N> {
-    /// The path, free of links and spelled as stored.
+    /// The path, free of links, spelled as stored, and not pinned.
     pub path: VfsPath,
     /// The nodes that exist along it, from the root down.
     chain: Vec<(N, Kind)>,
@@ -77,6 +77,9 @@ pub fn locate<T: Tree>(tree: &T, path: &VfsPath, links: Links) -> Result<Located
             Some(Child { target: Some(target), .. })
                 if links == Links::Follow || !ahead.is_empty() =>
             {
+                if path.is_pinned() {
+                    return Err(path.error(ErrorKind::Conflict, "a link on the way has changed"));
+                }
                 followed += 1;
                 if followed > MAX_LINKS {
                     return Err(Error::new(ErrorKind::LinkLoop, path));
@@ -206,7 +209,7 @@ pub fn locate_transfer<T: Tree>(
     // A link put in the place of its own target would destroy the only content.
     let replaces_own_target = || {
         matches!(source.last(), Some((_, Kind::Symlink)))
-            && locate(tree, from, Links::Follow)
+            && locate(tree, &source.path, Links::Follow)
                 .is_ok_and(|t| t.path.starts_with(&destination.path))
     };
     if source.path.overlaps(&destination.path) || replaces_own_target() {

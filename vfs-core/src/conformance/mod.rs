@@ -56,6 +56,7 @@ pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
         trees::transfers_keep_metadata,
         trees::bad_transfers_change_nothing,
         trees::links_resolve_and_stay_inside,
+        trees::pinned_paths_follow_no_link,
         trees::unicode_spellings_are_one_name,
         trees::the_reserved_name_cannot_be_made,
         trees::short_forms,

@@ -126,6 +126,30 @@ pub(super) async fn links_resolve_and_stay_inside(fs: &Fs) {
     assert_eq!(fs.file_read("/f").await.unwrap(), b"new");
 }
 
+pub(super) async fn pinned_paths_follow_no_link(fs: &Fs) {
+    let pinned = |text| path(text).pinned();
+    fs.dir_create("/closed").await.and(fs.dir_create("/open").await).unwrap();
+    fs.file_write("/closed/f", b"closed").await.unwrap();
+    let writer = fs.write(&pinned("/open/f"), Default::default()).await.unwrap();
+    fs.delete("/open").await.and(fs.link_create("/open", "closed").await).unwrap();
+    assert_fails(writer.commit(crate::Precondition::Any, None).await, Conflict);
+
+    let (file, new) = (pinned("/open/f"), pinned("/open/new"));
+    assert_fails(fs.stat(&file, Links::Keep, Detail::Basic).await, Conflict);
+    assert_fails(fs.list(&pinned("/open"), Detail::Basic).await, Conflict);
+    assert_fails(fs.open(&file).await, Conflict);
+    assert_fails(fs.create_dir(&new).await, Conflict);
+    assert_fails(fs.symlink(&new, "f").await, Conflict);
+    assert_fails(fs.update(&file, Update::modified(long_ago())).await, Conflict);
+    assert_fails(fs.remove(&file).await, Conflict);
+    assert_fails(fs.rename(&file, &pinned("/out"), Keep).await, Conflict);
+    assert_fails(fs.copy(&file, &pinned("/out"), Keep, Extent::Tree).await, Conflict);
+    assert_fails(fs.copy(&pinned("/closed/f"), &new, Keep, Extent::Tree).await, Conflict);
+    assert_fails(fs.rename(&pinned("/open"), &pinned("/closed"), Replace).await, Overlap);
+    fs.remove(&pinned("/open")).await.unwrap();
+    assert_eq!(fs.file_read("/closed/f").await.unwrap(), b"closed");
+}
+
 pub(super) async fn unicode_spellings_are_one_name(fs: &Fs) {
     let spellings = ["r\u{e9}sum\u{e9}", "re\u{301}sume\u{301}", "r\u{e9}sume\u{301}"];
     for stored in spellings {

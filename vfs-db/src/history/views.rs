@@ -75,8 +75,9 @@ pub(crate) fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<Foun
         let then = Tree::at(view, moment)
             .resolve(&folder, Links::Follow)
             .map_err(|error| error.at(path))?;
-        then.row
-            .is_dir()
+        // Links of the past are links too, and a moment that lies ahead can still change.
+        let has_strayed = path.is_pinned() && then.path.folded() != folder.folded();
+        (then.row.is_dir() && !has_strayed)
             .then_some(ResolvedRow { origin: Some(then.path.clone()), ..then })
             .ok_or_else(missing)
     };
