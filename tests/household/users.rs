@@ -1,6 +1,6 @@
 use std::process::Command;
 
-use crate::support::{Server, assert_contains, eventually, run};
+use crate::support::{Request, Server, assert_contains, eventually, run};
 
 #[test]
 fn stored_users_and_devices_take_effect_at_once() {
@@ -111,11 +111,14 @@ fn every_hash_of_a_real_htpasswd_file_works() {
 
 #[test]
 fn guessing_is_throttled_and_logged_but_spares_those_logged_in() {
-    let server = Server::with(&["root", "--trusted-proxy", "127.0.0.0/8"]);
+    let server = Server::with(&["--trusted-proxy", "127.0.0.0/8"]);
+    let phone = server.run(&["user", "device", "add", "ann", "phone"]);
     let from = |address: &str| {
         server.anonymous().with("X-Forwarded-For", format!("203.0.113.9, {address}"))
     };
-    from("192.0.2.1").login("ann", "pass:one").get("/").expect(200);
+    let ann = from("192.0.2.1").login("ann", "pass:one");
+    let wire = std::net::TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    assert_eq!(ann.request("OPTIONS", "/").send_on(&wire).status, 200);
     let guesses = (0..14).map(|n| from("192.0.2.1").login("ann", &n.to_string()).get("/"));
     let guesses: Vec<_> =
         guesses.map(|guess| std::thread::spawn(move || guess.send().status)).collect();
@@ -125,8 +128,14 @@ fn guessing_is_throttled_and_logged_but_spares_those_logged_in() {
         [10, 4]
     );
     from("192.0.2.1").login("ann", "more").get("/").expect(429).header("Retry-After");
-    from("192.0.2.1").login("ann", "pass:one").get("/").expect(200);
+    // The right password is no longer told from the others, except where it was in use.
+    ann.get("/").expect(429);
+    assert_eq!(ann.request("OPTIONS", "/").send_on(&wire).status, 200);
+    from("192.0.2.1").login("ann", &phone).get("/").expect(200);
     from("192.0.2.2").login("ann", "pass:one").get("/").expect(200);
+    let guess = from("192.0.2.1").login("ann", "on her connection").request("OPTIONS", "/");
+    assert_eq!(guess.send_on(&wire).status, 429);
+    assert_eq!(ann.request("OPTIONS", "/").send_on(&wire).status, 429);
 
     let answers = ["ann", "nobody\n"]
         .map(|name| from("192.0.2.3").login(name, "wrong").get("/").expect(401).text());
@@ -134,4 +143,35 @@ fn guessing_is_throttled_and_logged_but_spares_those_logged_in() {
     eventually("the log line", || {
         server.log().contains(r#"WARN login failed address=192.0.2.3 user="nobody\n""#)
     });
+}
+
+fn statuses_at_once(requests: impl Iterator<Item = Request>) -> Vec<u16> {
+    let sent: Vec<_> = requests.map(|it| std::thread::spawn(move || it.send().status)).collect();
+    sent.into_iter().map(|status| status.join().unwrap()).collect()
+}
+
+#[test]
+fn one_password_sent_many_times_is_one_attempt() {
+    let server = Server::with(&["root"]);
+    let stale = server.anonymous().login("ann", "last year's");
+    assert_eq!(statuses_at_once((0..40).map(|_| stale.get("/"))), [401; 40]);
+    assert_eq!(statuses_at_once((0..40).map(|_| server.ann().get("/"))), [200; 40]);
+    stale.get("/").expect(401);
+    eventually("the log", || server.log().matches("status=401").count() == 41);
+    assert_eq!(server.log().matches("login failed").count(), 1);
+}
+
+#[test]
+fn guessers_elsewhere_neither_lock_a_user_out_nor_hide_one_beside_her() {
+    let server = Server::with(&["root", "--trusted-proxy", "127.0.0.0/8"]);
+    let from = |host: u32, password: &str| {
+        let dav = server.anonymous().with("X-Forwarded-For", format!("192.0.2.{host}"));
+        dav.login("ann", password).get("/")
+    };
+    from(0, "pass:one").expect(200);
+    assert_eq!(statuses_at_once((1..=30).map(|host| from(host, "wrong"))), [401; 30]);
+    from(31, "pass:one").expect(429);
+    from(0, "pass:one").expect(200);
+    (0..10).for_each(|guess| drop(from(0, &guess.to_string()).expect(429)));
+    from(0, "pass:one").expect(429);
 }

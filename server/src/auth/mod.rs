@@ -17,8 +17,8 @@ use foldhash::HashMap;
 
 pub(crate) use self::basic::Credentials;
 pub(crate) use self::htpasswd::Htpasswd;
-use self::stored::StoredUsers;
-pub(crate) use self::verifier::Verifier;
+use self::stored::{Device, StoredUsers};
+pub(crate) use self::verifier::{Expected, Verifier};
 use crate::config::PasswordHash;
 use crate::http::{HttpError, HttpResult};
 use crate::state::Document;
@@ -95,15 +95,12 @@ impl Accounts {
         Ok(hash.or_else(|| self.configured.values().next().cloned()))
     }
 
-    /// The hash that these credentials must fit, and whether they then may only read.
-    async fn expected(&self, given: &Credentials) -> HttpResult<Option<(PasswordHash, bool)>> {
-        let Some(hash) = self.hash_of(&given.name).await? else { return Ok(None) };
-        if given.password.as_bytes().get(5) == Some(&b'-')
-            && let Some(device) = self.stored().await?.device(&given.name, &given.password)
-        {
-            return Ok(Some((device.hash.clone(), device.is_read_only)));
-        }
-        Ok(Some((hash, false)))
+    /// The device whose password this looks like.
+    async fn device(&self, given: &Credentials) -> HttpResult<Option<Device>> {
+        Ok(match given.password.as_bytes().get(5) {
+            Some(b'-') => self.stored().await?.device(&given.name, &given.password).cloned(),
+            _ => None,
+        })
     }
 
     /// Who sent a request; none if it brings no credentials. Wrong ones are an error.
@@ -125,12 +122,19 @@ impl Accounts {
         if let Some(end) = given.name.rfind('\\') {
             given.name.drain(..=end);
         }
-        let expected = self.expected(&given).await?;
-        let decoy = if expected.is_none() { self.any_hash().await? } else { None };
-        let hash = expected.as_ref().map(|(hash, _)| hash);
-        let fits = verifier.verify(&given, address, hash, decoy).await?;
-        let (_, is_read_only) =
-            expected.filter(|_| fits).ok_or_else(|| challenge("the name or password is wrong"))?;
+        let wrong = || challenge("the name or password is wrong");
+        let Some(hash) = self.hash_of(&given.name).await? else {
+            let decoy = self.any_hash().await?;
+            verifier.verify(&given, head, address, Expected::Nobody(decoy.as_ref())).await?;
+            return Err(wrong());
+        };
+        let device = self.device(&given).await?;
+        let expected =
+            device.as_ref().map_or(Expected::Password(&hash), |it| Expected::Device(&it.hash));
+        if !verifier.verify(&given, head, address, expected).await? {
+            return Err(wrong());
+        }
+        let is_read_only = device.is_some_and(|device| device.is_read_only);
         Ok(Some(Identity { name: given.name.into(), is_read_only }))
     }
 

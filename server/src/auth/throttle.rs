@@ -1,6 +1,6 @@
 //! Slows down guessing. Calls take the time, so that no test has to sleep.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,8 @@ use quick_cache::sync::Cache;
 
 /// One failure is forgiven in this time.
 const FORGIVEN: Duration = Duration::from_secs(30);
-const FAILURES_OF_BOTH: u32 = 10;
+/// Different passwords that one address may try for one user.
+const GUESSES: u32 = 10;
 const FAILURES_OF_ADDRESS: u32 = 20;
 const FAILURES_OF_USER: u32 = 30;
 
@@ -32,27 +33,46 @@ impl Throttle {
         Self { clear_at: Cache::new(50_000), hasher: RandomState::new() }
     }
 
-    fn keys(&self, address: Option<IpAddr>, name: &str) -> [(u64, u32); 3] {
-        let network = network_of(address);
+    fn keys(&self, address: Option<IpAddr>, name: &str) -> [(u64, u32); 2] {
         [
-            (self.hasher.hash_one((0, network, name)), FAILURES_OF_BOTH),
             // Callers whose address is unknown must not lock each other out.
-            (self.hasher.hash_one((1, network.ok_or(name))), FAILURES_OF_ADDRESS),
+            (self.hasher.hash_one((1, network_of(address).ok_or(name))), FAILURES_OF_ADDRESS),
             (self.hasher.hash_one((2, name)), FAILURES_OF_USER),
         ]
     }
 
-    /// How long this caller must wait before another attempt.
+    fn wait_under(&self, (key, allowed): (u64, u32), now: Instant) -> Option<Duration> {
+        let wait = self.clear_at.get(&key)?.checked_duration_since(now + FORGIVEN * (allowed - 1));
+        wait.filter(|wait| !wait.is_zero())
+    }
+
+    fn count_under(&self, key: u64, now: Instant) {
+        self.clear_at.insert(key, self.clear_at.get(&key).unwrap_or(now).max(now) + FORGIVEN);
+    }
+
+    /// How long the failures of this address, or those for this user, hold up another attempt.
     pub fn wait(&self, address: Option<IpAddr>, name: &str, now: Instant) -> Option<Duration> {
-        let wait = |(key, allowed): (u64, u32)| {
-            self.clear_at.get(&key)?.checked_duration_since(now + FORGIVEN * (allowed - 1))
-        };
-        self.keys(address, name).into_iter().filter_map(wait).filter(|wait| !wait.is_zero()).max()
+        self.keys(address, name).into_iter().filter_map(|key| self.wait_under(key, now)).max()
     }
 
     pub fn count_failure(&self, address: Option<IpAddr>, name: &str, now: Instant) {
-        for (key, _) in self.keys(address, name) {
-            self.clear_at.insert(key, self.clear_at.get(&key).unwrap_or(now).max(now) + FORGIVEN);
+        self.keys(address, name).into_iter().for_each(|(key, _)| self.count_under(key, now));
+    }
+
+    /// How long its own guesses hold up a `caller`, which is one user at one address.
+    pub fn wait_after_guesses(&self, caller: impl Hash, now: Instant) -> Option<Duration> {
+        self.wait_under((self.hasher.hash_one(caller), GUESSES), now)
+    }
+
+    pub fn count_guess(&self, caller: impl Hash, now: Instant) {
+        self.count_under(self.hasher.hash_one(caller), now);
+    }
+
+    /// Takes back a guess that has turned out right.
+    pub fn forgive_guess(&self, caller: impl Hash) {
+        let key = self.hasher.hash_one(caller);
+        if let Some(earlier) = self.clear_at.get(&key).and_then(|end| end.checked_sub(FORGIVEN)) {
+            self.clear_at.insert(key, earlier);
         }
     }
 }
@@ -65,8 +85,7 @@ mod tests {
     fn each_limit_holds_alone_and_wears_off() {
         let address = |n: u32| Some(format!("2001:db8:{}::{n}", n % 1000).parse().unwrap());
         type Attempt = fn(u32) -> (u32, u32);
-        let attempts: [(Attempt, u32); 3] =
-            [(|n| (1000 * n % 9000, 0), 10), (|n| (0, n), 20), (|n| (n, 0), 30)];
+        let attempts: [(Attempt, u32); 2] = [(|n| (1000 * n % 9000, n), 20), (|n| (n, 0), 30)];
         for (attempt, allowed) in attempts {
             let (throttle, now) = (Throttle::new(), Instant::now());
             let wait =

@@ -1,4 +1,4 @@
-//! Checks passwords: once for each that is right, and slowly for those that are wrong.
+//! Checks passwords: each only once, and only a few different ones for a caller.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,25 +7,59 @@ use std::time::{Duration, Instant};
 
 use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
+use axum::http::request::Parts;
+use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::throttle::{Throttle, network_of};
 use super::{Credentials, random};
 use crate::config::PasswordHash;
-use crate::http::{HttpError, HttpResult};
+use crate::http::{ConnectionId, HttpError, HttpResult};
 
 /// Every failure takes at least this long, whichever kind of hash it met, or none.
 const LEAST_FAILURE_TIME: Duration = Duration::from_millis(200);
 /// Longer passwords are refused unseen: the cost of SHA-crypt grows with the square of the length.
 const MAX_PASSWORD_BYTES: usize = 1024;
 
-/// A password checker that remembers successes, and throttles failures.
+/// A keyed digest, which is all that is remembered of a password.
+type Digest = [u8; 32];
+
+/// What a password must fit.
+pub(crate) enum Expected<'a> {
+    /// A password that a person chose.
+    Password(&'a PasswordHash),
+    /// One that is too long to guess, so that others' failures need not hold it up.
+    Device(&'a PasswordHash),
+    /// The user is unknown. Checking against any user's hash takes as long as for a known one.
+    Nobody(Option<&'a PasswordHash>),
+}
+
+/// One password that is offered for one user from one address.
+#[derive(Clone)]
+struct Attempt {
+    address: Option<IpAddr>,
+    name: String,
+    is_device: bool,
+    /// Of the network, the name and the expected hash. So a changed password ends a login, and a guesser
+    /// elsewhere cannot try passwords against one.
+    caller: Digest,
+    /// Of the caller and the password.
+    digest: Digest,
+}
+
+/// A password checker that remembers its answers, and throttles guessing.
 pub(crate) struct Verifier {
-    /// Digests of hash, password and network. With the hash in it, a changed password ends a login;
-    /// with the network in it, a throttled guesser elsewhere cannot try passwords against it.
-    verified: Cache<[u8; 32], ()>,
+    /// The attempt with which a caller has logged in on a connection. Only this passes a throttle
+    /// that the caller's own address has used up.
+    connections: Cache<(ConnectionId, Digest), Digest>,
+    /// The attempt of each caller that was right.
+    verified: Cache<Digest, Digest>,
+    /// The attempts that have been counted as guesses, each with whether it has proved wrong.
+    guesses: Arc<Cache<Digest, bool>>,
+    /// Makes asking the throttle and counting a guess one step.
+    counting: Mutex<()>,
     secret: [u8; 32],
     hashing: Arc<Semaphore>,
     throttle: Arc<Throttle>,
@@ -33,11 +67,20 @@ pub(crate) struct Verifier {
     failures: Counter,
 }
 
+fn unless_held_up(wait: Option<Duration>) -> HttpResult<()> {
+    let Some(seconds) = wait.map(|wait| wait.as_secs() + 1) else { return Ok(()) };
+    let cause = format!("too many failed logins; try again in {seconds} seconds");
+    Err(HttpError::new(StatusCode::TOO_MANY_REQUESTS, cause).with_header(RETRY_AFTER, seconds))
+}
+
 impl Verifier {
     pub fn new(failures: Counter) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
+            connections: Cache::new(16_384),
             verified: Cache::new(4096),
+            guesses: Cache::new(4096).into(),
+            counting: Mutex::new(()),
             secret: random::bytes(),
             hashing: Semaphore::new((cores / 2).clamp(1, 4)).into(),
             throttle: Throttle::new().into(),
@@ -46,74 +89,162 @@ impl Verifier {
         }
     }
 
-    /// Whether the password fits `hash`. An unknown user has none, and is checked against a `decoy`.
+    /// Whether the password that a request brings is the expected one.
     pub async fn verify(
         &self,
         given: &Credentials,
+        head: &Parts,
         address: Option<IpAddr>,
-        hash: Option<&PasswordHash>,
-        decoy: Option<PasswordHash>,
+        expected: Expected<'_>,
     ) -> HttpResult<bool> {
-        let key = hash.map(|hash| self.key(hash, &given.password, address));
-        if self.is_verified(key) {
-            return Ok(true);
+        let attempt = self.attempt(given, address, &expected);
+        let connection = head.extensions.get().map(|&id: &ConnectionId| (id, attempt.caller));
+        if let Some(key) = &connection {
+            if self.connections.get(key) == Some(attempt.digest) {
+                return Ok(true);
+            }
+            // A proxy may put a guesser on the user's connection. That earns one guess, and no more.
+            self.connections.remove(key);
         }
-        Box::pin(self.verify_slowly(given, address, key, hash.cloned().or(decoy))).await
+        let is_right = Box::pin(self.judge(&attempt, &given.password, expected)).await?;
+        if let Some(key) = connection.filter(|_| is_right) {
+            self.connections.insert(key, attempt.digest);
+        }
+        Ok(is_right)
     }
 
-    fn is_verified(&self, key: Option<[u8; 32]>) -> bool {
-        key.is_some_and(|key| self.verified.get(&key).is_some())
-    }
-
-    async fn verify_slowly(
+    fn attempt(
         &self,
         given: &Credentials,
         address: Option<IpAddr>,
-        key: Option<[u8; 32]>,
-        tried: Option<PasswordHash>,
-    ) -> HttpResult<bool> {
-        self.check_throttle(given, address)?;
-        let turn = self.hashing.clone().acquire_owned().await.map_err(HttpError::internal)?;
-        // While this one waited, another request may have verified the same password, or used up
-        // the attempts.
-        if self.is_verified(key) {
-            return Ok(true);
+        expected: &Expected,
+    ) -> Attempt {
+        let network = match network_of(address) {
+            Some(IpAddr::V4(v4)) => v4.to_ipv6_mapped().octets(),
+            Some(IpAddr::V6(v6)) => v6.octets(),
+            None => [0; 16],
+        };
+        let hash = match expected {
+            Expected::Password(hash) | Expected::Device(hash) => hash.as_str(),
+            Expected::Nobody(_) => "",
+        };
+        let name = given.name[..given.name.floor_char_boundary(255)].to_owned();
+        let digest =
+            |parts: &[&[u8]]| Digest::from(blake3::keyed_hash(&self.secret, &parts.concat()));
+        let caller = digest(&[&network, hash.as_bytes(), &[0], name.as_bytes()]);
+        let digest = digest(&[&caller, given.password.as_bytes()]);
+        Attempt {
+            address,
+            name,
+            is_device: matches!(expected, Expected::Device(_)),
+            caller,
+            digest,
         }
-        self.check_throttle(given, address)?;
+    }
 
-        let started = Instant::now();
-        let (name, password) =
-            (given.name[..given.name.floor_char_boundary(255)].to_owned(), given.password.clone());
-        let (throttle, failures) = (self.throttle.clone(), self.failures.clone());
+    async fn judge(
+        &self,
+        attempt: &Attempt,
+        password: &str,
+        expected: Expected<'_>,
+    ) -> HttpResult<bool> {
+        let mut started = Instant::now();
+        let is_right = match self.count(attempt)? {
+            Some(known) => known,
+            None => {
+                let turn =
+                    self.hashing.clone().acquire_owned().await.map_err(HttpError::internal)?;
+                started = Instant::now();
+                self.hash(attempt, password, expected, turn).await?
+            }
+        };
+        let slowest = self.slowest_micros.fetch_max(started.elapsed().as_micros() as u64, Relaxed);
+        if !is_right {
+            self.failures.inc();
+            let time =
+                Duration::from_micros(slowest).clamp(LEAST_FAILURE_TIME, 10 * LEAST_FAILURE_TIME);
+            tokio::time::sleep_until((started + time).into()).await;
+        }
+        Ok(is_right)
+    }
+
+    /// Counts a new password as a guess before it is hashed, since not being answered at once already
+    /// tells that it is not the one that is logged in. Gives the answer if that is remembered.
+    fn count(&self, attempt: &Attempt) -> HttpResult<Option<bool>> {
+        let (_counting, now) = (self.counting.lock(), Instant::now());
+        unless_held_up(self.throttle.wait_after_guesses(attempt.caller, now))?;
+        match self.verified.get(&attempt.caller) {
+            Some(right) if right == attempt.digest => return Ok(Some(true)),
+            Some(_) => {}
+            // Every password gets the same refusal, so none needs counting.
+            None => self.check_others_failures(attempt)?,
+        }
+        if self.guesses.get(&attempt.digest).is_none() {
+            self.guesses.insert(attempt.digest, false);
+            self.throttle.count_guess(attempt.caller, now);
+        }
+        self.check_others_failures(attempt)?;
+        Ok(self.remembered(attempt))
+    }
+
+    fn check_others_failures(&self, attempt: &Attempt) -> HttpResult<()> {
+        let wait = self.throttle.wait(attempt.address, &attempt.name, Instant::now());
+        unless_held_up(wait.filter(|_| !attempt.is_device))
+    }
+
+    fn remembered(&self, attempt: &Attempt) -> Option<bool> {
+        if self.verified.get(&attempt.caller) == Some(attempt.digest) {
+            return Some(true);
+        }
+        (self.guesses.get(&attempt.digest) == Some(true)).then_some(false)
+    }
+
+    async fn hash(
+        &self,
+        attempt: &Attempt,
+        password: &str,
+        expected: Expected<'_>,
+        turn: OwnedSemaphorePermit,
+    ) -> HttpResult<bool> {
+        // While this one waited, another request may have tried the same password, or used up the
+        // attempts.
+        if let Some(known) = self.remembered(attempt) {
+            return Ok(known);
+        }
+        self.check_others_failures(attempt)?;
+        let (hash, may_fit) = match expected {
+            Expected::Password(hash) | Expected::Device(hash) => (Some(hash.clone()), true),
+            Expected::Nobody(decoy) => (decoy.cloned(), false),
+        };
+        let (Attempt { address, name, digest, .. }, password) =
+            (attempt.clone(), password.to_owned());
+        let (throttle, guesses) = (self.throttle.clone(), self.guesses.clone());
         // The permit and the count of failures go into the task, so that a client cannot escape
         // either by hanging up.
-        let matches = tokio::task::spawn_blocking(move || {
-            let matches = password.len() <= MAX_PASSWORD_BYTES
-                && tried.is_some_and(|hash| hash.matches(&password))
-                && key.is_some();
-            if !matches {
+        let hashing = tokio::task::spawn_blocking(move || {
+            let is_right = password.len() <= MAX_PASSWORD_BYTES
+                && hash.is_some_and(|hash| hash.matches(&password))
+                && may_fit;
+            if !is_right {
+                guesses.insert(digest, true);
                 throttle.count_failure(address, &name, Instant::now());
-                failures.inc();
                 tracing::warn!(
                     address = address.map(tracing::field::display),
                     user = name,
                     "login failed"
                 );
             }
-            drop(turn);
-            matches
+            (is_right, turn)
         });
-        let matches = matches.await.map_err(HttpError::internal)?;
-        let slowest = self.slowest_micros.fetch_max(started.elapsed().as_micros() as u64, Relaxed);
-        match key.filter(|_| matches) {
-            Some(key) => self.verified.insert(key, ()),
-            None => {
-                let time = Duration::from_micros(slowest)
-                    .clamp(LEAST_FAILURE_TIME, 10 * LEAST_FAILURE_TIME);
-                tokio::time::sleep_until((started + time).into()).await;
+        let (is_right, _turn) = hashing.await.map_err(HttpError::internal)?;
+        if is_right {
+            let _counting = self.counting.lock();
+            self.verified.insert(attempt.caller, attempt.digest);
+            if self.guesses.remove(&attempt.digest).is_some() {
+                self.throttle.forgive_guess(attempt.caller);
             }
         }
-        Ok(matches)
+        Ok(is_right)
     }
 
     /// Runs other hashing under the same limit on concurrent hashes.
@@ -123,26 +254,5 @@ impl Verifier {
     ) -> HttpResult<T> {
         let turn = self.hashing.clone().acquire_owned().await.map_err(HttpError::internal)?;
         tokio::task::spawn_blocking(move || (work(), turn).0).await.map_err(HttpError::internal)
-    }
-
-    fn key(&self, hash: &PasswordHash, password: &str, address: Option<IpAddr>) -> [u8; 32] {
-        let network = match network_of(address) {
-            Some(IpAddr::V4(v4)) => v4.to_ipv6_mapped().octets(),
-            Some(IpAddr::V6(v6)) => v6.octets(),
-            None => [0; 16],
-        };
-        blake3::keyed_hash(
-            &self.secret,
-            &[&network, hash.as_str().as_bytes(), &[0], password.as_bytes()].concat(),
-        )
-        .into()
-    }
-
-    fn check_throttle(&self, given: &Credentials, address: Option<IpAddr>) -> HttpResult<()> {
-        let name = &given.name[..given.name.floor_char_boundary(255)];
-        let Some(wait) = self.throttle.wait(address, name, Instant::now()) else { return Ok(()) };
-        let seconds = wait.as_secs() + 1;
-        let cause = format!("too many failed logins; try again in {seconds} seconds");
-        Err(HttpError::new(StatusCode::TOO_MANY_REQUESTS, cause).with_header(RETRY_AFTER, seconds))
     }
 }

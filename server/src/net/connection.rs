@@ -95,10 +95,12 @@ impl<S: HttpService> Connection<S> {
         activity: &Arc<Activity>,
     ) {
         let (service, activity) = (self.service.clone(), activity.clone());
+        let id = crate::http::ConnectionId::unique();
         let handle = hyper::service::service_fn(move |mut request: hyper::Request<Incoming>| {
             let had_expect =
                 request.version() == Version::HTTP_11 && request.headers().contains_key(EXPECT);
             request.extensions_mut().insert(transport);
+            request.extensions_mut().insert(id);
             let handling = Handling::begin(activity.clone());
             let answering = service.clone().oneshot(request.map(Body::new));
             async move {

@@ -11,7 +11,7 @@ use vfs_core::{ErrorKind, Links, Vfs, VfsExt, VfsPath};
 use super::Shares;
 use super::links::{Mode, Share};
 use crate::access::{Rights, UserViews};
-use crate::auth::{Accounts, Credentials, Identity, Verifier, random};
+use crate::auth::{Accounts, Credentials, Expected, Identity, Verifier, random};
 use crate::config::Right;
 use crate::http::{HttpError, HttpResult};
 
@@ -83,7 +83,7 @@ impl GuestDesk<'_> {
         if let Some(given) = Credentials::of(&head.headers) {
             let name = format!("link {}", &blake3::hash(token.as_bytes()).to_hex()[..8]);
             let given = Credentials { name, ..given };
-            if self.verifier.verify(&given, address, Some(hash), None).await? {
+            if self.verifier.verify(&given, head, address, Expected::Password(hash)).await? {
                 return Ok(());
             }
         }
