@@ -103,10 +103,44 @@ fn every_hash_of_a_real_htpasswd_file_works() {
     set("-B", "B", "changed");
     assert_eq!([status("B", password), status("B", "changed")], [401, 200]);
     set("-d", "des", "weak");
-    assert_contains(
-        &server.command(&["serve", "root", "--htpasswd", "users"], "").1,
-        "users, line 8: not a whole",
-    );
+    assert_eq!([status("des", "weak"), status("B", "changed")], [401, 200]);
+    eventually("the warning", || started.log().contains("users, line 8: not a whole"));
+}
+
+#[test]
+fn each_line_of_an_htpasswd_file_is_judged_alone() {
+    // The password is "password".
+    let line = |name: &str| format!("{name}:{{SHA}}W6ph5Mm5Pz8GgiULbPgzG37mj9g=\n").into_bytes();
+    let unusable = b"former:!\nno colon\nJ\xfcrgen:x\n".to_vec();
+    let server = Server::prepare(&["root", "--htpasswd", "users"]);
+    server.write("users", [unusable.clone(), line("ann"), line("bob"), line("former")].concat());
+    let server = server.started();
+    let status = |name| server.anonymous().login(name, "password").get("/").send().status;
+    assert_eq!(["ann", "bob", "former"].map(status), [200, 200, 401]);
+    server.write("users", [line("bob"), unusable].concat());
+    assert_eq!(["ann", "bob"].map(status), [401, 200]);
+    for warning in ["line 2: not a whole", "line 3: expected NAME:HASH", "line 4: the name is not"]
+    {
+        eventually(warning, || server.log().contains(warning));
+    }
+    std::fs::rename(server.path("users"), server.path("away")).unwrap();
+    assert_eq!(status("bob"), 401);
+    std::fs::rename(server.path("away"), server.path("users")).unwrap();
+    assert_eq!(status("bob"), 200);
+}
+
+#[test]
+fn a_hash_or_quotes_are_not_taken_for_the_password() {
+    let server = Server::prepare(&[]);
+    for (pair, cause) in [
+        ("ann:{SHA}W6ph5Mm5Pz8GgiULbPgzG37mj9g=", "this is a hash"),
+        ("'ann:secret'", "the quotes"),
+        ("ann:\"secret\"", "the quotes"),
+    ] {
+        let (code, said) = server.command(&["serve", "root", "--user", pair], "");
+        assert_eq!(code, Some(2));
+        assert_contains(&said, cause);
+    }
 }
 
 #[test]

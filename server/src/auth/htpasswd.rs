@@ -4,40 +4,44 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow};
 use parking_lot::Mutex;
 use vfs_core::fold_name;
 
-use crate::config::{PasswordHash, read_text};
+use crate::config::{PasswordHash, read_lossily};
 use crate::state::revision_of;
 
-/// The hashes of an htpasswd file, by user.
-type HashesByUser = Arc<HashMap<String, PasswordHash>>;
+/// The hashes of an htpasswd file, by user. A user whose line is unusable has none, and is locked out.
+type HashesByUser = Arc<HashMap<String, Option<PasswordHash>>>;
 
 /// An htpasswd file, read again whenever it changes.
 pub(crate) struct Htpasswd {
-    path: PathBuf,
-    known: Mutex<(u128, HashesByUser)>,
+    pub path: PathBuf,
+    /// With the file's revision, if that could be told.
+    known: Mutex<(Option<u128>, HashesByUser)>,
 }
 
-/// Blocks. As in Apache, the first line for a name counts, and a third field is a comment.
+/// Blocks. As in Apache, each line is judged alone, the first line for a name counts, and a third
+/// field is a comment.
 fn read(path: &Path) -> anyhow::Result<HashesByUser> {
     let mut table = HashMap::new();
-    for (index, line) in read_text(path)?.lines().map(str::trim).enumerate() {
+    for (index, line) in read_lossily(path)?.0.lines().map(str::trim).enumerate() {
         if line.is_empty() || line.starts_with('#') {
             continue;
         }
-        let place = || format!("{}, line {}", path.display(), index + 1);
-        let (name, rest) = line
-            .split_once(':')
-            .ok_or_else(|| anyhow!("expected NAME:HASH"))
-            .with_context(place)?;
-        let hash =
-            PasswordHash::try_from(rest.split(':').next().unwrap_or_default().trim().to_owned());
-        let hash = hash
-            .map_err(|cause| anyhow!("{cause}; set it again with `htpasswd -B`"))
-            .with_context(place)?;
-        table.entry(fold_name(name.trim()).into_owned()).or_insert(hash);
+        let warn = |cause: &str| tracing::warn!("{}, line {}: {cause}", path.display(), index + 1);
+        let mut fields = line.split(':').map(str::trim);
+        match (fields.next(), fields.next()) {
+            (Some(name), _) if name.contains(['\u{fffd}', '\0']) => {
+                warn("the name is not valid text; save the file as UTF-8")
+            }
+            (Some(name), Some(hash)) => {
+                let hash = PasswordHash::try_from(hash.to_owned()).inspect_err(|cause| {
+                    warn(&format!("{cause}; {name:?} is locked out until you run `htpasswd -B`"))
+                });
+                table.entry(fold_name(name).into_owned()).or_insert(hash.ok());
+            }
+            _ => warn("expected NAME:HASH"),
+        }
     }
     Ok(table.into())
 }
@@ -45,23 +49,22 @@ fn read(path: &Path) -> anyhow::Result<HashesByUser> {
 impl Htpasswd {
     /// Blocks.
     pub fn open(path: &Path) -> anyhow::Result<Self> {
-        Ok(Self { path: path.to_owned(), known: Mutex::new((revision_of(path)?, read(path)?)) })
+        let known = Mutex::new((Some(revision_of(path)?), read(path)?));
+        Ok(Self { path: path.to_owned(), known })
     }
 
-    /// A file that has become unreadable leaves its last good content in force.
+    /// While the file cannot be read, its users are locked out: it may have been meant to revoke one.
     pub async fn table(&self) -> HashesByUser {
-        let (known, table) = self.known.lock().clone();
-        let Some(revision) = revision_of(&self.path).ok().filter(|revision| *revision != known)
-        else {
+        let ((known, table), revision) = (self.known.lock().clone(), revision_of(&self.path).ok());
+        if revision == known {
             return table;
-        };
+        }
         let path = self.path.clone();
-        let read = tokio::task::spawn_blocking(move || read(&path))
-            .await
-            .unwrap_or_else(|error| Err(error.into()));
-        let table = read
-            .inspect_err(|error| tracing::error!("keeping the old users: {error:#}"))
-            .unwrap_or(table);
+        let read = tokio::task::spawn_blocking(move || read(&path)).await;
+        let table = read.unwrap_or_else(|error| Err(error.into())).unwrap_or_else(|error| {
+            tracing::error!("its users are locked out: {error:#}");
+            Arc::new(table.keys().map(|name| (name.clone(), None)).collect())
+        });
         *self.known.lock() = (revision, table.clone());
         table
     }

@@ -79,18 +79,22 @@ impl Accounts {
     }
 
     pub async fn hash_of(&self, name: &str) -> HttpResult<Option<PasswordHash>> {
-        let mut hash = self.configured.get(name).cloned();
-        if let Some(file) = self.htpasswd.as_ref().filter(|_| hash.is_none()) {
-            hash = file.table().await.get(name).cloned();
+        if let Some(hash) = self.configured.get(name) {
+            return Ok(Some(hash.clone()));
         }
-        Ok(if hash.is_some() { hash } else { self.stored().await?.users.get(name).cloned() })
+        if let Some(file) = &self.htpasswd
+            && let Some(hash) = file.table().await.get(name)
+        {
+            return Ok(hash.clone());
+        }
+        Ok(self.stored().await?.users.get(name).cloned())
     }
 
     /// The hash of any user. Checking an unknown name against it takes as long as a known one.
     pub async fn any_hash(&self) -> HttpResult<Option<PasswordHash>> {
         let mut hash = self.stored().await?.users.values().next().cloned();
         if let Some(file) = self.htpasswd.as_ref().filter(|_| hash.is_none()) {
-            hash = file.table().await.values().next().cloned();
+            hash = file.table().await.values().flatten().next().cloned();
         }
         Ok(hash.or_else(|| self.configured.values().next().cloned()))
     }

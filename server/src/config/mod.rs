@@ -27,7 +27,7 @@ pub(crate) use self::people::check_name;
 pub(crate) use self::rules::{Right, Rule, Rules};
 pub(crate) use self::settings::{DavSettings, Settings, Switches};
 pub(crate) use self::store::StoreSpec;
-pub(crate) use self::text::{read_secret, read_text};
+pub(crate) use self::text::{read_lossily, read_secret, read_text};
 use self::values::Text;
 pub(crate) use self::values::{LogFormat, Period};
 

@@ -24,6 +24,26 @@ pub(crate) fn check_name(name: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// Refuses a `NAME:PASSWORD` pair that would give another password than its writer expects.
+fn check_meant(pair: &str, password: &str) -> anyhow::Result<()> {
+    let is_quoted = |text: &str| {
+        ['"', '\'']
+            .iter()
+            .any(|&quote| text.len() > 1 && text.starts_with(quote) && text.ends_with(quote))
+    };
+    ensure!(
+        !is_quoted(pair) && !is_quoted(password),
+        "the quotes would become part of the name or password; leave them out, or if they are meant, \
+         set `password` in the configuration file"
+    );
+    ensure!(
+        PasswordHash::try_from(password.to_owned()).is_err(),
+        "this is a hash, but the password itself is expected; give hashes with --htpasswd, or as \
+         `password_hash` in the configuration file"
+    );
+    Ok(())
+}
+
 pub(super) fn names(list: &Several<String>) -> Vec<String> {
     list.0.iter().map(|name| fold_name(name.trim()).into_owned()).collect()
 }
@@ -59,6 +79,7 @@ pub(super) fn users(flags: &Flags, file: &File) -> anyhow::Result<HashMap<String
         let pair = fold_name(pair);
         let (name, password) = pair.split_once(':').context("expected NAME:PASSWORD")?;
         ensure!(!password.is_empty(), "the password is empty");
+        check_meant(&pair, password)?;
         check_name(name).map(|()| drop(users.insert(name.to_owned(), PasswordHash::fast(password))))
     };
     if let Some(path) = &flags.user_file {

@@ -3,14 +3,20 @@
 use std::path::Path;
 
 use anyhow::{Context, bail};
-use encoding_rs::UTF_8;
+use encoding_rs::{Encoding, UTF_8};
 
 /// A text file as editors save it: in UTF-8, or with a byte-order mark in UTF-16, and with any line
-/// ends. A legacy code page is refused, since guessing could change a password.
-pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
+/// ends. What is neither becomes U+FFFD. Also gives the encoding, and whether that has happened.
+pub(crate) fn read_lossily(path: &Path) -> anyhow::Result<(String, &'static Encoding, bool)> {
     let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     let (text, encoding, is_malformed) = UTF_8.decode(&bytes);
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    Ok((text, encoding, is_malformed))
+}
+
+/// Like [`read_lossily`], but a legacy code page is refused, since guessing could change a password.
+pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
+    let (text, encoding, is_malformed) = read_lossily(path)?;
     if is_malformed || text.contains('\0') {
         let line = text.lines().position(|line| line.contains(['\u{fffd}', '\0'])).unwrap_or(0) + 1;
         bail!(
@@ -19,7 +25,7 @@ pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
             encoding.name()
         );
     }
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
+    Ok(text)
 }
 
 /// A secret that has a file to itself. The line end is not part of it.
