@@ -1,5 +1,6 @@
 //! Running it for several people.
 
+mod accounts;
 mod closed;
 mod configuration;
 mod keep_alive;

@@ -35,7 +35,8 @@ impl Rules {
     }
 
     pub(super) fn home_of(&self, identity: Option<&Identity>) -> Option<VfsPath> {
-        let home = self.homes.as_ref()?.join(identity?.name()).ok()?;
+        let home =
+            self.homes.as_ref()?.join(identity.filter(|it| !it.is_successor)?.name()).ok()?;
         home.reserved_at().is_none().then_some(home)
     }
 
@@ -56,12 +57,15 @@ impl Rules {
         };
         let right_under = |rule: &Rule| {
             let public = rule.right_of(|who| who == ANONYMOUS).unwrap_or(Right::None);
+            let of_everyone = || rule.right_of(|who| who == EVERY_USER);
             let own = || {
-                rule.right_of(|who| Some(who) == name)
-                    .or_else(|| rule.right_of(is_in))
-                    .or_else(|| rule.right_of(|who| who == EVERY_USER))
+                let own = rule.right_of(|who| Some(who) == name).or_else(|| rule.right_of(is_in));
+                match own.or_else(of_everyone) {
+                    own if identity?.is_successor => own.min(of_everyone()),
+                    own => own,
+                }
             };
-            name.and_then(|_| own()).unwrap_or(Right::None).max(public)
+            own().unwrap_or(Right::None).max(public)
         };
         let unruled = if self.rules.is_empty() && name.is_some() {
             Right::Write

@@ -1,18 +1,22 @@
 //! The server as a whole: its state, its live configuration, and the router over them.
 
+mod accounts;
 pub(crate) mod assemble;
 pub(crate) mod certificate;
 mod layers;
 mod router;
 mod state_home;
 
-use std::sync::{Arc, Once, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::Router;
 use parking_lot::RwLock;
+use tokio::sync::OnceCell;
 use vfs_core::Durability;
 
+use self::accounts::AccountWatch;
+pub(crate) use self::accounts::Sighting;
 pub(crate) use self::state_home::StateHome;
 use crate::access::{QuotaLedger, UserViews};
 use crate::admin::{Metrics, Probe, StateCheck};
@@ -27,6 +31,7 @@ use crate::state::{Cluster, Documents, Note, PathLocks};
 /// Bounds on the time between two looks for expired uploads.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+const ACCOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// All that a reload replaces. A request keeps the one that it began with.
 pub(crate) struct LiveConfig {
@@ -69,23 +74,25 @@ pub(crate) struct App {
     live: RwLock<Arc<LiveConfig>>,
     verifier: Verifier,
     metrics: Metrics,
-    upkeep: Once,
+    account_watch: tokio::sync::Mutex<AccountWatch>,
+    started: OnceCell<()>,
 }
 
 impl App {
     pub fn new(live: LiveConfig, state: ServerState) -> Arc<Self> {
         let metrics = Metrics::new();
         let verifier = Verifier::new(metrics.login_failures.clone());
-        let (live, upkeep) = (RwLock::new(live.into()), Once::new());
-        Arc::new(Self { state, live, verifier, metrics, upkeep })
+        let (live, (account_watch, started)) = (RwLock::new(live.into()), Default::default());
+        Arc::new(Self { state, live, verifier, metrics, account_watch, started })
     }
 
     fn live(&self) -> Arc<LiveConfig> {
         self.live.read().clone()
     }
 
-    pub fn reconfigure(&self, live: LiveConfig) {
+    pub async fn reconfigure(&self, live: LiveConfig) {
         *self.live.write() = live.into();
+        self.follow_accounts(Sighting::Settled).await;
     }
 
     pub fn router(self: &Arc<Self>) -> Router {
@@ -99,7 +106,7 @@ impl App {
         tls: Option<Tls>,
         stop: impl Future<Output = ()>,
     ) {
-        self.start_upkeep();
+        self.start().await;
         let app = self.clone();
         let options = net::Options {
             tls,
@@ -115,8 +122,16 @@ impl App {
         self.state.dav.settle().await;
     }
 
-    /// Discards expired uploads now and then, for as long as the server exists. Calling it again
-    /// does nothing.
+    /// Does what must come before the first request. Calling it again does nothing.
+    async fn start(self: &Arc<Self>) {
+        let start = async {
+            self.follow_accounts(Sighting::Settled).await;
+            self.start_upkeep();
+        };
+        self.started.get_or_init(|| Box::pin(start)).await;
+    }
+
+    /// Looks for expired uploads and removed accounts now and then, for as long as the server exists.
     fn start_upkeep(self: &Arc<Self>) {
         let expire = async |app: Weak<Self>| {
             while let Some(app) = app.upgrade() {
@@ -130,6 +145,14 @@ impl App {
                 tokio::time::sleep(life.clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
             }
         };
-        self.upkeep.call_once(|| drop(tokio::spawn(expire(Arc::downgrade(self)))));
+        let watch_accounts = async |app: Weak<Self>| {
+            loop {
+                tokio::time::sleep(ACCOUNT_CHECK_INTERVAL).await;
+                let Some(app) = app.upgrade() else { return };
+                app.follow_accounts(Sighting::Passing).await;
+            }
+        };
+        tokio::spawn(expire(Arc::downgrade(self)));
+        tokio::spawn(watch_accounts(Arc::downgrade(self)));
     }
 }

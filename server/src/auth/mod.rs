@@ -3,6 +3,7 @@
 mod basic;
 mod htpasswd;
 pub(crate) mod random;
+pub(crate) mod roster;
 pub(crate) mod stored;
 mod throttle;
 mod verifier;
@@ -17,6 +18,7 @@ use foldhash::HashMap;
 
 pub(crate) use self::basic::Credentials;
 pub(crate) use self::htpasswd::Htpasswd;
+use self::roster::{External, Externals, PasswordMark};
 use self::stored::{Device, StoredUsers};
 pub(crate) use self::verifier::{Expected, Verifier};
 use crate::config::PasswordHash;
@@ -28,13 +30,15 @@ use crate::state::Document;
 pub struct Identity {
     pub(crate) name: Arc<str>,
     pub(crate) is_read_only: bool,
+    /// The name was a removed account's, and what was given to that name is withheld.
+    pub(crate) is_successor: bool,
 }
 
 impl Identity {
     /// The user of this name, who may read and write everything, owns the locks they take, and is
     /// the author of what they write.
     pub fn new(name: &str) -> Self {
-        Self { name: vfs_core::fold_name(name).into(), is_read_only: false }
+        Self { name: vfs_core::fold_name(name).into(), is_read_only: false, is_successor: false }
     }
 
     /// The name, in Unicode NFC.
@@ -90,6 +94,44 @@ impl Accounts {
         Ok(self.stored().await?.users.get(name).cloned())
     }
 
+    /// The present account of this name. An application's authenticator may know any.
+    pub async fn named(&self, name: &str) -> HttpResult<Option<Identity>> {
+        Ok(match self.hash_of(name).await? {
+            Some(hash) => Some(self.identity(name, &hash).await),
+            None => self.authenticator.is_some().then(|| Identity::new(name)),
+        })
+    }
+
+    async fn identity(&self, name: &str, hash: &PasswordHash) -> Identity {
+        // Users from the configuration need no state, and go on while it is damaged or away.
+        let stored = match self.stored.last_known() {
+            Some(known) => Some(known),
+            None => self.stored().await.ok(),
+        };
+        let is_successor = stored.is_some_and(|stored| stored.is_successor(name, hash));
+        Identity { is_successor, ..Identity::new(name) }
+    }
+
+    /// The accounts of the flags, the configuration and the htpasswd file.
+    pub async fn external(&self) -> Externals {
+        let account = |source: &str, hash: Option<&PasswordHash>| External {
+            source: source.to_owned(),
+            mark: hash.map(PasswordMark::of),
+        };
+        let mut all = Externals::new();
+        if let Some(file) = &self.htpasswd {
+            let (table, source) = (file.table().await, file.path.display().to_string());
+            all.extend(
+                table.iter().map(|(name, it)| (name.clone(), account(&source, it.as_ref()))),
+            );
+        }
+        let source = "the server's flags or configuration file";
+        all.extend(
+            self.configured.iter().map(|(name, it)| (name.clone(), account(source, Some(it)))),
+        );
+        all
+    }
+
     /// The hash of any user. Checking an unknown name against it takes as long as a known one.
     pub async fn any_hash(&self) -> HttpResult<Option<PasswordHash>> {
         let mut hash = self.stored().await?.users.values().next().cloned();
@@ -139,7 +181,7 @@ impl Accounts {
             return Err(wrong());
         }
         let is_read_only = device.is_some_and(|device| device.is_read_only);
-        Ok(Some(Identity { name: given.name.into(), is_read_only }))
+        Ok(Some(Identity { is_read_only, ..self.identity(&given.name, &hash).await }))
     }
 
     /// If there is no user at all, stores `admin` and returns the password.

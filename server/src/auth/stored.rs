@@ -1,10 +1,11 @@
 //! The users that `ourdav user` manages.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::roster::{Externals, Removed};
 use crate::config::PasswordHash;
 use crate::state::{Document, Documents};
 
@@ -14,6 +15,14 @@ pub(crate) struct StoredUsers {
     pub users: BTreeMap<String, PasswordHash>,
     /// By user, who may also come from the configuration or an htpasswd file, and then by label.
     pub devices: BTreeMap<String, BTreeMap<String, Device>>,
+    #[serde(default)]
+    pub external: Externals,
+    /// Whoever has one of these names now gets neither its home, nor its groups and rules.
+    #[serde(default)]
+    pub removed: BTreeMap<String, Removed>,
+    /// The removed accounts whose share links and locks a server has yet to end.
+    #[serde(default)]
+    pub uncleared: BTreeSet<String>,
 }
 
 /// A password for one of a user's devices, which can be revoked alone.

@@ -213,6 +213,13 @@ pub(super) enum User {
         #[command(flatten)]
         whose: Whose,
     },
+    /// Give a new user the home, groups and rules of a removed one of the same name
+    Inherit {
+        /// The user's name
+        name: String,
+        #[command(flatten)]
+        whose: Whose,
+    },
     /// List stored users and device passwords
     List {
         /// Print the result as JSON

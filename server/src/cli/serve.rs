@@ -144,7 +144,7 @@ impl Running {
         let certified = certify(&config, &self.app.state.documents, home).await?;
         assemble::store_retention(&config, &stores).await?;
 
-        self.app.reconfigure(live);
+        self.app.reconfigure(live).await;
         self.stores = stores;
         if let Some((tls, certified)) = self.tls.as_ref().zip(certified) {
             tls.replace(certified);

@@ -11,7 +11,7 @@ use super::Usage;
 use super::args::{Device, DeviceName, NewPassword, User, Whose};
 use crate::app::StateHome;
 use crate::auth::stored::{self, StoredUsers};
-use crate::auth::{Htpasswd, random};
+use crate::auth::{Htpasswd, random, roster};
 use crate::config::{Config, Flags, PasswordHash, check_name, read_secret};
 use crate::state::{Document, Documents};
 
@@ -43,26 +43,35 @@ impl Users {
         let documents = home.documents().await?;
         Ok(Self { config, home, stored: StoredUsers::document(documents.clone()), documents })
     }
+
+    /// Where a name is defined outside the state, and so takes precedence. The server's own flags are
+    /// known only from what it has recorded.
+    async fn other_source_of(&self, name: &str) -> anyhow::Result<Option<String>> {
+        if self.config.users.contains_key(name) {
+            return Ok(Some("the configuration file".into()));
+        }
+        if let Some(file) = &self.config.htpasswd
+            && Htpasswd::open(file)?.table().await.contains_key(name)
+        {
+            return Ok(Some(file.display().to_string()));
+        }
+        let recorded = self.stored.get().await?.external.get(name).map(|it| it.source.clone());
+        Ok(recorded.map(|source| format!("{source}, as the server last saw it,")))
+    }
 }
 
 pub(super) async fn run(command: User) -> anyhow::Result<()> {
     match command {
         User::Add(new) => set_password(new, true).await,
         User::Passwd(new) => set_password(new, false).await,
-        User::Remove { name, whose } => {
+        User::Remove { name, whose } => remove(Users::of(&whose).await?, &fold_name(&name)).await,
+        User::Inherit { name, whose } => {
             let (users, name) = (Users::of(&whose).await?, fold_name(&name));
-            let remove = |stored: &mut StoredUsers| {
-                let had_devices = stored.devices.remove(&*name).is_some();
-                ensure!(
-                    stored.users.remove(&*name).is_some() || had_devices,
-                    "there is no stored user {name:?} in {}",
-                    users.home
-                );
-                Ok(())
+            let hand_over = |stored: &mut StoredUsers| {
+                let removed = stored.removed.remove(&*name).map(drop);
+                removed.with_context(|| format!("{} knows no removed user {name:?}", users.home))
             };
-            users.stored.update(remove).await?;
-            // Or they would come back to life with the next user of that name.
-            crate::shares::Shares::new(users.documents).revoke_all_of(&name).await
+            users.stored.update(hand_over).await
         }
         User::List { json, whose } => list(&*Users::of(&whose).await?.stored.get().await?, json),
         User::Device(Device::Add { name, read_only }) => add_device(name, read_only).await,
@@ -77,6 +86,32 @@ pub(super) async fn run(command: User) -> anyhow::Result<()> {
             Users::of(&whose).await?.stored.update(remove).await
         }
     }
+}
+
+async fn remove(users: Users, name: &str) -> anyhow::Result<()> {
+    let other_source = users.other_source_of(name).await?;
+    let remove = |stored: &mut StoredUsers| {
+        let had_devices = stored.devices.remove(name).is_some();
+        let was_stored = stored.users.remove(name).is_some();
+        if other_source.is_none() {
+            ensure!(
+                was_stored || had_devices,
+                "there is no stored user {name:?} in {}",
+                users.home
+            );
+            stored.retire(name, None);
+        }
+        Ok(())
+    };
+    users.stored.update(remove).await?;
+    if let Some(source) = other_source {
+        anyhow::bail!(
+            "{name:?} has no stored or device password now, but can still log in: {source} defines \
+             that user. Remove the name there"
+        );
+    }
+    // A server would too, but only within a second.
+    crate::shares::Shares::new(users.documents).revoke_all_of(name).await
 }
 
 fn read_password(new: &NewPassword) -> anyhow::Result<String> {
@@ -103,17 +138,8 @@ fn read_password(new: &NewPassword) -> anyhow::Result<String> {
 async fn set_password(new: NewPassword, is_new: bool) -> anyhow::Result<()> {
     let (users, name) = (Users::of(&new.whose).await?, fold_name(&new.name).into_owned());
     check_name(&name).map_err(Usage)?;
-    ensure!(
-        !users.config.users.contains_key(&name),
-        "the configuration file sets the password of {name:?}, and takes precedence"
-    );
-    if let Some(file) = &users.config.htpasswd {
-        let is_there = Htpasswd::open(file)?.table().await.contains_key(&name);
-        ensure!(
-            !is_there,
-            "{} sets the password of {name:?}, and takes precedence",
-            file.display()
-        );
+    if let Some(source) = users.other_source_of(&name).await? {
+        anyhow::bail!("{source} sets the password of {name:?}, and takes precedence");
     }
     let password =
         if new.generate { random::password(4) } else { read_password(&new).map_err(Usage)? };
@@ -128,6 +154,9 @@ async fn set_password(new: NewPassword, is_new: bool) -> anyhow::Result<()> {
     };
     users.stored.update(set).await?;
     eprintln!("Stored {name} in {}", users.home);
+    if users.stored.get().await?.removed.contains_key(&name) {
+        eprintln!("{}.", roster::inheritance_notice(&name));
+    }
     if new.generate {
         writeln!(std::io::stdout(), "{password}")?;
     }

@@ -11,7 +11,7 @@ use vfs_core::{ErrorKind, Links, Vfs, VfsExt, VfsPath};
 use super::Shares;
 use super::links::{Mode, Share};
 use crate::access::{Rights, UserViews};
-use crate::auth::{Accounts, Credentials, Expected, Identity, Verifier, random};
+use crate::auth::{Accounts, Credentials, Expected, Verifier, random};
 use crate::config::Right;
 use crate::http::{HttpError, HttpResult};
 
@@ -52,16 +52,13 @@ impl GuestDesk<'_> {
         let share = share
             .filter(|_| self.allows_shares && rest.reserved_at().is_none())
             .ok_or_else(gone)?;
-        let accounts = self.accounts;
-        if accounts.authenticator.is_none() && accounts.hash_of(&share.maker).await?.is_none() {
-            return Err(gone());
-        }
+        let maker = self.accounts.named(&share.maker).await?.ok_or_else(gone)?;
         self.check_password(head, address, &token, &share).await?;
 
         let is_upload_only = share.mode == Mode::Upload;
         let right = if is_upload_only { Right::Write } else { Right::Read };
         let rights = Rights::only(&share.path, right, !share.is_folder);
-        let fs = self.views.narrowed(Identity::new(&share.maker), rights).await?;
+        let fs = self.views.narrowed(maker, rights).await?;
         match fs.find(&share.path, Links::Follow).await {
             Ok(Some(entry)) if entry.is_dir() == share.is_folder => {}
             Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error.into()),

@@ -99,6 +99,11 @@ impl Shares {
         self.0.update(revoke).await
     }
 
+    /// The users who have made a link.
+    pub async fn makers(&self) -> anyhow::Result<std::collections::BTreeSet<String>> {
+        Ok(self.0.get().await?.shares.values().map(|share| share.maker.clone()).collect())
+    }
+
     pub async fn revoke_all_of(&self, maker: &str) -> anyhow::Result<()> {
         self.revoke(|_, share| share.maker == maker).await
     }

@@ -135,6 +135,11 @@ impl<T: Serialize + DeserializeOwned + Default + Send + Sync> Document<T> {
             .with_context(|| format!("cannot read the stored {}", self.name))
     }
 
+    /// What [`get`](Self::get) last gave, without asking the storage.
+    pub fn last_known(&self) -> Option<Arc<T>> {
+        self.known.lock().as_ref().map(|(_, value)| value.clone())
+    }
+
     pub async fn get(&self) -> anyhow::Result<Arc<T>> {
         let revision = self.documents.revision(self.name).await?;
         if let Some((_, value)) = self.known.lock().as_ref().filter(|(known, _)| *known == revision)

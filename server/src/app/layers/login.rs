@@ -50,6 +50,11 @@ pub(in crate::app) async fn member(
     let (arrival, mut head, body) = open(request)?;
     let Arrival { live, address, prefix, path, is_inside, .. } = &*arrival;
     let identity = live.accounts.identify(&app.verifier, &head, *address).await?;
+    let is_uncleared =
+        |name| live.accounts.stored.last_known().is_some_and(|it| it.uncleared.contains(name));
+    if identity.as_ref().is_some_and(|user| is_uncleared(user.name())) {
+        app.clear_removed_accounts().await.map_err(HttpError::of_state)?;
+    }
     let is_anonymous = identity.is_none();
     let is_exempt = is_anonymous && live.settings.dav.switches.exempts(&head.method, &head.headers);
     if is_anonymous && !live.views.admits_anonymous && !is_exempt {
@@ -150,7 +155,9 @@ pub(in crate::app) async fn operator(
     let identity = arrival.live.accounts.identify(&app.verifier, &head, arrival.address).await?;
     let identity =
         identity.ok_or_else(|| challenge("metrics need an admin's login or the token"))?;
-    let answer = match settings.admins.iter().any(|admin| admin == identity.name()) {
+    let answer = match !identity.is_successor
+        && settings.admins.iter().any(|admin| admin == identity.name())
+    {
         true => Ok(next.run(Request::from_parts(head, body)).await),
         false => Err(HttpError::forbidden("metrics are for admins")),
     };

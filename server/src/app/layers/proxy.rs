@@ -47,7 +47,7 @@ pub(in crate::app) async fn locate(
     next: Next,
 ) -> Response {
     // An application's router may be built outside any runtime.
-    app.start_upkeep();
+    app.start().await;
     let (live, (mut head, body)) = (app.live(), request.into_parts());
     let received_bytes = &app.metrics.received_bytes;
     let body = http::watched(body, &head.headers, live.settings.stall_timeout, received_bytes);

@@ -134,6 +134,12 @@ impl Locks {
         self.0.put(lock, Durability::Synced).await
     }
 
+    pub async fn remove_all_of(&self, user: &str, now: SystemTime) -> HttpResult<()> {
+        let mut locks = self.0.around(&VfsPath::root(), true, now).await?;
+        locks.retain(|lock| lock.user.as_deref() == Some(user));
+        self.remove(locks).await
+    }
+
     pub async fn remove(&self, locks: Vec<Arc<Lock>>) -> HttpResult<()> {
         self.0.remove(locks, Durability::Synced).await
     }

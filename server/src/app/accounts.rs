@@ -1,0 +1,105 @@
+//! Ends what removed accounts leave behind, wherever they were defined.
+
+use std::time::SystemTime;
+
+use anyhow::anyhow;
+
+use super::{App, LiveConfig};
+use crate::auth::roster::Externals;
+use crate::auth::stored::StoredUsers;
+use crate::http::HttpError;
+
+/// What this server has seen of the accounts outside its state.
+#[derive(Default)]
+pub(super) struct AccountWatch {
+    /// What it has stored. It stores only its own changes, so that nodes do not undo each other's.
+    recorded: Option<Externals>,
+    last_seen: Option<Externals>,
+    has_failed: bool,
+}
+
+/// How sure it is that the accounts are as their files show them.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Sighting {
+    /// At a start or reload.
+    Settled,
+    /// `htpasswd` empties its file before it writes it, so a change counts when it is seen twice.
+    Passing,
+}
+
+impl App {
+    /// Brings the state up to date with the accounts. What fails is tried again the next time.
+    pub async fn follow_accounts(&self, sighting: Sighting) {
+        let mut watch = self.account_watch.lock().await;
+        let followed = self.follow(&mut watch, sighting).await;
+        if let Some(error) = followed.as_ref().err().filter(|_| !watch.has_failed) {
+            tracing::warn!("cannot look for removed accounts: {error:#}");
+        }
+        watch.has_failed = followed.is_err();
+    }
+
+    async fn follow(&self, watch: &mut AccountWatch, sighting: Sighting) -> anyhow::Result<()> {
+        let live = self.live();
+        let (now, document) = (live.accounts.external().await, &live.accounts.stored);
+        let is_steady = watch.last_seen.replace(now.clone()).is_some_and(|earlier| earlier == now);
+        if watch.recorded.as_ref() != Some(&now) && (is_steady || sighting == Sighting::Settled) {
+            self.record(&live, &now, watch.recorded.is_none()).await?;
+            watch.recorded = Some(now.clone());
+        }
+        self.clear_removed_accounts().await?;
+        for name in document.get().await?.returned(&now) {
+            tracing::info!(user = name, "a removed account is back, with its old password");
+            document.update(infallibly(|stored| stored.reinstate(&name))).await?;
+        }
+        // Logins go by what was read last.
+        document.get().await.map(drop)
+    }
+
+    async fn record(
+        &self,
+        live: &LiveConfig,
+        now: &Externals,
+        is_start: bool,
+    ) -> anyhow::Result<()> {
+        let document = &live.accounts.stored;
+        if document.get().await?.external != *now {
+            document.update(infallibly(|stored| stored.record(now))).await?;
+        }
+        let stored = document.get().await?;
+        for name in stored.removed.keys().filter(|name| now.contains_key(*name)) {
+            if !stored.returned(now).contains(name) {
+                tracing::warn!("{}", crate::auth::roster::inheritance_notice(name));
+            }
+        }
+        // An earlier release kept no record of the accounts that were removed under it.
+        if is_start && live.accounts.authenticator.is_none() {
+            let is_gone =
+                |name: &String| !now.contains_key(name) && !stored.users.contains_key(name);
+            for name in self.state.shares.makers().await?.into_iter().filter(is_gone) {
+                document.update(infallibly(|stored| stored.retire(&name, None))).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the share links and locks of removed accounts.
+    pub(super) async fn clear_removed_accounts(&self) -> anyhow::Result<()> {
+        let (live, locks) = (self.live(), &self.state.dav.locks);
+        let cause = |error: HttpError| anyhow!("{}", error.cause);
+        for name in &live.accounts.stored.get().await?.uncleared {
+            self.state.shares.revoke_all_of(name).await?;
+            locks.remove_all_of(name, SystemTime::now()).await.map_err(cause)?;
+            live.accounts.stored.update(infallibly(|it| drop(it.uncleared.take(name)))).await?;
+        }
+        Ok(())
+    }
+}
+
+fn infallibly(
+    mut change: impl FnMut(&mut StoredUsers) + Send,
+) -> impl FnMut(&mut StoredUsers) -> anyhow::Result<()> + Send {
+    move |stored| {
+        change(stored);
+        Ok(())
+    }
+}

@@ -1,0 +1,93 @@
+//! Remembers which names have had an account, so that a new one inherits nothing by its name.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::stored::{Device, StoredUsers};
+use crate::config::PasswordHash;
+
+/// Sixteen bits that tell whether a name has come back with the password that it had, as after a
+/// mistake in the configuration. More would help to guess the password.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PasswordMark(u16);
+
+impl PasswordMark {
+    pub fn of(hash: &PasswordHash) -> Self {
+        let [first, second, ..] =
+            blake3::derive_key("ourdav password mark", hash.as_str().as_bytes());
+        Self(u16::from_le_bytes([first, second]))
+    }
+}
+
+/// An account that is defined outside the state, as the server last saw it.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct External {
+    /// Where it is defined, in words.
+    pub source: String,
+    /// None while it is locked out.
+    pub mark: Option<PasswordMark>,
+}
+
+/// The accounts that are defined outside the state, by name.
+pub(crate) type Externals = BTreeMap<String, External>;
+
+/// What is left of an account that has been removed.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Removed {
+    /// Of an external account, which comes back with the same password.
+    mark: Option<PasswordMark>,
+    /// They come back with it.
+    devices: BTreeMap<String, Device>,
+}
+
+/// What an operator is told when a removed account's name is used again.
+pub(crate) fn inheritance_notice(name: &str) -> String {
+    format!(
+        "{name:?} was the name of a removed account, so the new one gets neither its home, nor the \
+         groups and rules that name it. To hand those over, run `ourdav user inherit` with that name"
+    )
+}
+
+impl StoredUsers {
+    /// Notes that the account of this name has ended.
+    pub fn retire(&mut self, name: &str, mark: Option<PasswordMark>) {
+        let devices = self.devices.remove(name).filter(|_| mark.is_some()).unwrap_or_default();
+        // If a successor ends, the home is still that of the first account.
+        self.removed.entry(name.to_owned()).or_insert(Removed { mark, devices });
+        self.uncleared.insert(name.to_owned());
+    }
+
+    /// Takes over the external accounts as they are `now`, and retires those that are gone.
+    pub fn record(&mut self, now: &Externals) {
+        for (name, earlier) in std::mem::replace(&mut self.external, now.clone()) {
+            match self.external.get_mut(&name) {
+                Some(account) => account.mark = account.mark.or(earlier.mark),
+                None if self.users.contains_key(&name) => {}
+                None => self.retire(&name, earlier.mark),
+            }
+        }
+    }
+
+    /// Whether an account with this name and password comes after another of that name.
+    pub fn is_successor(&self, name: &str, hash: &PasswordHash) -> bool {
+        self.removed.get(name).is_some_and(|it| it.mark != Some(PasswordMark::of(hash)))
+    }
+
+    /// The removed accounts that are among `now` again, with their old passwords.
+    pub fn returned(&self, now: &Externals) -> Vec<String> {
+        let is_back = |(name, removed): &(&String, &Removed)| {
+            let mark = now.get(*name).and_then(|account| account.mark);
+            mark.is_some() && mark == removed.mark
+        };
+        self.removed.iter().filter(is_back).map(|(name, _)| name.clone()).collect()
+    }
+
+    /// Gives an account that has [returned](Self::returned) its device passwords back.
+    pub fn reinstate(&mut self, name: &str) {
+        let devices = self.removed.remove(name).unwrap_or_default().devices;
+        if !devices.is_empty() {
+            self.devices.entry(name.to_owned()).or_default().extend(devices);
+        }
+    }
+}
