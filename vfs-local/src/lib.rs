@@ -60,17 +60,6 @@ impl LocalFs {
         blocking(move || work(&root, &path).map_err(|error| error.or_at(&path))).await
     }
 
-    /// Like [`run`](Self::run), for work that on a local disk takes less time than waking a thread.
-    async fn look_up<T: Send + 'static>(
-        &self,
-        path: &VfsPath,
-        work: impl FnOnce(&Arc<Root>, &VfsPath) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        let Some(root) = self.cached().cloned() else { return self.run(path, work).await };
-        let owned = path.clone();
-        self.root.queue.run(move || work(&root, &owned)).await.map_err(|error| error.or_at(path))
-    }
-
     /// Makes a new entry at a free path, durably.
     async fn create(
         &self,
@@ -98,15 +87,14 @@ impl Vfs for LocalFs {
         if self.cached().is_some_and(|root| cached::is_resolved(root, path)) {
             return Ok(path.clone());
         }
-        self.look_up(path, move |root, path| Ok(locate(&**root, path, links)?.path)).await
+        self.run(path, move |root, path| Ok(locate(&**root, path, links)?.path)).await
     }
 
     async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
         match self.cached().and_then(|root| cached::stat(root, path, detail)) {
             Some(known) => known,
             None => {
-                self.look_up(path, move |root, path| describe::stat(root, path, links, detail))
-                    .await
+                self.run(path, move |root, path| describe::stat(root, path, links, detail)).await
             }
         }
     }
@@ -118,7 +106,7 @@ impl Vfs for LocalFs {
     async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {
         Ok(Box::new(match self.cached().and_then(|root| cached::open_file(root, path)) {
             Some(known) => known?,
-            None => self.look_up(path, reader::open).await?,
+            None => self.run(path, reader::open).await?,
         }))
     }
 

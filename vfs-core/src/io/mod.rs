@@ -1,11 +1,9 @@
 //! What our own backends share for input and output. Not a stable interface.
 
-mod blocking_queue;
 mod buffer_pool;
 mod offload;
 mod pacing;
 
-pub use blocking_queue::BlockingQueue;
 pub use buffer_pool::BufferPool;
 pub use offload::{blocking, finished};
 pub use pacing::{EAGER_STEP_BYTES, LARGEST_STEP_BYTES, Pacer};

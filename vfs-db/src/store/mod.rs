@@ -14,7 +14,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
-use vfs_core::io::BlockingQueue;
 pub(crate) use vfs_core::io::{blocking, finished};
 use vfs_core::{Error, ErrorKind, Result};
 
@@ -47,16 +46,12 @@ pub(crate) struct Store {
     pub is_closing: AtomicBool,
     /// Whether the retention rules kept any history when they were last read.
     pub keeps_history: AtomicBool,
-    /// Runs short blocking work without waking a thread for each task. `None` for PostgreSQL, where
-    /// every read waits for the network.
-    queue: Option<BlockingQueue>,
 }
 
 impl Store {
     pub fn new(catalog: Box<dyn Catalog>, chunks: Arc<dyn ChunkStore>, pins: Pins) -> Self {
         let (suspects, collecting, is_closing) = Default::default();
         let caches = Caches::new(chunks.cache_bytes());
-        let queue = catalog.generations().map(|_| BlockingQueue::default());
         Self {
             catalog,
             chunks,
@@ -69,18 +64,6 @@ impl Store {
             collecting,
             is_closing,
             keeps_history: true.into(),
-            queue,
-        }
-    }
-
-    /// Runs blocking work that reads or writes only a little.
-    pub async fn briefly<T: Send + 'static>(
-        &self,
-        work: impl FnOnce() -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        match &self.queue {
-            Some(queue) => queue.run(work).await,
-            None => blocking(work).await,
         }
     }
 

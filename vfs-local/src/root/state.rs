@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
-use vfs_core::io::{BlockingQueue, Pacer};
+use vfs_core::io::Pacer;
 use vfs_core::{FileId, VfsPath};
 
 use crate::root::folder_syncs::FolderSyncs;
@@ -32,8 +32,6 @@ pub(crate) struct Root {
     pub has_trusted_cache: bool,
     pub without_record: NoRecordCache,
     pub regular_files: RegularFileCache,
-    /// Runs lookups, and small writes that wait for no sync.
-    pub queue: BlockingQueue,
     /// The files being appended to in place, each with the status that clients see until the commit.
     pub appending: RwLock<HashMap<(u64, u64), Status>>,
     /// Admits small writes that wait for syncs.
@@ -61,7 +59,6 @@ impl Root {
             syncs,
             without_record: NoRecordCache::new(),
             regular_files: RegularFileCache::new(),
-            queue: BlockingQueue::default(),
             appending: RwLock::default(),
             syncing_writes: Semaphore::new(SYNCING_WRITES),
             pacer: Pacer::default(),

@@ -147,15 +147,13 @@ impl Writer for LocalWriter {
             };
             written.map_err(|e| e.or_at(&path))
         };
-        match (is_small, shared.syncs) {
-            (true, false) => shared.queue.run(work).await,
-            (true, true) => {
-                let _permit =
-                    tokio::time::timeout(MAX_PERMIT_WAIT, shared.syncing_writes.acquire()).await;
-                blocking(work).await
+        let _permit = match is_small && shared.syncs {
+            true => {
+                Some(tokio::time::timeout(MAX_PERMIT_WAIT, shared.syncing_writes.acquire()).await)
             }
-            (false, _) => blocking(work).await,
-        }
+            false => None,
+        };
+        blocking(work).await
     }
 
     async fn suspend(mut self: Box<Self>) -> Result<()> {

@@ -107,11 +107,7 @@ impl DbWriter {
         let mut draft = self.draft.finish().await?;
         draft.builder.cutter = std::mem::take(&mut self.cutter);
         draft.count(self.received_bytes);
-        let finish = || draft.finish();
-        match self.options.is_small {
-            true => self.store.briefly(finish).await,
-            false => blocking(finish).await,
-        }
+        blocking(|| draft.finish()).await
     }
 
     async fn extend_stage(&mut self) -> Result<()> {
