@@ -63,7 +63,7 @@ fn a_damaged_document_fails_health_and_check_and_spares_the_backup() {
 fn a_repair_removes_a_damaged_lock_and_leaves_damaged_users() {
     let mut server = Server::on(Backend::Db);
     server.stop();
-    shell(server.home(), "touch store/state/{users,locks/1}.json");
+    shell(server.home(), "truncate -s 0 store/state/{users,locks/1}.json");
     server.start();
     eventually("the log line", || server.log().contains("users.json cannot be read: it is empty"));
     let (code, report) = server.command(&["check", "db:store", "--repair"], "");

@@ -308,7 +308,7 @@ impl Vfs for AclFs {
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
         let at = self.admit(path, Links::Follow, Right::None).await?;
-        self.inner.identify(&at.resolved, assign).await
+        self.inner.identify(&at.path, assign).await
     }
 
     async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
@@ -319,7 +319,7 @@ impl Vfs for AclFs {
 
     async fn inherit(&self, heir: &Bookmark, ended: FileId) -> Result<()> {
         let at = self.admit(&heir.path, Links::Keep, Right::Write).await?;
-        self.inner.inherit(&Bookmark { id: heir.id, path: at.resolved }, ended).await
+        self.inner.inherit(&Bookmark { id: heir.id, path: at.path }, ended).await
     }
 
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
@@ -378,7 +378,6 @@ mod tests {
     use super::*;
     use crate::access::{Limits, QuotaFs};
     use crate::config::Rule;
-    use crate::state::PathLocks;
 
     #[tokio::test(flavor = "multi_thread")]
     async fn rights_and_quota_wrappers_conform() {

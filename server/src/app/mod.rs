@@ -26,7 +26,7 @@ use crate::dav::Dav;
 use crate::dav::locks::Lock;
 use crate::net::{self, Listener, Timeouts, Tls};
 use crate::shares::Shares;
-use crate::state::{Cluster, Documents, Note, PathLocks};
+use crate::state::{Cluster, Documents, Note};
 
 /// Bounds on the time between two looks for expired uploads.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
