@@ -9,8 +9,8 @@ use super::letter_case::respellings;
 use crate::auth::Identity;
 use crate::config::{Right, Rules, check_name};
 
-/// Checks a move between two resolved paths. If they are equal, the move only asks whether `from` may
-/// be taken away by some other means, and so is judged as one to a place that is open to all.
+/// Checks a move between two resolved paths. A MOVE that copies and then deletes first tries to move
+/// its source onto itself. That does not tell the real destination, so it counts as open to all.
 pub(super) async fn check(fs: &dyn Vfs, rules: &Rules, from: &VfsPath, to: &VfsPath) -> Result<()> {
     let (ruled, from_key, to_key) = (rules.paths(), from.folded(), to.folded());
     let at_source = respellings(fs, &ruled, from).await?;

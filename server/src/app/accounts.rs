@@ -5,8 +5,8 @@ use std::time::SystemTime;
 use anyhow::anyhow;
 
 use super::{App, LiveConfig};
-use crate::auth::roster::Externals;
-use crate::auth::stored::StoredUsers;
+use crate::auth::roster::inheritance_notice;
+use crate::auth::stored::{Externals, StoredUsers};
 use crate::http::HttpError;
 
 /// What this server has seen of the accounts outside its state.
@@ -68,7 +68,7 @@ impl App {
         let stored = document.get().await?;
         for name in stored.removed.keys().filter(|name| now.contains_key(*name)) {
             if !stored.returned(now).contains(name) {
-                tracing::warn!("{}", crate::auth::roster::inheritance_notice(name));
+                tracing::warn!("{}", inheritance_notice(name));
             }
         }
         // An earlier release kept no record of the accounts that were removed under it.

@@ -18,8 +18,7 @@ use foldhash::HashMap;
 
 pub(crate) use self::basic::Credentials;
 pub(crate) use self::htpasswd::Htpasswd;
-use self::roster::{External, Externals, PasswordMark};
-use self::stored::{Device, StoredUsers};
+use self::stored::{Device, External, Externals, PasswordMark, StoredUsers};
 pub(crate) use self::verifier::{Expected, Verifier};
 use crate::config::PasswordHash;
 use crate::http::{HttpError, HttpResult};

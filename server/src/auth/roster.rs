@@ -1,45 +1,7 @@
 //! Remembers which names have had an account, so that a new one inherits nothing by its name.
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
-
-use super::stored::{Device, StoredUsers};
+use super::stored::{Externals, PasswordMark, Removed, StoredUsers};
 use crate::config::PasswordHash;
-
-/// Sixteen bits that tell whether a name has come back with the password that it had, as after a
-/// mistake in the configuration. More would help to guess the password.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub(crate) struct PasswordMark(u16);
-
-impl PasswordMark {
-    pub fn of(hash: &PasswordHash) -> Self {
-        let [first, second, ..] =
-            blake3::derive_key("ourdav password mark", hash.as_str().as_bytes());
-        Self(u16::from_le_bytes([first, second]))
-    }
-}
-
-/// An account that is defined outside the state, as the server last saw it.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct External {
-    /// Where it is defined, in words.
-    pub source: String,
-    /// None while it is locked out.
-    pub mark: Option<PasswordMark>,
-}
-
-/// The accounts that are defined outside the state, by name.
-pub(crate) type Externals = BTreeMap<String, External>;
-
-/// What is left of an account that has been removed.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Removed {
-    /// Of an external account, which comes back with the same password.
-    mark: Option<PasswordMark>,
-    /// They come back with it.
-    devices: BTreeMap<String, Device>,
-}
 
 /// What an operator is told when a removed account's name is used again.
 pub(crate) fn inheritance_notice(name: &str) -> String {

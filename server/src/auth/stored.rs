@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::roster::{Externals, Removed};
 use crate::config::PasswordHash;
 use crate::state::{Document, Documents};
 
@@ -32,6 +31,40 @@ pub(crate) struct Device {
     pub id: String,
     pub hash: PasswordHash,
     pub is_read_only: bool,
+}
+
+/// Sixteen bits that tell whether a name has come back with the password that it had, as after a
+/// mistake in the configuration. More would help to guess the password.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PasswordMark(u16);
+
+impl PasswordMark {
+    pub fn of(hash: &PasswordHash) -> Self {
+        let [first, second, ..] =
+            blake3::derive_key("ourdav password mark", hash.as_str().as_bytes());
+        Self(u16::from_le_bytes([first, second]))
+    }
+}
+
+/// An account that is defined outside the state, as the server last saw it.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct External {
+    /// Where it is defined, in words.
+    pub source: String,
+    /// None while it is locked out.
+    pub mark: Option<PasswordMark>,
+}
+
+/// The accounts that are defined outside the state, by name.
+pub(crate) type Externals = BTreeMap<String, External>;
+
+/// What is left of an account that has been removed.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Removed {
+    /// Of an external account, which comes back with the same password.
+    pub mark: Option<PasswordMark>,
+    /// They come back with it.
+    pub devices: BTreeMap<String, Device>,
 }
 
 impl StoredUsers {

@@ -42,10 +42,10 @@ struct Attempt {
     address: Option<IpAddr>,
     name: String,
     is_device: bool,
-    /// Of the network, the name and the expected hash. So a changed password ends a login, and a guesser
+    /// A digest of the network, the name and the expected hash. So a changed password ends a login, and a guesser
     /// elsewhere cannot try passwords against one.
     caller: Digest,
-    /// Of the caller and the password.
+    /// A digest of the caller and the password.
     digest: Digest,
 }
 

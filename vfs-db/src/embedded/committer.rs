@@ -196,7 +196,8 @@ impl Committer {
             let instance = self.engine.usable(true)?;
             instance.check_sound()?;
             let spill = Spill::new();
-            let write_txn = WriteTxn::new(&instance, &spill, Some((self.engine.served(), mode)));
+            let write_txn =
+                WriteTxn::new(&instance, &spill, Some((self.engine.commit_context(), mode)));
             for (job, outcome) in
                 batch.iter_mut().zip(&mut *outcomes).filter(|(_, outcome)| outcome.is_ok())
             {

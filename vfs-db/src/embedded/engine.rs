@@ -16,7 +16,7 @@ use super::wal::instance::Instance;
 use super::wal::journal::{self, Start};
 use super::wal::read_txn::ReadTxn;
 use super::wal::replay::Replay;
-use super::wal::write_txn::Served;
+use super::wal::write_txn::CommitContext;
 use crate::catalog::{CatalogTable, Generations, Keys, Transaction, View};
 use crate::ourdb::disk::remove_durably;
 use crate::ourdb::guarded::GuardedDisk;
@@ -110,8 +110,8 @@ impl Engine {
         }
     }
 
-    pub(super) fn served(&self) -> Served<'_> {
-        Served { aliases: &self.aliases, generations: &self.generations, log: &self.log }
+    pub(super) fn commit_context(&self) -> CommitContext<'_> {
+        CommitContext { aliases: &self.aliases, generations: &self.generations, log: &self.log }
     }
 
     pub(super) fn current(&self) -> Arc<Instance> {

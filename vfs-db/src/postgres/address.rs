@@ -6,8 +6,9 @@ use std::time::Duration;
 use percent_encoding::percent_decode_str;
 use tokio_postgres::Config;
 use tokio_postgres::config::TargetSessionAttrs;
-use vfs_core::{Error, ErrorKind, Result};
+use vfs_core::{Error, Result};
 
+use super::error::malformed;
 use super::tls::Security;
 
 /// The size of each pool of connections, unless the URL sets it.
@@ -31,10 +32,6 @@ pub(super) struct Connection {
     pub security: Security,
     pub pool_size: usize,
     pub takes_over: bool,
-}
-
-pub(super) fn malformed(cause: impl Into<String>) -> Error {
-    Error::from(ErrorKind::InvalidPath).because(cause)
 }
 
 impl PostgresStore {

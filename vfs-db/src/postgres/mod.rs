@@ -6,6 +6,7 @@ mod advisory_locks;
 mod catalog;
 mod cluster_state;
 mod database;
+mod error;
 mod lease;
 mod packs;
 mod schema;

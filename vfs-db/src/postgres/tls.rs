@@ -11,7 +11,7 @@ use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 use vfs_core::Result;
 
-use super::address::malformed;
+use super::error::malformed;
 
 /// The TLS settings of a connection.
 pub(super) struct Security {

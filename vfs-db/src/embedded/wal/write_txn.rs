@@ -24,7 +24,7 @@ type OpenTable<'a> = RefCell<redb::Table<'a, Raw, Raw>>;
 
 /// The parts of a running store that a transaction must keep up to date.
 #[derive(Clone, Copy)]
-pub(crate) struct Served<'a> {
+pub(crate) struct CommitContext<'a> {
     pub aliases: &'a Aliases,
     pub generations: &'a Generations,
     pub log: &'a ChunkLog,
@@ -41,7 +41,7 @@ pub(crate) struct WriteTxn<'a> {
     spill: &'a Spill,
     tables: [OnceCell<OpenTable<'a>>; CatalogTable::ALL.len()],
     /// None for a draft or a replay.
-    served: Option<Served<'a>>,
+    context: Option<CommitContext<'a>>,
     last: Cell<Option<Stamp>>,
     changes: RefCell<Changes>,
     pub writes: Cell<u64>,
@@ -51,14 +51,14 @@ impl<'a> WriteTxn<'a> {
     pub fn new(
         instance: &'a Instance,
         spill: &'a Spill,
-        commit: Option<(Served<'a>, CommitMode)>,
+        commit: Option<(CommitContext<'a>, CommitMode)>,
     ) -> Self {
-        let (served, mode) = commit.unzip();
+        let (context, mode) = commit.unzip();
         let (tables, last, writes) = Default::default();
         let changes = Changes::new(mode == Some(CommitMode::Journal)).into();
         let read_txn = ReadTxn::clone(&instance.view());
         let (earlier_bytes, read_txn) = (read_txn.active.bytes(), read_txn.into());
-        Self { instance, read_txn, earlier_bytes, spill, tables, served, last, changes, writes }
+        Self { instance, read_txn, earlier_bytes, spill, tables, context, last, changes, writes }
     }
 
     pub fn create_tables(&self) -> Result<()> {
@@ -157,7 +157,7 @@ impl Transaction for WriteTxn<'_> {
     }
 
     fn carry(&self, chunk: Bytes) -> Result<Address> {
-        let id = self.served.ok_or(ErrorKind::Unsupported)?.log.reserve_id();
+        let id = self.context.ok_or(ErrorKind::Unsupported)?.log.reserve_id();
         self.writes.update(|writes| writes + 1);
         self.changes.borrow_mut().chunks.push((id, chunk));
         Ok(Address { container: id, offset: 0 })
@@ -165,8 +165,8 @@ impl Transaction for WriteTxn<'_> {
 
     fn set_raw(&self, table: CatalogTable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.writes.update(|writes| writes + 1);
-        if let (CatalogTable::Entries, Some(Served { aliases, generations, .. })) =
-            (table, self.served)
+        if let (CatalogTable::Entries, Some(CommitContext { aliases, generations, .. })) =
+            (table, self.context)
         {
             generations.note(Row::name_in(key));
             value.inspect(|row| aliases.note(key, row));

@@ -14,7 +14,7 @@ use object_store::{BackoffConfig, ObjectStore, ObjectStoreExt, PutPayload, Retry
 use percent_encoding::percent_decode_str;
 use vfs_core::{Error, ErrorKind, Result};
 
-use crate::postgres::address::malformed;
+use crate::postgres::error::malformed;
 
 /// Reading over a gap of this size costs less than another request.
 const SKIPPED_BYTES: u64 = 1 << 20;
