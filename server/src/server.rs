@@ -14,7 +14,6 @@ use vfs_core::{Detail, Durability, Links, Vfs, VfsPath, fold_name};
 use crate::access::UserViews;
 use crate::admin::Probe;
 use crate::app::{App, LiveConfig, ServerState};
-use crate::auth::stored::StoredUsers;
 use crate::auth::{Accounts, Authenticator};
 use crate::config::{PasswordHash, Right, Settings, check_name};
 use crate::net::Listener;
@@ -91,7 +90,8 @@ impl Builder {
             authenticator: self.authenticator,
             configured: self.users.into_iter().collect(),
             htpasswd: None,
-            stored: StoredUsers::document(state.documents.clone()).into(),
+            have_own_rights: false,
+            stored: state.users.clone(),
         };
         let (settings, probes) = (self.settings, vec![probe(self.fs.clone())]);
         let views = UserViews::new(self.fs, settings.rules.clone());

@@ -126,3 +126,36 @@ fn commands_fail_for_a_name_that_is_defined_elsewhere() {
     }
     server.ann().get("/").expect(200);
 }
+
+#[test]
+fn an_account_becomes_a_stored_one_without_loss() {
+    let server = Server::configured(&with_carol("first")).with_users().started();
+    let (href, _) = settle_in(&carol(&server, "first"));
+    assert_eq!(user(&server, &["add", "carol", "--take-over"], "second\n").0, Some(0));
+    server.reload(RIGHTS);
+    carol(&server, "second").get("/home/carol/diary").expect(200);
+    server.anonymous().get(&href).expect(200);
+}
+
+#[test]
+fn a_slip_in_an_htpasswd_line_does_not_end_the_account() {
+    let mut server = Server::configured(&format!("htpasswd = 'users'\n{RIGHTS}")).with_users();
+    server.write("users", HTPASSWD_LINE);
+    server.start();
+    let (href, _) = settle_in(&carol(&server, "password"));
+    server.write("users", HTPASSWD_LINE.replace(':', " "));
+    server.reload(&server.read("ourdav.toml"));
+    carol(&server, "password").get("/").expect(401);
+    server.write("users", HTPASSWD_LINE);
+    server.anonymous().get(&href).expect(200);
+}
+
+#[test]
+fn no_home_is_given_while_it_is_unknown_whose_it_was() {
+    let mut server = Server::configured(&with_carol("first")).started();
+    carol(&server, "first").make(&["/home/carol/diary"]);
+    server.stop();
+    server.write("ourdav-data/state/users.json", "");
+    server.start();
+    carol(&server, "first").get("/home/carol/diary").expect(503);
+}

@@ -43,11 +43,11 @@ impl App {
         let (now, document) = (live.accounts.external().await, &live.accounts.stored);
         let is_steady = watch.last_seen.replace(now.clone()).is_some_and(|earlier| earlier == now);
         if watch.recorded.as_ref() != Some(&now) && (is_steady || sighting == Sighting::Settled) {
-            self.record(&live, &now, watch.recorded.is_none()).await?;
+            self.record(&live, &now, watch.recorded.as_ref()).await?;
             watch.recorded = Some(now.clone());
         }
         self.clear_removed_accounts().await?;
-        for name in document.get().await?.returned(&now) {
+        for name in document.get().await?.returned() {
             tracing::info!(user = name, "a removed account is back, with its old password");
             document.update(infallibly(|stored| stored.reinstate(&name))).await?;
         }
@@ -59,20 +59,21 @@ impl App {
         &self,
         live: &LiveConfig,
         now: &Externals,
-        is_start: bool,
+        before: Option<&Externals>,
     ) -> anyhow::Result<()> {
         let document = &live.accounts.stored;
-        if document.get().await?.external != *now {
-            document.update(infallibly(|stored| stored.record(now))).await?;
+        if before.is_some() || document.get().await?.external != *now {
+            let before = before.unwrap_or(now);
+            document.update(infallibly(|stored| stored.record(now, before))).await?;
         }
         let stored = document.get().await?;
         for name in stored.removed.keys().filter(|name| now.contains_key(*name)) {
-            if !stored.returned(now).contains(name) {
+            if !stored.returned().contains(name) {
                 tracing::warn!("{}", inheritance_notice(name));
             }
         }
         // An earlier release kept no record of the accounts that were removed under it.
-        if is_start && live.accounts.authenticator.is_none() {
+        if before.is_none() && live.accounts.authenticator.is_none() {
             let is_gone =
                 |name: &String| !now.contains_key(name) && !stored.users.contains_key(name);
             for name in self.state.shares.makers().await?.into_iter().filter(is_gone) {
@@ -87,6 +88,7 @@ impl App {
         let (live, locks) = (self.live(), &self.state.dav.locks);
         let cause = |error: HttpError| anyhow!("{}", error.cause);
         for name in &live.accounts.stored.get().await?.uncleared {
+            tracing::warn!(user = name, "the account is gone, so its share links and locks end");
             self.state.shares.revoke_all_of(name).await?;
             locks.remove_all_of(name, SystemTime::now()).await.map_err(cause)?;
             live.accounts.stored.update(infallibly(|it| drop(it.uncleared.take(name)))).await?;

@@ -10,7 +10,6 @@ use vfs_nested::{Access, NestedFs};
 use super::{LiveConfig, ServerState};
 use crate::access::{Limits, Mounts, QuotaFs, UserViews};
 use crate::admin::Probe;
-use crate::auth::stored::StoredUsers;
 use crate::auth::{Accounts, Htpasswd};
 use crate::config::{Config, Mount, StoreSpec};
 use crate::stores::{DiskRecords, OpenStore};
@@ -106,11 +105,13 @@ pub(crate) fn live_config(
         tree = Arc::new(QuotaFs::new(tree, mounts, limits, &state.quotas));
     }
     let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
+    let rules = &config.settings.rules;
     let accounts = Accounts {
         authenticator: None,
         configured: config.users.clone().into_iter().collect(),
         htpasswd,
-        stored: StoredUsers::document(state.documents.clone()).into(),
+        stored: state.users.clone(),
+        have_own_rights: rules.homes.is_some() || !rules.rules.is_empty(),
     };
     let settings = config.settings.clone();
     let mut views = UserViews::new(tree, settings.rules.clone());

@@ -20,13 +20,14 @@ pub(crate) use self::accounts::Sighting;
 pub(crate) use self::state_home::StateHome;
 use crate::access::{QuotaLedger, UserViews};
 use crate::admin::{Metrics, Probe, StateCheck};
+use crate::auth::stored::StoredUsers;
 use crate::auth::{Accounts, Verifier};
 use crate::config::Settings;
 use crate::dav::Dav;
 use crate::dav::locks::Lock;
 use crate::net::{self, Listener, Timeouts, Tls};
 use crate::shares::Shares;
-use crate::state::{Cluster, Documents, Note};
+use crate::state::{Cluster, Document, Documents, Note};
 
 /// Bounds on the time between two looks for expired uploads.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
@@ -45,6 +46,7 @@ pub(crate) struct LiveConfig {
 pub(crate) struct ServerState {
     pub documents: Arc<dyn Documents>,
     pub check: StateCheck,
+    pub users: Arc<Document<StoredUsers>>,
     quotas: QuotaLedger,
     dav: Arc<Dav>,
     shares: Shares,
@@ -60,6 +62,7 @@ impl ServerState {
         Ok(Self {
             check: StateCheck::new(documents.clone(), locks.transpose()?),
             quotas: QuotaLedger::new(cluster.database()),
+            users: StoredUsers::document(documents.clone()).into(),
             shares: Shares::new(documents.clone()),
             documents,
             dav,

@@ -16,7 +16,7 @@ type HashesByUser = Arc<HashMap<String, Option<PasswordHash>>>;
 /// An htpasswd file, read again whenever it changes.
 pub(crate) struct Htpasswd {
     pub path: PathBuf,
-    /// With the file's revision, if that could be told.
+    /// With the file's revision, unless it could not be read.
     known: Mutex<(Option<u128>, HashesByUser)>,
 }
 
@@ -40,7 +40,12 @@ fn read(path: &Path) -> anyhow::Result<HashesByUser> {
                 });
                 table.entry(fold_name(name).into_owned()).or_insert(hash.ok());
             }
-            _ => warn("expected NAME:HASH"),
+            _ => {
+                warn("expected NAME:HASH");
+                // A slip of the hand must not pass for the removal of that account.
+                let name = line.split_whitespace().next().unwrap_or(line);
+                table.entry(fold_name(name).into_owned()).or_insert(None);
+            }
         }
     }
     Ok(table.into())
@@ -56,15 +61,19 @@ impl Htpasswd {
     /// While the file cannot be read, its users are locked out: it may have been meant to revoke one.
     pub async fn table(&self) -> HashesByUser {
         let ((known, table), revision) = (self.known.lock().clone(), revision_of(&self.path).ok());
-        if revision == known {
+        if known.is_some() && revision == known {
             return table;
         }
         let path = self.path.clone();
         let read = tokio::task::spawn_blocking(move || read(&path)).await;
-        let table = read.unwrap_or_else(|error| Err(error.into())).unwrap_or_else(|error| {
-            tracing::error!("its users are locked out: {error:#}");
-            Arc::new(table.keys().map(|name| (name.clone(), None)).collect())
-        });
+        let (revision, table) = match read.unwrap_or_else(|error| Err(error.into())) {
+            Ok(table) => (revision, table),
+            Err(_) if known.is_none() => return table,
+            Err(error) => {
+                tracing::error!("its users are locked out: {error:#}");
+                (None, Arc::new(table.keys().map(|name| (name.clone(), None)).collect()))
+            }
+        };
         *self.known.lock() = (revision, table.clone());
         table
     }

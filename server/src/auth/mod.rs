@@ -74,6 +74,8 @@ pub(crate) struct Accounts {
     pub configured: HashMap<String, PasswordHash>,
     pub htpasswd: Option<Htpasswd>,
     pub stored: Arc<Document<StoredUsers>>,
+    /// Whether there are homes or rules, so that a name has rights of its own.
+    pub have_own_rights: bool,
 }
 
 impl Accounts {
@@ -96,19 +98,21 @@ impl Accounts {
     /// The present account of this name. An application's authenticator may know any.
     pub async fn named(&self, name: &str) -> HttpResult<Option<Identity>> {
         Ok(match self.hash_of(name).await? {
-            Some(hash) => Some(self.identity(name, &hash).await),
+            Some(hash) => Some(self.identity(name, &hash).await?),
             None => self.authenticator.is_some().then(|| Identity::new(name)),
         })
     }
 
-    async fn identity(&self, name: &str, hash: &PasswordHash) -> Identity {
-        // Users from the configuration need no state, and go on while it is damaged or away.
+    async fn identity(&self, name: &str, hash: &PasswordHash) -> HttpResult<Identity> {
+        // Users from the configuration go on while the state is damaged or away, unless it has never
+        // been read and could withhold something.
         let stored = match self.stored.last_known() {
             Some(known) => Some(known),
-            None => self.stored().await.ok(),
+            None if self.have_own_rights => Some(self.stored().await?),
+            None => None,
         };
         let is_successor = stored.is_some_and(|stored| stored.is_successor(name, hash));
-        Identity { is_successor, ..Identity::new(name) }
+        Ok(Identity { is_successor, ..Identity::new(name) })
     }
 
     /// The accounts of the flags, the configuration and the htpasswd file.
@@ -180,7 +184,7 @@ impl Accounts {
             return Err(wrong());
         }
         let is_read_only = device.is_some_and(|device| device.is_read_only);
-        Ok(Some(Identity { is_read_only, ..self.identity(&given.name, &hash).await }))
+        Ok(Some(Identity { is_read_only, ..self.identity(&given.name, &hash).await? }))
     }
 
     /// If there is no user at all, stores `admin` and returns the password.

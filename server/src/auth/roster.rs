@@ -20,9 +20,12 @@ impl StoredUsers {
         self.uncleared.insert(name.to_owned());
     }
 
-    /// Takes over the external accounts as they are `now`, and retires those that are gone.
-    pub fn record(&mut self, now: &Externals) {
-        for (name, earlier) in std::mem::replace(&mut self.external, now.clone()) {
+    /// Takes over a node's external accounts as they are `now`, and retires those that are gone. That
+    /// includes those which the node had `before`, though another node may have retired them already.
+    pub fn record(&mut self, now: &Externals, before: &Externals) {
+        let mut known = before.clone();
+        known.extend(std::mem::replace(&mut self.external, now.clone()));
+        for (name, earlier) in known {
             match self.external.get_mut(&name) {
                 Some(account) => account.mark = account.mark.or(earlier.mark),
                 None if self.users.contains_key(&name) => {}
@@ -36,10 +39,10 @@ impl StoredUsers {
         self.removed.get(name).is_some_and(|it| it.mark != Some(PasswordMark::of(hash)))
     }
 
-    /// The removed accounts that are among `now` again, with their old passwords.
-    pub fn returned(&self, now: &Externals) -> Vec<String> {
+    /// The removed accounts that have been recorded again, with their old passwords.
+    pub fn returned(&self) -> Vec<String> {
         let is_back = |(name, removed): &(&String, &Removed)| {
-            let mark = now.get(*name).and_then(|account| account.mark);
+            let mark = self.external.get(*name).and_then(|account| account.mark);
             mark.is_some() && mark == removed.mark
         };
         self.removed.iter().filter(is_back).map(|(name, _)| name.clone()).collect()
@@ -51,5 +54,26 @@ impl StoredUsers {
         if !devices.is_empty() {
             self.devices.entry(name.to_owned()).or_default().extend(devices);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::auth::stored::External;
+
+    #[test]
+    fn a_removal_holds_while_the_nodes_learn_of_it_one_by_one() {
+        let mark = Some(PasswordMark::of(&PasswordHash::fast("first")));
+        let with = Externals::from([("carol".into(), External { source: String::new(), mark })]);
+        let (without, mut stored) = (Externals::new(), StoredUsers::default());
+        stored.record(&with, &without);
+        for _node in 0..2 {
+            stored.record(&without, &with);
+            assert!(stored.returned().is_empty() && stored.uncleared.remove("carol"));
+            assert!(stored.is_successor("carol", &PasswordHash::fast("second")));
+        }
+        stored.record(&with, &without);
+        assert_eq!(stored.returned(), ["carol"]);
     }
 }

@@ -195,6 +195,9 @@ pub(super) struct NewPassword {
     /// Make up a password, and print it
     #[arg(long, conflicts_with = "password_file")]
     pub generate: bool,
+    /// Store it although the name is defined elsewhere; it counts once the name is removed there
+    #[arg(long)]
+    pub take_over: bool,
     #[command(flatten)]
     pub whose: Whose,
 }

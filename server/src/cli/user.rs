@@ -138,8 +138,11 @@ fn read_password(new: &NewPassword) -> anyhow::Result<String> {
 async fn set_password(new: NewPassword, is_new: bool) -> anyhow::Result<()> {
     let (users, name) = (Users::of(&new.whose).await?, fold_name(&new.name).into_owned());
     check_name(&name).map_err(Usage)?;
-    if let Some(source) = users.other_source_of(&name).await? {
-        anyhow::bail!("{source} sets the password of {name:?}, and takes precedence");
+    if let Some(source) = users.other_source_of(&name).await?.filter(|_| !new.take_over) {
+        anyhow::bail!(
+            "{source} sets the password of {name:?}, and takes precedence. To make this a stored \
+             account, add --take-over, and then remove the name there"
+        );
     }
     let password =
         if new.generate { random::password(4) } else { read_password(&new).map_err(Usage)? };
