@@ -18,7 +18,7 @@ use crate::store::cache::CachedEntry;
 use crate::store::{Store, blocking};
 use crate::tree::places::Finder;
 use crate::tree::{Edit, Moment, ResolvedRow, Tree, describe, operations, stages};
-use crate::{DbFs, identity};
+use crate::{DbFs, identity, stepwise};
 
 impl DbFs {
     pub(crate) async fn run<T: Send + 'static>(
@@ -210,13 +210,8 @@ impl Vfs for DbFs {
         existing: Existing,
         extent: Extent,
     ) -> Result<Outcome> {
-        let to = to.clone();
-        self.change(Purpose::Change, from, move |edit, from| {
-            let copy =
-                if from.reserved_at().is_some() { views::copy_out } else { operations::copy };
-            copy(edit, from, &to, existing, extent)
-        })
-        .await
+        let copied = stepwise::copy(&self.store, from, to, existing, extent).await;
+        copied.map_err(|error| error.or_at(from))
     }
 
     async fn space(&self, path: &VfsPath) -> Result<Space> {

@@ -34,6 +34,7 @@ mod opening;
 pub mod ourdb;
 #[cfg(feature = "postgres")]
 mod postgres;
+mod stepwise;
 mod store;
 mod tree;
 mod upkeep;

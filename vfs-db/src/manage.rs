@@ -13,7 +13,9 @@ use crate::ourdb::Disk;
 use crate::store::chunk_store::Effort;
 use crate::store::{Store, blocking};
 use crate::upkeep::{backup, check, collect, repair, stats};
-use crate::{BackupReport, CheckReport, DbFs, RestoreReport, Retention, SnapshotInfo, Stats, When};
+use crate::{
+    BackupReport, CheckReport, DbFs, RestoreReport, Retention, SnapshotInfo, Stats, When, stepwise,
+};
 
 impl DbFs {
     async fn with_store<T: Send + 'static>(
@@ -102,13 +104,15 @@ impl DbFs {
 
     /// Returns `path` to an earlier state, in one transaction that is itself part of history.
     pub async fn restore(&self, path: &VfsPath, when: When) -> Result<RestoreReport> {
-        self.change(Purpose::Change, path, move |edit, path| restore::restore(edit, path, &when))
-            .await
+        stepwise::restore(&self.store, path, when).await.map_err(|error| error.or_at(path))
     }
 
     /// What [`restore`](Self::restore) would do.
     pub async fn plan_restore(&self, path: &VfsPath, when: When) -> Result<RestoreReport> {
-        self.run(path, move |store, path| restore::plan(&*store.catalog.view()?, path, &when)).await
+        self.run(path, move |store, path| {
+            Ok(restore::plan(&*store.catalog.view()?, path, &when)?.report)
+        })
+        .await
     }
 
     /// Erases the history of `path` and of all beneath it, from snapshots too, and rewrites the

@@ -110,6 +110,11 @@ pub(crate) trait Catalog: Send + Sync {
     /// too.
     fn generations(&self) -> Option<&Generations>;
 
+    /// Whether its transactions run one after the other, so that a long one holds up all others.
+    fn has_one_writer(&self) -> bool {
+        false
+    }
+
     /// Whether its transactions can [carry](Transaction::carry) chunks.
     fn carries_chunks(&self) -> bool {
         false

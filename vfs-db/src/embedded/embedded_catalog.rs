@@ -66,6 +66,10 @@ impl Catalog for EmbeddedCatalog {
         Some(&self.engine.generations)
     }
 
+    fn has_one_writer(&self) -> bool {
+        true
+    }
+
     fn carries_chunks(&self) -> bool {
         true
     }

@@ -1,6 +1,7 @@
 //! Returns a path to an earlier state, by changing only what differs. That is one more commit, so
 //! it can be undone like any other.
 
+use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -10,10 +11,15 @@ use vfs_core::{ErrorKind, Extent, Links, Result, VfsPath};
 use super::When;
 use crate::catalog::View;
 use crate::catalog::rows::{EndReason, Row};
-use crate::tree::operations::{create_in, duplicate, overwritten, place};
-use crate::tree::{Edit, Moment, Slot, Tree};
+use crate::tree::operations::{create_in, overwritten, place};
+use crate::tree::{Edit, Moment, Slot, Tree, TreeCopy};
 
 const LISTED_STEPS: usize = 10_000;
+/// The most differences that a plan holds in memory. With more, the restore finds them again.
+const PLANNED_DIFFERENCES: usize = 50_000;
+
+/// Folders that have been copied ahead, by the id of their original.
+pub(crate) type Copies = HashMap<u64, TreeCopy>;
 
 /// What a restore does to one path, with all beneath it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,42 +48,129 @@ pub struct RestoreReport {
     pub undo: Option<SystemTime>,
 }
 
-/// A walk that compares the present tree with an earlier one, and undoes the differences.
+/// One name whose entry is not what it was.
+struct Difference {
+    slot: Slot,
+    earlier: Option<Row>,
+    current: Option<Row>,
+}
+
+impl Difference {
+    /// Both are folders, so the members stay.
+    fn is_in_metadata(&self) -> bool {
+        [&self.earlier, &self.current].iter().all(|row| row.as_ref().is_some_and(Row::is_dir))
+    }
+
+    fn still_holds(&self, now: &Tree) -> Result<bool> {
+        let Self { slot, current, .. } = self;
+        Ok(slot.is_in(now) && now.member(slot.parent(), slot.path.name())? == *current)
+    }
+
+    fn undo(&self, edit: &mut Edit, moment: Moment, copies: &Copies) -> Result<()> {
+        match (&self.earlier, self.current.clone()) {
+            (None, now) => edit.set(&self.slot, now.map(|row| (row, EndReason::Removed)), None),
+            (Some(then), Some(now)) if self.is_in_metadata() => {
+                let new = Row { properties: then.properties, mode: then.mode, ..now.clone() };
+                edit.set(&self.slot, Some((now, EndReason::Updated)), Some(new))
+            }
+            (Some(then), now) => {
+                let copy = match copies.get(&then.id).filter(|copy| copy.moment == moment) {
+                    Some(copy) => copy.clone(),
+                    None => TreeCopy::begin(edit, moment, then.clone(), Extent::Tree)?,
+                };
+                let mut row = copy.finish(edit)?;
+                // Another file of the same name must not take over the identity of this one.
+                let kept = overwritten(now.as_ref(), then).filter(|now| now.id == then.id);
+                row.id = kept.map_or(row.id, |now| now.id);
+                place(edit, &self.slot, now.as_ref(), row)
+            }
+        }
+    }
+}
+
+/// What a restore would do, as one view of the catalog shows it.
+pub(crate) struct Plan {
+    pub moment: Moment,
+    pub report: RestoreReport,
+    differences: Vec<Difference>,
+    has_all_differences: bool,
+}
+
+impl Plan {
+    /// The folders that come back with all beneath them.
+    pub fn returning_folders(&self) -> impl Iterator<Item = &Row> {
+        let whole = self.differences.iter().filter(|difference| !difference.is_in_metadata());
+        whole.filter_map(|difference| difference.earlier.as_ref().filter(|row| row.is_dir()))
+    }
+
+    /// Whether it can be carried out as it is. A change at a name that it leaves alone does not
+    /// matter: that counts as made after the restore.
+    fn still_holds(&self, now: &Tree, moment: Moment) -> Result<bool> {
+        let is_whole = self.has_all_differences && self.moment == moment;
+        self.differences.iter().try_fold(is_whole, |holds, it| Ok(holds && it.still_holds(now)?))
+    }
+}
+
+/// A walk that compares the present tree with an earlier one, and undoes or notes the differences.
 struct Restorer<'a, 'e> {
     view: &'a dyn View,
-    moment: Moment,
     /// None for a dry run.
-    edit: Option<&'e mut Edit<'a>>,
-    report: RestoreReport,
+    edit: Option<(&'e mut Edit<'a>, &'e Copies)>,
+    plan: Plan,
 }
 
-pub(crate) fn plan(view: &dyn View, path: &VfsPath, when: &When) -> Result<RestoreReport> {
-    Restorer {
-        view,
-        moment: Moment::After(when.sequence(view)?),
-        edit: None,
-        report: RestoreReport::default(),
-    }
-    .run(path)
+pub(crate) fn plan(view: &dyn View, path: &VfsPath, when: &When) -> Result<Plan> {
+    Restorer::new(view, Moment::After(when.sequence(view)?), None).run(path)
 }
 
-pub(crate) fn restore(edit: &mut Edit, path: &VfsPath, when: &When) -> Result<RestoreReport> {
-    // The whole tree, for parents may have to be made; that keeps expiry out as well.
-    edit.transaction.lock(&[VfsPath::root()], false)?;
-    let (view, report) = (edit.view(), RestoreReport::default());
-    let mut report =
-        Restorer { view, moment: Moment::After(when.sequence(view)?), edit: Some(edit), report }
-            .run(path)?;
+/// Follows `plan` if that still holds, and otherwise compares the trees again.
+pub(crate) fn restore(
+    edit: &mut Edit,
+    path: &VfsPath,
+    when: &When,
+    plan: Option<&Plan>,
+    copies: &Copies,
+) -> Result<RestoreReport> {
+    lock(edit, path)?;
+    let moment = Moment::After(when.sequence(edit.view())?);
+    let mut report = match plan {
+        Some(plan) if plan.still_holds(&edit.tree(), moment)? => {
+            plan.differences.iter().try_for_each(|it| it.undo(edit, moment, copies))?;
+            plan.report.clone()
+        }
+        _ => Restorer::new(edit.view(), moment, Some((edit, copies))).run(path)?.report,
+    };
     report.undo = (report.count > 0).then_some(edit.stamp()?.time - Duration::from_nanos(1));
     Ok(report)
 }
 
-impl<'a> Restorer<'a, '_> {
-    fn run(mut self, path: &VfsPath) -> Result<RestoreReport> {
+/// Locks `path` and keeps expiry out. Where parents have to be made, it locks the whole tree.
+fn lock(edit: &Edit, path: &VfsPath) -> Result<()> {
+    if !path.is_root() {
+        check_changeable(path)?;
+        edit.lock_history(true)?;
+        if edit.lock_one(path, Links::Keep)?.parent().is_ok() {
+            return Ok(());
+        }
+    }
+    edit.transaction.lock(&[VfsPath::root()], false)
+}
+
+impl<'a, 'e> Restorer<'a, 'e> {
+    fn new(
+        view: &'a dyn View,
+        moment: Moment,
+        edit: Option<(&'e mut Edit<'a>, &'e Copies)>,
+    ) -> Self {
+        let (report, differences) = Default::default();
+        Self { view, edit, plan: Plan { moment, report, differences, has_all_differences: true } }
+    }
+
+    fn run(mut self, path: &VfsPath) -> Result<Plan> {
         if !path.is_root() {
             check_changeable(path)?;
         }
-        let (now, then) = (Tree::at(self.view, Moment::Now), Tree::at(self.view, self.moment));
+        let (now, then) = (Tree::at(self.view, Moment::Now), Tree::at(self.view, self.plan.moment));
         let path = now.locate(path, Links::Keep)?.path;
         let earlier =
             match path.parent().map(|parent| then.locate(&parent, Links::Follow)).transpose()? {
@@ -93,7 +186,7 @@ impl<'a> Restorer<'a, '_> {
                 (Some(_), _) => {
                     return Err(slot.path.error(ErrorKind::NotADirectory, "restore it too"));
                 }
-                (None, Some(edit)) if earlier.is_some() => create_in(edit, &slot, None)?.id,
+                (None, Some((edit, _))) if earlier.is_some() => create_in(edit, &slot, None)?.id,
                 (None, _) => u64::MAX,
             };
             (slot, current) = (slot.child(parent, name)?, now.member(parent, name)?);
@@ -101,20 +194,34 @@ impl<'a> Restorer<'a, '_> {
         if earlier.is_none() && current.is_none() {
             return Err(path.error(ErrorKind::NotFound, "it exists neither now nor then"));
         }
-        self.entry(&slot, earlier, current).map(|()| self.report)
+        self.entry(&slot, earlier, current).map(|()| self.plan)
     }
 
-    fn step(
-        &mut self,
-        slot: &Slot,
-        step: RestoreStep,
-        change: impl FnOnce(&mut Edit<'a>) -> Result<()>,
-    ) -> Result<()> {
-        self.report.count += 1;
-        if self.report.steps.len() < LISTED_STEPS {
-            self.report.steps.push((slot.path.clone(), step));
+    fn report(&mut self, slot: &Slot, step: RestoreStep) {
+        let report = &mut self.plan.report;
+        report.count += 1;
+        if report.steps.len() < LISTED_STEPS {
+            report.steps.push((slot.path.clone(), step));
         }
-        self.edit.as_deref_mut().map_or(Ok(()), change)
+    }
+
+    fn differs(&mut self, slot: &Slot, earlier: Option<Row>, current: Option<Row>) -> Result<()> {
+        let step = match (&earlier, &current) {
+            (None, _) => RestoreStep::Remove,
+            (_, None) => RestoreStep::Create,
+            _ => RestoreStep::Replace,
+        };
+        self.report(slot, step);
+        let (difference, plan) =
+            (Difference { slot: slot.clone(), earlier, current }, &mut self.plan);
+        match &mut self.edit {
+            Some((edit, copies)) => return difference.undo(edit, plan.moment, copies),
+            None if plan.differences.len() < PLANNED_DIFFERENCES => {
+                plan.differences.push(difference)
+            }
+            None => plan.has_all_differences = false,
+        }
+        Ok(())
     }
 
     fn entry(
@@ -123,41 +230,29 @@ impl<'a> Restorer<'a, '_> {
         earlier: Option<(Row, bool)>,
         current: Option<Row>,
     ) -> Result<()> {
-        let moment = self.moment;
         let looks = |row: &Row| {
             (row.kind, row.content, row.properties, row.target.clone(), row.mode, row.modified)
         };
         match (earlier, current) {
             (None, None) => Ok(()),
-            (Some((_, false)), _) => self.step(slot, RestoreStep::Skip, |_| Ok(())),
-            (None, Some(row)) => self.step(slot, RestoreStep::Remove, |edit| {
-                edit.set(slot, Some((row, EndReason::Removed)), None)
-            }),
+            (Some((_, false)), _) => {
+                self.report(slot, RestoreStep::Skip);
+                Ok(())
+            }
             (Some((then, _)), Some(now)) if then.is_dir() && now.is_dir() => {
+                let (earlier, current) = (then.id, now.id);
                 if (then.properties, then.mode) != (now.properties, now.mode) {
-                    let new = Row { properties: then.properties, mode: then.mode, ..now.clone() };
-                    self.step(slot, RestoreStep::Replace, |edit| {
-                        edit.set(slot, Some((now.clone(), EndReason::Updated)), Some(new))
-                    })?;
+                    self.differs(slot, Some(then), Some(now))?;
                 }
-                self.members(slot, then.id, now.id)
+                self.members(slot, earlier, current)
             }
             (Some((then, _)), Some(now)) if looks(&then) == looks(&now) => Ok(()),
-            (Some((then, _)), now) => {
-                let step = if now.is_some() { RestoreStep::Replace } else { RestoreStep::Create };
-                self.step(slot, step, |edit| {
-                    // Another file of the same name must not take over the identity of this one.
-                    let kept = overwritten(now.as_ref(), &then).filter(|now| now.id == then.id);
-                    let (mut copy, _) = duplicate(edit, moment, then, Extent::Tree, 0)?;
-                    copy.id = kept.map_or(copy.id, |now| now.id);
-                    place(edit, slot, now.as_ref(), copy)
-                })
-            }
+            (earlier, current) => self.differs(slot, earlier.map(|(row, _)| row), current),
         }
     }
 
     fn members(&mut self, slot: &Slot, earlier: u64, current: u64) -> Result<()> {
-        let (now, then) = (Tree::at(self.view, Moment::Now), Tree::at(self.view, self.moment));
+        let (now, then) = (Tree::at(self.view, Moment::Now), Tree::at(self.view, self.plan.moment));
         now.each_member(current, |row, _| match then.member_or_dropped(earlier, &row.name)? {
             None => self.entry(&slot.child(current, &row.name)?, None, Some(row)),
             Some(_) => Ok(()),

@@ -4,15 +4,14 @@ use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use vfs_core::{
-    Detail, ETag, Entry, Error, ErrorKind, Existing, Extent, Kind, Links, Outcome, RESERVED_NAME,
-    Result, VfsPath,
+    Detail, ETag, Entry, Error, ErrorKind, Kind, Links, RESERVED_NAME, Result, VfsPath,
 };
 
 use super::{When, names, trash, versions};
 use crate::catalog::rows::{Past, Row, Snapshot};
 use crate::catalog::{Keys, View};
 use crate::listing::Pager;
-use crate::tree::{Edit, Moment, ResolvedRow, Tree, describe, operations};
+use crate::tree::{Moment, ResolvedRow, Tree, describe};
 
 /// What a path leads to: a stored row, or a folder that a history view makes up.
 #[expect(clippy::large_enum_variant, reason = "it is only returned, and nearly always a row")]
@@ -108,20 +107,6 @@ pub(crate) fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<Foun
         _ => return Err(missing()),
     };
     descend(view, base, &top, &within, links).map(Found::Row).map_err(|error| error.at(path))
-}
-
-/// Copies an entry of a history view into the live tree.
-pub(crate) fn copy_out(
-    edit: &mut Edit,
-    from: &VfsPath,
-    to: &VfsPath,
-    existing: Existing,
-    extent: Extent,
-) -> Result<Outcome> {
-    edit.lock_history(true)?;
-    let destination = edit.lock_one(to, Links::Keep)?;
-    let source = find(edit.view(), from, Links::Keep)?.into_row()?;
-    operations::copy_row(edit, source.row, source.moment, &destination, existing, extent)
 }
 
 /// Goes from the top of a view down to `within`. Links are followed, but not out of the view.

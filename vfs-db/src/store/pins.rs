@@ -13,13 +13,28 @@ use crate::catalog::rows::Hash;
 #[derive(Clone, Default)]
 pub(crate) struct Pins(Arc<Mutex<HashMap<Hash, usize>>>);
 
-/// A guard that keeps one chunk from being collected.
+/// A guard that keeps one chunk or folder from being collected.
 pub(crate) struct Pin(Pins, Hash);
+
+/// What is pinned for a folder, in place of a chunk's hash.
+fn folder_name(id: u64) -> Hash {
+    std::array::from_fn(|index| id.to_be_bytes().get(index).copied().unwrap_or(u8::MAX))
+}
 
 impl Pins {
     pub fn pin(&self, hash: Hash) -> Pin {
         *self.0.lock().entry(hash).or_default() += 1;
         Pin(self.clone(), hash)
+    }
+
+    /// Keeps a folder that is still being built from being collected. It must be pinned within the
+    /// transaction that makes it, and only in a catalog with one writer.
+    pub fn pin_folder(&self, id: u64) -> Pin {
+        self.pin(folder_name(id))
+    }
+
+    pub fn holds_folder(&self, id: u64) -> bool {
+        self.0.lock().contains_key(&folder_name(id))
     }
 
     pub fn snapshot(&self) -> HashSet<Hash> {

@@ -52,6 +52,12 @@ impl Slot {
         Ok(Self { ancestors: [&self.ancestors[..], &[id]].concat(), path: self.path.join(name)? })
     }
 
+    /// Whether its path still leads through the same folders.
+    pub fn is_in(&self, tree: &Tree) -> bool {
+        tree.locate(&self.path, Links::Keep)
+            .is_ok_and(|at| Self::of(&at).ancestors == self.ancestors)
+    }
+
     pub fn parent(&self) -> u64 {
         self.ancestors.last().copied().unwrap_or(0)
     }
@@ -141,6 +147,18 @@ impl<'a> Edit<'a> {
         self.ledger.folders.entry(id).or_default().modified = Some(modified);
     }
 
+    pub fn mark_members_changed(&mut self, id: u64) {
+        self.ledger.folders.entry(id).or_default().members_changed = true;
+    }
+
+    /// Adds `change` to what lies beneath each of these folders.
+    pub fn count_beneath(&mut self, folders: impl Iterator<Item = u64>, change: Tally) {
+        for id in folders.filter(|_| change != Tally::default()) {
+            let gathered = self.ledger.folders.entry(id).or_default();
+            gathered.beneath = gathered.beneath.plus(change);
+        }
+    }
+
     /// A directory's row with its present time, and what lies beneath it.
     pub fn with_folder(&self, mut row: Row) -> Result<(Row, Tally)> {
         if !row.is_dir() {
@@ -195,10 +213,7 @@ impl<'a> Edit<'a> {
             }
             None => self.transaction.delete::<Row>(&key)?,
         }
-        for &id in slot.ancestors.iter().filter(|_| change != Tally::default()) {
-            let gathered = self.ledger.folders.entry(id).or_default();
-            gathered.beneath = gathered.beneath.plus(change);
-        }
+        self.count_beneath(slot.ancestors.iter().copied(), change);
         if !is_update {
             let parent = self.ledger.folders.entry(slot.parent()).or_default();
             (parent.members_changed, parent.modified) = (true, Some(SystemTime::now()));
@@ -321,10 +336,7 @@ impl<'a> Edit<'a> {
     /// those above it, as far up as they are history too.
     pub fn erase_member(&mut self, chain: &[u64], key: &[u8], row: Row) -> Result<()> {
         let (row, beneath) = self.with_folder(row)?;
-        for &id in chain {
-            let gathered = self.ledger.folders.entry(id).or_default();
-            gathered.beneath = gathered.beneath.plus(Tally::of(&row, beneath).negated());
-        }
+        self.count_beneath(chain.iter().copied(), Tally::of(&row, beneath).negated());
         self.refer(&row, -1)?;
         places::release_member(self, row.id)?;
         self.transaction.delete::<Row>(key)

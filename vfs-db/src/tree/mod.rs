@@ -1,5 +1,6 @@
 //! The tree logic, written once over any catalog.
 
+mod copy;
 mod describe;
 mod edit;
 mod ledger;
@@ -8,6 +9,7 @@ pub(crate) mod places;
 mod read;
 pub(crate) mod stages;
 
+pub(crate) use self::copy::TreeCopy;
 pub(crate) use self::describe::{Describer, describe, wanted_properties};
 pub(crate) use self::edit::{Edit, Slot};
 pub(crate) use self::read::{Moment, ResolvedRow, Tree};

@@ -1,16 +1,11 @@
 //! The changes of the Vfs contract, each as one transaction. They validate before they write.
 
-use vfs_core::backend::{Located, check_changeable, locate_transfer};
-use vfs_core::{
-    ErrorKind, Existing, Extent, FileId, Kind, Links, Outcome, Result, Update, VfsPath,
-};
+use vfs_core::backend::{check_changeable, locate_transfer};
+use vfs_core::{Existing, FileId, Kind, Links, Outcome, Result, Update, VfsPath};
 
-use super::{Edit, Moment, Slot, Tree, places};
+use super::{Edit, Slot, places};
 use crate::catalog::rows::*;
 use crate::clock::Timeline;
-
-/// Moves can nest a tree deeper than any path; this bounds the stack.
-const MAX_NESTING: usize = 1000;
 
 /// Fills an empty catalog.
 pub(crate) fn initialize(edit: &mut Edit) -> Result<()> {
@@ -105,33 +100,6 @@ pub(crate) fn rename(
     destination.receive(existing)
 }
 
-pub(crate) fn copy(
-    edit: &mut Edit,
-    from: &VfsPath,
-    to: &VfsPath,
-    existing: Existing,
-    extent: Extent,
-) -> Result<Outcome> {
-    let [source, destination] =
-        edit.lock([from, to], |tree| locate_transfer(tree, from, to, existing))?;
-    copy_row(edit, source.existing()?.clone(), Moment::Now, &destination, existing, extent)
-}
-
-/// Copies `row`, as it was at `moment`, to a destination that the caller has locked.
-pub(crate) fn copy_row(
-    edit: &mut Edit,
-    row: Row,
-    moment: Moment,
-    destination: &Located<Row>,
-    existing: Existing,
-    extent: Extent,
-) -> Result<Outcome> {
-    let outcome = destination.receive(existing)?;
-    let (mut copy, _) = duplicate(edit, moment, row, extent, 0)?;
-    copy.id = overwritten(destination.node(), &copy).map_or(copy.id, |old| old.id);
-    place(edit, &Slot::of(destination), destination.node(), copy).map(|()| outcome)
-}
-
 /// The `occupant`, if both it and the `row` that takes its place are files.
 pub(crate) fn overwritten<'a>(occupant: Option<&'a Row>, row: &Row) -> Option<&'a Row> {
     occupant.filter(|old| [old.kind, row.kind] == [Kind::File; 2])
@@ -144,37 +112,4 @@ pub(crate) fn place(edit: &mut Edit, slot: &Slot, occupant: Option<&Row>, row: R
         _ => EndReason::Replaced,
     };
     edit.set(slot, occupant.map(|old| (old.clone(), end_reason(old))), Some(row.clone()))
-}
-
-/// A new row like `row` was at `moment`, with copies of all beneath it. They share their content.
-pub(crate) fn duplicate(
-    edit: &mut Edit,
-    moment: Moment,
-    row: Row,
-    extent: Extent,
-    depth: usize,
-) -> Result<(Row, Tally)> {
-    if depth > MAX_NESTING {
-        return Err(
-            vfs_core::Error::from(ErrorKind::TooLong).because("its folders are nested too deeply")
-        );
-    }
-    let row = if moment == Moment::Now { edit.with_folder(row)?.0 } else { row };
-    let mut beneath = Tally::default();
-    let (original, id) = (row.id, edit.new_id()?);
-    if row.is_dir() && extent == Extent::Tree {
-        Tree::at(edit.view(), moment).each_member(original, |member, is_whole| {
-            if is_whole {
-                let (copy, beneath_it) = duplicate(edit, moment, member, extent, depth + 1)?;
-                beneath = beneath.plus(Tally::of(&copy, beneath_it));
-                edit.insert(id, copy)?;
-            }
-            Ok(())
-        })?;
-    }
-    let copy = Row { id, stored: edit.stamp()?.time, ..row };
-    if copy.is_dir() {
-        edit.new_folder(&copy, beneath);
-    }
-    Ok((copy, beneath))
 }

@@ -10,6 +10,7 @@ use crate::content::index;
 use crate::history::expiry;
 use crate::store::Store;
 use crate::store::chunk_store::Effort;
+use crate::store::pins::Pins;
 use crate::tree::{Edit, Tree};
 
 /// The most levels that a tree of chunks can have. Each multiplies a file's size by a thousand.
@@ -29,8 +30,9 @@ pub(super) fn collect_alone(store: &Store, effort: Effort) -> Result<()> {
     if effort > Effort::Routine {
         expiry::release_held(store)?;
     }
-    while store.is_open() && store.catalog.view()?.first::<Doomed>(&Keys::all())?.is_some() {
-        store.edit_blocking(Purpose::Upkeep, release_folders)?;
+    while store.is_open() && has_folders_to_release(store)? {
+        let pins = store.pins.clone();
+        store.edit_blocking(Purpose::Upkeep, move |edit| release_folders(edit, &pins))?;
     }
     // Each round lets go of the next level of chunks. Writers may never stop making more garbage.
     for _ in 0..LEVELS {
@@ -42,11 +44,23 @@ pub(super) fn collect_alone(store: &Store, effort: Effort) -> Result<()> {
     store.chunks.reclaim(store, effort)
 }
 
-/// Releases some members of folders that nothing refers to.
-fn release_folders(edit: &mut Edit) -> Result<()> {
+fn has_folders_to_release(store: &Store) -> Result<bool> {
+    let mut is_found = false;
+    store.catalog.view()?.each_while(Keys::all(), |id, _: Doomed| {
+        is_found = !store.pins.holds_folder(leading_number(id));
+        Ok(!is_found)
+    })?;
+    Ok(is_found)
+}
+
+/// Releases some members of folders that nothing refers to, except of copies that are being built.
+fn release_folders(edit: &mut Edit, pins: &Pins) -> Result<()> {
     edit.lock_history(false)?;
     let (view, mut budget) = (edit.view(), BATCH_ROWS);
     view.each_while(Keys::all(), |id, _: Doomed| {
+        if pins.holds_folder(leading_number(id)) {
+            return Ok(true);
+        }
         let keys = Tree::member_keys(leading_number(id));
         let (live, past) = (view.page::<Row>(&keys, budget)?, view.page::<Past>(&keys, budget)?);
         if live.len() < budget && past.len() < budget {

@@ -16,6 +16,7 @@ mod history;
 mod history_model;
 mod identity;
 mod journal;
+mod large_copies;
 mod layers;
 mod listings;
 mod long_uploads;
