@@ -5,6 +5,8 @@ import contextlib
 import itertools
 import os
 import re
+import resource
+import socket
 import statistics
 import subprocess
 import time
@@ -28,12 +30,13 @@ from load import (
 )
 from peers import PEERS
 from population import at_random, populate
-from servers import Server, expect, lock_body, running
+from servers import LOGIN, Server, expect, lock_body, running
 from workloads import BIG_MIB, each_file, get_4k, get_big, listing, put_4k, put_big, upload
 
 SECONDS, ROUNDS = 1, 7
 # For what takes long, or changes the size that it is measured at.
 FEW_ROUNDS = 3
+STALL_SECONDS = 8
 
 Row = tuple[str, float, float]
 Load = Callable[[], Result]
@@ -321,9 +324,51 @@ def memory() -> Iterator[Row]:
     yield "listing 100,000 entries", local[1], db[1]
 
 
+def small_socket(server: Server) -> socket.socket:
+    """With the usual buffers, a crowd that is held back would use up the kernel's memory for sockets."""
+    wire = socket.socket()
+    for buffer in (socket.SO_SNDBUF, socket.SO_RCVBUF):
+        wire.setsockopt(socket.SOL_SOCKET, buffer, 64 << 10)
+    wire.connect(("127.0.0.1", server.port))
+    wire.settimeout(0)
+    return wire
+
+
+def with_crowd(name: str, count: int, start: bytes) -> tuple[float, float]:
+    """Each connection sends as much of `start` as the server takes, and reads nothing."""
+    with running(name) as server, contextlib.ExitStack() as crowd:
+        server.call("PUT", "/large", os.urandom(32 * MIB))
+        server.call("PUT", "/small", b"served")
+        at_rest = server.memory()
+        unsent = {crowd.enter_context(small_socket(server)): memoryview(start) for _ in range(count)}
+        deadline = time.monotonic() + STALL_SECONDS
+        while time.monotonic() < deadline:
+            for wire, rest in unsent.items():
+                with contextlib.suppress(BlockingIOError):
+                    unsent[wire] = rest[wire.send(rest) :]
+            time.sleep(0.05)
+        expect(server.call("GET", "/small") == b"served", "a wrong answer beside the crowd")
+        return at_rest, server.memory()
+
+
+def stalls() -> Iterator[Row]:
+    """Peak memory in MiB, at rest and with a crowd that stalls"""
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+
+    def head(line: str, length: int) -> bytes:
+        return f"{line} HTTP/1.1\r\nHost: h\r\nAuthorization: {LOGIN}\r\nContent-Length: {length}\r\n\r\n".encode()
+
+    for name in ("db", "local"):
+        yield f"{name}: 2,000 uploads", *with_crowd(name, 2000, head("PUT /new", 5 * MIB) + os.urandom(MIB))
+        yield f"{name}: 2,000 downloads", *with_crowd(name, 2000, head("GET /large", 0))
+    yield "1,000 XML bodies", *with_crowd("db", 1000, head("PROPFIND /", 2 * MIB) + bytes(2 * MIB - 1))
+    yield "2,000 heads", *with_crowd("db", 2000, b"GET / HTTP/1.1\r\nX: " + 250_000 * b"x")
+
+
 def main() -> None:
     sizes = folders, stores, catalogs, connections, locks
-    others = writes, uploads, copies, downloads, restarts, evictions, history, versions, memory
+    others = writes, uploads, copies, downloads, restarts, evictions, history, versions, memory, stalls
     parts = {part.__name__: part for part in (*sizes, *others)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", type=lambda text: text.split(","), default=list(parts), metavar=",".join(parts))

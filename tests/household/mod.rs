@@ -3,7 +3,9 @@
 mod accounts;
 mod closed;
 mod configuration;
+mod fairness;
 mod keep_alive;
+mod memory;
 mod network;
 mod quotas;
 mod rights;

@@ -12,16 +12,6 @@ fn connect(server: &Server, first_bytes: &str) -> TcpStream {
     wire
 }
 
-fn open_connections(server: &Server) -> usize {
-    let metrics = server.ann().get("/.ourdav/metrics").expect(200).text();
-    metrics
-        .lines()
-        .find_map(|line| line.strip_prefix("ourdav_connections "))
-        .unwrap()
-        .parse()
-        .unwrap()
-}
-
 #[test]
 fn a_thousand_idle_or_stalled_connections_keep_nobody_out() {
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
@@ -68,7 +58,7 @@ fn idle_and_stalled_peers_are_cut_but_slow_ones_are_not() {
     slow_download.wire.read_to_end(&mut received).unwrap();
     assert!(received.ends_with(&large) && slow_upload.finish().status == 201);
     assert_eq!(stalled_upload.reply().unwrap().status, 408);
-    eventually("the others to be cut", || open_connections(&server) == 1);
+    eventually("the others to be cut", || server.metric("connections") == 1);
     drop((idle, stalled_download));
 }
 

@@ -1,4 +1,5 @@
 mod client;
+mod http2;
 mod multistatus;
 mod server;
 
@@ -8,6 +9,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 pub use client::{Client, Reply, Request};
+pub use http2::Http2;
 pub use server::{Backend, Server, ourdav};
 pub use vfs_core::conformance::noise;
 

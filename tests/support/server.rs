@@ -185,6 +185,13 @@ impl Server {
         self.read("log")
     }
 
+    /// The value of a metric without labels, which ann must be allowed to read.
+    pub fn metric(&self, name: &str) -> usize {
+        let (metrics, start) =
+            (self.ann().get("/.ourdav/metrics").expect(200).text(), format!("ourdav_{name} "));
+        metrics.lines().find_map(|line| line.strip_prefix(&start)).unwrap().parse().unwrap()
+    }
+
     pub fn url(&self, path: &str) -> String {
         format!("http://127.0.0.1:{}{path}", self.port)
     }

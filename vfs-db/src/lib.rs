@@ -150,6 +150,13 @@ impl DbFs {
         .await
     }
 
+    /// Takes the memory for large batches and for reading ahead from `budget`, one permit for each
+    /// byte, in place of the store's own 96 MiB.
+    #[doc(hidden)]
+    pub fn share_buffer_budget(&self, budget: Arc<tokio::sync::Semaphore>) {
+        self.store.buffer_budget.replace(budget);
+    }
+
     /// Starts the upkeep of a store that has just been opened. Blocks.
     fn start(store: Store, upkeep: Option<Duration>) -> Result<Self> {
         // A store whose rules are damaged must still open, to be repaired.

@@ -47,6 +47,8 @@ pub(crate) struct Metrics {
     pub sent_bytes: Counter,
     pub connections: Gauge,
     pub login_failures: Counter,
+    pub buffer_bytes: Gauge,
+    pub buffer_waiters: Gauge,
 }
 
 impl Metrics {
@@ -62,6 +64,8 @@ impl Metrics {
             sent_bytes,
             connections,
             login_failures,
+            buffer_bytes: Gauge::default(),
+            buffer_waiters: Gauge::default(),
         };
         let registry = &mut metrics.registry;
         registry.register("requests", "Requests answered", metrics.requests.clone());
@@ -81,6 +85,16 @@ impl Metrics {
             "login_failures",
             "Wrong names or passwords",
             metrics.login_failures.clone(),
+        );
+        registry.register(
+            "buffer_bytes",
+            "Memory reserved by requests and connections",
+            metrics.buffer_bytes.clone(),
+        );
+        registry.register(
+            "buffer_waiters",
+            "Requests and connections that wait for memory",
+            metrics.buffer_waiters.clone(),
         );
         metrics
     }

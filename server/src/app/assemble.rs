@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::Context;
+use tokio::sync::Semaphore;
 use vfs_core::{Vfs, VfsPath};
 use vfs_nested::{Access, NestedFs};
 
@@ -18,14 +19,18 @@ use crate::stores::{DiskRecords, OpenStore};
 pub(crate) type Stores = HashMap<StoreSpec, Arc<OpenStore>>;
 
 /// Opens the stores that are not `already` open, or whose path leads to another folder by now.
+/// They share the bytes of `buffers`.
 pub(crate) async fn open_stores(
     config: &Config,
     already: &Stores,
     disks: &DiskRecords,
+    buffers: &Arc<Semaphore>,
 ) -> anyhow::Result<Stores> {
     let open = async |store: &StoreSpec, may_create| {
         store.folder().map_or(Ok(()), |folder| disks.check(folder))?;
-        store.serve(config.durability, may_create).await.map(Arc::new)
+        let opened = store.serve(config.durability, may_create).await?;
+        opened.db.iter().for_each(|db| db.share_buffer_budget(buffers.clone()));
+        anyhow::Ok(Arc::new(opened))
     };
     let mut stores = Stores::new();
     for Mount { store, .. } in &config.mounts {

@@ -25,6 +25,7 @@ use crate::auth::{Accounts, Verifier};
 use crate::config::Settings;
 use crate::dav::Dav;
 use crate::dav::locks::Lock;
+use crate::http::memory::Budget;
 use crate::net::{self, Listener, Timeouts, Tls};
 use crate::shares::Shares;
 use crate::state::{Cluster, Document, Documents, Note};
@@ -77,6 +78,7 @@ pub(crate) struct App {
     live: RwLock<Arc<LiveConfig>>,
     verifier: Verifier,
     metrics: Metrics,
+    budget: Budget,
     account_watch: tokio::sync::Mutex<AccountWatch>,
     started: OnceCell<()>,
 }
@@ -85,8 +87,10 @@ impl App {
     pub fn new(live: LiveConfig, state: ServerState) -> Arc<Self> {
         let metrics = Metrics::new();
         let verifier = Verifier::new(metrics.login_failures.clone());
+        let (reserved, waiting) = (metrics.buffer_bytes.clone(), metrics.buffer_waiters.clone());
+        let budget = Budget::new(live.settings.memory.for_requests(), reserved, waiting);
         let (live, (account_watch, started)) = (RwLock::new(live.into()), Default::default());
-        Arc::new(Self { state, live, verifier, metrics, account_watch, started })
+        Arc::new(Self { state, live, verifier, metrics, budget, account_watch, started })
     }
 
     fn live(&self) -> Arc<LiveConfig> {
@@ -118,6 +122,7 @@ impl App {
                 let settings = &app.live().settings;
                 Timeouts { idle: settings.idle_timeout, stall: settings.stall_timeout }
             }),
+            budget: self.budget.clone(),
             open_connections: self.metrics.connections.clone(),
             sent_bytes: self.metrics.sent_bytes.clone(),
         };

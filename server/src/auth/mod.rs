@@ -19,6 +19,7 @@ use foldhash::HashMap;
 pub(crate) use self::basic::Credentials;
 pub(crate) use self::htpasswd::Htpasswd;
 use self::stored::{Device, External, Externals, PasswordMark, StoredUsers};
+pub(crate) use self::throttle::network_of;
 pub(crate) use self::verifier::{Expected, Verifier};
 use crate::config::PasswordHash;
 use crate::http::{HttpError, HttpResult};

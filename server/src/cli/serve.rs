@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Semaphore;
 
 use super::{Usage, announce, logging};
 use crate::app::assemble::{self, Stores};
@@ -26,6 +27,7 @@ struct Running {
     home: StateHome,
     disks: DiskRecords,
     stores: Stores,
+    store_buffers: Arc<Semaphore>,
     app: Arc<App>,
     tls: Option<Tls>,
 }
@@ -48,7 +50,9 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     );
 
     let disks = StateHome::check_disk(&config)?;
-    let stores = assemble::open_stores(&config, &Stores::new(), &disks).await?;
+    let store_bytes = config.settings.memory.for_stores().min(Semaphore::MAX_PERMITS);
+    let store_buffers = Arc::new(Semaphore::new(store_bytes));
+    let stores = assemble::open_stores(&config, &Stores::new(), &disks, &store_buffers).await?;
     let home = StateHome::of(&config)?;
     let state = home.occupy(config.durability, &stores)?;
     assemble::remember_disks(&config, &stores, &disks).await?;
@@ -76,10 +80,13 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     let serving = tokio::spawn(
         app.clone().serve(listeners, tls.clone(), async { stopped.await.unwrap_or_default() }),
     );
-    let mut running = Running { store, flags, first: config, home, disks, stores, app, tls };
+    let mut running =
+        Running { store, flags, first: config, home, disks, stores, store_buffers, app, tls };
     loop {
         tokio::select! {
-            () = tokio::time::sleep(MOUNT_CHECK_INTERVAL) => running.notice_new_disks().await,
+            () = tokio::time::sleep(MOUNT_CHECK_INTERVAL) => {
+                running.notice_new_disks().await;
+            }
             _ = hangup.recv() => match running.reload().await {
                 Ok(()) => tracing::info!("reloaded"),
                 Err(error) => tracing::error!(cause = format!("{error:#}"), "the reload failed; the old settings stay"),
@@ -120,11 +127,12 @@ impl Running {
                 c.durability,
                 c.log_format,
                 c.settings.max_connections,
+                c.settings.memory,
             )
         };
         if fixed(&config) != fixed(first) {
             tracing::warn!(
-                "listen, state, no_sync, log_format and connections change only with a restart"
+                "listen, state, no_sync, log_format, connections and memory change only with a restart"
             );
         }
         if StateHome::of(&config).is_ok_and(|new| new != *home) {
@@ -138,7 +146,8 @@ impl Running {
             // A store must not be opened anew while the users and locks are those of the old one.
             self.app.state.documents.names().await?;
         }
-        let stores = assemble::open_stores(&config, &self.stores, &self.disks).await?;
+        let stores =
+            assemble::open_stores(&config, &self.stores, &self.disks, &self.store_buffers).await?;
         assemble::remember_disks(&config, &stores, &self.disks).await?;
         let live = assemble::live_config(&config, &stores, &self.app.state)?;
         let certified = certify(&config, &self.app.state.documents, home).await?;

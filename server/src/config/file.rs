@@ -10,6 +10,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use vfs_core::VfsPath;
 
+use super::settings::Memory;
 use super::text::{read_text, suggestion};
 use super::values::{Keep, LogFormat, Network, Origin, Period, Several, Size, Text};
 use super::{Address, PasswordHash, StoreSpec, Switches};
@@ -76,6 +77,7 @@ pub(super) struct Limits {
     pub max_upload: Option<Text<Size>>,
     pub upload_expiry: Option<Text<Period>>,
     pub connections: Option<NonZeroUsize>,
+    pub memory: Option<Text<Memory>>,
     pub idle_timeout: Option<Text<Period>>,
     pub stall_timeout: Option<Text<Period>>,
 }

@@ -170,6 +170,7 @@ fn settings(flags: &Flags, file: &File, token_file: Option<PathBuf>) -> anyhow::
                 .map_or(usual.dav.upload_expiry, |period| period.0.0),
         },
         max_connections: limits.connections.map_or(usual.max_connections, usize::from),
+        memory: limits.memory.as_ref().map_or(usual.memory, |memory| memory.0),
         idle_timeout: limits.idle_timeout.as_ref().map_or(usual.idle_timeout, |period| period.0.0),
         stall_timeout: limits
             .stall_timeout

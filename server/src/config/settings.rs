@@ -1,5 +1,6 @@
 //! The settings that govern requests, as the configuration gives them.
 
+use std::str::FromStr;
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -7,6 +8,7 @@ use serde::Deserialize;
 use vfs_core::VfsPath;
 
 use super::Rules;
+use super::values::Size;
 
 /// All settings but those of storage, users, TLS and the log.
 #[derive(Clone, Debug)]
@@ -19,6 +21,7 @@ pub(crate) struct Settings {
     pub trusted_proxies: Vec<IpNet>,
     pub dav: DavSettings,
     pub max_connections: usize,
+    pub memory: Memory,
     pub idle_timeout: Duration,
     pub stall_timeout: Duration,
     pub allows_shares: bool,
@@ -35,9 +38,40 @@ impl Default for Settings {
             trusted_proxies: Vec::new(),
             dav: DavSettings::default(),
             max_connections: 4096,
+            memory: Memory(384 << 20),
             idle_timeout: Duration::from_secs(75),
             stall_timeout: Duration::from_secs(120),
             allows_shares: true,
+        }
+    }
+}
+
+/// The budget for all buffers, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Memory(usize);
+
+impl Memory {
+    /// With less, a client's share would not hold a few transfers and their connections.
+    const LEAST: u64 = 16 << 20;
+
+    /// The part with which stores gather large batches and read ahead.
+    pub fn for_stores(self) -> usize {
+        self.0 / 4
+    }
+
+    /// The part that requests and connections reserve.
+    pub fn for_requests(self) -> usize {
+        self.0 - self.for_stores()
+    }
+}
+
+impl FromStr for Memory {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.parse()? {
+            Size(bytes @ Self::LEAST..) => Ok(Self(usize::try_from(bytes).unwrap_or(usize::MAX))),
+            _ => Err(format!("{text:?} is too little memory; give at least 16MiB")),
         }
     }
 }

@@ -11,6 +11,7 @@ use vfs_core::{Detail, Entry, ErrorKind, Links, Vfs, VfsPath};
 use super::Dav;
 use super::clients::{Client, path_behind};
 use crate::config::DavSettings;
+use crate::http::memory::RequestMemory;
 use crate::http::{HttpError, HttpResult, url};
 
 /// The way in which somebody has come to the tree.
@@ -55,6 +56,7 @@ pub(crate) struct DavRequest {
     /// The URL path under which the tree is served.
     pub prefix: VfsPath,
     pub path: VfsPath,
+    pub memory: RequestMemory,
 }
 
 impl<S: Sync> FromRequestParts<S> for DavRequest {
@@ -65,6 +67,11 @@ impl<S: Sync> FromRequestParts<S> for DavRequest {
             .extensions
             .remove()
             .ok_or_else(|| HttpError::internal("the route has no login layer"))?;
+        let memory = RequestMemory::of(&parts.extensions)?;
+        // A link's guests must not use up the share of its maker.
+        if let (Some(user), Caller::Member { .. }) = (&user, &caller) {
+            memory.charge_to(user.clone());
+        }
         let client = Client::of(&parts.headers);
         if client == Client::Explorer {
             path = Box::pin(path_behind(&*fs, &path)).await?;
@@ -72,7 +79,7 @@ impl<S: Sync> FromRequestParts<S> for DavRequest {
         let (method, uri, headers) =
             (parts.method.clone(), parts.uri.clone(), parts.headers.clone());
         let head = Head { method, uri, headers };
-        Ok(Self { dav, settings, fs, user, head, client, caller, prefix, path })
+        Ok(Self { dav, settings, fs, user, head, client, caller, prefix, path, memory })
     }
 }
 

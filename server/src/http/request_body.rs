@@ -1,6 +1,5 @@
 //! Request bodies: their stall timeout, and how handlers read them.
 
-use std::convert::Infallible;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -16,11 +15,21 @@ use hyper::body::{Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
 use tokio::time::Sleep;
 
-use super::{HttpError, HttpResult};
+use super::memory::RequestMemory;
+use super::{HttpError, HttpResult, LISTING_BYTES};
 
 /// How long the rest of a refused body is read. Most clients look at the answer only once they
 /// have sent everything, and would see a reset connection instead of it.
 const LINGER: Duration = Duration::from_secs(30);
+/// The most that a streamed body reserves: for the batch that a backend gathers, and the one that
+/// it stores meanwhile.
+const STREAMED_BYTES: u64 = 3 << 19;
+/// A body that is read whole needs no reservation up to this size.
+const SMALL_WHOLE_BYTES: usize = 4 << 10;
+/// A parsed body may take this many times its size, as XML of empty elements does.
+const PARSED_FACTOR: usize = 64;
+/// The most that a body takes with its parsed form, given the limits on XML.
+const PARSED_BYTES: usize = 16 << 20;
 
 /// A body that counts its bytes, fails when the client stalls, and is drained if it is dropped early.
 struct WatchedBody {
@@ -119,14 +128,26 @@ pub(crate) struct RequestBody {
     /// What [`has_arrived`](Self::has_arrived) has taken from `body`.
     peeked: Option<Option<Result<Frame<Bytes>, axum::Error>>>,
     expects_continue: bool,
+    memory: RequestMemory,
+    announced_bytes: Option<u64>,
+    received_bytes: u64,
 }
 
 impl<S: Sync> FromRequest<S> for RequestBody {
-    type Rejection = Infallible;
+    type Rejection = HttpError;
 
-    async fn from_request(request: Request, _: &S) -> Result<Self, Infallible> {
+    async fn from_request(request: Request, _: &S) -> HttpResult<Self> {
         let expects_continue = request.headers().contains_key(EXPECT);
-        Ok(Self { body: request.into_body(), peeked: None, expects_continue })
+        let memory = RequestMemory::of(request.extensions())?;
+        let announced_bytes = request.body().size_hint().exact();
+        Ok(Self {
+            body: request.into_body(),
+            peeked: None,
+            expects_continue,
+            memory,
+            announced_bytes,
+            received_bytes: 0,
+        })
     }
 }
 
@@ -149,7 +170,27 @@ impl RequestBody {
         self.body.is_end_stream()
     }
 
+    /// Waits for the memory to stream it into a backend. Meanwhile nothing is read, which holds the
+    /// client back.
+    pub fn reserve(&self) -> impl Future<Output = HttpResult<()>> + Send {
+        let length = match self.announced_bytes {
+            Some(length) => length,
+            None if self.received_bytes <= RequestMemory::FREE_BYTES as u64 / 2 => 0,
+            None => u64::MAX,
+        };
+        // A buffer that grows by doubling may be twice as large as its content.
+        self.memory.reserve(length.saturating_mul(2).min(STREAMED_BYTES) as usize)
+    }
+
+    /// The next piece of a body that is streamed.
     pub async fn next(&mut self) -> HttpResult<Option<Bytes>> {
+        self.reserve().await?;
+        let piece = self.next_piece().await?;
+        self.received_bytes += piece.as_ref().map_or(0, |piece| piece.len() as u64);
+        Ok(piece)
+    }
+
+    async fn next_piece(&mut self) -> HttpResult<Option<Bytes>> {
         while self.peeked.is_some() || !self.body.is_end_stream() {
             let frame = match self.peeked.take() {
                 Some(frame) => frame,
@@ -165,18 +206,23 @@ impl RequestBody {
         Ok(None)
     }
 
+    /// All of it. The memory for a large one is reserved in one go, with that to parse and answer it.
     pub async fn read_whole(&mut self, limit: usize) -> HttpResult<Vec<u8>> {
         let too_large = || HttpError::too_large(format!("this body has at most {limit} bytes"));
         if self.length().is_some_and(|length| length > limit as u64) {
             return Err(too_large());
         }
-        let mut whole = Vec::new();
-        while let Some(piece) = self.next().await? {
+        let (mut whole, announced) = (Vec::new(), self.length().map(|length| length as usize));
+        let cost = (announced.unwrap_or(limit) * PARSED_FACTOR).min(PARSED_BYTES) + LISTING_BYTES;
+        loop {
+            if announced.unwrap_or(whole.len()) > SMALL_WHOLE_BYTES {
+                self.memory.reserve(cost).await?;
+            }
+            let Some(piece) = self.next_piece().await? else { return Ok(whole) };
             if whole.len() + piece.len() > limit {
                 return Err(too_large());
             }
             whole.extend_from_slice(&piece);
         }
-        Ok(whole)
     }
 }

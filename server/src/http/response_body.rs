@@ -23,6 +23,8 @@ pub(crate) trait Producer: Send + 'static {
 
 /// How much text is gathered before it is sent.
 pub(crate) const PIECE_BYTES: usize = 64 << 10;
+/// What a listing reserves: for a page of entries, and for the pieces that wait to be sent.
+pub(crate) const LISTING_BYTES: usize = 1 << 20;
 
 /// The body that starts with `out` and goes on with what `producer` gives. A short one has a
 /// length, and an early failure is still an error status.

@@ -14,9 +14,19 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 pub(super) struct Activity {
     /// Requests being handled. One that is reading a body has a timeout of its own.
     pub handling: AtomicUsize,
+    /// Requests being handled, or whose response is still being sent.
+    unanswered: AtomicUsize,
+    /// What has been read since the last request was answered.
+    pub head_bytes: AtomicUsize,
     /// Set by every write. Reads do not count, or a trickle of header bytes would.
     pub has_written: AtomicBool,
     pub is_write_blocked: AtomicBool,
+}
+
+impl Activity {
+    pub fn is_between_requests(&self) -> bool {
+        self.unanswered.load(Relaxed) == 0
+    }
 }
 
 /// A request that is being handled, for as long as this lives.
@@ -25,6 +35,7 @@ pub(super) struct Handling(Arc<Activity>);
 impl Handling {
     pub fn begin(activity: Arc<Activity>) -> Self {
         activity.handling.fetch_add(1, Relaxed);
+        activity.head_bytes.store(0, Relaxed);
         Self(activity)
     }
 }
@@ -33,6 +44,22 @@ impl Drop for Handling {
     fn drop(&mut self) {
         self.0.has_written.store(true, Relaxed);
         self.0.handling.fetch_sub(1, Relaxed);
+    }
+}
+
+/// A request whose response has not been sent whole, for as long as this lives.
+pub(super) struct Unanswered(Arc<Activity>);
+
+impl Unanswered {
+    pub fn begin(activity: Arc<Activity>) -> Self {
+        activity.unanswered.fetch_add(1, Relaxed);
+        Self(activity)
+    }
+}
+
+impl Drop for Unanswered {
+    fn drop(&mut self) {
+        self.0.unanswered.fetch_sub(1, Relaxed);
     }
 }
 

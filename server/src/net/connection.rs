@@ -7,27 +7,28 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::http::header::{CONNECTION, EXPECT};
 use axum::http::{HeaderValue, Version};
+use axum::response::IntoResponse;
 use hyper::body::Incoming;
-use hyper_util::rt::{TokioExecutor, TokioIo};
-use hyper_util::server::conn::auto::Builder;
+use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::Instant;
 use tower::ServiceExt;
 
-use super::activity::{Activity, Handling, WatchedStream};
+use super::activity::{Activity, Handling, Unanswered, WatchedStream};
+use super::buffers::{BudgetedStream, ConnectionMemory};
 use super::listener::Accepted;
-use super::{HttpService, Options, Peer, Transport, tcp};
+use super::{HttpService, Options, Peer, Timeouts, Transport, tcp};
+use crate::http::GuardedBody;
 
 const TICK: Duration = Duration::from_secs(1);
 /// While others wait to connect, a connection may be idle for only this long.
 const CROWDED_IDLE_TIME: Duration = Duration::from_secs(1);
 /// The first byte of a TLS connection.
 const TLS_HANDSHAKE: u8 = 0x16;
-/// Bounds a request's head, and a connection's buffers.
-const BUFFER_BYTES: usize = 256 << 10;
-const HTTP2_STREAMS: u32 = 64;
+/// The first bytes of HTTP/2 without TLS.
+const HTTP2_PREFACE: [u8; 3] = *b"PRI";
 
 /// What one connection needs of the server.
 #[derive(Clone)]
@@ -51,33 +52,35 @@ impl<S: HttpService> Connection<S> {
                 }
                 Accepted::Unix(stream) => {
                     let transport = Transport { peer: Peer::Local, lacks_tls: false };
-                    self.serve_http(self.watched(stream, &activity), transport, &activity).await
+                    let stream = self.watched(stream, &activity);
+                    self.serve_http(stream, transport, false, &activity).await
                 }
             }
         };
-        let idle = self.until_idle(&activity, timeouts.idle, blocked_limit);
+        let idle = self.until_idle(&activity, timeouts, blocked_limit);
         tokio::select! { biased; () = serve => {}, () = idle => {} }
     }
 
     async fn serve_tcp(&self, stream: TcpStream, peer: Peer, activity: &Arc<Activity>) {
         let _ = stream.set_nodelay(true);
         tcp::limit_unsent(&stream);
-        let (mut first, mut stopping) = ([TLS_HANDSHAKE], self.stopping.clone());
+        let (mut first, mut stopping) = ([TLS_HANDSHAKE, 0, 0], self.stopping.clone());
         tokio::select! {
             _ = stream.peek(&mut first) => {}
             _ = stopping.changed() => return,
         }
         let (stream, tls) = (self.watched(stream, activity), self.options.tls.as_ref());
-        match tls.filter(|_| first == [TLS_HANDSHAKE]) {
+        match tls.filter(|_| first[0] == TLS_HANDSHAKE) {
             None => {
                 let transport = Transport { peer, lacks_tls: tls.is_some() };
-                self.serve_http(stream, transport, activity).await
+                self.serve_http(stream, transport, first == HTTP2_PREFACE, activity).await
             }
             // Boxed, because TLS would make the task of every connection large.
             Some(tls) => {
                 if let Ok(stream) = Box::pin(tls.acceptor().accept(stream)).await {
                     let transport = Transport { peer, lacks_tls: false };
-                    Box::pin(self.serve_http(stream, transport, activity)).await;
+                    let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+                    Box::pin(self.serve_http(stream, transport, is_http2, activity)).await;
                 }
             }
         }
@@ -92,8 +95,11 @@ impl<S: HttpService> Connection<S> {
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
         transport: Transport,
+        is_http2: bool,
         activity: &Arc<Activity>,
     ) {
+        let memory = ConnectionMemory::new(&self.options.budget, transport.peer);
+        let stream = BudgetedStream::new(stream, memory.clone(), activity.clone(), is_http2);
         let (service, activity) = (self.service.clone(), activity.clone());
         let id = crate::http::ConnectionId::unique();
         let handle = hyper::service::service_fn(move |mut request: hyper::Request<Incoming>| {
@@ -101,23 +107,30 @@ impl<S: HttpService> Connection<S> {
                 request.version() == Version::HTTP_11 && request.headers().contains_key(EXPECT);
             request.extensions_mut().insert(transport);
             request.extensions_mut().insert(id);
+            let admitted = match request.version() {
+                Version::HTTP_2 => memory.admit_stream(&request, activity.is_between_requests()),
+                _ => Ok(None),
+            };
             let handling = Handling::begin(activity.clone());
-            let answering = service.clone().oneshot(request.map(Body::new));
+            let unanswered = Unanswered::begin(activity.clone());
+            let answering =
+                admitted.map(|head| (service.clone().oneshot(request.map(Body::new)), head));
             async move {
-                let Ok(mut response) = answering.await;
+                let (Ok(mut response), head) = match answering {
+                    Ok((answering, head)) => (answering.await, head),
+                    Err(refusal) => (Ok(refusal.into_response()), None),
+                };
                 drop(handling);
                 // RFC 9110 §10.1.1: the body may or may not follow, so no other request can.
                 if had_expect && !response.status().is_success() {
                     response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
                 }
-                Ok::<_, std::convert::Infallible>(response)
+                let guard = Arc::new((unanswered, head));
+                Ok::<_, std::convert::Infallible>(response.map(|body| GuardedBody { body, guard }))
             }
         });
-        let mut http = Builder::new(TokioExecutor::new());
-        http.http1().title_case_headers(true).half_close(true).max_buf_size(BUFFER_BYTES);
-        http.http2()
-            .max_concurrent_streams(HTTP2_STREAMS)
-            .max_header_list_size(BUFFER_BYTES as u32);
+        let mut http = stream.protocols();
+        http.http1().title_case_headers(true).half_close(true);
         let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), handle));
         let mut stopping = self.stopping.clone();
         tokio::select! {
@@ -133,7 +146,7 @@ impl<S: HttpService> Connection<S> {
     async fn until_idle(
         &self,
         activity: &Activity,
-        idle_timeout: Duration,
+        timeouts: Timeouts,
         blocked_limit: Option<Duration>,
     ) {
         let mut since = Instant::now();
@@ -144,8 +157,10 @@ impl<S: HttpService> Connection<S> {
             }
             let limit = match activity.is_write_blocked.load(Relaxed) {
                 true => blocked_limit,
+                // The response waits for the storage, or for HTTP/2's flow control.
+                false if !activity.is_between_requests() => Some(timeouts.stall),
                 false if self.is_crowded.load(Relaxed) => Some(CROWDED_IDLE_TIME),
-                false => Some(idle_timeout),
+                false => Some(timeouts.idle),
             };
             if limit.is_some_and(|limit| since.elapsed() >= limit) {
                 return;

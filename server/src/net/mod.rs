@@ -1,6 +1,7 @@
 //! Listening, TLS and the life of connections. It serves any tower service.
 
 mod activity;
+mod buffers;
 mod connection;
 mod listener;
 mod tcp;
@@ -23,6 +24,7 @@ use tower::Service;
 use self::connection::Connection;
 pub(crate) use self::listener::Listener;
 pub(crate) use self::tls::{Certified, Tls};
+use crate::http::memory::Budget;
 
 /// How long transfers may go on after the server is told to stop.
 const GRACE: Duration = Duration::from_secs(30);
@@ -49,7 +51,7 @@ pub(crate) struct Transport {
 pub(crate) struct Timeouts {
     /// Between requests, and for a request's head.
     pub idle: Duration,
-    /// For a response of which the client takes nothing.
+    /// For a response of which no byte moves.
     pub stall: Duration,
 }
 
@@ -59,6 +61,7 @@ pub(crate) struct Options {
     pub max_connections: usize,
     /// Asked for each new connection, since a reload may change them.
     pub timeouts: Box<dyn Fn() -> Timeouts + Send + Sync>,
+    pub budget: Budget,
     pub open_connections: Gauge,
     pub sent_bytes: Counter,
 }

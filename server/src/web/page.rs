@@ -16,7 +16,7 @@ use super::query::{Column, Query};
 use super::rows::{self, Found, Selection};
 use crate::dav::locks::LockSet;
 use crate::dav::{Caller, DavRequest, media_type};
-use crate::http::{HttpError, HttpResult, dates, typed, url};
+use crate::http::{HttpError, HttpResult, LISTING_BYTES, dates, typed, url};
 
 const HTML_TYPE: &str = "text/html; charset=utf-8";
 
@@ -97,6 +97,7 @@ struct Row {
 
 /// The answer to GET or HEAD on a collection.
 pub(crate) async fn folder_page(request: DavRequest) -> HttpResult {
+    request.memory.reserve(LISTING_BYTES).await?;
     let page = Page::of(&request).await?;
     // A nonce, since files that users upload have this origin too.
     let policy = format!(

@@ -1,12 +1,37 @@
-//! Buffers that uploads use in turn. Fresh memory costs a page fault for every 4 KiB.
+//! The buffers of transfers: a budget for large ones, and a pool, since fresh memory costs a page
+//! fault for every 4 KiB.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// Once this much is spare, no more is kept.
 const SPARE_BYTES: usize = 12 << 20;
+
+/// The size of a store's own [`BufferBudget`].
+const BUDGET_BYTES: usize = 96 << 20;
+
+/// The memory with which transfers gather whole batches and read ahead, one permit for each byte.
+/// Nobody waits for it: a transfer that gets none goes on in small steps.
+pub(crate) struct BufferBudget(Mutex<Arc<Semaphore>>);
+
+impl BufferBudget {
+    pub fn new() -> Self {
+        Self(Arc::new(Semaphore::new(BUDGET_BYTES)).into())
+    }
+
+    pub fn replace(&self, shared: Arc<Semaphore>) {
+        *self.0.lock() = shared;
+    }
+
+    /// Room for the batch in hand and the one under way, but for no more than the `file_bytes`.
+    pub fn try_reserve(&self, batch_bytes: usize, file_bytes: u64) -> Option<OwnedSemaphorePermit> {
+        let bytes = file_bytes.min(2 * batch_bytes as u64).try_into().ok()?;
+        self.0.lock().clone().try_acquire_many_owned(bytes).ok()
+    }
+}
 
 /// A pool of upload buffers. Clones share it.
 #[derive(Clone, Default)]

@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 pub(crate) use vfs_core::io::{blocking, finished};
 use vfs_core::{Error, ErrorKind, Result};
 
-use self::buffers::Buffers;
+use self::buffers::{BufferBudget, Buffers};
 use self::cache::Caches;
 use self::chunk_store::ChunkStore;
 pub(crate) use self::edits::Pending;
@@ -39,6 +39,7 @@ pub(crate) struct Store {
     pub suspects: Suspects,
     pub caches: Caches,
     pub buffers: Buffers,
+    pub buffer_budget: BufferBudget,
     /// The budget of [`BACKLOG_BYTES`], with one permit for each byte.
     pub backlog: Arc<Semaphore>,
     /// The collector's lock. It is held to delete chunks, and by a check or backup to prevent that.
@@ -60,6 +61,7 @@ impl Store {
             suspects,
             caches,
             buffers: Buffers::default(),
+            buffer_budget: BufferBudget::new(),
             backlog: Arc::new(Semaphore::new(BACKLOG_BYTES)),
             collecting,
             is_closing,

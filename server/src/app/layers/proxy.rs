@@ -16,9 +16,11 @@ use vfs_core::VfsPath;
 
 use super::trace::RequestLine;
 use crate::app::{App, LiveConfig};
+use crate::auth::network_of;
 use crate::config::Settings;
 use crate::dav;
-use crate::http::{self, HttpError, HttpResult, url};
+use crate::http::memory::RequestMemory;
+use crate::http::{self, GuardedBody, HttpError, HttpResult, url};
 use crate::net::{Peer, Transport};
 
 /// The one page that a TLS port also serves in the clear, for `ourdav health`.
@@ -40,7 +42,8 @@ pub(in crate::app) struct Arrival {
     pub is_inside: bool,
 }
 
-/// Adds the [`Arrival`], and gives the router the path to match in place of the URL.
+/// Adds the [`Arrival`] and the [`RequestMemory`], and gives the router the path to match in place
+/// of the URL.
 pub(in crate::app) async fn locate(
     State(app): State<Arc<App>>,
     request: Request,
@@ -53,6 +56,10 @@ pub(in crate::app) async fn locate(
     let body = http::watched(body, &head.headers, live.settings.stall_timeout, received_bytes);
     let peer = peer_of(&head);
     let address = client_address(&live.settings, peer, &head.headers);
+    let holds_window = head.version == Version::HTTP_2 && !body.is_end_stream();
+    let longest_wait = live.settings.stall_timeout;
+    let memory = RequestMemory::new(&app.budget, network_of(address), longest_wait, holds_window);
+    head.extensions.insert(memory.clone());
     let line = RequestLine { method: head.method.clone(), uri: head.uri.clone(), address };
     let answer = async {
         check_transport(&head)?;
@@ -68,6 +75,9 @@ pub(in crate::app) async fn locate(
     };
     let mut response = answer.await.into_response();
     frame(&line.method, &mut response);
+    if !memory.is_empty() {
+        response = response.map(|body| Body::new(GuardedBody { body, guard: memory }));
+    }
     response.extensions_mut().insert(line);
     response
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
 use axum::body::Body;
 use axum::http::header::*;
@@ -10,7 +11,7 @@ use axum::response::Response;
 use bytes::Bytes;
 use futures_util::stream;
 use uuid::Uuid;
-use vfs_core::{Detail, Entry, ErrorKind, Reader};
+use vfs_core::{Detail, Entry, ErrorKind, Reader, Vfs};
 
 use crate::dav::DavRequest;
 use crate::dav::headers::conditions::{Conditions, Verdict};
@@ -18,9 +19,13 @@ use crate::dav::headers::describe::{file_response, revalidated};
 use crate::dav::headers::range;
 use crate::dav::media::type_of_file;
 use crate::dav::preconditions::check_for_reading;
+use crate::http::memory::RequestMemory;
 use crate::http::{HttpError, HttpResult, streamed};
 
-const READ_BYTES: usize = 256 << 10;
+/// The size of a download's pieces, and the memory that it reserves for those that wait to be sent.
+const WIDE: (usize, u64) = (256 << 10, 1 << 20);
+/// The same while memory is short. hyper queues 16 pieces, and a store holds the chunks they are of.
+const NARROW: (usize, u64) = (8 << 10, 320 << 10);
 
 /// What a GET or HEAD has found.
 pub(crate) enum GetOutcome {
@@ -44,15 +49,17 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult<GetOutcome> {
         return Ok(GetOutcome::Answer(response));
     }
     let mut response = file_response(request.path.name(), &entry);
-    let mut download = match wanted_ranges(&request, &entry)? {
-        None => Download { current: 0..entry.size, reader, later: VecDeque::new() },
+    let (current, later) = match wanted_ranges(&request, &entry)? {
+        None => (0..entry.size, VecDeque::new()),
         Some(ranges) => {
             let (parts, (name, value)) = parts_of(&ranges, entry.size, request.path.name());
             *response.status_mut() = StatusCode::PARTIAL_CONTENT;
             response.headers_mut().insert(name, value.try_into().map_err(HttpError::internal)?);
-            Download { reader, current: 0..0, later: parts }
+            (0..0, parts)
         }
     };
+    let mut download = Download { reader, current, later, piece_bytes: WIDE.0, _fs: request.fs };
+    download.reserve(&request.memory).await?;
     response.headers_mut().insert(CONTENT_LENGTH, download.length().into());
     // Read at once, so that a file that cannot be read gets an error status.
     let first = download.next().await?.unwrap_or_default();
@@ -134,9 +141,21 @@ struct Download {
     /// What is left of the range being sent.
     current: Range<u64>,
     later: VecDeque<Part>,
+    piece_bytes: usize,
+    /// Tells a reload that the store is still in use.
+    _fs: Arc<dyn Vfs>,
 }
 
 impl Download {
+    /// Waits for memory, and makes do with small pieces unless there is plenty.
+    async fn reserve(&mut self, memory: &RequestMemory) -> HttpResult<()> {
+        let length = self.length();
+        if length > NARROW.1 && !memory.try_reserve_spare(length.min(WIDE.1) as usize) {
+            self.piece_bytes = NARROW.0;
+        }
+        memory.reserve(length.min(NARROW.1) as usize).await
+    }
+
     /// The bytes that are left to send.
     fn length(&self) -> u64 {
         self.current.end - self.current.start + self.later.iter().map(Part::length).sum::<u64>()
@@ -150,7 +169,7 @@ impl Download {
                 None => return Ok(None),
             }
         }
-        let most = (self.current.end - self.current.start).min(READ_BYTES as u64) as usize;
+        let most = (self.current.end - self.current.start).min(self.piece_bytes as u64) as usize;
         let piece = self.reader.read(self.current.start, most).await?;
         if piece.is_empty() {
             return Err(vfs_core::Error::from(ErrorKind::Corrupt).because("the file ends early"));

@@ -12,7 +12,7 @@ use crate::dav::properties::{MULTISTATUS_END, MULTISTATUS_START, Reporter, Resou
 use crate::dav::{DavRequest, limits, xml};
 use crate::http::markup::{XML_DECLARATION, XML_TYPE};
 use crate::http::{
-    HttpError, HttpResult, PIECE_BYTES, Producer, RequestBody, produced, typed, url,
+    HttpError, HttpResult, LISTING_BYTES, PIECE_BYTES, Producer, RequestBody, produced, typed, url,
 };
 
 pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
@@ -31,6 +31,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
     let members = match (has_members, depth == Depth::Infinity) {
         (false, _) => None,
         (true, is_deep) => {
+            request.memory.reserve(LISTING_BYTES).await?;
             if is_deep {
                 Box::pin(check_deep_listing(&request, &resolved)).await?;
             }

@@ -29,6 +29,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
             .into());
     }
     let mut plan = uploads::plan(&request, &upload, &mut body).await?;
+    body.reserve().await?;
     let subject = [(&request.path, Effect::Edit)];
 
     let mut options = WriteOptions::from(upload.position);

@@ -14,7 +14,9 @@ use crate::dav::properties::{
 use crate::dav::xml::{self, Element};
 use crate::dav::{DavRequest, limits};
 use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
-use crate::http::{HttpError, HttpResult, Producer, RequestBody, produced, typed, url};
+use crate::http::{
+    HttpError, HttpResult, LISTING_BYTES, Producer, RequestBody, produced, typed, url,
+};
 
 const PAGE_CHANGES: usize = 500;
 
@@ -46,6 +48,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
                 .ok_or_else(|| invalid_token("it is not a token of this server"))?,
         ),
     };
+    request.memory.reserve(LISTING_BYTES).await?;
     let folder = request.fs.resolve(&request.path, Links::Follow).await?;
     let page = request.fs.changes(&folder, token, reach, room.min(PAGE_CHANGES)).await.map_err(
         |error| match error.kind() {

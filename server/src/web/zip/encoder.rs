@@ -54,6 +54,11 @@ impl Encoder {
         self.directory_bytes == 0
     }
 
+    /// About how much memory the central directory takes.
+    pub fn directory_bytes(&self) -> usize {
+        self.directory_bytes
+    }
+
     pub fn is_full(&self) -> bool {
         self.directory_bytes >= DIRECTORY_BYTES
     }

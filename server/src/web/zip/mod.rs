@@ -21,6 +21,10 @@ use crate::http::{HttpResult, PIECE_BYTES, RequestBody, streamed, typed};
 
 const NOTE_NAME: &str = "LEFT OUT OF THIS ZIP";
 const READ_BYTES: usize = 4 * PIECE_BYTES;
+/// What a zip reserves at its start: for a listing, a download, the compressor and the first members.
+const START_BYTES: usize = 4 << 20;
+/// The reservation grows in steps of this size with the archive's directory.
+const DIRECTORY_STEP_BYTES: usize = 1 << 20;
 /// After so many failures of the storage in a row, the rest is not tried.
 const MAX_FAILURES: usize = 100;
 
@@ -28,6 +32,7 @@ const MAX_FAILURES: usize = 100;
 /// takes everything. A long selection comes as a form by POST, which changes nothing either.
 pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
     let form = Query::parse(&body.read_whole(limits::XML_BYTES).await?);
+    request.memory.reserve(START_BYTES).await?;
     let names = [Query::of(&request).names, form.names].concat();
     let folder = request.fs.resolve(&request.path, Links::Follow).await?;
     let mut chosen: Vec<VfsPath> = names.iter().map(|name| name.parse()).collect::<Result<_>>()?;
@@ -168,9 +173,11 @@ impl Archive {
         if self.omissions.end.is_some() {
             return Ok(false);
         }
+        let grown_bytes = encoder.directory_bytes() / DIRECTORY_STEP_BYTES * DIRECTORY_STEP_BYTES;
+        let has_room = self.request.memory.reserve(START_BYTES + grown_bytes).await.is_ok();
         match self.next_member().await {
             Ok(None) => return Ok(false),
-            Ok(Some(_)) if encoder.is_full() => {
+            Ok(Some(_)) if encoder.is_full() || !has_room => {
                 self.omissions.end = Some("it has too many members; take fewer at once".into())
             }
             Ok(Some((relative, resolved, entry))) => {

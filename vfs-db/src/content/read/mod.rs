@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinHandle;
 use vfs_core::io::BufferPool;
 use vfs_core::{Entry, Reader, Result, VfsPath, async_trait};
@@ -60,6 +61,8 @@ pub(crate) struct DbReader {
     read_ahead: ReadAhead,
     /// The pieces after `ready`, being read while those are sent.
     ahead: Option<JoinHandle<Result<Vec<Bytes>>>>,
+    /// The room for `buffers` and `ahead`. Without it, only what is asked for is read.
+    room: Option<OwnedSemaphorePermit>,
 }
 
 impl DbReader {
@@ -78,6 +81,7 @@ impl DbReader {
             buffers: BufferPool::default(),
             read_ahead: ReadAhead::default(),
             ahead: None,
+            room: None,
         }
     }
 
@@ -107,7 +111,11 @@ impl DbReader {
     /// Replaces `ready` by the pieces from `offset` on. After a miss of the page cache, it may also
     /// start a read-ahead.
     async fn refill(&mut self, offset: u64, most: usize) -> Result<()> {
-        let is_sequential = !self.ready.is_empty() && offset == self.ready_end();
+        let goes_on = !self.ready.is_empty() && offset == self.ready_end();
+        if goes_on && self.room.is_none() {
+            self.room = self.store.buffer_budget.try_reserve(self.batch_bytes, self.entry.size);
+        }
+        let is_sequential = goes_on && self.room.is_some();
         let task = self.ahead.take().filter(|_| is_sequential);
         let cached =
             if is_sequential && task.is_none() { self.read_cached(offset).await? } else { None };

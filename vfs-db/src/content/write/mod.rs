@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use tokio::sync::OwnedSemaphorePermit;
 use vfs_core::{
     ErrorKind, Links, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
@@ -29,11 +30,14 @@ use self::dedup::identify;
 use self::draft::{Draft, Patch};
 use self::pipeline::OrderedPipeline;
 use self::small::SmallContent;
+use crate::store::buffers::Buffers;
 use crate::store::{Store, blocking};
 use crate::tree::{Edit, stages};
 
 /// How much is cut before other tasks get the runtime's thread.
 const TURN_BYTES: usize = 256 << 10;
+/// The batch of an upload that has no room in the store's buffer budget.
+const SMALL_BATCH_BYTES: usize = 256 << 10;
 
 /// The writer of one upload. It cuts the bytes into chunks, and passes those to its draft in
 /// batches.
@@ -48,6 +52,8 @@ pub(crate) struct DbWriter {
     whole: Option<Bytes>,
     received_bytes: u64,
     draft: OrderedPipeline<Draft>,
+    /// The room for batches of the size that the chunk store likes.
+    room: Option<OwnedSemaphorePermit>,
 }
 
 impl DbWriter {
@@ -70,13 +76,26 @@ impl DbWriter {
             whole: None,
             received_bytes: 0,
             draft: OrderedPipeline::new(draft),
+            room: None,
         }
+    }
+
+    fn is_batch_full(&mut self) -> bool {
+        let (cut_bytes, large_bytes) = (self.cutter.cut_bytes(), self.store.chunks.batch_bytes());
+        if cut_bytes >= SMALL_BATCH_BYTES && self.room.is_none() {
+            let length = self.options.length.filter(|&length| length >= self.received_bytes);
+            self.room =
+                self.store.buffer_budget.try_reserve(large_bytes, length.unwrap_or(u64::MAX));
+        }
+        cut_bytes >= if self.room.is_some() { large_bytes } else { SMALL_BATCH_BYTES }
     }
 
     /// Batches are hashed and looked up side by side, since a lookup may wait for the disk.
     async fn pass_on_batch(&mut self) -> Result<()> {
         let admission = self.draft.admit(&self.store.backlog, self.cutter.cut_bytes()).await?;
-        let (store, chunks) = (self.store.clone(), self.cutter.take(&self.store.buffers));
+        // The store's pool has large buffers, which a small batch would keep without paying for them.
+        let pool = if self.room.is_some() { &self.store.buffers } else { &Buffers::default() };
+        let (store, chunks) = (self.store.clone(), self.cutter.take(pool));
         let store_pieces = |draft: &mut Draft, pieces| draft.builder.store_pieces(pieces);
         self.draft.add(admission, move || identify(&store, chunks), store_pieces);
         Ok(())
@@ -165,7 +184,7 @@ impl Writer for DbWriter {
         for piece in data.chunks(TURN_BYTES) {
             self.received_bytes += piece.len() as u64;
             let has_cut = self.cutter.feed(piece);
-            if self.cutter.cut_bytes() >= self.store.chunks.batch_bytes() {
+            if self.is_batch_full() {
                 self.pass_on_batch().await.map_err(|error| error.or_at(&self.path))?;
             }
             if has_cut {

@@ -1,0 +1,9 @@
+//! The budget for buffers. Whatever is about to fill a buffer first reserves its size.
+
+mod budget;
+mod ledger;
+mod request;
+
+pub(crate) use self::budget::{Budget, Reservation};
+pub(crate) use self::ledger::{Client, Owner};
+pub(crate) use self::request::RequestMemory;

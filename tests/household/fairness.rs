@@ -1,0 +1,35 @@
+//! What a crowd or a reload must not cut off.
+
+use crate::support::{Http2, Server, eventually, noise};
+
+#[test]
+fn at_the_connection_limit_a_download_that_waits_for_flow_control_stays() {
+    // The smaller file is wholly in hyper's buffer, so only its bytes tell that it is unsent.
+    for size in [100_000, 3 << 20] {
+        let server =
+            Server::configured("store = 'root'\n[limits]\nconnections = 2").with_users().started();
+        server.write("root/f", noise(1, size));
+        let mut download = Http2::connect(server.port);
+        download.get("/f");
+        assert!(download.receives(Http2::WINDOW_BYTES));
+        // Each of these gets in only once an idle connection has been closed.
+        for _ in 0..2 {
+            let _idle = std::net::TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+            server.bob().request("OPTIONS", "/").expect(200);
+        }
+        download.open_windows();
+        assert!(download.receives(size - Http2::WINDOW_BYTES));
+    }
+}
+
+#[test]
+fn a_download_whose_window_never_opens_is_cut_as_stalled() {
+    let settings =
+        "store = 'root'\nadmins = 'ann'\n[limits]\nstall_timeout = '1s'\nidle_timeout = '1h'";
+    let server = Server::configured(settings).with_users().started();
+    server.write("root/f", noise(1, 1 << 20));
+    let mut download = Http2::connect(server.port);
+    download.get("/f");
+    assert!(download.receives(Http2::WINDOW_BYTES));
+    eventually("its memory to come back", || server.metric("buffer_bytes") == 0);
+}
