@@ -33,3 +33,33 @@ fn a_download_whose_window_never_opens_is_cut_as_stalled() {
     assert!(download.receives(Http2::WINDOW_BYTES));
     eventually("its memory to come back", || server.metric("buffer_bytes") == 0);
 }
+
+#[test]
+fn a_mount_that_is_removed_and_added_again_comes_back_during_a_transfer() {
+    let (without, content) = ("store = 'root'", noise(1, 12 << 20));
+    let with = format!("{without}\n[[mounts]]\npath = '/db'\nstore = 'db:store'");
+    let server = Server::configured(&with).with_users().started();
+    let remove_and_add = || {
+        server.reload(without);
+        server.ann().get("/db/").expect(404);
+        server.reload(&with);
+        server.ann().get("/db/").expect(200);
+    };
+    let upload = server.ann().put("/db/f", &content).admitted();
+    remove_and_add();
+    assert_eq!(upload.finish().status, 201);
+
+    let mut download = Http2::connect(server.port);
+    download.get("/db/f");
+    assert!(download.receives(Http2::WINDOW_BYTES));
+    remove_and_add();
+    remove_and_add();
+    server.reload(without);
+    download.open_windows();
+    assert!(download.receives(content.len() - Http2::WINDOW_BYTES));
+    eventually("the store to close", || !server.path("store/control.sock").exists());
+
+    server.reload(&with);
+    remove_and_add();
+    server.ann().holds("/db/f", content);
+}

@@ -48,6 +48,18 @@ pub(crate) async fn open_stores(
     Ok(stores)
 }
 
+/// Closes the stores that neither a mount nor a request uses any more. Until then a store holds its
+/// lock, so a reload that mounts it again must find it here.
+pub(crate) async fn close_unused(stores: &mut Stores) {
+    let is_unused = |_: &StoreSpec, store: &mut Arc<OpenStore>| {
+        Arc::strong_count(store) == 1 && Arc::strong_count(&store.fs) == 1
+    };
+    let unused: Vec<_> = stores.extract_if(is_unused).collect();
+    for store in unused.into_iter().filter_map(|(_, store)| Arc::into_inner(store)) {
+        store.close().await;
+    }
+}
+
 /// Notes on which disks the stores and a chosen state folder lie.
 pub(crate) async fn remember_disks(
     config: &Config,

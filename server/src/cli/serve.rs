@@ -26,6 +26,7 @@ struct Running {
     first: Config,
     home: StateHome,
     disks: DiskRecords,
+    /// Those that are mounted, and those that earlier requests still use.
     stores: Stores,
     store_buffers: Arc<Semaphore>,
     app: Arc<App>,
@@ -85,6 +86,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     loop {
         tokio::select! {
             () = tokio::time::sleep(MOUNT_CHECK_INTERVAL) => {
+                assemble::close_unused(&mut running.stores).await;
                 running.notice_new_disks().await;
             }
             _ = hangup.recv() => match running.reload().await {
@@ -154,7 +156,8 @@ impl Running {
         assemble::store_retention(&config, &stores).await?;
 
         self.app.reconfigure(live).await;
-        self.stores = stores;
+        self.stores.extend(stores);
+        assemble::close_unused(&mut self.stores).await;
         if let Some((tls, certified)) = self.tls.as_ref().zip(certified) {
             tls.replace(certified);
         }

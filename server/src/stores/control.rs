@@ -58,6 +58,12 @@ impl Control {
         });
         Ok(Self { task, socket })
     }
+
+    /// Returns once the listening task has let go of the store.
+    pub async fn stop(mut self) {
+        self.task.abort();
+        let _ = (&mut self.task).await;
+    }
 }
 
 impl Drop for Control {

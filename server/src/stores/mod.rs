@@ -30,7 +30,7 @@ pub(crate) struct OpenStore {
     inner_disks: Arc<InnerDisks>,
     real_folder: Option<PathBuf>,
     seen_mounts: Mutex<Vec<PathBuf>>,
-    _control: Option<Control>,
+    control: Option<Control>,
 }
 
 impl OpenStore {
@@ -63,6 +63,13 @@ impl OpenStore {
         let mut seen = self.seen_mounts.lock();
         let now = self.real_folder.as_deref().map(mount_points_beneath).unwrap_or_default();
         std::mem::replace(&mut *seen, now) != *seen
+    }
+
+    /// Like dropping it, but it can be opened again as soon as this returns. Blocks briefly.
+    pub async fn close(mut self) {
+        if let Some(control) = self.control.take() {
+            control.stop().await;
+        }
     }
 
     pub async fn check_health(&self) -> vfs_core::Result<()> {
@@ -151,7 +158,7 @@ impl StoreSpec {
         let real_folder = self.folder().and_then(|folder| folder.canonicalize().ok());
         let seen_mounts =
             real_folder.as_deref().map(mount_points_beneath).unwrap_or_default().into();
-        Ok(OpenStore { fs, db, anchor, inner_disks, real_folder, seen_mounts, _control: control })
+        Ok(OpenStore { fs, db, anchor, inner_disks, real_folder, seen_mounts, control })
     }
 
     /// Fails if a disk that was mounted inside this folder is absent. Blocks briefly.
