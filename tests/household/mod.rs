@@ -6,6 +6,7 @@ mod configuration;
 mod fairness;
 mod keep_alive;
 mod memory;
+mod moved_past;
 mod network;
 mod quotas;
 mod rights;

@@ -13,7 +13,7 @@ use vfs_core::{
     async_trait,
 };
 
-use super::{Rights, letter_case, moves};
+use super::{Rights, letter_case, moves, past};
 use crate::config::{Right, Rules};
 
 /// A [`Vfs`] wrapper that enforces one caller's [`Rights`]. What they may not read is not listed.
@@ -93,7 +93,10 @@ impl AclFs {
                 let entry = self.inner.stat(&path, links, Detail::Basic).await?;
                 let origin =
                     entry.origin.clone().filter(|origin| rights.shows(origin, entry.is_dir()));
-                ruled = origin.ok_or_else(|| Error::new(ErrorKind::NotFound, &path))?;
+                let is_gone = past::is_out_of_sight(&*self.inner, &rights, &entry).await?;
+                ruled = origin
+                    .filter(|_| !is_gone)
+                    .ok_or_else(|| Error::new(ErrorKind::NotFound, &path))?;
             }
         }
         if rights.at(&ruled) < needed {
@@ -134,7 +137,8 @@ impl AclFs {
         for mut entry in page? {
             let Ok(path) = folder.join(&entry.name) else { continue };
             let rights = self.rights_around(&path, &ruled).await?;
-            shown.extend(screen(&rights, &path, &mut entry).then_some(entry));
+            let is_gone = past::is_out_of_sight(&*self.inner, &rights, &entry).await?;
+            shown.extend((!is_gone && screen(&rights, &path, &mut entry)).then_some(entry));
         }
         Ok(shown)
     }
@@ -229,7 +233,9 @@ impl Vfs for AclFs {
             self.admit_with_origin(from, Links::Keep, Right::Read).await?;
         let to = self.admit_tree(to, Some(&from).filter(|_| extent == Extent::Tree)).await?;
         let is_overlap = from.reserved_at().is_none() && from.folded().overlaps(&to.folded());
-        if is_overlap || !rights.beneath(&ruled).any(|(_, right)| right == Right::None) {
+        let hides_some = rights.beneath(&ruled).any(|(_, right)| right == Right::None)
+            || past::hides_any(&*self.inner, &rights, &from).await?;
+        if is_overlap || !hides_some {
             return self.inner.copy(&from, &to, existing, extent).await;
         }
         // What the caller may not see is left out.

@@ -3,6 +3,7 @@
 mod acl;
 mod letter_case;
 mod moves;
+mod past;
 mod quota;
 mod rights;
 mod views;

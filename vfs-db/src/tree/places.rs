@@ -67,14 +67,12 @@ pub(super) fn release(edit: &Edit, id: u64, died: u64) -> Result<()> {
     let Some(ended) = place.ended.filter(|&ended| ended <= died || place.is_kept) else {
         return Ok(());
     };
-    // A snapshot may still show the entry where it was before a move.
+    // A snapshot may still show the entry where it was before it, or a folder above it, was moved.
     let mut is_kept = false;
-    if place.moved_to.is_some() || place.left_for.is_some() {
-        view.each(Keys::all(), |_, snapshot: Snapshot| {
-            is_kept |= (Edit::commit_of(id)..ended).contains(&snapshot.taken.sequence);
-            Ok(())
-        })?;
-    }
+    view.each(Keys::all(), |_, snapshot: Snapshot| {
+        is_kept |= (Edit::commit_of(id)..ended).contains(&snapshot.taken.sequence);
+        Ok(())
+    })?;
     match is_kept {
         true => put(edit, id, &Place { is_kept, ..place }),
         false => edit.transaction.delete::<Place>(&Place::key(id)),

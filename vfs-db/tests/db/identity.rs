@@ -84,7 +84,9 @@ async fn a_snapshot_tells_where_its_files_went_after_all_other_history_has_expir
     let (_folder, fs) = empty().await;
     fs.set_retention(Retention::OFF).await.unwrap();
     fs.dir_create("/far").await.and(fs.dir_create("/gone").await).unwrap();
-    for name in ["/far/older", "/stays", "/moved", "/deleted", "/temporary", "/member"] {
+    for name in
+        ["/far/older", "/far/edited", "/stays", "/moved", "/deleted", "/temporary", "/member"]
+    {
         fs.file_write(name, name.as_bytes()).await.unwrap();
     }
     fs.create_snapshot(Some("s")).await.unwrap();
@@ -92,11 +94,13 @@ async fn a_snapshot_tells_where_its_files_went_after_all_other_history_has_expir
         fs.move_to(from, to).await.unwrap();
     }
     fs.rename(&path("/temporary"), &path("/far/older"), Existing::Replace).await.unwrap();
+    fs.file_write("/far/edited", b"later").await.and(fs.delete("/far/edited").await).unwrap();
     fs.delete("/far/b").await.and(fs.delete("/gone").await).unwrap();
     fs.move_to("/far", "/away").await.and(fs.collect().await).unwrap();
     assert_eq!(moved_to(&fs, "/.ourdav/snapshots/s/stays").await, None);
     for (name, went) in [
         ("moved", "/away/a"),
+        ("far/edited", "/away/edited"),
         ("deleted", "/away/b"),
         ("temporary", "/away/older"),
         ("member", "/gone/c"),
