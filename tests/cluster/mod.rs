@@ -9,4 +9,5 @@ mod links;
 mod nodes;
 mod quotas;
 mod services;
+mod shares;
 mod store;

@@ -1,5 +1,7 @@
 //! The file manager: its pages, zip files and share links, and a real browser on top.
 
+pub mod following;
+mod guests;
 mod pages;
 pub mod shares;
 mod zips;

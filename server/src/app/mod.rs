@@ -50,7 +50,7 @@ pub(crate) struct ServerState {
     pub users: Arc<Document<StoredUsers>>,
     quotas: QuotaLedger,
     dav: Arc<Dav>,
-    shares: Shares,
+    shares: Arc<Shares>,
     /// It may hold the lock that keeps a second server out.
     _cluster: Box<dyn Send + Sync>,
 }
@@ -58,13 +58,15 @@ pub(crate) struct ServerState {
 impl ServerState {
     /// Blocks.
     pub fn of(cluster: impl Cluster) -> anyhow::Result<Self> {
-        let (documents, dav) = (cluster.documents(), Dav::new(&cluster)?.into());
+        let documents = cluster.documents();
+        let shares = Arc::new(Shares::new(documents.clone()));
+        let dav = Dav::new(&cluster, shares.clone())?.into();
         let locks = cluster.folder().map(|state| state.subfolder(Lock::FOLDER, Durability::Synced));
         Ok(Self {
             check: StateCheck::new(documents.clone(), locks.transpose()?),
             quotas: QuotaLedger::new(cluster.database()),
             users: StoredUsers::document(documents.clone()).into(),
-            shares: Shares::new(documents.clone()),
+            shares,
             documents,
             dav,
             _cluster: Box::new(cluster),
@@ -134,6 +136,7 @@ impl App {
     async fn start(self: &Arc<Self>) {
         let start = async {
             self.follow_accounts(Sighting::Settled).await;
+            self.state.shares.bind_older(&*self.live().views.tree).await;
             self.start_upkeep();
         };
         self.started.get_or_init(|| Box::pin(start)).await;

@@ -80,7 +80,8 @@ async fn share_links(
     request: DavRequest,
     body: RequestBody,
 ) -> HttpResult {
-    shares::api::answer(&app.state.shares, &app.verifier, request, body).await
+    let tree = app.live().views.tree.clone();
+    shares::api::answer(&app.state.shares, &app.verifier, &*tree, request, body).await
 }
 
 async fn asset(Extension(arrival): Extension<Arc<Arrival>>) -> HttpResult {

@@ -153,6 +153,14 @@ impl Accounts {
         })
     }
 
+    /// The hash that these credentials would have to fit as a login.
+    pub async fn login_hash(&self, given: &Credentials) -> HttpResult<Option<PasswordHash>> {
+        let name = given.name.rsplit('\\').next().unwrap_or_default().to_owned();
+        let given = Credentials { name, password: given.password.clone() };
+        let Some(hash) = self.hash_of(&given.name).await? else { return Ok(None) };
+        Ok(Some(self.device(&given).await?.map_or(hash, |device| device.hash)))
+    }
+
     /// Who sent a request; none if it brings no credentials. Wrong ones are an error.
     pub async fn identify(
         &self,

@@ -32,6 +32,9 @@ pub(crate) enum Expected<'a> {
     Password(&'a PasswordHash),
     /// One that is too long to guess, so that others' failures need not hold it up.
     Device(&'a PasswordHash),
+    /// A share link's. A member's browser sends their own `login` there unasked, which is refused but is
+    /// no failure.
+    Link { hash: &'a PasswordHash, login: Option<&'a PasswordHash> },
     /// The user is unknown. Checking against any user's hash takes as long as for a known one.
     Nobody(Option<&'a PasswordHash>),
 }
@@ -125,7 +128,9 @@ impl Verifier {
             None => [0; 16],
         };
         let hash = match expected {
-            Expected::Password(hash) | Expected::Device(hash) => hash.as_str(),
+            Expected::Password(hash) | Expected::Device(hash) | Expected::Link { hash, .. } => {
+                hash.as_str()
+            }
             Expected::Nobody(_) => "",
         };
         let name = given.name[..given.name.floor_char_boundary(255)].to_owned();
@@ -212,8 +217,11 @@ impl Verifier {
             return Ok(known);
         }
         self.check_others_failures(attempt)?;
+        let login = if let Expected::Link { login, .. } = expected { login.cloned() } else { None };
         let (hash, may_fit) = match expected {
-            Expected::Password(hash) | Expected::Device(hash) => (Some(hash.clone()), true),
+            Expected::Password(hash) | Expected::Device(hash) | Expected::Link { hash, .. } => {
+                (Some(hash.clone()), true)
+            }
             Expected::Nobody(decoy) => (decoy.cloned(), false),
         };
         let (Attempt { address, name, digest, .. }, password) =
@@ -227,6 +235,11 @@ impl Verifier {
                 && may_fit;
             if !is_right {
                 guesses.insert(digest, true);
+            }
+            let is_login = |hash: PasswordHash| {
+                password.len() <= MAX_PASSWORD_BYTES && hash.matches(&password)
+            };
+            if !is_right && !login.is_some_and(is_login) {
                 throttle.count_failure(address, &name, Instant::now());
                 tracing::warn!(
                     address = address.map(tracing::field::display),

@@ -18,6 +18,8 @@ mod unstoppable;
 mod uploads;
 pub(crate) mod xml;
 
+use std::sync::Arc;
+
 use axum::http::StatusCode;
 use axum::http::header::ALLOW;
 use futures_util::FutureExt;
@@ -27,10 +29,12 @@ use self::locks::Locks;
 pub(crate) use self::media::media_type;
 pub(crate) use self::methods::get::GetOutcome;
 pub(crate) use self::methods::options::{METHODS, capabilities};
+pub(crate) use self::methods::transfer::Follower;
 pub(crate) use self::request::{Admission, Caller, DavRequest};
 use self::saves::Saves;
 use self::unstoppable::Unstoppable;
 use self::uploads::Uploads;
+pub(crate) use self::uploads::target_of as upload_target;
 use crate::http::{HttpError, HttpResult, RequestBody};
 use crate::state::{Cluster, PathClaim, PathLocks};
 
@@ -39,16 +43,18 @@ pub(crate) struct Dav {
     pub locks: Locks,
     pub uploads: Uploads,
     saves: Saves,
+    follower: Arc<dyn Follower>,
     path_locks: PathLocks,
 }
 
 impl Dav {
     /// Blocks.
-    pub fn new(cluster: &impl Cluster) -> anyhow::Result<Self> {
+    pub fn new(cluster: &impl Cluster, follower: Arc<dyn Follower>) -> anyhow::Result<Self> {
         Ok(Self {
             locks: Locks(cluster.notes()?),
             uploads: Uploads::new(cluster)?,
             saves: Saves::new(cluster),
+            follower,
             path_locks: cluster.path_locks("requests"),
         })
     }

@@ -64,9 +64,9 @@ impl HttpError {
         self
     }
 
-    /// Leaves `secret` out of the cause.
-    pub fn without(self, secret: &str) -> Self {
-        Self { cause: self.cause.replace(secret, ""), ..self }
+    /// The same status and headers, with other words and no condition.
+    pub fn reworded(self, cause: &str) -> Self {
+        Self { cause: cause.into(), condition: None, ..self }
     }
 
     pub fn has_condition(&self) -> bool {

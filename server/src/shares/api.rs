@@ -1,4 +1,4 @@
-//! `/.ourdav/shares`: GET lists the caller's links, PUT makes one, DELETE of `/TOKEN` revokes one.
+//! `/.ourdav/shares`: GET lists the caller's links, with `?path=` only those at or beneath it. PUT makes one, DELETE of `/TOKEN` revokes one.
 //! None of these changes is a request that another site could make without a preflight.
 
 use std::time::SystemTime;
@@ -6,10 +6,11 @@ use std::time::SystemTime;
 use axum::http::{Method, StatusCode};
 use serde::Deserialize;
 use serde_json::json;
-use vfs_core::{Detail, Links, VfsPath};
+use vfs_core::{Detail, Links, Vfs, VfsPath};
 
 use super::Shares;
-use super::links::{Mode, Share};
+use super::links::{Mode, PER_USER, Share};
+use super::targets::identity_at;
 use crate::auth::Verifier;
 use crate::config::PasswordHash;
 use crate::dav::{Caller, DavRequest};
@@ -30,6 +31,7 @@ struct Wanted {
 pub(crate) async fn answer(
     shares: &Shares,
     verifier: &Verifier,
+    tree: &dyn Vfs,
     request: DavRequest,
     mut body: RequestBody,
 ) -> HttpResult {
@@ -41,7 +43,7 @@ pub(crate) async fn answer(
         .ok_or_else(|| HttpError::forbidden("share links are not available to you"))?;
     let (status, value) = match (&request.head.method, request.path.depth()) {
         (&Method::GET, 2) => {
-            let own = shares.made_by(maker).await?;
+            let own = list(shares, &request, maker).await?;
             (
                 StatusCode::OK,
                 own.iter().map(|(token, share)| describe(&request, token, share)).collect(),
@@ -51,6 +53,7 @@ pub(crate) async fn answer(
             let wanted = serde_json::from_slice(&body.read_whole(64 << 10).await?)
                 .map_err(HttpError::bad_request)?;
             let share = check(verifier, &request, maker, wanted).await?;
+            make_room(shares, tree, maker).await?;
             (StatusCode::CREATED, describe(&request, &shares.add(share.clone()).await?, &share))
         }
         (&Method::DELETE, 3) => {
@@ -72,6 +75,41 @@ pub(crate) async fn answer(
         .headers_mut()
         .insert("cache-control", axum::http::HeaderValue::from_static("no-store"));
     Ok(response)
+}
+
+/// The caller's links whose file or folder they can still reach. One whose storage is away is listed
+/// as it was last seen.
+async fn list(
+    shares: &Shares,
+    request: &DavRequest,
+    maker: &str,
+) -> HttpResult<Vec<(String, Share)>> {
+    let query = request.head.uri.query().unwrap_or_default();
+    let top = match form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == "path") {
+        Some((_, path)) => request.fs.resolve(&path.parse()?, Links::Follow).await?.folded(),
+        None => VfsPath::root(),
+    };
+    let own = shares.made_by(maker).await?;
+    let followed = shares.follow(&*request.fs, &own).await;
+    let present = own
+        .into_iter()
+        .zip(followed)
+        .filter_map(|((token, last_seen), now)| Some((token, now.unwrap_or(Some(last_seen))?)));
+    Ok(present.filter(|(_, share)| share.path.folded().starts_with(&top)).collect())
+}
+
+/// At a user's limit, revokes their links to what has been deleted, which no list shows.
+async fn make_room(shares: &Shares, tree: &dyn Vfs, maker: &str) -> HttpResult<()> {
+    let own = shares.made_by(maker).await?;
+    if own.len() < PER_USER {
+        return Ok(());
+    }
+    let followed = own.iter().zip(shares.follow(tree, &own).await);
+    let ended: Vec<_> = followed
+        .filter(|(_, now)| matches!(now, Ok(None)))
+        .map(|((token, _), _)| &**token)
+        .collect();
+    shares.revoke(|token, _| ended.contains(&token)).await.map_err(HttpError::of_state)
 }
 
 async fn check(
@@ -96,6 +134,7 @@ async fn check(
             "history cannot be shared, and uploads need a folder that you may write",
         ));
     }
+    let id = identity_at(&*request.fs, &path).await?;
     let password = match password.filter(|password| !password.is_empty()) {
         Some(password) => Some(
             verifier
@@ -108,6 +147,8 @@ async fn check(
     Ok(Share {
         maker: maker.to_owned(),
         path,
+        id,
+        former_names: Vec::new(),
         is_folder,
         mode,
         expires: seconds.saturating_add_signed(dates::seconds(SystemTime::now())),

@@ -2,17 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
-use vfs_core::VfsPath;
+use vfs_core::{Bookmark, FileId, VfsPath, fold_name};
 
 use crate::config::PasswordHash;
 use crate::http::{HttpError, HttpResult, dates};
 use crate::state::{Document, Documents};
 
-pub(super) const TOKEN_LENGTH: usize = 30;
-const PER_USER: usize = 1000;
+const TOKEN_LENGTH: usize = 30;
+pub(super) const PER_USER: usize = 1000;
+/// How many earlier names of a shared file go on working in its URL.
+const FORMER_NAMES: usize = 16;
 
 /// What a link lets its guests do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,8 +29,15 @@ pub(super) enum Mode {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Share {
     pub maker: String,
-    /// Free of links.
+    /// Where the file or folder was last seen, free of links.
     pub path: VfsPath,
+    /// None on storage that has no identities, and as earlier releases stored it. The link then goes
+    /// by its path.
+    #[serde(default)]
+    pub id: Option<FileId>,
+    /// For a file, the names under which guests may know it, oldest first.
+    #[serde(default)]
+    pub former_names: Vec<String>,
     pub is_folder: bool,
     pub mode: Mode,
     /// In Unix seconds.
@@ -36,6 +46,25 @@ pub(super) struct Share {
 }
 
 impl Share {
+    pub fn bookmark(&self) -> Option<Bookmark> {
+        self.id.map(|id| Bookmark { id, path: self.path.clone() })
+    }
+
+    pub fn was_named(&self, name: &str) -> bool {
+        self.former_names.iter().any(|former| *former == fold_name(name))
+    }
+
+    pub fn moved_to(mut self, path: VfsPath, id: Option<FileId>) -> Self {
+        if !self.is_folder && path.name() != self.path.name() && !self.was_named(self.path.name()) {
+            self.former_names.push(fold_name(self.path.name()).into_owned());
+        }
+        if self.former_names.len() > FORMER_NAMES {
+            // The first is the one that the link was made with.
+            self.former_names.remove(1);
+        }
+        Self { path, id, ..self }
+    }
+
     fn is_live(&self) -> bool {
         dates::seconds(SystemTime::now()).max(0).cast_unsigned() < self.expires
     }
@@ -49,15 +78,23 @@ pub(crate) struct StoredShares {
 }
 
 /// Every share link, on all nodes.
-pub(crate) struct Shares(Document<StoredShares>);
+pub(crate) struct Shares {
+    stored: Document<StoredShares>,
+    revocations: AtomicU64,
+}
 
 impl Shares {
     pub fn new(documents: Arc<dyn Documents>) -> Self {
-        Self(Document::new(documents, "shares"))
+        Self { stored: Document::new(documents, "shares"), revocations: 0.into() }
+    }
+
+    /// How often this process has revoked links. Transfers under way watch it.
+    pub(super) fn revocations(&self) -> u64 {
+        self.revocations.load(Ordering::Acquire)
     }
 
     pub(super) async fn find(&self, token: &str) -> HttpResult<Option<Share>> {
-        let stored = self.0.get().await.map_err(HttpError::of_state)?;
+        let stored = self.stored.get().await.map_err(HttpError::of_state)?;
         // Every token is compared in full, so that timing tells nothing about any of them.
         let is_match =
             |known: &str| constant_time_eq::constant_time_eq(known.as_bytes(), token.as_bytes());
@@ -68,10 +105,37 @@ impl Shares {
             .map(|(_, share)| share.clone()))
     }
 
+    /// The links that have not expired and are wanted, each with its token.
+    pub(super) async fn matching(
+        &self,
+        is_wanted: impl Fn(&Share) -> bool,
+    ) -> HttpResult<Vec<(String, Share)>> {
+        let stored = self.stored.get().await.map_err(HttpError::of_state)?;
+        let found = stored.shares.iter().filter(|(_, share)| share.is_live() && is_wanted(share));
+        Ok(found.map(|(token, share)| (token.clone(), share.clone())).collect())
+    }
+
     pub(super) async fn made_by(&self, maker: &str) -> HttpResult<Vec<(String, Share)>> {
-        let stored = self.0.get().await.map_err(HttpError::of_state)?;
-        let own = stored.shares.iter().filter(|(_, share)| share.maker == maker && share.is_live());
-        Ok(own.map(|(token, share)| (token.clone(), share.clone())).collect())
+        self.matching(|share| share.maker == maker).await
+    }
+
+    /// Stores each link's new state, or with none removes it, unless it has been bound anew since
+    /// its old state was read. The request that has noticed the changes goes on if this fails.
+    pub(super) async fn note(&self, changes: &[(&String, &Share, Option<Share>)]) {
+        let change = |stored: &mut StoredShares| {
+            for &(token, old, ref new) in changes {
+                if stored.shares.get(token).is_some_and(|current| current.id == old.id) {
+                    stored.shares.remove(token);
+                    stored.shares.extend(new.clone().map(|new| (token.clone(), new)));
+                }
+            }
+            Ok(())
+        };
+        if !changes.is_empty()
+            && let Err(error) = self.stored.update(change).await
+        {
+            tracing::warn!("cannot note where shared files are now: {error:#}");
+        }
     }
 
     /// Returns the token, which has 150 random bits.
@@ -85,7 +149,7 @@ impl Shares {
             stored.shares.insert(token.clone(), share.clone());
             Ok(())
         };
-        self.0.update(add).await.map_err(HttpError::of_state).map(|()| token)
+        self.stored.update(add).await.map_err(HttpError::of_state).map(|()| token)
     }
 
     pub(super) async fn revoke(
@@ -96,12 +160,14 @@ impl Shares {
             stored.shares.retain(|token, share| !is_meant(token, share));
             Ok(())
         };
-        self.0.update(revoke).await
+        self.stored.update(revoke).await?;
+        self.revocations.fetch_add(1, Ordering::Release);
+        Ok(())
     }
 
     /// The users who have made a link.
     pub async fn makers(&self) -> anyhow::Result<std::collections::BTreeSet<String>> {
-        Ok(self.0.get().await?.shares.values().map(|share| share.maker.clone()).collect())
+        Ok(self.stored.get().await?.shares.values().map(|share| share.maker.clone()).collect())
     }
 
     pub async fn revoke_all_of(&self, maker: &str) -> anyhow::Result<()> {

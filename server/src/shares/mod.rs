@@ -2,26 +2,34 @@
 
 pub(crate) mod api;
 mod guest;
+mod inbox;
 mod links;
+mod targets;
+mod watch;
 
 use std::borrow::Cow;
 
-pub(crate) use self::guest::GuestDesk;
+use percent_encoding::percent_decode_str;
+use vfs_core::RESERVED_NAME;
+
+pub(crate) use self::guest::{GuestDesk, Task};
 pub(crate) use self::links::{Shares, StoredShares};
 
 /// A URL path for the log, without the token of a share link.
 pub(crate) fn without_secrets(raw: &str) -> Cow<'_, str> {
-    let is_token = |segment: &str| segment.len() >= links::TOKEN_LENGTH && !segment.contains('.');
-    match raw.split_once("ourdav/s") {
-        Some((before, after)) => {
-            let mut segments: Vec<_> = after.split('/').collect();
-            segments
-                .get_mut(1)
-                .filter(|segment| is_token(segment))
-                .into_iter()
-                .for_each(|token| *token = "TOKEN");
-            format!("{before}ourdav/s{}", segments.join("/")).into()
-        }
-        None => raw.into(),
+    if !raw.contains("ourdav") && !raw.contains('%') {
+        return raw.into();
     }
+    // A token is known by the two names before it, which the router reads decoded and tidied.
+    let mut before = [Cow::from(""), Cow::from("")];
+    let screened = raw.split('/').map(|segment| {
+        if matches!(segment, "" | ".") {
+            return segment;
+        }
+        let is_token = before[0] == RESERVED_NAME && matches!(&*before[1], "s" | "shares");
+        before.swap(0, 1);
+        before[1] = percent_decode_str(segment).decode_utf8_lossy();
+        if is_token { "TOKEN" } else { segment }
+    });
+    screened.collect::<Vec<_>>().join("/").into()
 }

@@ -224,6 +224,17 @@ scenario("share links", { [ODD]: "shared" }, async (page, url, content) => {
   const sender = await open(browser, await create("upload", ""), {});
   await upload(sender, textFile("sent", "hello"));
   await sender.getByText("1 uploaded").waitFor();
+
+  const large = "0123456789".repeat(1_000_000);
+  const ranges = [];
+  await sender.route("**/large", (route) => {
+    ranges.push(route.request().headers()["content-range"].split(/[ -]/)[1]);
+    return ranges.length === 2 ? route.abort() : route.continue();
+  });
+  await upload(sender, textFile("large", large));
+  await press(sender, "Retry");
+  await sender.getByText("2 uploaded").waitFor();
+  assert.deepEqual([ranges, (await content("large")) === large], [["0", "8388608", "8388608"], true]);
   assert.deepEqual([await content("sent"), reader.faults, sender.faults], ["hello", [], []]);
 });
 

@@ -14,8 +14,8 @@ use super::Arrival;
 use crate::app::App;
 use crate::auth::{Identity, challenge};
 use crate::dav::{self, Admission, Caller};
-use crate::http::{HttpError, HttpResult, empty};
-use crate::shares::GuestDesk;
+use crate::http::{HttpError, HttpResult};
+use crate::shares::{GuestDesk, Task};
 
 /// Takes a routed request apart, and gives it back the URL that its client sent.
 fn open(request: Request) -> HttpResult<(Arc<Arrival>, Parts, axum::body::Body)> {
@@ -120,9 +120,10 @@ pub(in crate::app) async fn guest(
         views: &live.views,
     };
     let mut guest = desk.admit(&arrival.path, &head, arrival.address).await?;
-    if !guest.confine(&mut head).await.map_err(|error| guest.screen(error))? {
-        return Ok(empty(StatusCode::CREATED));
-    }
+    let path = match guest.confine(&app.state.dav, &mut head).await? {
+        Task::Done(response) => return Ok(response),
+        Task::Handle(path) => path,
+    };
     head.extensions.insert(Admission {
         dav: app.state.dav.clone(),
         settings: live.settings.dav,
@@ -130,10 +131,10 @@ pub(in crate::app) async fn guest(
         user: Some(guest.maker.clone()),
         caller: Caller::Guest { top: guest.top.clone(), is_upload_only: guest.is_upload_only },
         prefix: arrival.prefix.clone(),
-        path: guest.path.clone(),
+        path,
     });
-    let response = next.run(Request::from_parts(head, body)).await;
-    as_result(response).map_err(|error| guest.screen(error))
+    let response = next.run(Request::from_parts(head, guest.watched(body))).await;
+    guest.conclude(as_result(response)).await
 }
 
 /// For the metrics: admits an admin, or whoever has the token.

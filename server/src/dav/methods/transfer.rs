@@ -4,8 +4,11 @@ use std::fmt::Write;
 
 use axum::http::StatusCode;
 use axum::response::Response;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use vfs_core::{
-    Detail, ErrorKind, Existing, Extent, Links, Outcome, Update, VfsExt, VfsPath, Walk,
+    Detail, ErrorKind, Existing, Extent, Links, Outcome, Update, Vfs, VfsExt, VfsPath, Walk,
+    async_trait,
 };
 
 use super::delete::{check_nothing_unseen_dies, release_locks, removable};
@@ -15,6 +18,20 @@ use crate::dav::links::{self, Omission};
 use crate::dav::preconditions::{Effect, Preconditions};
 use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
 use crate::http::{HttpError, HttpResult, typed, url};
+
+/// What refers to files by their identity, as share links do. A move to another mount is a copy, whose
+/// entries have new identities, so it has to be told.
+#[async_trait]
+pub(crate) trait Follower: Send + Sync {
+    /// Runs the `rename` of the first resolved path to the second, which no other request can change
+    /// meanwhile.
+    async fn follow_move(
+        &self,
+        fs: &dyn Vfs,
+        ends: [&VfsPath; 2],
+        rename: BoxFuture<'_, vfs_core::Result<()>>,
+    ) -> vfs_core::Result<()>;
+}
 
 pub(crate) async fn answer(request: DavRequest) -> HttpResult {
     let destination = destination(&request).await?;
@@ -38,7 +55,7 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult {
         preconditions.check(removable(&request).await?.as_ref()).await?;
         check_links_survive(&request, from, to, existing).await?;
         let file = request.dav.saves.departure(&request, from).await;
-        let moved = links::rename(&*request.fs, from, to, existing).await?;
+        let moved = rename(&request, from, to, existing).await?;
         request.dav.saves.moved(&request, file, to, moved.0 == Outcome::Created).await;
         release_locks(&request, &preconditions.subjects[0]).await;
         moved
@@ -58,6 +75,23 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult {
         true => super::stored(outcome, has_time),
         false => multistatus(&request, omissions),
     })
+}
+
+async fn rename(
+    request: &DavRequest,
+    from: &VfsPath,
+    to: &VfsPath,
+    existing: Existing,
+) -> vfs_core::Result<(Outcome, Vec<Omission>)> {
+    let fs = &*request.fs;
+    let rename = links::rename(fs, from, to, existing);
+    if fs.mount_point(from).folded() == fs.mount_point(to).folded() {
+        return rename.await;
+    }
+    let mut moved = (Outcome::Created, Vec::new());
+    let rename = rename.map(|renamed| renamed.map(|renamed| moved = renamed));
+    request.dav.follower.follow_move(fs, [from, to], rename.boxed()).await?;
+    Ok(moved)
 }
 
 /// RFC 4918 §9.8.8: names the members that did not arrive.

@@ -33,8 +33,7 @@ export async function share(href, mayTakeUploads) {
   /** @type {() => Promise<Share[]>} */
   const refresh = async () => {
     /** @type {Share[]} */
-    const all = await (await request("GET", API)).json();
-    const here = all.filter((link) => link.path === path || link.path.startsWith(path.replace(/\/?$/, "/")));
+    const here = await (await request("GET", `${API}?${new URLSearchParams({ path })}`)).json();
     list.replaceChildren(...here.map(line));
     return here;
   };
@@ -48,6 +47,6 @@ export async function share(href, mayTakeUploads) {
   };
   await refresh();
   const fields = [field("Whoever has the link may", mode), field("Expires after", life), field("Password (optional)", password)];
-  const note = element("p", { className: "faint" }, "A link goes by the name: it shows whatever has this name until it expires or is revoked.");
+  const note = element("p", { className: "faint" }, "A link follows its file or folder when that is saved, renamed or moved, and ends when it is deleted.");
   await ask(`Share “${path === "/" ? "Files" : nameOf(href)}”`, [...fields, note, list], { choices: ["Create link"], dismiss: "Close", className: "roomy", act });
 }

@@ -119,10 +119,10 @@ class Upload {
     const { href, replaced } = this.landing;
     /** @type {Record<string, string>} */
     const headers = { "X-OC-Mtime": String(Math.floor(file.lastModified / 1000)), ...(replaced ? { "If-Match": replaced.etag } : { "If-None-Match": "*" }) };
-    if (file.size <= PIECE_BYTES || page.isUploadOnly) return this.#put(href, file, 0, headers).then(() => true);
+    if (file.size <= PIECE_BYTES) return this.#put(href, file, 0, headers).then(() => true);
 
     // Pieces that were meant for another version of the target have another id.
-    const staged = { href: `${href}/.ourdav/upload`, headers: { "Upload-Id": `${await fingerprint(file)}-${replaced?.etag ?? "new"}` } };
+    const staged = { href: `${href}/.ourdav/upload`, headers: { "Upload-Id": `${await fingerprint(file)}-${page.isUploadOnly ? guestId() : (replaced?.etag ?? "new")}` } };
     const isRetry = JSON.stringify(this.staged) === JSON.stringify(staged);
     if (!isRetry) await this.#discardPieces();
     this.staged = staged;
@@ -173,6 +173,24 @@ async function fingerprint(file) {
   const sample = await new Blob([file.name, file.slice(0, 1 << 16), file.slice(-(1 << 16))]).arrayBuffer();
   const hash = new Uint8Array(sample).reduce((sum, byte) => Math.imul(sum ^ byte, 16777619), 2166136261) >>> 0;
   return [file.size, file.lastModified, hash].map((n) => n.toString(36)).join("-");
+}
+
+/** @type {string | undefined} */
+let knownGuestId;
+
+/**
+ * Tells this browser's uploads from those of other guests, who may be sending the same file.
+ * @returns {string}
+ */
+function guestId() {
+  knownGuestId ??= crypto.getRandomValues(new Uint32Array(4)).join("");
+  try {
+    knownGuestId = localStorage.getItem("guest") ?? knownGuestId;
+    localStorage.setItem("guest", knownGuestId);
+  } catch {
+    // Where storage is refused, an upload resumes only until the page is left.
+  }
+  return knownGuestId;
 }
 
 /** @returns {void} */

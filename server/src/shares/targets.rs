@@ -1,0 +1,149 @@
+//! Where the file or folder of a link is now.
+
+use std::collections::BTreeMap;
+
+use futures_util::future::BoxFuture;
+use vfs_core::{
+    Assign, Bookmark, Detail, ErrorKind, FileId, Links, Result, Vfs, VfsPath, async_trait,
+};
+
+use super::Shares;
+use super::links::Share;
+use crate::dav::Follower;
+
+/// The identity of what is at a path; none on storage that has no identities.
+pub(super) async fn identity_at(fs: &dyn Vfs, path: &VfsPath) -> Result<Option<FileId>> {
+    match fs.identify(path, Assign::IfNeeded).await {
+        Err(error) if error.kind() == ErrorKind::Unsupported => Ok(None),
+        id => id.map(Some),
+    }
+}
+
+/// What has become of a link's file or folder.
+#[derive(Clone)]
+pub(super) enum Target {
+    At(VfsPath, Option<FileId>),
+    /// It has been deleted. A save that is under way may yet give it an heir.
+    Missing,
+    /// The link had no identity yet, and nothing fit for it is at its path.
+    Void,
+}
+
+/// Binds a link that has only a path, as those of earlier releases do, to what is there.
+async fn bind(tree: &dyn Vfs, share: &Share) -> Result<Target> {
+    let found = async {
+        let Some(id) = identity_at(tree, &share.path).await? else {
+            return Ok(Target::At(share.path.clone(), None));
+        };
+        let entry = tree.stat(&share.path, Links::Keep, Detail::Basic).await?;
+        let is_fit = entry.target.is_none()
+            && entry.is_dir() == share.is_folder
+            && tree.resolve(&share.path, Links::Keep).await?.folded() == share.path.folded();
+        Ok::<_, vfs_core::Error>(if is_fit {
+            Target::At(share.path.clone(), Some(id))
+        } else {
+            Target::Void
+        })
+    };
+    match found.await {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Target::Void),
+        target => target,
+    }
+}
+
+/// The target of each link. A mount that fails spoils only the answers for its own.
+async fn find_all(tree: &dyn Vfs, links: &[(String, Share)]) -> Vec<Result<Target>> {
+    let (mut targets, mut by_mount) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
+    for (index, (_, share)) in links.iter().enumerate() {
+        targets.push(match share.bookmark() {
+            Some(bookmark) => {
+                by_mount.entry(tree.mount_point(&share.path)).or_default().push((index, bookmark));
+                Ok(Target::Missing)
+            }
+            None => bind(tree, share).await,
+        });
+    }
+    for group in by_mount.into_values() {
+        let (indexes, bookmarks): (Vec<_>, Vec<Bookmark>) = group.into_iter().unzip();
+        let paths = tree.whereabouts(&bookmarks).await;
+        for (nth, (index, Bookmark { id, .. })) in indexes.into_iter().zip(bookmarks).enumerate() {
+            let path = paths.as_ref().map(|paths| paths.get(nth).cloned().flatten());
+            targets[index] = path
+                .map(|path| path.map_or(Target::Missing, |path| Target::At(path, Some(id))))
+                .map_err(Clone::clone);
+        }
+    }
+    targets
+}
+
+impl Shares {
+    /// Each link as it is now, or none if its file or folder is gone. What has changed is stored, so
+    /// that no search is made twice.
+    pub(super) async fn follow(
+        &self,
+        tree: &dyn Vfs,
+        links: &[(String, Share)],
+    ) -> Vec<Result<Option<Share>>> {
+        let (mut followed, mut changes) = (Vec::new(), Vec::new());
+        for ((token, share), target) in links.iter().zip(find_all(tree, links).await) {
+            followed.push(target.map(|target| match target {
+                Target::At(path, id) if (&path, id) == (&share.path, share.id) => {
+                    Some(share.clone())
+                }
+                Target::At(path, id) => {
+                    let moved = share.clone().moved_to(path, id);
+                    changes.push((token, share, Some(moved.clone())));
+                    Some(moved)
+                }
+                Target::Missing => None,
+                Target::Void => {
+                    changes.push((token, share, None));
+                    None
+                }
+            }));
+        }
+        self.note(&changes).await;
+        followed
+    }
+
+    /// Binds the links of an earlier release to what is at their paths. One whose storage is away is
+    /// bound at its first use.
+    pub async fn bind_older(&self, tree: &dyn Vfs) {
+        // The check of the state reports a document that cannot be read.
+        let unbound = self.matching(|share| share.id.is_none()).await.unwrap_or_default();
+        self.follow(tree, &unbound).await;
+    }
+
+    /// The links to what is at or beneath a resolved path, as they are now.
+    async fn within(&self, tree: &dyn Vfs, top: &VfsPath) -> Vec<(String, Share)> {
+        let mount = tree.mount_point(top);
+        let is_near = |share: &Share| share.id.is_some() && tree.mount_point(&share.path) == mount;
+        let links = self.matching(is_near).await.unwrap_or_default();
+        let followed = links.iter().zip(self.follow(tree, &links).await);
+        let found = followed.filter_map(|((token, _), now)| Some((token.clone(), now.ok()??)));
+        found.filter(|(_, share)| share.path.folded().starts_with(&top.folded())).collect()
+    }
+}
+
+#[async_trait]
+impl Follower for Shares {
+    async fn follow_move(
+        &self,
+        fs: &dyn Vfs,
+        [from, to]: [&VfsPath; 2],
+        rename: BoxFuture<'_, Result<()>>,
+    ) -> Result<()> {
+        let links = self.within(fs, from).await;
+        rename.await?;
+        let mut changes = Vec::new();
+        for (token, share) in &links {
+            if let Ok(path) = to.concat(&share.path.skip(from.depth()))
+                && let Ok(id @ Some(_)) = identity_at(fs, &path).await
+            {
+                changes.push((token, share, Some(share.clone().moved_to(path, id))));
+            }
+        }
+        self.note(&changes).await;
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! Ends a guest's transfer when its link does.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::{Duration, Instant};
+
+use axum::BoxError;
+use axum::body::{Body, HttpBody};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use hyper::body::{Frame, SizeHint};
+use vfs_core::{Assign, Bookmark, ErrorKind, Vfs};
+
+use super::Shares;
+use super::guest::gone;
+use crate::http::HttpResult;
+
+/// How long a transfer may go on after its link has expired, or another process has revoked it.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+/// The link that admitted a request, to be checked again while that runs.
+pub(super) struct Watch {
+    pub shares: Arc<Shares>,
+    pub token: String,
+    pub tree: Arc<dyn Vfs>,
+    /// The shared file or folder, at the path that the request uses.
+    pub bookmark: Option<Bookmark>,
+    /// The count of [revocations](Shares::revocations) before the link was looked up.
+    pub revocations: u64,
+}
+
+/// When a body makes sure that no successor has taken the shared path.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum PathCheck {
+    /// For the content of a file that is already open.
+    Never,
+    /// For an upload, which is committed by path.
+    AtEnd,
+    /// For a zip or a listing, which go on reading by path.
+    Always,
+}
+
+impl Watch {
+    /// Fails if the shared file or folder is no longer at the path that the request uses.
+    pub async fn check_path(&self) -> HttpResult<()> {
+        let Some(Bookmark { id, path }) = &self.bookmark else { return Ok(()) };
+        match self.tree.identify(path, Assign::Never).await {
+            Ok(found) if found == *id => Ok(()),
+            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error.into()),
+            _ => Err(gone()),
+        }
+    }
+
+    async fn check(self: Arc<Self>, with_path: bool) -> HttpResult<()> {
+        self.shares.find(&self.token).await?.ok_or_else(gone)?;
+        if with_path { self.check_path().await } else { Ok(()) }
+    }
+
+    /// A body that fails once the link has ended.
+    pub fn over(self: &Arc<Self>, inner: Body, path_check: PathCheck) -> Body {
+        if inner.is_end_stream() {
+            return inner;
+        }
+        let (watch, checked) = (self.clone(), (Instant::now(), self.revocations));
+        Body::new(WatchedBody { inner, watch, path_check, checked, held: None })
+    }
+}
+
+type Check = BoxFuture<'static, HttpResult<()>>;
+
+/// A body that holds a frame back while it checks its link.
+struct WatchedBody {
+    inner: Body,
+    watch: Arc<Watch>,
+    path_check: PathCheck,
+    /// The time of the last check, and the count of revocations then.
+    checked: (Instant, u64),
+    /// The check under way, and the frame that waits for it; none for the end.
+    held: Option<(Check, Option<Frame<Bytes>>)>,
+}
+
+impl HttpBody for WatchedBody {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        loop {
+            if let Some((check, _)) = &mut self.held {
+                let verdict = ready!(check.poll_unpin(cx));
+                let frame = self.held.take().and_then(|(_, frame)| frame);
+                return Poll::Ready(verdict.map(|()| frame).map_err(BoxError::from).transpose());
+            }
+            let frame = ready!(Pin::new(&mut self.inner).poll_frame(cx));
+            let frame = frame.transpose().map_err(axum::Error::into_inner)?;
+            let with_path = match self.path_check {
+                PathCheck::Never => false,
+                PathCheck::AtEnd => frame.is_none() || self.inner.is_end_stream(),
+                PathCheck::Always => frame.is_some(),
+            };
+            let revocations = self.watch.shares.revocations();
+            if !with_path && self.checked.0.elapsed() < INTERVAL && self.checked.1 == revocations {
+                return Poll::Ready(frame.map(Ok));
+            }
+            self.checked = (Instant::now(), revocations);
+            self.held = Some((self.watch.clone().check(with_path).boxed(), frame));
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.held.is_none() && self.inner.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        let held = self.held.as_ref().and_then(|(_, frame)| frame.as_ref()?.data_ref());
+        let length = self.inner.size_hint().exact();
+        length.map_or_else(SizeHint::new, |length| {
+            SizeHint::with_exact(length + held.map_or(0, |data| data.len() as u64))
+        })
+    }
+}
