@@ -1,4 +1,5 @@
 use super::services::Services;
+use crate::household::allowances::{HOMES, overwrites_stay_within_the_allowance};
 use crate::support::noise;
 
 #[test]
@@ -20,4 +21,14 @@ fn racing_nodes_fill_a_quota_exactly() {
     nodes[0].ann().delete("/home/ann/0").expect(204);
     put(19).expect(201);
     put(20).refused(507, "quota of 10000 bytes");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL and S3"]
+fn nodes_share_the_allowance_for_history() {
+    let services = Services::start();
+    let config = services.path("ourdav.toml");
+    std::fs::write(&config, HOMES).unwrap();
+    let nodes = services.nodes::<2>(&["--config", config.to_str().unwrap()]);
+    overwrites_stay_within_the_allowance(&nodes.each_ref().map(|node| node.ann()), &nodes[1].bob());
 }

@@ -1,6 +1,7 @@
 //! Running it for several people.
 
 mod accounts;
+pub mod allowances;
 mod closed;
 mod configuration;
 mod fairness;

@@ -48,6 +48,7 @@ use vfs_core::{Durability, Result};
 use crate::embedded::Opening;
 pub use crate::history::restore::{RestoreReport, RestoreStep};
 pub use crate::history::snapshots::SnapshotInfo;
+pub use crate::history::thinning::HistoryUse;
 pub use crate::history::{Retention, When};
 use crate::ourdb::Disk;
 #[cfg(feature = "postgres")]

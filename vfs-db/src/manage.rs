@@ -8,13 +8,14 @@ use vfs_core::{Durability, Result, VfsPath};
 use crate::catalog::Purpose;
 use crate::catalog::rows::{Horizons, Policy};
 use crate::embedded::{self, Opening};
-use crate::history::{purge, restore, snapshots};
+use crate::history::{purge, restore, snapshots, thinning};
 use crate::ourdb::Disk;
 use crate::store::chunk_store::Effort;
 use crate::store::{Store, blocking};
 use crate::upkeep::{backup, check, collect, repair, stats};
 use crate::{
-    BackupReport, CheckReport, DbFs, RestoreReport, Retention, SnapshotInfo, Stats, When, stepwise,
+    BackupReport, CheckReport, DbFs, HistoryUse, RestoreReport, Retention, SnapshotInfo, Stats,
+    When, stepwise,
 };
 
 impl DbFs {
@@ -77,6 +78,22 @@ impl DbFs {
         };
         self.store.edit(Purpose::Upkeep, set).await?;
         self.with_store(|store| store.read_policy()).await
+    }
+
+    /// Stores which folder holds the users' homes, if one does. Under a limit in bytes, the history
+    /// in a home gives way only to that home's. Elsewhere, it gives way only to that of the user who
+    /// last wrote the file. No allowance counts or takes the history from before the first call.
+    pub async fn set_homes(&self, homes: Option<VfsPath>) -> Result<()> {
+        let homes = homes.map(|homes| homes.folded());
+        self.with_store(|store| thinning::owners::set_homes(store, homes)).await
+    }
+
+    /// Drops history beneath the resolved path `folder` until it takes at most `allowance` bytes,
+    /// beginning with what lived briefest. It spares what was live a day ago, what snapshots hold, and
+    /// everything if history is kept forever. This reads through the store's recent changes.
+    pub async fn thin_history(&self, folder: &VfsPath, allowance: u64) -> Result<HistoryUse> {
+        self.run(folder, move |store, folder| thinning::fit_allowance(store, folder, allowance))
+            .await
     }
 
     /// Takes a snapshot, in constant time. Without a name, it is named after the time.

@@ -137,6 +137,7 @@ pub(crate) fn live_config(
 }
 
 pub(crate) async fn store_retention(config: &Config, stores: &Stores) -> anyhow::Result<()> {
+    store_homes(config, stores).await;
     for mount in &config.mounts {
         if let Some((db, retention)) = stores[&mount.store].db.as_ref().zip(mount.retention) {
             db.set_retention(retention)
@@ -145,4 +146,23 @@ pub(crate) async fn store_retention(config: &Config, stores: &Stores) -> anyhow:
         }
     }
     Ok(())
+}
+
+/// Tells the stores where the homes lie, so that no user's history pushes out another's.
+async fn store_homes(config: &Config, stores: &Stores) {
+    for (store, served) in stores {
+        let mounts = || config.mounts.iter().filter(|mount| mount.store == *store);
+        let all_homes = config.settings.rules.homes.as_ref().map(VfsPath::folded);
+        let is_shared = all_homes.is_some() || mounts().any(|mount| mount.quota.is_some());
+        let homes = all_homes.and_then(|homes| {
+            let mount = mounts().find(|mount| homes.starts_with(&mount.path.folded()))?;
+            Some(homes.skip(mount.path.depth()))
+        });
+        // A store that is damaged or away must not stop a start or a reload.
+        if let Some(db) = served.db.as_ref().filter(|_| is_shared)
+            && let Err(error) = db.set_homes(homes).await
+        {
+            tracing::warn!(%error, "cannot note where the homes of {store} lie");
+        }
+    }
 }

@@ -257,7 +257,7 @@ pub(crate) struct Past {
     pub path: VfsPath,
     /// The bytes of files that only history holds on this row's account, before deduplication.
     pub cost: u64,
-    /// Its content was dropped by the limit on versions. The row stays to say that a file was there.
+    /// Its content was dropped by a limit on history. The row stays to say that something was there.
     pub is_dropped: bool,
 }
 fields!(Past { row, died, event, end_reason, path, cost, is_dropped });

@@ -1,4 +1,4 @@
-//! Applies the retention rules. Each step first looks whether there is work, so that an idle store
+//! Applies the retention rules on age and versions. Each step first looks whether there is work, so that an idle store
 //! writes nothing, and then does a bounded amount in one transaction.
 
 use std::time::Duration;
@@ -30,12 +30,21 @@ pub(crate) fn expire(store: &Store) -> Result<()> {
     })
 }
 
+/// Lets the history of all commits up to `last` expire, whatever their age.
+pub(super) fn expire_until(store: &Store, last: u64) -> Result<()> {
+    let find = move |view: &dyn View, _: &Clock| {
+        let horizon = view.single::<Horizons>()?.history.sequence;
+        take_commits(view, horizon, |sequence, _| Ok(sequence <= last))
+    };
+    repeat(store, find, advance_horizon)
+}
+
 /// A batch of events with their keys.
 type Events = Vec<(Vec<u8>, Event)>;
 
 fn repeat(
     store: &Store,
-    find: fn(&dyn View, &Clock) -> Result<Events>,
+    find: impl Fn(&dyn View, &Clock) -> Result<Events> + Copy + Send + 'static,
     apply: fn(&mut Edit, Events) -> Result<()>,
 ) -> Result<()> {
     // Only a full batch is followed by another, for writers may never stop making more.
@@ -80,16 +89,8 @@ fn ended_row(view: &dyn View, sequence: u64, event: &Event) -> Result<Option<(Ve
 }
 
 fn expired_events(view: &dyn View, clock: &Clock) -> Result<Events> {
-    let (policy, totals) = (view.single::<Policy>()?, view.single::<Totals>()?);
-    let timeline = clock.now(view)?;
-    let unheld = totals.history_bytes.saturating_sub(totals.held_bytes);
-    let mut excess = policy.bytes.map_or(0, |limit| unheld.saturating_sub(limit));
+    let (policy, timeline) = (view.single::<Policy>()?, clock.now(view)?);
     take_commits(view, view.single::<Horizons>()?.history.sequence, |sequence, event| {
-        if excess > 0 {
-            excess = excess
-                .saturating_sub(ended_row(view, sequence, event)?.map_or(0, |(_, past)| past.cost));
-            return Ok(true);
-        }
         Ok(policy.seconds.is_some_and(|age| {
             is_older(&timeline, event.stamp(sequence), Duration::from_secs(age))
         }))
@@ -148,7 +149,8 @@ fn keep_newest(edit: &mut Edit, row_key: &[u8], kept: u64, pinned: &Pinned) -> R
     let (mut newer, mut count) = (live.and_then(|row| row.content), 0);
     edit.view().each_while(Past::keys_of(row_key).reversed(), |key, mut past: Past| {
         if past.row.kind != Kind::File || past.row.content.is_none() {
-            return Ok(!past.is_dropped);
+            // All before a row that this limit has dropped is dropped too. Thinning leaves no size.
+            return Ok(!past.is_dropped || past.row.size == 0);
         }
         count += u64::from(past.row.content != newer && past.end_reason != EndReason::Extended);
         newer = past.row.content;

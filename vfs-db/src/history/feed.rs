@@ -221,6 +221,10 @@ fn gather(
     Ok(touched)
 }
 
+fn old_members_unknown() -> vfs_core::Error {
+    expired("a folder was replaced, and its old members are no longer known")
+}
+
 /// One page of changes while it is collected.
 struct Page<'a> {
     tree: Tree<'a>,
@@ -286,18 +290,14 @@ impl Page<'_> {
             self.report(&path, row, Was { file: file_left, folder: folder_left });
             if new.is_some() {
                 let old = match then.filter(|_| folder_left) {
-                    None if folder_left => {
-                        return Err(expired(
-                            "a folder was replaced, and its old members are no longer known",
-                        ));
-                    }
+                    None if folder_left => return Err(old_members_unknown()),
                     None => None,
                     Some(then) => {
-                        let old = row_at(
-                            Tree::at(self.tree.view, then),
-                            crate::catalog::rows::ROOT,
-                            &folder.concat(&path)?,
-                        )?;
+                        let (tree, whole) = (Tree::at(self.tree.view, then), folder.concat(&path)?);
+                        if tree.has_dropped(&whole)? {
+                            return Err(old_members_unknown());
+                        }
+                        let old = row_at(tree, crate::catalog::rows::ROOT, &whole)?;
                         folder_id(old.flatten().as_ref()).map(|id| (then, id))
                     }
                 };
@@ -322,9 +322,12 @@ impl Page<'_> {
         while !self.is_full
             && let Some(key) = [olds.next_key()?, news.next_key()?].into_iter().flatten().min()
         {
-            let (was, is) = (olds.take(&key), news.take(&key));
+            let ((was, was_whole), (is, _)) = (olds.take(&key).unzip(), news.take(&key).unzip());
             let child = path.join(is.as_ref().or(was.as_ref()).map_or(&key, |row| &row.name))?;
             let below = folder_id(is.as_ref()).filter(|_| self.reach == Reach::Descendants);
+            if below.is_some() && was_whole == Some(false) {
+                return Err(old_members_unknown());
+            }
             let kind = was.as_ref().map(Row::is_dir);
             self.report(&child, is, Was { file: kind == Some(false), folder: kind == Some(true) });
             if below.is_some() && self.is_ahead(&position(&child)) {
@@ -342,7 +345,8 @@ impl Page<'_> {
 /// A folder's members in order, read a page at a time.
 struct MemberQueue<'a> {
     tree: Tree<'a>,
-    page: VecDeque<Row>,
+    /// Each with false if it has been dropped.
+    page: VecDeque<(Row, bool)>,
     rest: Option<Keys>,
 }
 
@@ -362,13 +366,12 @@ impl<'a> MemberQueue<'a> {
             && let Some(keys) = self.rest.take()
         {
             let members = self.tree.members(&keys, 128)?;
-            (self.page, self.rest) =
-                (members.rows.into_iter().map(|(row, _)| row).collect(), members.rest);
+            (self.page, self.rest) = (members.rows.into(), members.rest);
         }
-        Ok(self.page.front().map(|row| fold_name(&row.name).into_owned()))
+        Ok(self.page.front().map(|(row, _)| fold_name(&row.name).into_owned()))
     }
 
-    fn take(&mut self, key: &str) -> Option<Row> {
-        self.page.pop_front_if(|row| fold_name(&row.name) == key)
+    fn take(&mut self, key: &str) -> Option<(Row, bool)> {
+        self.page.pop_front_if(|(row, _)| fold_name(&row.name) == key)
     }
 }

@@ -6,6 +6,7 @@ mod names;
 pub(crate) mod purge;
 pub(crate) mod restore;
 pub(crate) mod snapshots;
+pub(crate) mod thinning;
 mod trash;
 mod versions;
 pub(crate) mod views;
@@ -29,7 +30,8 @@ pub struct Retention {
     pub age: Option<Duration>,
     /// How many earlier versions one path keeps.
     pub versions: Option<u64>,
-    /// How many bytes history holds, before deduplication. The oldest goes first.
+    /// How many bytes history holds, before deduplication. Whoever adds more gives up their own
+    /// oldest, down to an equal share; see [`DbFs::set_homes`](crate::DbFs::set_homes).
     pub bytes: Option<u64>,
     /// How often a snapshot is taken.
     pub snapshot_interval: Option<Duration>,

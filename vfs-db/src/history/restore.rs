@@ -32,7 +32,7 @@ pub enum RestoreStep {
     Replace,
     /// It did not exist then, and goes to the trash.
     Remove,
-    /// It stays as it is, for the limit on versions has dropped its earlier content.
+    /// It stays as it is, for a limit on history has dropped its earlier content.
     Skip,
 }
 
@@ -172,6 +172,10 @@ impl<'a, 'e> Restorer<'a, 'e> {
         }
         let (now, then) = (Tree::at(self.view, Moment::Now), Tree::at(self.view, self.plan.moment));
         let path = now.locate(path, Links::Keep)?.path;
+        if then.has_dropped(&path)? {
+            (self.plan.report.steps, self.plan.report.count) = (vec![(path, RestoreStep::Skip)], 1);
+            return Ok(self.plan);
+        }
         let earlier =
             match path.parent().map(|parent| then.locate(&parent, Links::Follow)).transpose()? {
                 None => then.member_or_dropped(0, "")?,

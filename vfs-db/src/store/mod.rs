@@ -11,6 +11,7 @@ mod suspects;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -47,6 +48,8 @@ pub(crate) struct Store {
     pub is_closing: AtomicBool,
     /// Whether the retention rules kept any history when they were last read.
     pub keeps_history: AtomicBool,
+    /// When the limit on the size of history may be checked again, and the counts at the last check.
+    pub size_check: Mutex<Option<(Instant, [u64; 3])>>,
 }
 
 impl Store {
@@ -66,6 +69,7 @@ impl Store {
             collecting,
             is_closing,
             keeps_history: true.into(),
+            size_check: Mutex::default(),
         }
     }
 

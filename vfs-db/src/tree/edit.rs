@@ -193,6 +193,8 @@ impl<'a> Edit<'a> {
         let mut change = Tally::default();
         let (old_id, new_id) =
             (old.as_ref().map(|(row, _)| row.id), new.as_ref().map(|row| row.id));
+        // Content that is replaced by its equal keeps its age, by which history is thinned.
+        let first_stored = old.as_ref().filter(|_| is_update).map(|(row, _)| row.stored);
         if let Some((row, end_reason)) = old {
             if old_id != new_id && end_reason != EndReason::Moved {
                 places::end(self, slot, &row, None)?;
@@ -209,6 +211,7 @@ impl<'a> Edit<'a> {
                 if old_id != new_id && Self::commit_of(row.id) != stamp.sequence {
                     places::arrive(self, slot, &row)?;
                 }
+                row.stored = first_stored.map_or(row.stored, |first| first.min(row.stored));
                 self.insert(slot.parent(), row)?;
             }
             None => self.transaction.delete::<Row>(&key)?,

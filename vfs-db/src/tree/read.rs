@@ -91,6 +91,18 @@ impl<'a> Tree<'a> {
         }
     }
 
+    /// Whether what was at `path`, or a folder on the way to it, has been dropped from history.
+    pub fn has_dropped(&self, path: &VfsPath) -> Result<bool> {
+        let mut parent = self.top;
+        for name in path.segments() {
+            match self.member_or_dropped(parent, name)? {
+                Some((row, true)) if row.is_dir() => parent = row.id,
+                found => return Ok(found.is_some_and(|(_, is_whole)| !is_whole)),
+            }
+        }
+        Ok(false)
+    }
+
     pub fn member_keys(folder: u64) -> Keys {
         Keys::prefixed(&folder.to_be_bytes())
     }

@@ -7,7 +7,7 @@ use crate::catalog::rows::{
 };
 use crate::catalog::{Keys, Purpose};
 use crate::content::index;
-use crate::history::expiry;
+use crate::history::{expiry, thinning};
 use crate::store::Store;
 use crate::store::chunk_store::Effort;
 use crate::store::pins::Pins;
@@ -27,6 +27,7 @@ pub(crate) fn collect(store: &Store, effort: Effort) -> Result<()> {
 
 pub(super) fn collect_alone(store: &Store, effort: Effort) -> Result<()> {
     expiry::expire(store)?;
+    thinning::fit_size(store, effort)?;
     if effort > Effort::Routine {
         expiry::release_held(store)?;
     }

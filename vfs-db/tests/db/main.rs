@@ -23,6 +23,7 @@ mod long_uploads;
 mod ourdb;
 mod simulated_disk;
 mod space;
+mod thinning;
 
 use std::path::Path;
 use std::sync::Arc;

@@ -8,19 +8,27 @@ use parking_lot::Mutex;
 use vfs_core::{Error, ErrorKind, Result, Vfs, VfsPath};
 use vfs_db::{ClusterState, DbFs};
 
-use super::measure;
+use super::history::HistoryAllowance;
+use super::measure::{self, ENTRY_BYTES, Usage};
 use super::meter::{Budget, Meter, Reservation, Schedule};
 use crate::auth::random;
 use crate::state::SharedReservation;
 
 /// A store knows its size, so measuring it is cheap.
-const OF_STORE: Schedule = Schedule { life: Duration::from_secs(1), pause: None, step: u64::MAX };
+const OF_STORE: Schedule =
+    Schedule { life: Some(Duration::from_secs(1)), pause: None, step: u64::MAX };
 /// A plain folder must be walked.
 const OF_PLAIN_FOLDER: Schedule = Schedule {
-    life: Duration::from_secs(600),
+    life: Some(Duration::from_secs(600)),
     pause: Some(Duration::from_secs(1)),
     step: u64::MAX,
 };
+/// Entries and properties may take this part of the quota, and at least so many bytes.
+const METADATA_PART: u64 = 4;
+const LEAST_METADATA_BYTES: u64 = 4 << 20;
+/// Uploads under way may hold twice the quota and this much more. Each can count on the room of the
+/// file that it replaces, so the quota alone does not bound them.
+const SPARE_ARRIVING_BYTES: u64 = 4 << 20;
 /// Where other nodes' changes show only in a walk, a node walks each time that it has added this
 /// part of the limit.
 const STEPS: u64 = 8;
@@ -40,10 +48,18 @@ pub(super) struct QuotaKey {
     pub path: VfsPath,
 }
 
+/// The meters of one quota.
+#[derive(Clone, Default)]
+struct Meters {
+    content: Arc<Meter>,
+    metadata: Arc<Meter>,
+    arriving: Arc<Meter>,
+}
+
 /// The counts of all quotas, which outlive a reload. Clones share them.
 #[derive(Clone, Default)]
 pub(crate) struct QuotaLedger {
-    meters: Arc<Mutex<HashMap<QuotaKey, Arc<Meter>>>>,
+    meters: Arc<Mutex<HashMap<QuotaKey, Meters>>>,
     cluster: Option<ClusterState>,
 }
 
@@ -57,8 +73,12 @@ impl QuotaLedger {
 /// What a change is expected to do to an [`Account`].
 #[derive(Clone, Copy, Default)]
 pub(super) struct Change {
-    pub added: u64,
-    pub removed: u64,
+    pub added: Usage,
+    pub removed: Usage,
+    /// It only takes something away, which is always allowed.
+    pub is_removal: bool,
+    /// It copies out of history, which must not be thinned before that is done.
+    pub is_restore: bool,
     /// Room that it may count on, though it does not free it yet.
     pub credit: u64,
     /// It must fit even if it adds no more than it removes. Other such changes are always allowed.
@@ -71,6 +91,12 @@ pub(super) struct Change {
 /// The use of one folder that has a quota.
 pub(super) struct Account {
     pub content: Budget,
+    pub metadata: Budget,
+    pub history: HistoryAllowance,
+    /// The bytes of uploads under way.
+    pub arriving: Arc<Meter>,
+    /// Whether a plain folder holds a part of it.
+    pub is_walked: bool,
     key: QuotaKey,
     /// The other nodes, if each change has to reserve its room where they see it.
     cluster: Option<ClusterState>,
@@ -98,77 +124,148 @@ impl Account {
         ledger: &QuotaLedger,
     ) -> Self {
         let is_walked = mounts_of(mounts, folder).any(|(_, store)| store.is_none());
-        let meter = ledger.meters.lock().entry(key.clone()).or_default().clone();
-        // A reload may have put other storage there.
-        meter.doubt();
-        let schedule = match (is_walked, &ledger.cluster) {
-            (false, _) => OF_STORE,
-            (true, None) => OF_PLAIN_FOLDER,
-            (true, Some(_)) => Schedule { step: limit / STEPS, ..OF_PLAIN_FOLDER },
-        };
-        let cause = format!("the quota of {limit} bytes would be exceeded");
+        let meters = ledger.meters.lock().entry(key.clone()).or_default().clone();
+        let step = |limit| if ledger.cluster.is_some() { limit / STEPS } else { u64::MAX };
+        let refusal = |cause| Error::over_quota().at(folder).because(cause);
         let content = Budget {
-            meter,
+            meter: meters.content,
             limit,
-            schedule,
+            schedule: if is_walked {
+                Schedule { step: step(limit), ..OF_PLAIN_FOLDER }
+            } else {
+                OF_STORE
+            },
             measure: measure::content_of(fs, folder),
-            refusal: Error::over_quota().at(folder).because(cause),
+            refusal: refusal(format!("the quota of {limit} bytes would be exceeded")),
         };
-        Self { content, key, cluster: ledger.cluster.clone().filter(|_| !is_walked) }
+        let allowance = (limit / METADATA_PART).max(LEAST_METADATA_BYTES);
+        let metadata = Budget {
+            meter: meters.metadata,
+            limit: allowance,
+            schedule: Schedule { life: None, step: step(allowance), ..OF_PLAIN_FOLDER },
+            measure: measure::metadata_of(fs, folder),
+            refusal: refusal(format!(
+                "the quota allows {allowance} bytes for entries and properties, and each file or \
+                 folder counts as {ENTRY_BYTES}"
+            )),
+        };
+        let stores = mounts_of(mounts, folder)
+            .filter_map(|(mount, store)| Some((store.clone()?, folder.skip(mount.depth()))));
+        let account = Self {
+            content,
+            metadata,
+            history: HistoryAllowance::new(folder, stores.collect(), limit),
+            arriving: meters.arriving,
+            is_walked,
+            key,
+            cluster: ledger.cluster.clone().filter(|_| !is_walked),
+        };
+        // A reload may have put other storage there.
+        account.doubt();
+        account
     }
 
     /// Notes that the folder has changed in a way that could not be booked.
     pub fn doubt(&self) {
         self.content.meter.doubt();
+        self.metadata.meter.doubt();
     }
 
     /// The bytes of content in use, with the latest changes of other nodes.
     pub async fn used(&self) -> Result<u64> {
         match self.cluster {
             Some(_) => self.content.recheck().await?,
-            None => self.content.refresh().await?,
+            None => self.content.refresh(0).await?,
         }
         Ok(self.content.used())
     }
 
-    /// Reserves room for a `change`, beyond what is `held` for it already, and runs its `work`.
-    /// `outcome` tells what the work has really added and removed.
-    pub async fn run<T>(
+    /// Lets an upload hold so many `bytes` on the disk until it ends.
+    pub fn admit_arriving(&self, held: &mut Reservation, bytes: u64) -> Result<()> {
+        let limit = self.content.limit.saturating_mul(2).saturating_add(SPARE_ARRIVING_BYTES);
+        if bytes > held.bytes() && !held.try_hold(bytes, limit) {
+            let cause =
+                format!("the quota allows {limit} bytes of uploads at once; try again later");
+            return Err(self.content.refusal.clone().because(cause));
+        }
+        Ok(())
+    }
+
+    /// Runs the `work` of a change that holds no room yet, and does just what is expected.
+    pub async fn run_as_expected<T>(
         &self,
-        mut held: Reservation,
         change: Change,
         work: impl Future<Output = Result<T>>,
-        outcome: impl FnOnce(&T) -> (u64, u64),
     ) -> Result<T> {
-        let Change { added, removed, .. } = change;
-        let growth = added.saturating_sub(removed);
-        let credit = change.credit.saturating_add(removed.saturating_sub(added));
-        let must_fit = growth > 0 || change.must_fit;
-        self.content.refresh().await?;
-        let mut shared = None;
-        if must_fit {
-            self.content.reserve(&mut held, growth, credit).await?;
-            if let Some(cluster) = &self.cluster {
-                shared = Some(Box::pin(self.reserve_across_nodes(cluster, growth, credit)).await?);
-            }
-        }
-        held.begin(if change.is_unsized { u64::MAX } else { added.max(removed) });
+        let held = self.content.meter.reservation();
+        self.run(held, change, work, |_| (change.added, change.removed)).await
+    }
+
+    /// Reserves room for a `change`, beyond the `content` that is held for it already, and runs its
+    /// `work`. `outcome` tells what the work has really added and removed.
+    pub async fn run<T>(
+        &self,
+        mut content: Reservation,
+        change: Change,
+        work: impl Future<Output = Result<T>>,
+        outcome: impl FnOnce(&T) -> (Usage, Usage),
+    ) -> Result<T> {
+        let mut metadata = self.metadata.meter.reservation();
+        let shared = self.reserve(&mut content, &mut metadata, change).await?;
+        let sway =
+            |added: u64, removed| if change.is_unsized { u64::MAX } else { added.max(removed) };
+        content.begin(sway(change.added.content, change.removed.content));
+        metadata.begin(sway(change.added.metadata, change.removed.metadata));
         let result = match &shared {
             Some(shared) => Box::pin(shared.keep_during(work)).await,
             None => work.await,
         };
-        match &result {
-            Ok(done) => {
-                let (added, removed) = outcome(done);
-                held.settle(added, removed);
-            }
-            Err(error) if may_have_changed_something(error) => drop(held),
-            Err(_) => held.settle(0, 0),
+        let done = match &result {
+            Ok(done) => Some(outcome(done)),
+            Err(error) => (!may_have_changed_something(error)).then(Default::default),
+        };
+        if let Some((added, removed)) = done {
+            content.settle(added.content, removed.content);
+            metadata.settle(added.metadata, removed.metadata);
         }
         if let Some(shared) = shared {
             shared.withdraw().await;
         }
         result
+    }
+
+    async fn reserve(
+        &self,
+        content: &mut Reservation,
+        metadata: &mut Reservation,
+        change: Change,
+    ) -> Result<Option<SharedReservation>> {
+        let Change { added, removed, .. } = change;
+        let growth = added.content.saturating_sub(removed.content);
+        let credit = change.credit.saturating_add(removed.content.saturating_sub(added.content));
+        let must_fit = growth > 0 || change.must_fit;
+        if change.is_unsized || added.content.max(removed.content) > 0 || must_fit {
+            self.content.refresh(growth).await?;
+        }
+        if must_fit {
+            self.content.reserve(content, growth, credit).await?;
+        }
+        if let growth @ 1.. = added.metadata.saturating_sub(removed.metadata) {
+            self.metadata.refresh(growth).await?;
+            self.metadata.reserve(metadata, growth, 0).await?;
+        }
+        if change.is_restore {
+            self.history.check(false)?;
+        } else if !change.is_removal {
+            let is_replacing = removed.content > 0 || removed.metadata > ENTRY_BYTES;
+            self.history.admit(added.content.saturating_add(added.metadata), is_replacing).await?;
+        }
+        match self.cluster.as_ref().filter(|_| must_fit) {
+            Some(cluster) => {
+                Box::pin(self.reserve_across_nodes(cluster, growth, credit)).await.map(Some)
+            }
+            None => Ok(None),
+        }
     }
 
     /// Each node publishes its reservation, then reads the others', and then the folder's size. Of
@@ -197,7 +294,7 @@ impl Account {
             let millis = u64::from_le_bytes(random::bytes()) % (4 << attempt);
             tokio::time::sleep(Duration::from_millis(millis)).await;
         }
-        self.doubt();
+        self.content.meter.doubt();
         Err(self.content.refusal.clone())
     }
 }

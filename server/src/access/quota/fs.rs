@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use vfs_core::{
-    Assign, Bookmark, Capabilities, Changes, Detail, Entry, Existing, Extent, FileId, Links,
-    Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath,
-    WriteOptions, Writer, async_trait,
+    Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
+    FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs,
+    VfsExt, VfsPath, WriteOptions, Writer, async_trait,
 };
 
 use super::account::{Account, Change, Mounts, QuotaKey, QuotaLedger};
-use super::measure::size_of;
+use super::measure::{ENTRY_BYTES, Usage, bytes_after, bytes_of, metadata_at, size_of};
 use super::writer::QuotaWriter;
 
 /// The folders that have a quota, and how many bytes each may hold.
@@ -65,20 +65,37 @@ impl QuotaFs {
         result
     }
 
-    /// Runs `work` that replaces what is at `to`, with all beneath it, by what `arriving` adds.
-    async fn replace(
-        &self,
-        account: &Account,
-        to: &VfsPath,
-        arriving: Change,
-        work: impl Future<Output = Result<Outcome>>,
-    ) -> Result<Outcome> {
-        let change = Change { removed: size_of(&*self.inner, to).await?, ..arriving };
-        // Where case is ignored, what was at `to` may be the renamed entry itself.
-        let outcome = |outcome: &Outcome| {
-            (change.added, if *outcome == Outcome::Created { 0 } else { change.removed })
+    /// What is at and beneath `path`, which is about to go. A store deletes a tree in constant time,
+    /// so there its entries are not counted, and the account is measured before it next refuses one.
+    async fn leaving(&self, account: &Account, path: &VfsPath) -> Result<Usage> {
+        let metadata = match self.inner.find(path, Links::Keep).await? {
+            None => return Ok(Usage::default()),
+            Some(entry) if entry.is_dir() && !account.is_walked => 0,
+            Some(_) => metadata_at(&*self.inner, path).await?,
         };
-        account.run(account.content.reservation(), change, work, outcome).await
+        Ok(Usage { content: size_of(&*self.inner, path).await?, metadata })
+    }
+
+    /// Runs `work` that replaces what is at `path`, with all beneath it, by what `arriving` adds.
+    /// `replaced` tells from its result whether something was there.
+    async fn replace<T>(
+        &self,
+        (account, path): (&Account, &VfsPath),
+        arriving: Change,
+        work: impl Future<Output = Result<T>>,
+        replaced: impl FnOnce(&T) -> bool,
+    ) -> Result<T> {
+        let change = Change { removed: self.leaving(account, path).await?, ..arriving };
+        let outcome = |done: &T| {
+            if !replaced(done) {
+                return (change.added, Usage::default());
+            }
+            if change.removed.metadata == 0 {
+                account.metadata.meter.doubt();
+            }
+            (change.added, change.removed)
+        };
+        account.run(account.content.meter.reservation(), change, work, outcome).await
     }
 
     /// Runs `work` that takes away what is at `path`, with all beneath it.
@@ -90,9 +107,8 @@ impl QuotaFs {
         let Some(account) = self.account(path, Links::Keep).await? else {
             return self.outside(path, work).await;
         };
-        let removed = size_of(&*self.inner, path).await?;
-        let change = Change { removed, ..Change::default() };
-        account.run(account.content.reservation(), change, work, |_| (0, removed)).await
+        let change = Change { is_removal: true, ..Change::default() };
+        self.replace((&account, path), change, work, |_| true).await
     }
 
     /// Runs `work` that puts at `to` what is at `from`, or with `Extent::Alone` only its top.
@@ -107,11 +123,49 @@ impl QuotaFs {
             return self.outside(to, work).await;
         };
         let added = match extent {
-            Extent::Tree => size_of(&*self.inner, from).await?,
-            Extent::Alone => self.inner.stat(from, Links::Keep, Detail::Basic).await?.size,
+            Extent::Tree => Usage {
+                content: size_of(&*self.inner, from).await?,
+                metadata: metadata_at(&*self.inner, from).await?,
+            },
+            Extent::Alone => {
+                Usage::of(&self.inner.stat(from, Links::Keep, Detail::Properties).await?)
+            }
         };
-        self.replace(&account, to, Change { added, ..Change::default() }, work).await
+        let change =
+            Change { added, is_restore: from.reserved_at().is_some(), ..Change::default() };
+        let result = self.replace((&account, to), change, work, has_replaced).await;
+        if change.is_restore {
+            // A refusal now concerns the next change.
+            let _ =
+                account.history.admit(added.content.saturating_add(added.metadata), false).await;
+        }
+        result
     }
+
+    /// Runs `work` that makes an entry without content, which takes so many `bytes`.
+    async fn create(
+        &self,
+        path: &VfsPath,
+        bytes: u64,
+        work: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        let Some(account) = self.account(path, Links::Keep).await? else { return work.await };
+        let change = Change { added: Usage::of_metadata(bytes), ..Change::default() };
+        match account.run_as_expected(change, work).await {
+            // Clients ask for every parent before an upload, and must hear that it exists.
+            Err(error)
+                if error.is_over_quota() && self.inner.find(path, Links::Keep).await?.is_some() =>
+            {
+                Err(Error::new(ErrorKind::AlreadyExists, path))
+            }
+            made => made,
+        }
+    }
+}
+
+/// Where case is ignored, what was at the destination may have been the renamed entry itself.
+fn has_replaced(outcome: &Outcome) -> bool {
+    *outcome == Outcome::Replaced
 }
 
 #[async_trait]
@@ -141,15 +195,26 @@ impl Vfs for QuotaFs {
     }
 
     async fn create_dir(&self, path: &VfsPath) -> Result<()> {
-        self.inner.create_dir(path).await
+        self.create(path, ENTRY_BYTES, self.inner.create_dir(path)).await
     }
 
     async fn symlink(&self, path: &VfsPath, target: &str) -> Result<()> {
-        self.inner.symlink(path, target).await
+        self.create(path, ENTRY_BYTES + target.len() as u64, self.inner.symlink(path, target)).await
     }
 
     async fn update(&self, path: &VfsPath, update: Update) -> Result<()> {
-        self.inner.update(path, update).await
+        // Clients can change nothing else, and the server's own updates must not be refused.
+        let is_counted = update.touches_properties() || update.modified.is_some();
+        let Some(account) = self.account(path, Links::Follow).await?.filter(|_| is_counted) else {
+            return self.inner.update(path, update).await;
+        };
+        // If the entry cannot be read, the backend has its own answer to the update.
+        let entry = self.inner.stat(path, Links::Follow, Detail::Properties).await;
+        let properties = entry.map(|entry| entry.properties).unwrap_or_default();
+        let [added, removed] =
+            [bytes_after(&update, &properties), bytes_of(&properties)].map(Usage::of_metadata);
+        let change = Change { added, removed, ..Change::default() };
+        account.run_as_expected(change, self.inner.update(path, update)).await
     }
 
     async fn remove(&self, path: &VfsPath) -> Result<()> {
@@ -165,7 +230,7 @@ impl Vfs for QuotaFs {
         match (self.account(from, Links::Keep).await?, self.account(to, Links::Keep).await?) {
             (Some(source), Some(target)) if Arc::ptr_eq(&source, &target) => {
                 let change = Change { is_unsized: true, ..Change::default() };
-                self.replace(&target, to, change, rename).await
+                self.replace((&target, to), change, rename, has_replaced).await
             }
             _ => self.bring(from, to, Extent::Tree, Box::pin(self.take_away(from, rename))).await,
         }
@@ -235,7 +300,8 @@ impl Vfs for QuotaFs {
         let discard = self.inner.discard_stage(target, id);
         let Some(account) = self.account(target, Links::Keep).await? else { return discard.await };
         // Its size is not known beforehand.
-        let change = Change { is_unsized: true, ..Change::default() };
-        account.run(account.content.reservation(), change, discard, |&freed| (0, freed)).await
+        let change = Change { is_removal: true, is_unsized: true, ..Change::default() };
+        let outcome = |&freed: &u64| (Usage::default(), Usage::of_content(freed));
+        account.run(account.content.meter.reservation(), change, discard, outcome).await
     }
 }

@@ -9,7 +9,9 @@ use parking_lot::Mutex;
 use vfs_core::{Error, Result};
 
 /// Between two measurements lies at least this many times what the last one took.
-const PAUSE_FACTOR: u32 = 50;
+pub(super) const PAUSE_FACTOR: u32 = 50;
+/// The part of its limit that a [`Schedule`] without a life lets through unmeasured.
+const UNMEASURED_PART: u64 = 16;
 
 /// The bytes that are used and reserved under one limit. It outlives a reload, as uploads do.
 #[derive(Default)]
@@ -41,6 +43,10 @@ impl Counts {
 }
 
 impl Meter {
+    pub fn reservation(self: &Arc<Self>) -> Reservation {
+        Reservation { meter: self.clone(), bytes: 0, sway: None }
+    }
+
     /// Notes that the count may be wrong, so that it is measured sooner.
     pub fn doubt(&self) {
         self.counts.lock().is_doubted = true;
@@ -50,8 +56,9 @@ impl Meter {
 /// When a folder is measured again, to notice what other programs and nodes have done.
 #[derive(Clone, Copy)]
 pub(super) struct Schedule {
-    /// For how long a measurement is trusted.
-    pub life: Duration,
+    /// For how long a measurement is trusted. With none, even the first waits until a part of the
+    /// limit has been added, which spares most large folders the walk.
+    pub life: Option<Duration>,
     /// A refusal is checked against a new measurement once the last is this old. With none, always.
     pub pause: Option<Duration>,
     /// By how much the count may grow between two measurements.
@@ -75,24 +82,26 @@ impl Budget {
         self.meter.counts.lock().used
     }
 
-    pub fn reservation(&self) -> Reservation {
-        Reservation { meter: self.meter.clone(), bytes: 0, sway: None }
-    }
-
-    fn is_due(&self, counts: &Counts) -> bool {
+    fn is_due(&self, counts: &Counts, coming: u64) -> bool {
         let Schedule { life, pause, step } = self.schedule;
-        counts.is_older_than(if counts.is_doubted { pause.unwrap_or_default() } else { life })
-            || counts.used.saturating_sub(counts.used_then) > step
+        let growth = counts.used.saturating_add(coming).saturating_sub(counts.used_then);
+        match life {
+            None if counts.measured.is_none() => growth > self.limit / UNMEASURED_PART,
+            None => growth > step,
+            Some(_) if counts.is_doubted && counts.is_older_than(pause.unwrap_or_default()) => true,
+            Some(life) => counts.is_older_than(life) || growth > step,
+        }
     }
 
-    /// Measures the folder if that is due. Only the first measurement is waited for by others.
-    pub async fn refresh(&self) -> Result<()> {
+    /// Measures the folder if that is due before so many bytes are added. Only the first measurement
+    /// is waited for by others.
+    pub async fn refresh(&self, coming: u64) -> Result<()> {
         let (is_due, is_first) = {
             let counts = self.meter.counts.lock();
-            (self.is_due(&counts), counts.measured.is_none())
+            (self.is_due(&counts, coming), counts.measured.is_none())
         };
         if is_due && (is_first || self.meter.measuring.try_lock().is_ok()) {
-            self.measure_if(|counts| self.is_due(counts)).await?;
+            self.measure_if(|counts| self.is_due(counts, coming)).await?;
         }
         Ok(())
     }
@@ -158,7 +167,8 @@ impl Reservation {
         self.bytes
     }
 
-    fn try_hold(&mut self, bytes: u64, limit: u64) -> bool {
+    /// Holds at least `bytes`, if that keeps the meter within `limit`.
+    pub fn try_hold(&mut self, bytes: u64, limit: u64) -> bool {
         let mut counts = self.meter.counts.lock();
         let more = bytes.saturating_sub(self.bytes);
         // Later reservations have allowed for the room that this one holds already.

@@ -1,4 +1,5 @@
-//! Limits on the bytes of live files and staged uploads beneath a folder.
+//! Limits on the bytes of live files and staged uploads beneath a folder. Each brings an allowance
+//! for entries and properties, and one for history.
 //!
 //! Changes under one quota do not take turns. Each reserves the room that it needs, runs beside the
 //! others, and settles what it took. What it replaces is looked at beforehand, so the caller must
@@ -6,6 +7,7 @@
 
 mod account;
 mod fs;
+mod history;
 mod measure;
 mod meter;
 #[cfg(test)]

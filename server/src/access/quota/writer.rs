@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use vfs_core::{
-    Bytes, Links, Position, Precondition, Result, Vfs, VfsExt, VfsPath, WriteOptions, Writer,
-    Written, async_trait,
+    Bytes, Detail, ErrorKind, Links, Position, Precondition, Properties, Result, Update, Vfs,
+    VfsExt, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
 use super::account::{Account, Change};
+use super::measure::{ENTRY_BYTES, Usage, bytes_after, bytes_of};
 use super::meter::Reservation;
 
 /// A writer that reserves its bytes as they come, and settles them when it commits.
@@ -22,7 +23,10 @@ pub(super) struct QuotaWriter {
     /// What the write's stage held before, which the account has booked already.
     staged: u64,
     written: u64,
+    /// The write's update, if that touches properties.
+    update: Option<Update>,
     reservation: Reservation,
+    arriving: Reservation,
     inner: Box<dyn Writer>,
 }
 
@@ -38,6 +42,22 @@ async fn file_size(fs: &dyn Vfs, path: &VfsPath) -> Result<u64> {
     Ok(fs.find(path, Links::Follow).await?.map_or(0, |entry| entry.size))
 }
 
+/// What the file at `path` takes, and what its entry will take after an `update`. Properties count
+/// only where there is one.
+async fn usage_of_file(
+    fs: &dyn Vfs,
+    path: &VfsPath,
+    update: Option<&Update>,
+) -> Result<(Usage, u64)> {
+    let detail = if update.is_some() { Detail::Properties } else { Detail::Basic };
+    let (old, properties) = match fs.stat(path, Links::Follow, detail).await {
+        Err(error) if error.kind() == ErrorKind::NotFound => (Usage::default(), Properties::new()),
+        entry => entry.map(|entry| (Usage::of(&entry), entry.properties))?,
+    };
+    let after = update.map_or_else(|| bytes_of(&properties), |it| bytes_after(it, &properties));
+    Ok((old, ENTRY_BYTES + after))
+}
+
 impl QuotaWriter {
     /// Begins a write to `fs`, and refuses one whose announced length cannot fit.
     pub async fn begin(
@@ -48,8 +68,10 @@ impl QuotaWriter {
     ) -> Result<Self> {
         let WriteOptions { position, length, is_small, stage, .. } = options;
         let mut writer = Self {
+            update: options.update.touches_properties().then(|| options.update.clone()),
             inner: fs.write(path, options).await?,
-            reservation: account.content.reservation(),
+            reservation: account.content.meter.reservation(),
+            arriving: account.arriving.reservation(),
             path: path.clone(),
             staged: stage.map_or(0, |stage| stage.offset),
             old_size: None,
@@ -59,9 +81,10 @@ impl QuotaWriter {
             fs,
         };
         if !is_small {
-            writer.account.content.refresh().await?;
-            writer.old_size = Some(file_size(&*writer.fs, path).await?);
+            writer.account.content.refresh(0).await?;
+            let old_size = *writer.old_size.insert(file_size(&*writer.fs, path).await?);
             writer.reserve(length.unwrap_or(0)).await?;
+            writer.account.history.admit(0, old_size > 0).await?;
         }
         Ok(writer)
     }
@@ -72,7 +95,7 @@ impl QuotaWriter {
         if growth > self.reservation.bytes() {
             self.account.content.reserve(&mut self.reservation, growth, 0).await?;
         }
-        Ok(())
+        self.account.admit_arriving(&mut self.arriving, written)
     }
 }
 
@@ -90,15 +113,17 @@ impl Writer for QuotaWriter {
         precondition: Precondition,
         modified: Option<SystemTime>,
     ) -> Result<Written> {
-        let Self { fs, account, path, position, staged, written, reservation, inner, .. } = *self;
-        let removed = file_size(&*fs, &path).await?;
+        let Self { fs, account, path, position, staged, written, update, .. } = *self;
+        let (removed, metadata) = usage_of_file(&*fs, &path, update.as_ref()).await?;
         // The staged bytes are booked already, but count when telling whether the file grows.
-        let added = size_after(position, removed, written);
-        let must_fit = added.saturating_add(staged) > removed;
+        let added = Usage { content: size_after(position, removed.content, written), metadata };
+        let must_fit = added.content.saturating_add(staged) > removed.content;
         let change =
             Change { added, removed, must_fit, is_unsized: staged > 0, ..Change::default() };
-        let outcome = |written: &Written| (written.entry.size, removed.saturating_add(staged));
-        account.run(reservation, change, inner.commit(precondition, modified), outcome).await
+        let freed = Usage { content: removed.content.saturating_add(staged), ..removed };
+        let outcome = |written: &Written| (Usage { content: written.entry.size, metadata }, freed);
+        let commit = self.inner.commit(precondition, modified);
+        account.run(self.reservation, change, commit, outcome).await
     }
 
     /// Like a whole upload, a staged one may count on the room of the file that it will replace.
@@ -106,7 +131,8 @@ impl Writer for QuotaWriter {
     async fn suspend(self: Box<Self>) -> Result<()> {
         let Self { fs, account, path, written, reservation, inner, .. } = *self;
         let credit = file_size(&*fs, &path).await?;
-        let change = Change { added: written, credit, must_fit: true, ..Change::default() };
-        account.run(reservation, change, inner.suspend(), |()| (written, 0)).await
+        let added = Usage::of_content(written);
+        let change = Change { added, credit, must_fit: true, ..Change::default() };
+        account.run(reservation, change, inner.suspend(), |()| (added, Usage::default())).await
     }
 }

@@ -1,0 +1,104 @@
+//! The allowance that a quota gives to history.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use vfs_core::{Error, Result, VfsPath};
+use vfs_db::{DbFs, HistoryUse};
+
+use super::meter::PAUSE_FACTOR;
+
+/// Twice the quota, so that the whole of a day ago fits, and as much again of what came since.
+const QUOTAS: u64 = 2;
+const LEAST_BYTES: u64 = 8 << 20;
+const LEAST_RECORD_BYTES: u64 = 32 << 20;
+/// History is thinned each time that this part of the allowance has been written.
+const STEPS: u64 = 8;
+/// What any change counts for towards the next thinning.
+const CHANGE_BYTES: u64 = 1024;
+
+/// Keeps one folder's history within its allowance. Whatever enters history was written before, so
+/// counting what is written tells when to look, and most changes pay one addition for it.
+pub(super) struct HistoryAllowance {
+    folder: VfsPath,
+    /// Each store that holds a part of the folder, with that part's path in it.
+    stores: Vec<(DbFs, VfsPath)>,
+    bytes: u64,
+    /// What has been written since the last thinning began.
+    written: AtomicU64,
+    /// What thinning has left, if that is too much, and when it is worth trying again.
+    excess: Mutex<Option<(HistoryUse, Instant)>>,
+    thinning: tokio::sync::Mutex<()>,
+}
+
+impl HistoryAllowance {
+    pub fn new(folder: &VfsPath, stores: Vec<(DbFs, VfsPath)>, quota: u64) -> Self {
+        let bytes = quota.saturating_mul(QUOTAS).max(LEAST_BYTES);
+        // Nothing is known of what was written before the start, so the first step is shorter.
+        let (written, (excess, thinning)) = ((bytes / STEPS / 2).into(), Default::default());
+        Self { folder: folder.clone(), stores, bytes, written, excess, thinning }
+    }
+
+    /// Makes room for a change that writes so many `bytes`, or refuses it.
+    pub async fn admit(&self, bytes: u64, is_replacing: bool) -> Result<()> {
+        if self.stores.is_empty() {
+            return Ok(());
+        }
+        self.written.fetch_add(bytes.min(self.bytes).saturating_add(CHANGE_BYTES), SeqCst);
+        if self.is_due() {
+            Box::pin(self.thin()).await;
+        }
+        self.check(is_replacing)
+    }
+
+    /// Refuses a change if the last thinning left too much.
+    pub fn check(&self, is_replacing: bool) -> Result<()> {
+        self.excess.lock().map_or(Ok(()), |(left, _)| self.judge(left, is_replacing))
+    }
+
+    fn is_due(&self) -> bool {
+        self.written.load(SeqCst) > self.bytes / STEPS
+            || self.excess.lock().is_some_and(|(_, retry)| retry <= Instant::now())
+    }
+
+    async fn thin(&self) {
+        let _alone = self.thinning.lock().await;
+        if !self.is_due() {
+            return;
+        }
+        self.written.store(0, SeqCst);
+        let (started, mut excess) = (Instant::now(), None);
+        for (store, path) in &self.stores {
+            match store.thin_history(path, self.bytes).await {
+                Ok(left) => excess = excess.or(self.judge(left, true).is_err().then_some(left)),
+                // Damage in the past must not keep anyone from saving.
+                Err(error) => tracing::warn!(cause = ?error.to_string(), "cannot thin history"),
+            }
+        }
+        let retry = Instant::now() + started.elapsed() * PAUSE_FACTOR;
+        *self.excess.lock() = excess.map(|left| (left, retry));
+    }
+
+    /// New files add no history until they are deleted, so they are let through for longer.
+    fn judge(&self, left: HistoryUse, is_replacing: bool) -> Result<()> {
+        let (bytes, records) = (self.bytes, self.bytes.max(LEAST_RECORD_BYTES));
+        let most = if is_replacing { bytes } else { bytes.saturating_add(bytes / 2) };
+        let cause = match left {
+            _ if left.record_bytes > records => format!(
+                "the quota allows {records} bytes for the records of changes, and there have been \
+                 too many; they go when their history expires"
+            ),
+            _ if left.protected_bytes <= most => return Ok(()),
+            HistoryUse { is_forever: true, .. } => format!(
+                "the quota allows {bytes} bytes of history, and all of it is kept forever; ask \
+                 for a larger quota, or for history to be purged"
+            ),
+            _ => format!(
+                "the quota allows {bytes} bytes of history, and none of it may go yet, such as \
+                 what files held a day ago; try again tomorrow, or ask for a larger quota"
+            ),
+        };
+        Err(Error::over_quota().at(&self.folder).because(cause))
+    }
+}
