@@ -6,9 +6,10 @@ use std::sync::Arc;
 use vfs_core::backend::{Located, locate_transfer};
 use vfs_core::{Existing, Extent, Links, Outcome, Result, VfsPath};
 
-use crate::catalog::rows::{Event, Horizons, Row};
+use crate::catalog::rows::{Horizons, Row};
 use crate::catalog::{Purpose, View};
 use crate::history::restore::{self, Copies, RestoreReport};
+use crate::history::touched::has_changed;
 use crate::history::{When, views};
 use crate::store::pins::Pin;
 use crate::store::{Store, blocking};
@@ -91,25 +92,12 @@ fn lock_ends(
 fn can_go_on(view: &dyn View, copy: &TreeCopy, source: &ResolvedRow) -> Result<bool> {
     Ok(match copy.moment {
         _ if copy.original != source.row.id => false,
-        Moment::Now => !has_changed(view, &source.path, copy.last_step)?,
+        Moment::Now => !has_changed(view, [&source.path], copy.last_step)?,
         // A time that has not come yet stands for a later commit at each step.
         Moment::After(sequence) => {
             copy.moment == source.moment || view.single::<Horizons>()?.history.sequence <= sequence
         }
     })
-}
-
-/// Whether a commit after `sequence` may have changed anything at or beneath `top`.
-fn has_changed(view: &dyn View, top: &VfsPath, sequence: u64) -> Result<bool> {
-    let (top, mut has_changed) = (top.folded(), false);
-    view.each_while(Event::keys_after(sequence), |_, event: Event| {
-        // A folder above may have been moved away and back, and changed under its other name.
-        has_changed = event.path.map(|path| path.folded()).is_none_or(|path| {
-            path.starts_with(&top) || (event.folder_left && top.starts_with(&path))
-        });
-        Ok(!has_changed)
-    })?;
-    Ok(has_changed)
 }
 
 /// Compares the two states and builds the folders that return, while others go on writing. The

@@ -7,6 +7,7 @@ pub(crate) mod purge;
 pub(crate) mod restore;
 pub(crate) mod snapshots;
 pub(crate) mod thinning;
+pub(crate) mod touched;
 mod trash;
 mod versions;
 pub(crate) mod views;

@@ -9,6 +9,7 @@ use vfs_core::backend::check_changeable;
 use vfs_core::{ErrorKind, Extent, Links, Result, VfsPath};
 
 use super::When;
+use super::touched::has_changed;
 use crate::catalog::View;
 use crate::catalog::rows::{EndReason, Row};
 use crate::tree::operations::{create_in, overwritten, place};
@@ -91,6 +92,8 @@ impl Difference {
 /// What a restore would do, as one view of the catalog shows it.
 pub(crate) struct Plan {
     pub moment: Moment,
+    /// The last commit that the view showed.
+    sequence: u64,
     pub report: RestoreReport,
     differences: Vec<Difference>,
     has_all_differences: bool,
@@ -103,10 +106,19 @@ impl Plan {
         whole.filter_map(|difference| difference.earlier.as_ref().filter(|row| row.is_dir()))
     }
 
+    /// The paths of the folders that go with all beneath them.
+    fn leaving_folders(&self) -> impl Iterator<Item = &VfsPath> {
+        let whole = self.differences.iter().filter(|difference| !difference.is_in_metadata());
+        whole.filter(|it| it.current.as_ref().is_some_and(Row::is_dir)).map(|it| &it.slot.path)
+    }
+
     /// Whether it can be carried out as it is. A change at a name that it leaves alone does not
-    /// matter: that counts as made after the restore.
+    /// matter: that counts as made after the restore. One within a folder that goes does, since it
+    /// may have moved there something that must stay.
     fn still_holds(&self, now: &Tree, moment: Moment) -> Result<bool> {
-        let is_whole = self.has_all_differences && self.moment == moment;
+        let is_whole = self.has_all_differences
+            && self.moment == moment
+            && !has_changed(now.view, self.leaving_folders(), self.sequence)?;
         self.differences.iter().try_fold(is_whole, |holds, it| Ok(holds && it.still_holds(now)?))
     }
 }
@@ -120,7 +132,7 @@ struct Restorer<'a, 'e> {
 }
 
 pub(crate) fn plan(view: &dyn View, path: &VfsPath, when: &When) -> Result<Plan> {
-    Restorer::new(view, Moment::After(when.sequence(view)?), None).run(path)
+    Restorer::new(view, Moment::After(when.sequence(view)?), None)?.run(path)
 }
 
 /// Follows `plan` if that still holds, and otherwise compares the trees again.
@@ -138,7 +150,7 @@ pub(crate) fn restore(
             plan.differences.iter().try_for_each(|it| it.undo(edit, moment, copies))?;
             plan.report.clone()
         }
-        _ => Restorer::new(edit.view(), moment, Some((edit, copies))).run(path)?.report,
+        _ => Restorer::new(edit.view(), moment, Some((edit, copies)))?.run(path)?.report,
     };
     report.undo = (report.count > 0).then_some(edit.stamp()?.time - Duration::from_nanos(1));
     Ok(report)
@@ -161,9 +173,10 @@ impl<'a, 'e> Restorer<'a, 'e> {
         view: &'a dyn View,
         moment: Moment,
         edit: Option<(&'e mut Edit<'a>, &'e Copies)>,
-    ) -> Self {
-        let (report, differences) = Default::default();
-        Self { view, edit, plan: Plan { moment, report, differences, has_all_differences: true } }
+    ) -> Result<Self> {
+        let (sequence, (report, differences)) = (view.last_stamp()?.sequence, Default::default());
+        let plan = Plan { moment, sequence, report, differences, has_all_differences: true };
+        Ok(Self { view, edit, plan })
     }
 
     fn run(mut self, path: &VfsPath) -> Result<Plan> {

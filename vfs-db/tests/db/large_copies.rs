@@ -162,3 +162,32 @@ async fn writes_go_on_beside_a_restore_that_shows_only_whole() {
     }
     assert!(contents.contains(&b"33".to_vec()), "the write that came between is a version");
 }
+
+/// Begins to restore `/work` to the snapshot `before`, and returns once a part has been built.
+async fn half_restored(fs: &DbFs) -> BoxFuture<'_, Result<()>> {
+    let when = When::Snapshot("before".into());
+    let mut restoring = async move { fs.restore(&path("/work"), when).await.map(drop) }.boxed();
+    assert!(!step(fs, &mut restoring).await);
+    // The comparison runs first, on another thread.
+    tokio::time::sleep(Duration::from_millis(300)).await;
+    for _ in 0..3 {
+        assert!(!step(fs, &mut restoring).await);
+    }
+    restoring
+}
+
+#[tokio::test]
+async fn a_restore_keeps_what_is_moved_meanwhile_into_a_folder_that_it_removes() {
+    let (_folder, fs) = empty().await;
+    make_big(&fs).await;
+    fs.dir_create("/work").await.and(fs.file_write("/work/x", b"kept").await).unwrap();
+    rename(&fs, "/big", "/work/big").await;
+    fs.create_snapshot(Some("before")).await.unwrap();
+    fs.delete("/work/big").await.and(fs.dir_create("/work/new").await).unwrap();
+    let restoring = half_restored(&fs).await;
+    rename(&fs, "/work/x", "/work/new/x").await;
+    restoring.await.unwrap();
+    assert_eq!(names(&fs, "/work").await, ["big", "x"]);
+    assert_eq!(size(&fs, "/work").await, BIG + 4);
+    assert_clean(&fs).await;
+}
