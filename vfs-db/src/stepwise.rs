@@ -13,6 +13,7 @@ use crate::history::touched::has_changed;
 use crate::history::{When, views};
 use crate::store::pins::Pin;
 use crate::store::{Store, blocking};
+use crate::tree::losses::has_lost;
 use crate::tree::operations::{overwritten, place};
 use crate::tree::{Edit, Moment, ResolvedRow, Slot, TreeCopy};
 
@@ -93,6 +94,7 @@ fn can_go_on(view: &dyn View, copy: &TreeCopy, source: &ResolvedRow) -> Result<b
     Ok(match copy.moment {
         _ if copy.original != source.row.id => false,
         Moment::Now => !has_changed(view, [&source.path], copy.last_step)?,
+        moment if has_lost(view, moment, copy.last_step)? => false,
         // A time that has not come yet stands for a later commit at each step.
         Moment::After(sequence) => {
             copy.moment == source.moment || view.single::<Horizons>()?.history.sequence <= sequence

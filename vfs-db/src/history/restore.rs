@@ -12,6 +12,7 @@ use super::When;
 use super::touched::has_changed;
 use crate::catalog::View;
 use crate::catalog::rows::{EndReason, Row};
+use crate::tree::losses::has_lost;
 use crate::tree::operations::{create_in, overwritten, place};
 use crate::tree::{Edit, Moment, Slot, Tree, TreeCopy};
 
@@ -145,6 +146,9 @@ pub(crate) fn restore(
 ) -> Result<RestoreReport> {
     lock(edit, path)?;
     let moment = Moment::After(when.sequence(edit.view())?);
+    // What was read before a purge or a thinning would bring back what is gone, or half a folder.
+    let is_stale = plan.map_or(Ok(false), |it| has_lost(edit.view(), it.moment, it.sequence))?;
+    let (plan, copies) = if is_stale { (None, &Copies::new()) } else { (plan, copies) };
     let mut report = match plan {
         Some(plan) if plan.still_holds(&edit.tree(), moment)? => {
             plan.differences.iter().try_for_each(|it| it.undo(edit, moment, copies))?;

@@ -7,6 +7,7 @@ use vfs_core::backend::{Located, decode_properties, encode_properties};
 use vfs_core::{Error, ErrorKind, Kind, Links, Properties, RESERVED_NAME, Result, Update, VfsPath};
 
 use super::ledger::{FolderChange, Ledger, add, subtract};
+use super::losses::{self, Loss};
 use super::{Moment, Tree, places};
 use crate::catalog::rows::*;
 use crate::catalog::{Transaction, View, inline_bytes};
@@ -27,6 +28,7 @@ pub(crate) struct Edit<'a> {
     ids: u64,
     events: u32,
     ledger: Ledger,
+    loss: Option<Loss>,
 }
 
 /// A name in a live folder.
@@ -65,7 +67,7 @@ impl Slot {
 
 impl<'a> Edit<'a> {
     pub fn new(transaction: &'a dyn Transaction) -> Self {
-        Self { transaction, stamp: None, ids: 0, events: 0, ledger: Ledger::default() }
+        Self { transaction, stamp: None, ids: 0, events: 0, ledger: Ledger::default(), loss: None }
     }
 
     pub fn view(&self) -> &'a dyn View {
@@ -321,8 +323,16 @@ impl<'a> Edit<'a> {
         self.transaction.delete::<Past>(key)
     }
 
+    /// Notes that the states from `born` until just before `died` lose a row.
+    fn note_loss(&mut self, born: u64, died: u64) -> Result<()> {
+        let loss = Loss { commit: self.stamp()?.sequence, born, died };
+        self.loss = Some(self.loss.map_or(loss, |earlier| earlier.and(loss)));
+        Ok(())
+    }
+
     /// Lets go of all that a past row holds; the caller removes or rewrites the row.
     pub fn drop_content(&mut self, key: &[u8], past: &Past) -> Result<()> {
+        self.note_loss(past.row.born, past.died.sequence)?;
         self.refer(&past.row, -1)?;
         subtract(&mut self.ledger.totals.history_bytes, past.cost);
         if self.view().get::<Held>(key)?.is_some() {
@@ -338,6 +348,10 @@ impl<'a> Edit<'a> {
     /// Removes a member of a folder that is itself only history. `chain` is that folder with
     /// those above it, as far up as they are history too.
     pub fn erase_member(&mut self, chain: &[u64], key: &[u8], row: Row) -> Result<()> {
+        // Without a chain, no state shows the folder any more.
+        if !chain.is_empty() {
+            self.note_loss(row.born, u64::MAX)?;
+        }
         let (row, beneath) = self.with_folder(row)?;
         self.count_beneath(chain.iter().copied(), Tally::of(&row, beneath).negated());
         self.refer(&row, -1)?;
@@ -378,6 +392,7 @@ impl<'a> Edit<'a> {
 
     /// Applies the gathered counts, and gives the stored chunks that the commit will set free.
     pub fn finish(mut self) -> Result<Vec<(Hash, Address)>> {
+        self.loss.map_or(Ok(()), |loss| losses::record(self.transaction, loss))?;
         if !self.ledger.is_empty() {
             let sequence = self.stamp()?.sequence;
             self.ledger.apply_chunks(self.transaction, sequence)?;

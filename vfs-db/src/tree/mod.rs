@@ -4,6 +4,7 @@ mod copy;
 mod describe;
 mod edit;
 mod ledger;
+pub(crate) mod losses;
 pub(crate) mod operations;
 pub(crate) mod places;
 mod read;

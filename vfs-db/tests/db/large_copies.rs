@@ -191,3 +191,42 @@ async fn a_restore_keeps_what_is_moved_meanwhile_into_a_folder_that_it_removes()
     assert_eq!(size(&fs, "/work").await, BIG + 4);
     assert_clean(&fs).await;
 }
+
+#[tokio::test]
+async fn what_is_purged_during_a_copy_or_a_restore_does_not_come_back() {
+    for is_restore in [false, true] {
+        let (_folder, fs) = empty().await;
+        make_big(&fs).await;
+        fs.dir_create("/work").await.unwrap();
+        rename(&fs, "/big", "/work/big").await;
+        fs.create_snapshot(Some("before")).await.and(fs.delete("/work/big").await).unwrap();
+        let mut work = match is_restore {
+            true => half_restored(&fs).await,
+            false => copy(&fs, "/.ourdav/snapshots/before/work/big", "/work/big"),
+        };
+        assert!(is_restore || !step(&fs, &mut work).await);
+        // The first step has copied this file.
+        fs.purge(&path("/work/big/f")).await.unwrap();
+        work.await.unwrap();
+        assert!(!names(&fs, "/work/big").await.contains(&"f".to_owned()));
+        assert_eq!(size(&fs, "/work").await, BIG - 1);
+        assert_clean(&fs).await;
+    }
+}
+
+#[tokio::test]
+async fn a_folder_that_is_thinned_during_a_copy_is_not_copied_in_part() {
+    let (_folder, fs) = empty().await;
+    fs.set_homes(None).await.unwrap();
+    make_big(&fs).await;
+    fs.dir_create("/work").await.unwrap();
+    rename(&fs, "/big", "/work/big").await;
+    let source = format!("/.ourdav/at/{}/work", jiff::Timestamp::now());
+    fs.delete("/work/big").await.unwrap();
+    let mut copying = copy(&fs, &source, "/copy");
+    assert!(!step(&fs, &mut copying).await);
+    fs.thin_history(&path("/work"), 0).await.and(fs.collect().await).unwrap();
+    copying.await.unwrap();
+    assert!(names(&fs, "/copy").await.is_empty());
+    assert_clean(&fs).await;
+}
