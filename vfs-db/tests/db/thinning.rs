@@ -208,3 +208,47 @@ async fn the_limit_on_versions_looks_past_what_an_allowance_dropped() {
     fs.set_retention(retention).await.unwrap();
     assert_eq!(stored_bytes(&fs).await, 2 * SIZE as u64);
 }
+
+/// Limits history to twelve files.
+async fn with_limit() -> (TempDir, DbFs) {
+    let ((folder, fs), mut retention) = (with_homes().await, Retention::default());
+    retention.bytes = Some(12 * SIZE as u64);
+    fs.set_retention(retention).await.unwrap();
+    (folder, fs)
+}
+
+async fn trash(fs: &DbFs, author: &str, folder: &str, count: u64) {
+    for seed in 0..count {
+        let name = format!("{folder}/{seed}");
+        save(fs, author, &name, seed).await;
+        fs.delete(&name).await.unwrap();
+    }
+}
+
+async fn trash_left(fs: &DbFs, folder: &str) -> usize {
+    fs.collect().await.unwrap();
+    names(fs, &format!("{folder}/.ourdav/trash")).await.len()
+}
+
+#[tokio::test]
+async fn a_save_is_charged_only_with_the_version_that_it_ends() {
+    let (_folder, fs) = with_limit().await;
+    fs.dir_create("/bobs").await.unwrap();
+    trash(&fs, "bob", "/bobs", 12).await;
+    for seed in 100..107 {
+        save(&fs, "ann", "/f", seed).await;
+    }
+    save(&fs, "bob", "/f", 107).await;
+    assert_eq!(trash_left(&fs, "/bobs").await, 11);
+}
+
+#[tokio::test]
+async fn deleting_a_file_does_not_hand_its_versions_back_to_their_writer() {
+    let (_folder, fs) = with_limit().await;
+    fs.dir_create("/bobs").await.unwrap();
+    trash(&fs, "bob", "/bobs", 12).await;
+    save(&fs, "bob", "/f", 100).await;
+    save(&fs, "ann", "/f", 101).await;
+    fs.delete("/f").await.unwrap();
+    assert_eq!(trash_left(&fs, "/bobs").await, 12);
+}

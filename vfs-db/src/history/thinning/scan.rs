@@ -11,7 +11,7 @@ use crate::catalog::{Keys, View};
 use crate::clock::Timeline;
 use crate::history::snapshots::Pinned;
 use crate::store::Store;
-use crate::tree::Tree;
+use crate::tree::{Moment, Tree};
 
 const PAGE_EVENTS: usize = 1000;
 /// How many entries' properties are read at once. Each may have a megabyte.
@@ -181,27 +181,47 @@ impl<'a> Scan<'a> {
             page.retain(|(_, past)| !self.pinned.holds(past.row.born, past.died.sequence));
             let properties =
                 self.property_sizes(page.iter().map(|(_, past)| past.row.properties))?;
-            let savers = self.savers(&page)?;
-            for ((key, past), properties) in page.into_iter().zip(properties) {
-                if is_version(&past) || properties > 0 {
-                    let saver = savers.get(Past::row_key(&key)).filter(|_| !past.is_in_trash());
-                    let author = saver.unwrap_or(&past.row.author).clone();
-                    if !visit(self.weigh(key, past, properties, author)?) {
-                        return Ok(false);
-                    }
+            let authors = self.authors(&page)?;
+            for (((key, past), properties), author) in page.into_iter().zip(properties).zip(authors)
+            {
+                if (is_version(&past) || properties > 0)
+                    && !visit(self.weigh(key, past, properties, author)?)
+                {
+                    return Ok(false);
                 }
             }
             Ok(true)
         })
     }
 
-    /// The author of the file that now has each name outside the homes. Its versions are theirs, so
-    /// that saving over another user's file does not push out that user's history.
-    fn savers(&self, page: &[(Vec<u8>, Past)]) -> Result<HashMap<Vec<u8>, Option<String>>> {
-        let outside = page.iter().filter(|(_, past)| self.sharing.home_of(&past.path).is_none());
-        let names: Vec<_> = outside.map(|(key, _)| Past::row_key(key)).collect();
-        let live = names.iter().zip(self.view.get_all::<Row>(&names)?);
-        Ok(live.filter_map(|(name, row)| Some((name.to_vec(), row?.author))).collect())
+    /// The user whom each row is charged to. A version outside the homes is charged to the author of
+    /// the row that took its place, so that saving over a file pushes out only the saver's history.
+    fn authors(&self, page: &[(Vec<u8>, Past)]) -> Result<Vec<Option<String>>> {
+        let is_saved_over = |past: &Past| {
+            is_version(past) && !past.is_in_trash() && self.sharing.home_of(&past.path).is_none()
+        };
+        let saved_over = page.iter().filter(|(_, past)| is_saved_over(past));
+        let names: Vec<_> = saved_over.map(|(key, _)| Past::row_key(key)).collect();
+        // Most successors are live or in this page, which spares a query for each.
+        let live = self.view.get_all::<Row>(&names)?;
+        let known: HashMap<_, _> = (names.iter().zip(&live))
+            .filter_map(|(name, row)| Some((*name, row.as_ref()?)))
+            .chain(page.iter().map(|(key, past)| (Past::row_key(key), &past.row)))
+            .map(|(name, row)| ((name, row.born), &row.author))
+            .collect();
+        let author = |(key, past): &(Vec<u8>, Past)| {
+            let (name, died) = (Past::row_key(key), past.died.sequence);
+            if !is_saved_over(past) {
+                return Ok(past.row.author.clone());
+            }
+            if let Some(&author) = known.get(&(name, died)) {
+                return Ok(author.clone());
+            }
+            let after = Tree::at(self.view, Moment::After(died));
+            let successor = after.member_or_dropped(leading_number(key), &past.row.name)?;
+            Ok(successor.map_or_else(|| past.row.author.clone(), |(row, _)| row.author))
+        };
+        page.iter().map(author).collect()
     }
 
     /// The bytes that each set of properties counts for.
