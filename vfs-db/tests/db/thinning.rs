@@ -252,3 +252,14 @@ async fn deleting_a_file_does_not_hand_its_versions_back_to_their_writer() {
     fs.delete("/f").await.unwrap();
     assert_eq!(trash_left(&fs, "/bobs").await, 12);
 }
+
+#[tokio::test]
+async fn a_newcomer_does_not_shrink_the_share_of_others() {
+    let (_folder, fs) = with_limit().await;
+    trash(&fs, "bob", "/home/bob", 12).await;
+    trash(&fs, "ann", "/home/ann", 6).await;
+    fs.dir_create("/home/cy").await.unwrap();
+    save(&fs, "cy", "/home/cy/f", 100).await;
+    save(&fs, "cy", "/home/cy/f", 101).await;
+    assert_eq!([trash_left(&fs, "/home/bob").await, trash_left(&fs, "/home/ann").await], [12, 6]);
+}

@@ -27,6 +27,9 @@ pub(super) struct Choice {
 #[derive(Default)]
 struct Holding {
     bytes: u64,
+    /// The commits that ended its oldest and its newest item.
+    oldest: u64,
+    newest: u64,
     /// The bytes that are not protected, by [rank](Item::rank).
     by_rank: BTreeMap<u64, u64>,
 }
@@ -64,7 +67,10 @@ impl Choice {
         let (mut holdings, mut protected_bytes) = (HashMap::<Owner, Holding>::new(), 0u64);
         let record_bytes = scan.each_item(scan.events(), |item| {
             if item.bytes > 0 {
-                let holding = holdings.entry(item.owner).or_default();
+                let died = item.past.died.sequence;
+                let first = || Holding { oldest: died, ..Holding::default() };
+                let holding = holdings.entry(item.owner).or_insert_with(first);
+                holding.newest = died;
                 holding.bytes = holding.bytes.saturating_add(item.bytes);
                 let sum = match item.is_protected {
                     true => &mut protected_bytes,
@@ -107,9 +113,13 @@ fn cuts(
             excess > 0
         })?;
     }
-    let share = limit / holdings.len().max(1) as u64;
+    let mut arrivals: Vec<_> = holdings.values().map(|holding| holding.oldest).collect();
+    arrivals.sort_unstable();
     let cut = |(owner, debt): (Owner, u64)| {
         let holding = holdings.get(&owner)?;
+        // Those who came after an owner's newest item do not count, or their saves would cut it.
+        let owners = arrivals.partition_point(|&arrival| arrival <= holding.newest);
+        let share = limit / owners.max(1) as u64;
         let debt = debt.min(holding.bytes.saturating_sub(share));
         (debt > 0).then(|| (owner, holding.cut(debt)))
     };
