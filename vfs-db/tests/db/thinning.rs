@@ -263,3 +263,24 @@ async fn a_newcomer_does_not_shrink_the_share_of_others() {
     save(&fs, "cy", "/home/cy/f", 101).await;
     assert_eq!([trash_left(&fs, "/home/bob").await, trash_left(&fs, "/home/ann").await], [12, 6]);
 }
+
+#[tokio::test]
+async fn what_was_put_into_a_folder_after_its_snapshot_counts() {
+    for moved_to in [None, Some("/home/ann/e"), Some("/home/ann/new/d")] {
+        let (_folder, fs) = with_homes().await;
+        fs.dir_create("/home/ann/d").await.unwrap();
+        save(&fs, "ann", "/home/ann/d/held", 1).await;
+        fs.create_snapshot(Some("pin")).await.and(fs.dir_create("/home/ann/new").await).unwrap();
+        save(&fs, "ann", "/home/ann/d/later", 2).await;
+        if let Some(to) = moved_to {
+            fs.move_to("/home/ann/d", to).await.unwrap();
+        }
+        for name in names(&fs, "/home/ann").await {
+            fs.delete(&format!("/home/ann/{name}")).await.unwrap();
+        }
+        let left = fs.thin_history(&path("/home/ann"), 0).await.unwrap();
+        assert_eq!(left.protected_bytes / SIZE as u64, 1, "{moved_to:?}");
+        fs.delete_snapshot("pin").await.and(fs.thin_history(&path("/home/ann"), 0).await).unwrap();
+        assert_eq!(stored_bytes(&fs).await, 0);
+    }
+}

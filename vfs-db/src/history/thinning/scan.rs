@@ -11,7 +11,7 @@ use crate::catalog::{Keys, View};
 use crate::clock::Timeline;
 use crate::history::snapshots::Pinned;
 use crate::store::Store;
-use crate::tree::{Moment, Tree};
+use crate::tree::{Edit, Moment, Tree};
 
 const PAGE_EVENTS: usize = 1000;
 /// How many entries' properties are read at once. Each may have a megabyte.
@@ -178,7 +178,11 @@ impl<'a> Scan<'a> {
     /// Like [`each_page`](Self::each_page), for single items. What snapshots hold is left out.
     pub fn each_item(&self, keys: Keys, mut visit: impl FnMut(Item) -> bool) -> Result<u64> {
         self.each_page(keys, |mut page| {
-            page.retain(|(_, past)| !self.pinned.holds(past.row.born, past.died.sequence));
+            // A folder that a snapshot holds may have been filled since.
+            page.retain(|(_, past)| {
+                !self.pinned.holds(past.row.born, past.died.sequence)
+                    || (past.row.is_dir() && past.is_in_trash())
+            });
             let properties =
                 self.property_sizes(page.iter().map(|(_, past)| past.row.properties))?;
             let authors = self.authors(&page)?;
@@ -246,6 +250,7 @@ impl<'a> Scan<'a> {
         mut author: Option<String>,
     ) -> Result<Item> {
         let (mut began, mut extra, mut must_stay) = (past.row.stored, properties, false);
+        let mut cost = past.cost;
         match past.end_reason {
             // The item is the properties alone, which began with the row.
             EndReason::Moved | EndReason::Updated => {
@@ -258,16 +263,22 @@ impl<'a> Scan<'a> {
             _ if past.row.is_dir() => {
                 let folder = self.weigh_folder(&past)?;
                 (began, author) = (folder.began, folder.author);
-                (extra, must_stay) = (extra + folder.bytes, folder.must_stay);
+                if self.pinned.holds(past.row.born, past.died.sequence) {
+                    extra = 0;
+                }
+                if folder.is_held {
+                    cost = cost.saturating_sub(folder.held_bytes);
+                }
+                (extra, must_stay) = (extra + folder.bytes, folder.must_stay || folder.is_held);
             }
             _ => {}
         }
         let (bytes, rank) = match self.allowance {
             Some(_) => {
                 let lifetime = past.died.time.duration_since(began).unwrap_or(Duration::MAX);
-                (past.cost.saturating_add(extra), rank_of(lifetime))
+                (cost.saturating_add(extra), rank_of(lifetime))
             }
-            None => (past.cost, 0),
+            None => (cost, 0),
         };
         let owner = self.sharing.owner_of(&past.path, &author);
         let is_protected = must_stay || self.protects(began, past.died);
@@ -275,15 +286,29 @@ impl<'a> Scan<'a> {
     }
 
     fn weigh_folder(&self, top: &Past) -> Result<DeletedFolder> {
-        let mut folder =
-            DeletedFolder { began: top.row.stored, author: None, bytes: 0, must_stay: false };
+        // A folder keeps its members through a move, so a snapshot of any of its rows holds them all.
+        let is_held = |row: &Row| {
+            row.is_dir() && self.pinned.holds(Edit::commit_of(row.id), top.died.sequence)
+        };
+        let mut folder = DeletedFolder {
+            began: top.row.stored,
+            author: None,
+            bytes: 0,
+            must_stay: false,
+            is_held: is_held(&top.row),
+            held_bytes: 0,
+        };
         let (mut properties, mut trash_owner, mut is_mixed) = (Vec::new(), None, false);
         each_inside(self.view, top.row.id, |row, inside| {
             folder.began = folder.began.min(row.stored);
             if let Some(author) = &row.author {
                 is_mixed |= folder.author.get_or_insert_with(|| author.clone()) != author;
             }
+            folder.is_held |= matches!(inside, Inside::Member) && is_held(row);
             match inside {
+                Inside::Member if self.pinned.holds(row.born, top.died.sequence) => {
+                    folder.held_bytes += row.size;
+                }
                 Inside::Member => {
                     folder.bytes +=
                         MEMBER_BYTES + row.target.as_ref().map_or(0, String::len) as u64;
@@ -337,4 +362,8 @@ struct DeletedFolder {
     bytes: u64,
     /// It holds another owner's trash, or history from before allowances.
     must_stay: bool,
+    /// A snapshot holds it or a folder in it, so dropping it would not free that folder's members.
+    is_held: bool,
+    /// The content of the members that a snapshot shows.
+    held_bytes: u64,
 }
