@@ -7,10 +7,10 @@ use vfs_core::{Kind, Result};
 
 use super::snapshots::Pinned;
 use crate::catalog::rows::*;
-use crate::catalog::{Keys, Purpose, View};
+use crate::catalog::{Keys, Purpose, Record, View, unseal};
 use crate::clock::{Clock, Timeline};
 use crate::store::Store;
-use crate::tree::Edit;
+use crate::tree::{Edit, places};
 
 /// How many events one transaction of the expiry handles, so that writers never wait long.
 const BATCH_EVENTS: usize = 1000;
@@ -182,6 +182,36 @@ pub(crate) fn release_held(store: &Store) -> Result<()> {
                 free.iter().try_for_each(|(key, _)| {
                     edit.view().get(key)?.map_or(Ok(()), |past| edit.erase(key, &past))
                 })
+            })?;
+        }
+    }
+    Ok(())
+}
+
+/// Removes the places that the members of thinned folders have left, once their history has expired.
+pub(crate) fn release_places(store: &Store) -> Result<()> {
+    let mut keys = Keys::prefixed(Place::PREFIX);
+    while store.is_open() {
+        let (mut expired, mut last) = (Vec::new(), None);
+        {
+            let view = store.catalog.view()?;
+            let horizon = view.single::<Horizons>()?.history.sequence;
+            view.scan_raw(Place::TABLE, &keys, BATCH_EVENTS, &mut |key, value| {
+                // A damaged row is left to `check`.
+                if unseal(key, value).is_ok_and(|place| places::has_expired(&place, horizon)) {
+                    expired.push(leading_number(&key[Place::PREFIX.len()..]));
+                }
+                last = Some(key.to_vec());
+                Ok(())
+            })?;
+        }
+        let Some(last) = last else { break };
+        keys.pass(&last);
+        if !expired.is_empty() {
+            store.edit_blocking(Purpose::Upkeep, move |edit| {
+                edit.lock_history(false)?;
+                let horizon = edit.view().single::<Horizons>()?.history.sequence;
+                expired.iter().try_for_each(|&id| places::release(edit, id, horizon))
             })?;
         }
     }

@@ -6,7 +6,7 @@ use vfs_core::{Links, Result, VfsPath};
 
 use crate::catalog::Keys;
 use crate::catalog::rows::{EndReason, Event, Horizons, Past, Place, ROOT, Row, leading_number};
-use crate::tree::Edit;
+use crate::tree::{Edit, places};
 
 /// A purge under way, with the entries that it has erased so far.
 struct Purge<'a, 'e> {
@@ -100,7 +100,25 @@ impl Purge<'_, '_> {
                 true => self.edit.transaction.delete::<Place>(&Place::key(id)),
                 false => Ok(()),
             }
-        })
+        })?;
+        // The members of a thinned folder have left nothing but their places.
+        let view = self.edit.view();
+        let mut folders: HashSet<u64> = self.erased.keys().copied().collect();
+        while !folders.is_empty() {
+            let mut members = HashSet::new();
+            self.each_place(|id, place| {
+                if folders.contains(&place.parent)
+                    && let Some(ended) = place.ended
+                    && places::get(view, place.parent)?.is_none()
+                {
+                    members.insert(id);
+                    places::release(self.edit, id, ended)?;
+                }
+                Ok(())
+            })?;
+            folders = members;
+        }
+        Ok(())
     }
 
     fn past_rows(

@@ -10,7 +10,7 @@ use vfs_core::{Entry, ErrorKind, FileId, Result, VfsPath};
 
 use super::{Edit, Moment, Slot, Tree};
 use crate::catalog::rows::Snapshot;
-use crate::catalog::rows::{Place, ROOT, Row};
+use crate::catalog::rows::{Horizons, Place, ROOT, Row};
 use crate::catalog::{Keys, View};
 
 /// A damaged place counts as absent, so that it stops no change. `check` reports it.
@@ -61,12 +61,20 @@ pub(super) fn leave(edit: &Edit, at: &Located<Row>, outer: &VfsPath) -> Result<(
 }
 
 /// Removes the place of an entry that has ended, when a row that was live until `died` is erased.
-pub(super) fn release(edit: &Edit, id: u64, died: u64) -> Result<()> {
+pub(crate) fn release(edit: &Edit, id: u64, died: u64) -> Result<()> {
     let view = edit.view();
     let Some(place) = get(view, id)? else { return Ok(()) };
     let Some(ended) = place.ended.filter(|&ended| ended <= died || place.is_kept) else {
         return Ok(());
     };
+    // Thinning frees a deleted folder early, while history still shows its members where they were
+    // before. Their places must go on hiding those rows, until `has_expired` says otherwise.
+    if let Some(folder_ended) = get(view, place.parent)?.and_then(|parent| parent.ended)
+        && !place.is_kept
+        && ended.min(folder_ended) > view.single::<Horizons>()?.history.sequence
+    {
+        return Ok(());
+    }
     // A snapshot may still show the entry where it was before it, or a folder above it, was moved.
     let mut is_kept = false;
     view.each(Keys::all(), |_, snapshot: Snapshot| {
@@ -77,6 +85,11 @@ pub(super) fn release(edit: &Edit, id: u64, died: u64) -> Result<()> {
         true => put(edit, id, &Place { is_kept, ..place }),
         false => edit.transaction.delete::<Place>(&Place::key(id)),
     }
+}
+
+/// Whether a place is left over from an entry whose history has all expired by `horizon`.
+pub(crate) fn has_expired(place: &Place, horizon: u64) -> bool {
+    !place.is_kept && place.ended.is_some_and(|ended| ended <= horizon)
 }
 
 /// Like [`release`], for a member of a deleted folder.

@@ -30,6 +30,7 @@ pub(super) fn collect_alone(store: &Store, effort: Effort) -> Result<()> {
     thinning::fit_size(store, effort)?;
     if effort > Effort::Routine {
         expiry::release_held(store)?;
+        expiry::release_places(store)?;
     }
     while store.is_open() && has_folders_to_release(store)? {
         let pins = store.pins.clone();

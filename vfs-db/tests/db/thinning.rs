@@ -284,3 +284,36 @@ async fn what_was_put_into_a_folder_after_its_snapshot_counts() {
         assert_eq!(stored_bytes(&fs).await, 0);
     }
 }
+
+#[tokio::test]
+async fn a_version_still_tells_where_its_file_went_when_that_folder_is_dropped() {
+    for (is_deleted_first, is_purged) in [(false, false), (true, true)] {
+        let (folder, fs) = with_homes().await;
+        let went = "/home/ann/d/sub/telltale";
+        fs.dir_create("/home/ann/d").await.and(fs.dir_create("/home/ann/d/sub").await).unwrap();
+        save(&fs, "ann", "/f", 1).await;
+        save(&fs, "ann", "/f", 2).await;
+        fs.move_to("/f", went).await.unwrap();
+        if is_deleted_first {
+            fs.delete(went).await.unwrap();
+        }
+        fs.delete("/home/ann/d").await.and(fs.thin_history(&path("/home/ann"), 0).await).unwrap();
+        fs.collect().await.and(fs.collect().await).unwrap();
+        let oldest = names(&fs, "/.ourdav/versions/f").await.remove(0);
+        let version = fs.get(&format!("/.ourdav/versions/f/{oldest}")).await.unwrap();
+        assert_eq!(version.moved_to, Some(path(went)));
+
+        if is_purged {
+            fs.purge(&path("/home/ann/d")).await.unwrap();
+        } else {
+            fs.dir_create("/later").await.and(fs.set_retention(Retention::OFF).await).unwrap();
+            // Only the events still have the name then, and the purge of a file rewrites the store.
+            fs.collect().await.and(fs.purge(&path(went)).await).unwrap();
+        }
+        drop(fs);
+        for file in crate::files_in(folder.path()) {
+            let bytes = std::fs::read(&file).unwrap();
+            assert!(!bytes.windows(8).any(|part| part == b"telltale"), "{file:?}");
+        }
+    }
+}
