@@ -280,6 +280,7 @@ async fn what_was_put_into_a_folder_after_its_snapshot_counts() {
         }
         let left = fs.thin_history(&path("/home/ann"), 0).await.unwrap();
         assert_eq!(left.protected_bytes / SIZE as u64, 1, "{moved_to:?}");
+        assert_eq!(left.lasting_bytes, left.protected_bytes);
         fs.delete_snapshot("pin").await.and(fs.thin_history(&path("/home/ann"), 0).await).unwrap();
         assert_eq!(stored_bytes(&fs).await, 0);
     }

@@ -84,21 +84,63 @@ impl HistoryAllowance {
     fn judge(&self, left: HistoryUse, is_replacing: bool) -> Result<()> {
         let (bytes, records) = (self.bytes, self.bytes.max(LEAST_RECORD_BYTES));
         let most = if is_replacing { bytes } else { bytes.saturating_add(bytes / 2) };
-        let cause = match left {
-            _ if left.record_bytes > records => format!(
+        // A quota that is only a little larger may bring the same least allowance.
+        let remedy = |needed: u64| {
+            let quota = needed / QUOTAS;
+            format!("ask for a quota of more than {quota} bytes, or for history to be purged")
+        };
+        let cause = if left.record_bytes > records {
+            let end = match left.is_forever {
+                true => "they are kept forever",
+                false => "they go when their history expires, after seven days at the least",
+            };
+            format!(
                 "the quota allows {records} bytes for the records of changes, and there have been \
-                 too many; they go when their history expires"
-            ),
-            _ if left.protected_bytes <= most => return Ok(()),
-            HistoryUse { is_forever: true, .. } => format!(
-                "the quota allows {bytes} bytes of history, and all of it is kept forever; ask \
-                 for a larger quota, or for history to be purged"
-            ),
-            _ => format!(
-                "the quota allows {bytes} bytes of history, and none of it may go yet, such as \
-                 what files held a day ago; try again tomorrow, or ask for a larger quota"
-            ),
+                 too many; {end}; {}",
+                remedy(left.record_bytes)
+            )
+        } else if left.protected_bytes > most {
+            let reason = if left.is_forever {
+                "all of it is kept forever;"
+            } else if left.lasting_bytes > most {
+                "it is in deleted folders that must stay whole, for a snapshot or for other history \
+                 in them;"
+            } else {
+                "none of it may go yet, such as what files held a day ago; try again in 24 hours, or"
+            };
+            let remedy = remedy(left.protected_bytes);
+            format!("the quota allows {bytes} bytes of history, and {reason} {remedy}")
+        } else {
+            return Ok(());
         };
         Err(Error::over_quota().at(&self.folder).because(cause))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_names_only_remedies_that_work() {
+        let judge = |quota, left| {
+            HistoryAllowance::new(&VfsPath::root(), Vec::new(), quota).judge(left, true)
+        };
+        let much = 100_000_000;
+        for (bytes, is_forever, waiting_helps) in [
+            ([much, 0, 0], false, true),
+            ([much, 0, 0], true, false),
+            ([0, much, 0], false, true),
+            ([0, much, 0], true, false),
+            ([0, much, much], false, false),
+        ] {
+            let mut left = HistoryUse::default();
+            [left.record_bytes, left.protected_bytes, left.lasting_bytes] = bytes;
+            left.is_forever = is_forever;
+            let text = judge(1000, left).unwrap_err().to_string();
+            assert_eq!(text.contains("expires") || text.contains("again"), waiting_helps, "{text}");
+            assert!(text.contains("more than 50000000 bytes") && text.contains("purged"), "{text}");
+            judge(50_000_001, left).unwrap();
+        }
     }
 }

@@ -65,7 +65,11 @@ impl Cut {
 impl Choice {
     pub fn of(scan: &Scan, limit: u64) -> Result<Self> {
         let (mut holdings, mut protected_bytes) = (HashMap::<Owner, Holding>::new(), 0u64);
+        let mut lasting_bytes = 0u64;
         let record_bytes = scan.each_item(scan.events(), |item| {
+            if item.must_stay {
+                lasting_bytes = lasting_bytes.saturating_add(item.bytes);
+            }
             if item.bytes > 0 {
                 let died = item.past.died.sequence;
                 let first = || Holding { oldest: died, ..Holding::default() };
@@ -80,7 +84,12 @@ impl Choice {
             }
             true
         })?;
-        let left = HistoryUse { protected_bytes, record_bytes, is_forever: scan.is_forever() };
+        let left = HistoryUse {
+            protected_bytes,
+            lasting_bytes,
+            record_bytes,
+            is_forever: scan.is_forever(),
+        };
         let (mut cuts, mut chosen) = (cuts(scan, &holdings, limit)?, Vec::new());
         if !cuts.is_empty() {
             scan.each_item(scan.events(), |item| {

@@ -29,7 +29,9 @@ const PAUSE_FACTOR: u32 = 20;
 pub struct HistoryUse {
     /// The bytes of content and properties that no allowance may take.
     pub protected_bytes: u64,
-    /// About how many bytes the records of its changes take. They go only with age.
+    /// The part of those in deleted folders that stay protected for more than a day.
+    pub lasting_bytes: u64,
+    /// About how many bytes the records of its changes take. They go only with age or a purge.
     pub record_bytes: u64,
     /// Whether the retention rules protect all history, and not only that of a day ago.
     pub is_forever: bool,

@@ -35,6 +35,8 @@ pub(super) struct Item {
     /// Lower ranks go first, and within one rank the oldest.
     pub rank: u64,
     pub is_protected: bool,
+    /// It is protected for more than a day.
+    pub must_stay: bool,
 }
 
 /// The rules of an allowance. The limit on size has none: it takes the oldest, whatever it is.
@@ -282,7 +284,7 @@ impl<'a> Scan<'a> {
         };
         let owner = self.sharing.owner_of(&past.path, &author);
         let is_protected = must_stay || self.protects(began, past.died);
-        Ok(Item { key, past, owner, bytes, rank, is_protected })
+        Ok(Item { key, past, owner, bytes, rank, is_protected, must_stay })
     }
 
     fn weigh_folder(&self, top: &Past) -> Result<DeletedFolder> {
