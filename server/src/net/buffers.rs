@@ -19,7 +19,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use super::Peer;
 use super::activity::Activity;
 use crate::auth::network_of;
-use crate::http::memory::{Budget, Client, Owner, RequestMemory, Reservation};
+use crate::http::memory::{Budget, Client, Need, Owner, RequestMemory, Reservation};
 use crate::http::{HttpError, HttpResult};
 
 /// Bounds a request's head, and the buffer for each direction of HTTP/1.
@@ -69,7 +69,13 @@ impl ConnectionMemory {
             return Ok(None);
         }
         let bytes = head_bytes + RequestMemory::FREE_BYTES;
-        self.budget.try_reserve(&self.client, bytes).map(Some).ok_or_else(HttpError::out_of_memory)
+        let client = Client { owner: Owner::Streams, network: self.client.network };
+        self.budget.try_reserve(&client, bytes).map(Some).ok_or_else(|| {
+            // It never reaches the layer that logs requests.
+            let network = client.network;
+            tracing::warn!(?network, "refused an HTTP/2 request for lack of limits.memory");
+            HttpError::out_of_memory()
+        })
     }
 
     fn try_widen(&self) -> Option<Reservation> {
@@ -77,7 +83,7 @@ impl ConnectionMemory {
     }
 
     async fn widen(self) -> Reservation {
-        self.budget.reserve(&self.client, WIDE_BYTES).await
+        self.budget.reserve(&self.client, WIDE_BYTES, Need::Head).await
     }
 }
 

@@ -29,10 +29,10 @@ struct Shared {
 /// reservations come first, so that a listing does not wait behind all of its user's uploads.
 type Place = (usize, u64);
 
-/// The accounts, and each client's queue.
+/// The accounts, and each client's queues. Each need has its own, since it has its own limit.
 struct State {
     ledger: Ledger,
-    queues: HashMap<Client, BTreeMap<Place, oneshot::Sender<Reservation>>>,
+    queues: HashMap<(Client, Need), BTreeMap<Place, oneshot::Sender<Reservation>>>,
     arrivals: u64,
 }
 
@@ -46,7 +46,7 @@ pub(crate) struct Reservation {
 /// A guard that takes a waiter out of its queue, also if the wait is cancelled.
 struct Waiter<'a> {
     budget: &'a Budget,
-    client: &'a Client,
+    queue: (Client, Need),
     place: Place,
 }
 
@@ -68,18 +68,19 @@ impl Budget {
     }
 
     /// Waits until the client's share has `bytes`.
-    pub async fn reserve(&self, client: &Client, bytes: usize) -> Reservation {
+    pub async fn reserve(&self, client: &Client, bytes: usize, need: Need) -> Reservation {
         let (grant, granted) = oneshot::channel();
         let _waiter = {
             let mut state = self.0.state.lock();
-            if let Some(reservation) = self.take(&mut state.ledger, client, bytes, Need::Required) {
+            if let Some(reservation) = self.take(&mut state.ledger, client, bytes, need) {
                 return reservation;
             }
             state.arrivals += 1;
             let place = (bytes, state.arrivals);
-            state.queues.entry(client.clone()).or_default().insert(place, grant);
+            let queue = (client.clone(), need);
+            state.queues.entry(queue.clone()).or_default().insert(place, grant);
             self.0.waiting.inc();
-            Waiter { budget: self, client, place }
+            Waiter { budget: self, queue, place }
         };
         granted.await.unwrap_or_else(|_| unreachable!("only a grant takes a waiter's sender"))
     }
@@ -105,10 +106,10 @@ impl Budget {
         ledger.give_back(client, bytes);
         self.0.reserved.set((self.0.total - ledger.free()) as i64);
         let mut in_turn: Vec<_> = queues.iter_mut().collect();
-        in_turn.sort_by_cached_key(|(client, _)| ledger.held_by(client));
-        for (client, queue) in in_turn {
+        in_turn.sort_by_cached_key(|((client, _), _)| ledger.held_by(client));
+        for ((client, need), queue) in in_turn {
             while let Some(first) = queue.first_entry()
-                && let Some(reservation) = self.take(ledger, client, first.key().0, Need::Required)
+                && let Some(reservation) = self.take(ledger, client, first.key().0, *need)
             {
                 grants.push((first.remove(), reservation));
             }
@@ -128,10 +129,10 @@ impl Drop for Reservation {
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {
         let queues = &mut self.budget.0.state.lock().queues;
-        if let Some(queue) = queues.get_mut(self.client) {
+        if let Some(queue) = queues.get_mut(&self.queue) {
             queue.remove(&self.place);
             if queue.is_empty() {
-                queues.remove(self.client);
+                queues.remove(&self.queue);
             }
         }
         self.budget.0.waiting.dec();
@@ -153,9 +154,10 @@ mod tests {
     fn a_client_waits_for_its_own_memory_while_another_is_served() {
         let (budget, ann) = (Budget::new(80, Gauge::default(), Gauge::default()), user("ann", 1));
         let mut held = take_share(&budget, &ann);
-        let [mut large, mut small] = [10, 5].map(|bytes| budget.reserve(&ann, bytes).boxed());
+        let [mut large, mut small] =
+            [10, 5].map(|bytes| budget.reserve(&ann, bytes, Need::Required).boxed());
         assert!((&mut large).now_or_never().is_none() && (&mut small).now_or_never().is_none());
-        assert!(budget.reserve(&user("bob", 1), 10).now_or_never().is_some());
+        assert!(budget.reserve(&user("bob", 1), 10, Need::Required).now_or_never().is_some());
         assert_eq!((budget.0.reserved.get(), budget.0.waiting.get()), (40, 2));
         held.pop();
         assert!((&mut large).now_or_never().is_none());
@@ -167,7 +169,8 @@ mod tests {
     fn a_cancelled_wait_leaves_nothing_behind() {
         for is_granted in [false, true] {
             let (budget, ann) = (Budget::new(80, Gauge::default(), Gauge::default()), user("a", 1));
-            let (mut held, mut wait) = (take_share(&budget, &ann), budget.reserve(&ann, 9).boxed());
+            let (mut held, mut wait) =
+                (take_share(&budget, &ann), budget.reserve(&ann, 9, Need::Required).boxed());
             assert!((&mut wait).now_or_never().is_none());
             held.truncate(if is_granted { 0 } else { held.len() });
             drop((wait, held));
@@ -179,6 +182,6 @@ mod tests {
     #[test]
     fn more_than_the_whole_budget_can_still_be_had() {
         let budget = Budget::new(80, Gauge::default(), Gauge::default());
-        assert!(budget.reserve(&user("ann", 1), 1000).now_or_never().is_some());
+        assert!(budget.reserve(&user("ann", 1), 1000, Need::Required).now_or_never().is_some());
     }
 }

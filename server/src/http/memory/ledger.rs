@@ -22,6 +22,8 @@ pub(crate) enum Owner {
     Visitors,
     /// All connections, for what they buffer before anyone knows who is calling.
     Connections,
+    /// All HTTP/2 requests that share their connection with another, for their heads.
+    Streams,
 }
 
 /// One owner at one address.
@@ -33,9 +35,11 @@ pub(crate) struct Client {
 }
 
 /// How badly memory is wanted.
-#[derive(Clone, Copy)]
-pub(super) enum Need {
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Need {
     Required,
+    /// For a long head. Anyone can send one, so it gets only half of a share.
+    Head,
     /// The caller can do without it, more slowly.
     Spare,
 }
@@ -98,6 +102,7 @@ impl Ledger {
             // Others behind the same address must not shut a user out.
             Need::Required if of_owner == 0 && matches!(client.owner, Owner::User(_)) => true,
             Need::Required => is_within(left),
+            Need::Head => is_within(left / 2),
             Need::Spare => is_within(left / SPARE_FACTOR),
         };
         if is_allowed {
@@ -159,6 +164,17 @@ pub(super) mod tests {
         let taken = ["ann", "bob", "cy", "di"]
             .map(|name| take_all(&mut ledger, &user(name, 1), Need::Required));
         assert_eq!(taken, [400, 200, 1, 1]);
+    }
+
+    #[test]
+    fn unfinished_heads_leave_room_for_streams() {
+        let mut ledger = Ledger::new(800);
+        let at = |owner, host| Client { owner, ..user("", host) };
+        for host in 0..100 {
+            take_all(&mut ledger, &at(Owner::Connections, host), Need::Head);
+        }
+        assert_eq!(ledger.free(), 320);
+        assert_eq!(take_all(&mut ledger, &at(Owner::Streams, 0), Need::Required), 160);
     }
 
     #[test]

@@ -5,5 +5,5 @@ mod ledger;
 mod request;
 
 pub(crate) use self::budget::{Budget, Reservation};
-pub(crate) use self::ledger::{Client, Owner};
+pub(crate) use self::ledger::{Client, Need, Owner};
 pub(crate) use self::request::RequestMemory;

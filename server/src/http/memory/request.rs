@@ -8,7 +8,7 @@ use axum::http::header::RETRY_AFTER;
 use axum::http::{Extensions, StatusCode};
 use parking_lot::Mutex;
 
-use super::{Budget, Client, Owner, Reservation};
+use super::{Budget, Client, Need, Owner, Reservation};
 use crate::http::{HttpError, HttpResult};
 
 /// How long a request waits while it holds something that the others may need to finish. Ending
@@ -72,7 +72,8 @@ impl RequestMemory {
         let limit =
             if self.is_empty() { *longest_wait } else { WAIT_WHILE_HOLDING.min(*longest_wait) };
         // Boxed, because it would make the future of every small request large.
-        let wait = Box::pin(tokio::time::timeout(limit, budget.reserve(&client, lacking)));
+        let wait =
+            Box::pin(tokio::time::timeout(limit, budget.reserve(&client, lacking, Need::Required)));
         self.keep(wait.await.map_err(|_| HttpError::out_of_memory())?, lacking);
         Ok(())
     }
