@@ -45,6 +45,7 @@ fn stalled_uploads_wait_their_turn_and_all_arrive() {
         let begin = |n| server.ann().put(&format!("/{n}"), &content).begin(1000).unwrap();
         let uploads: Vec<_> = (0..CROWD / 2).map(begin).collect();
         assert_held_back(&server);
+        assert!(server.ann().list("/", "1").iter().any(|name| name.contains("small")));
         std::thread::scope(|scope| {
             for upload in uploads {
                 scope.spawn(|| assert_eq!(upload.finish().status, 201));

@@ -15,7 +15,7 @@ use hyper::body::{Frame, SizeHint};
 use prometheus_client::metrics::counter::Counter;
 use tokio::time::Sleep;
 
-use super::memory::RequestMemory;
+use super::memory::{Need, RequestMemory};
 use super::{HttpError, HttpResult, LISTING_BYTES};
 
 /// How long the rest of a refused body is read. Most clients look at the answer only once they
@@ -179,7 +179,7 @@ impl RequestBody {
             None => u64::MAX,
         };
         // A buffer that grows by doubling may be twice as large as its content.
-        self.memory.reserve(length.saturating_mul(2).min(STREAMED_BYTES) as usize)
+        self.memory.reserve_for(Need::Upload, length.saturating_mul(2).min(STREAMED_BYTES) as usize)
     }
 
     /// The next piece of a body that is streamed.

@@ -13,6 +13,10 @@ use foldhash::HashMap;
 const GROUP_FACTOR: usize = 3;
 /// Memory that only makes things faster is given while a client is this far below its share.
 const SPARE_FACTOR: usize = 8;
+/// What a client may hold however much the others at its address do.
+const ASSURED_BYTES: usize = 4 << 20;
+/// In a small budget, that is at most this fraction.
+const ASSURED_FRACTION: usize = 16;
 
 /// The account that memory is charged to.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -38,6 +42,8 @@ pub(crate) struct Client {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Need {
     Required,
+    /// Uploads can stall for long, so they leave an eighth of a share for listings and downloads.
+    Upload,
     /// For a long head. Anyone can send one, so it gets only half of a share.
     Head,
     /// The caller can do without it, more slowly.
@@ -71,6 +77,7 @@ impl<K: Clone + Eq + Hash> Holdings<K> {
 /// The accounts of a budget.
 pub(super) struct Ledger {
     free: usize,
+    assured: usize,
     clients: Holdings<Client>,
     owners: Holdings<Owner>,
     networks: Holdings<Option<IpAddr>>,
@@ -78,7 +85,14 @@ pub(super) struct Ledger {
 
 impl Ledger {
     pub fn new(free: usize) -> Self {
-        Self { free, clients: Holdings::new(), owners: Holdings::new(), networks: Holdings::new() }
+        let assured = ASSURED_BYTES.min(free / ASSURED_FRACTION);
+        Self {
+            free,
+            assured,
+            clients: Holdings::new(),
+            owners: Holdings::new(),
+            networks: Holdings::new(),
+        }
     }
 
     pub fn free(&self) -> usize {
@@ -93,15 +107,23 @@ impl Ledger {
     pub fn take(&mut self, client: &Client, bytes: usize, need: Need) -> bool {
         let Some(left) = self.free.checked_sub(bytes) else { return false };
         let of_owner = self.owners.of(&client.owner);
-        let of_group = of_owner.max(self.networks.of(&client.network));
+        let of_group = match self.held_by(client) + bytes <= self.assured {
+            true => of_owner,
+            false => of_owner.max(self.networks.of(&client.network)),
+        };
         let is_within = |share: usize| {
             self.held_by(client) + bytes <= share
                 && of_group + bytes <= share.saturating_mul(GROUP_FACTOR)
         };
         let is_allowed = match need {
             // Others behind the same address must not shut a user out.
-            Need::Required if of_owner == 0 && matches!(client.owner, Owner::User(_)) => true,
+            Need::Required | Need::Upload
+                if of_owner == 0 && matches!(client.owner, Owner::User(_)) =>
+            {
+                true
+            }
             Need::Required => is_within(left),
+            Need::Upload => is_within(left - left / 8),
             Need::Head => is_within(left / 2),
             Need::Spare => is_within(left / SPARE_FACTOR),
         };
@@ -159,11 +181,20 @@ pub(super) mod tests {
     }
 
     #[test]
-    fn at_a_full_address_each_further_user_gets_one_reservation() {
+    fn at_a_full_address_each_further_owner_gets_a_little() {
         let mut ledger = Ledger::new(800);
         let taken = ["ann", "bob", "cy", "di"]
             .map(|name| take_all(&mut ledger, &user(name, 1), Need::Required));
-        assert_eq!(taken, [400, 200, 1, 1]);
+        assert_eq!(taken, [400, 200, 50, 50]);
+        let guest = Client { owner: Owner::Visitors, ..user("", 1) };
+        assert_eq!(take_all(&mut ledger, &guest, Need::Required), 50);
+    }
+
+    #[test]
+    fn uploads_leave_room_for_their_users_listings() {
+        let (mut ledger, ann) = (Ledger::new(900), user("ann", 1));
+        assert_eq!(take_all(&mut ledger, &ann, Need::Upload), 420);
+        assert_eq!(take_all(&mut ledger, &ann, Need::Required), 30);
     }
 
     #[test]

@@ -66,14 +66,18 @@ impl RequestMemory {
     }
 
     /// Waits until the request holds `bytes` in all, or fails with 503. Hold no lock meanwhile.
-    pub async fn reserve(&self, bytes: usize) -> HttpResult<()> {
+    pub fn reserve(&self, bytes: usize) -> impl Future<Output = HttpResult<()>> {
+        self.reserve_for(Need::Required, bytes)
+    }
+
+    /// Like [`reserve`](Self::reserve), from the part of a share that is open to `need`.
+    pub async fn reserve_for(&self, need: Need, bytes: usize) -> HttpResult<()> {
         let Some((client, lacking)) = self.lacking(bytes) else { return Ok(()) };
         let Shared { budget, longest_wait, .. } = &*self.0;
         let limit =
             if self.is_empty() { *longest_wait } else { WAIT_WHILE_HOLDING.min(*longest_wait) };
         // Boxed, because it would make the future of every small request large.
-        let wait =
-            Box::pin(tokio::time::timeout(limit, budget.reserve(&client, lacking, Need::Required)));
+        let wait = Box::pin(tokio::time::timeout(limit, budget.reserve(&client, lacking, need)));
         self.keep(wait.await.map_err(|_| HttpError::out_of_memory())?, lacking);
         Ok(())
     }
