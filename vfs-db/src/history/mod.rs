@@ -32,7 +32,7 @@ pub struct Retention {
     /// How many earlier versions one path keeps.
     pub versions: Option<u64>,
     /// How many bytes history holds, before deduplication. Whoever adds more gives up their own
-    /// oldest, down to an equal share; see [`DbFs::set_homes`](crate::DbFs::set_homes).
+    /// oldest, down to an equal share; see `DbFs::set_homes`.
     pub bytes: Option<u64>,
     /// How often a snapshot is taken.
     pub snapshot_interval: Option<Duration>,

@@ -23,7 +23,7 @@ use crate::store::chunk_store::Effort;
 /// Between two routine checks of the limit on size lies this many times what the last one took.
 const PAUSE_FACTOR: u32 = 20;
 
-/// What the history of a folder still takes after [`thin_history`](crate::DbFs::thin_history).
+/// What the history of a folder still takes after `DbFs::thin_history`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct HistoryUse {
