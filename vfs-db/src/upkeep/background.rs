@@ -6,13 +6,15 @@ use std::time::{Duration, Instant};
 use vfs_core::Result;
 
 use super::collect::collect_alone;
-use crate::history::expiry::release_held;
+use crate::history::expiry::{release_held, release_places};
 use crate::history::snapshots::{self, follow_schedule};
 use crate::store::Store;
 use crate::store::chunk_store::Effort;
 
 /// The longest pause between rounds, after slow or failed ones.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// How often the places of all entries are read through for those that have expired.
+const PLACES_INTERVAL: Duration = Duration::from_secs(6 * 3600);
 
 /// The thread that takes scheduled snapshots and gives space back.
 pub(crate) struct Background {
@@ -42,10 +44,12 @@ impl Drop for Background {
 
 fn run(store: &Store, interval: Duration) {
     let (mut pause, mut snapshots_seen, mut last_failure) = (interval, None, None);
+    let mut places_read = Instant::now();
     loop {
         std::thread::park_timeout(pause);
         let started = Instant::now();
-        match store.check_open().and_then(|()| round(store, &mut snapshots_seen)) {
+        match store.check_open().and_then(|()| round(store, &mut snapshots_seen, &mut places_read))
+        {
             _ if !store.is_open() => return,
             // A slow round, like one that waits for other nodes, must not keep a core busy.
             Ok(()) => {
@@ -61,7 +65,11 @@ fn run(store: &Store, interval: Duration) {
     }
 }
 
-fn round(store: &Store, snapshots_seen: &mut Option<Vec<u64>>) -> Result<()> {
+fn round(
+    store: &Store,
+    snapshots_seen: &mut Option<Vec<u64>>,
+    places_read: &mut Instant,
+) -> Result<()> {
     store.buffers.free_spare();
     store.read_policy()?;
     store.follow_clock()?;
@@ -71,6 +79,10 @@ fn round(store: &Store, snapshots_seen: &mut Option<Vec<u64>>) -> Result<()> {
     if *snapshots_seen != snapshots {
         release_held(store)?;
         *snapshots_seen = snapshots;
+    }
+    if places_read.elapsed() >= PLACES_INTERVAL {
+        *places_read = Instant::now();
+        release_places(store)?;
     }
     // A check or a backup may hold the collector for hours; the schedule must go on meanwhile.
     store.unless_collecting(|| collect_alone(store, Effort::Routine))?;
