@@ -183,10 +183,10 @@ fn mkcol_and_delete() {
 #[test]
 #[ignore = "needs strace, and root to mount"]
 fn moves() {
-    let (server, _mounted) = prepared("mkdir -p a/d b/d; touch a/f b/f", &[]);
+    let (server, _mounted) = prepared("mkdir -p a/d b/d; touch b/f; sleep 0.05; touch a/f", &[]);
     let dav = server.ann();
     assert_steps(&server, dav.rename("/a/f", "/a/g"), 201, &["rename a/f a/g", "fsync a"]);
-    let steps = ["rename a/g b/f", "fsync b", "fsync a"];
+    let steps = ["fsync a/g", "rename a/g b/f", "fsync b", "fsync a"];
     assert_steps(&server, dav.rename("/a/g", "/b/f"), 204, &steps);
     let steps = [
         "rename b/d b/ourdav-replaced-*",

@@ -142,6 +142,14 @@ pub(crate) fn attach(place: Place, file: &File, id: FileId) -> bool {
     })
 }
 
+/// Like [`attach`], for the file at `from`, which is about to be renamed to `to`. Gives the file if it
+/// needed a mark and has got it. That must then be synced, and undone if the rename fails.
+pub(crate) fn attach_for_move(from: Place, to: Place, id: FileId) -> Option<File> {
+    let file = from.open(OFlags::RDONLY).ok()?;
+    let unmarked = read(to, &file, &fstat(&file).ok()?).ok()?;
+    (unmarked != Some(id) && attach(to, &file, id)).then_some(file)
+}
+
 /// Gives the entry at `place` this identity, durably.
 pub(crate) fn give(root: &Root, place: Place, id: FileId) -> io::Result<()> {
     let file = place.open(OFlags::RDONLY)?;
@@ -177,9 +185,9 @@ pub(crate) fn of_file(place: Place) -> Option<FileId> {
     lasting(place).ok()?
 }
 
-/// The identity that the file at `from` is to have once it has been renamed to `to`.
-pub(crate) fn after_move(from: Place, to: Place) -> Option<FileId> {
-    match (of_file(from), of_file(to)) {
+/// The identity that a file is to have in place of its `own` once it has been renamed to `to`.
+pub(crate) fn after_move(own: Option<FileId>, to: Place) -> Option<FileId> {
+    match (own, of_file(to)) {
         (Some(moved), Some(replaced)) => Some(FileId::survivor(moved, replaced)),
         (moved, replaced) => moved.or(replaced),
     }

@@ -4,10 +4,10 @@ use std::fs::File;
 use std::io;
 
 use rustix::fs::OFlags;
-use vfs_core::{Error, ErrorKind, Extent, Kind, RESERVED_NAME, Result};
+use vfs_core::{Error, ErrorKind, Extent, FileId, Kind, RESERVED_NAME, Result};
 
 use crate::content_copy;
-use crate::meta::{Record, access, record_store, set_inode_fields, times};
+use crate::meta::{Record, access, mark, record_store, set_inode_fields, times};
 use crate::root::Root;
 use crate::root::private_folder::{MARK_SUFFIX, SPOOL};
 use crate::sys::{
@@ -22,6 +22,8 @@ pub(crate) struct Copier<'a> {
     pub extent: Extent,
     /// A move must carry everything; a copy leaves out what clients cannot see.
     pub is_move: bool,
+    /// For a single file, the identity of the one that it is to replace.
+    pub identity: Option<FileId>,
 }
 
 /// A finished copy of a file or directory, still open.
@@ -57,6 +59,10 @@ impl Copier<'_> {
         };
         if depth == 0 {
             mark_in_use(&copy);
+            if let Some(id) = self.identity {
+                // Before the mode is set, which may forbid it.
+                mark::attach(last, &copy, id);
+            }
         }
         let status = self.root.status_of(&original)?;
         match status.kind() {

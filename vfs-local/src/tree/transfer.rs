@@ -31,7 +31,7 @@ pub(crate) fn copy(
     let destination = changeable_place(&ends.destination)?;
     let is_file = ends.source.existing()?.status.kind() == Kind::File;
     let identity = is_file.then(|| mark::of_file(destination)).flatten();
-    ends.copy(Copier { root, extent, is_move: false })?;
+    ends.copy(Copier { root, extent, is_move: false, identity })?;
     mark::keep(root, destination, identity);
     ends.destination.receive(existing)
 }
@@ -51,7 +51,7 @@ pub(crate) fn rename(
     let same_device = fstat(source.directory)?.device == fstat(destination.directory)?.device;
     if !same_device || !ends.try_rename(source, destination, kind)? {
         let before = survey(source)?;
-        ends.copy(Copier { root, extent: Extent::Tree, is_move: true })?;
+        ends.copy(Copier { root, extent: Extent::Tree, is_move: true, identity: None })?;
         if survey(source)? != before {
             return Err(from.error(ErrorKind::Conflict, "the source was copied but not removed"));
         }
@@ -83,9 +83,17 @@ impl<'a> TransferEnds<'a> {
     fn try_rename(&self, source: Place, destination: Place, kind: Kind) -> Result<bool> {
         let has_sidecar =
             kind == Kind::File && record_store::copy_sidecar(self.root, source, destination)?;
-        let identity =
-            (kind == Kind::File).then(|| mark::after_move(source, destination)).flatten();
-        match self.publish(source, kind, has_sidecar) {
+        let own = mark::of_file(source);
+        let identity = (kind == Kind::File).then(|| mark::after_move(own, destination)).flatten();
+        let marked = identity.and_then(|id| mark::attach_for_move(source, destination, id));
+        let is_marked = marked.is_some();
+        // This closes the file, because on SMB an open one cannot be renamed.
+        let synced = marked.map_or(Ok(()), |file| self.root.sync(&file));
+        let published = synced.and_then(|()| self.publish(source, kind, has_sidecar));
+        if published.is_err() && is_marked && mark::of_file(source).is_some() {
+            mark::keep(self.root, source, own);
+        }
+        match published {
             Err(error) if error.kind() == io::ErrorKind::CrossesDevices => return Ok(false),
             published => published?,
         }
