@@ -49,7 +49,11 @@ pub(crate) fn inherit(edit: &mut Edit, heir: &Bookmark, ended: FileId) -> Result
     let at = edit.lock_one(&heir.path, Links::Keep)?;
     let (old, id) = (at.file()?.clone(), ended.serial());
     let is_free = match edit.transaction.claim::<Place>(&Place::key(id))? {
-        Some(place) => place.ended.is_some() && FileId::new(place.born, id) == ended,
+        // A member of a deleted folder is not noted as ended until that folder is collected.
+        Some(place) => {
+            FileId::new(place.born, id) == ended
+                && (place.ended.is_some() || Finder::new(edit.view()).live_path(ended)?.is_none())
+        }
         None => (1..edit.stamp()?.sequence).contains(&Edit::commit_of(id)),
     };
     if !is_free || places::identity(edit.view(), &old)? != heir.id {

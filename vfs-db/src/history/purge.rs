@@ -146,7 +146,9 @@ impl Purge<'_, '_> {
         let (view, key) = (self.edit.view(), Row::key(parent, name));
         match view.get::<Row>(&key)? {
             Some(row) if rest.is_empty() && !deleted.is_empty() => {
-                self.note(row.id, u64::MAX);
+                // The later versions of its heir are not meant.
+                let has_heir = places::has_heir(view, parent, row.id)?;
+                self.note(row.id, if has_heir { row.born } else { u64::MAX });
                 self.edit.erase_member(deleted, &key, row)?;
             }
             Some(row) if row.is_dir() => {

@@ -355,7 +355,7 @@ impl<'a> Edit<'a> {
         let (row, beneath) = self.with_folder(row)?;
         self.count_beneath(chain.iter().copied(), Tally::of(&row, beneath).negated());
         self.refer(&row, -1)?;
-        places::release_member(self, row.id)?;
+        places::release_member(self, leading_number(key), row.id)?;
         self.transaction.delete::<Row>(key)
     }
 

@@ -92,9 +92,15 @@ pub(crate) fn has_expired(place: &Place, horizon: u64) -> bool {
     !place.is_kept && place.ended.is_some_and(|ended| ended <= horizon)
 }
 
-/// Like [`release`], for a member of a deleted folder.
-pub(super) fn release_member(edit: &mut Edit, id: u64) -> Result<()> {
-    let Some(place) = get(edit.view(), id)? else { return Ok(()) };
+/// Whether a member of a deleted `folder` has passed its identity on to a file elsewhere.
+pub(crate) fn has_heir(view: &dyn View, folder: u64, id: u64) -> Result<bool> {
+    Ok(get(view, id)?.is_some_and(|place| place.parent != folder))
+}
+
+/// Like [`release`], for a member of a deleted `folder`. The place of its heir stays.
+pub(super) fn release_member(edit: &mut Edit, folder: u64, id: u64) -> Result<()> {
+    let place = get(edit.view(), id)?.filter(|place| place.parent == folder);
+    let Some(place) = place else { return Ok(()) };
     let ended = edit.stamp()?.sequence;
     put(edit, id, &Place { ended: Some(ended), ..place })?;
     release(edit, id, ended)

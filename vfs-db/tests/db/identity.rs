@@ -122,3 +122,24 @@ async fn a_purge_leaves_no_name_in_the_index() {
         assert!(!bytes.windows(8).any(|part| part == b"telltale"), "{file:?}");
     }
 }
+
+#[tokio::test]
+async fn the_heir_of_a_deleted_folders_member_outlasts_its_purge_and_its_expiry() {
+    for is_purged in [true, false] {
+        let (_folder, fs) = empty().await;
+        fs.dir_create("/t").await.and(fs.file_write("/t/old", b"one").await).unwrap();
+        let file = mark(&fs, "/t/old").await;
+        fs.file_write("/doc", b"two").await.and(fs.delete("/t").await).unwrap();
+        fs.inherit(&mark(&fs, "/doc").await, file.id).await.unwrap();
+        fs.file_write("/doc", b"three").await.and(fs.file_write("/doc", b"four").await).unwrap();
+        if is_purged {
+            let versions = crate::names(&fs, "/.ourdav/versions/doc").await;
+            assert!(!versions.is_empty());
+            fs.purge(&path("/t/old")).await.unwrap();
+            assert_eq!(crate::names(&fs, "/.ourdav/versions/doc").await, versions);
+        }
+        fs.set_retention(Retention::OFF).await.and(fs.collect().await).unwrap();
+        assert_eq!(found(&fs, &file).await.as_deref(), Some("/doc"));
+        assert_clean(&fs).await;
+    }
+}
