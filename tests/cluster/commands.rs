@@ -3,6 +3,8 @@
 use super::services::{BLOBS, PASSWORD, Services};
 use crate::support::{Server, assert_contains, noise, shell};
 
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures");
+
 #[test]
 #[ignore = "needs PostgreSQL and S3"]
 fn a_store_moves_over_and_back_and_a_backup_keeps_its_history() {
@@ -90,7 +92,7 @@ fn a_wrong_set_up_is_refused_with_its_cause_and_without_secrets() {
 
     services.sql("UPDATE ourdav.settings SET version = 99");
     refused(&node, &["stats", &by_name], "newer format 99");
-    services.sql("UPDATE ourdav.settings SET version = 1");
+    services.sql("UPDATE ourdav.settings SET version = 2");
     node.variables.push(("AWS_SECRET_ACCESS_KEY", "wrong-s3cret".into()));
     refused(&node, &["stats", &by_name], "403");
 }
@@ -99,8 +101,21 @@ fn a_wrong_set_up_is_refused_with_its_cause_and_without_secrets() {
 #[test]
 #[ignore = "needs PostgreSQL"]
 fn format_1_opens_from_a_shared_folder() {
-    let (services, fixture) =
-        (Services::start(), concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures/postgres-1"));
+    opens_from_a_shared_folder(1, |_| {});
+}
+
+/// Its link was made to `/d/draft`, which was then renamed.
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn format_2_opens_from_a_shared_folder() {
+    opens_from_a_shared_folder(2, |node| {
+        let url = std::fs::read_to_string(format!("{FIXTURES}/postgres-2/link")).unwrap();
+        node.anonymous().holds(url.trim(), "shared");
+    });
+}
+
+fn opens_from_a_shared_folder(format: u8, check_more: impl FnOnce(&Server)) {
+    let (services, fixture) = (Services::without_s3(), format!("{FIXTURES}/postgres-{format}"));
     services.sql(&std::fs::read_to_string(format!("{fixture}/dump.sql")).unwrap());
     shell(&services.path(""), &format!("cp -r {fixture}/blobs ."));
     let blobs = format!("file://{}", services.path("blobs").display());
@@ -112,6 +127,8 @@ fn format_1_opens_from_a_shared_folder() {
     dav.holds("/d/numbers", (1..=20_000).map(|n| format!("{n}\n")).collect::<String>());
     dav.holds("/.ourdav/snapshots/before/d/note", "first");
     assert_eq!(dav.propfind("/d/note", "0", "").expect(207).texts("p"), ["blue"]);
+    assert_eq!(services.sql("SELECT version FROM ourdav.settings"), "2");
+    check_more(&node);
     dav.put("/d/new", noise(1, 5000)).expect(201);
     node.run(&["check", &services.url()]);
 

@@ -25,7 +25,9 @@ pub(crate) use self::open_path::OpenPath;
 pub(crate) use self::path_locks::{PathClaim, PathLockGuard, PathLocks};
 pub(crate) use self::reservations::SharedReservation;
 
-const VERSION: u32 = 1;
+/// The version that is written. Version 1 lacks the identities of share links and the records of
+/// external and removed accounts, which a release that knows only that one would drop.
+const VERSION: u32 = 2;
 /// Stands in for a document's checksum while that is worked out.
 const BLANK_CHECKSUM: &str = "0000000000000000";
 
@@ -49,8 +51,7 @@ fn short_hash(bytes: &[u8]) -> String {
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
     version: u32,
-    /// Of the whole text, since damage can leave valid JSON. Earlier releases wrote none, and
-    /// overlook it.
+    /// Of the whole text, since damage can leave valid JSON. Earlier releases wrote none.
     checksum: Option<String>,
     #[serde(flatten)]
     content: T,
@@ -66,7 +67,7 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> anyhow::Result<T> {
     ensure!(!bytes.is_empty(), "it is empty");
     let text = str::from_utf8(bytes)?;
     let Versioned { version, checksum, content } = serde_json::from_str(text)?;
-    if version != VERSION {
+    if !(1..=VERSION).contains(&version) {
         bail!("it has the newer format {version}; upgrade ourdav");
     }
     let fits = |sum: String| short_hash(text.replacen(&sum, BLANK_CHECKSUM, 1).as_bytes()) == sum;

@@ -222,6 +222,7 @@ impl Committer {
                 _ => self.engine.space.renew(),
             }
             sync_log()?;
+            self.engine.upgrade()?;
             let rows = PendingRows { active, spill };
             let has_all =
                 instance.commit(&self.engine.disk, &self.engine.log, rows, &changes, mode)?;

@@ -1,6 +1,7 @@
 //! The catalog's file: making it, opening it again after a failure, and writing it anew.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 use vfs_core::{Error, ErrorKind, Result};
@@ -12,6 +13,7 @@ use super::catalog::redb_file::RedbFile;
 use super::catalog::tables::contain;
 use super::chunk_log::ChunkLog;
 use super::disk_space::DiskSpace;
+use super::format;
 use super::wal::instance::Instance;
 use super::wal::journal::{self, Start};
 use super::wal::read_txn::ReadTxn;
@@ -38,6 +40,8 @@ pub(crate) struct Engine {
     /// replaced.
     pub(super) writing: Mutex<()>,
     pub(super) generations: Generations,
+    /// Whether the store is known to be marked with the newest format.
+    is_upgraded: AtomicBool,
 }
 
 /// Makes a catalog under a temporary name, in one transaction.
@@ -107,7 +111,18 @@ impl Engine {
             instance: RwLock::new(instance.into()),
             writing: Mutex::new(()),
             generations: Generations::new(),
+            is_upgraded: false.into(),
         }
+    }
+
+    /// Marks the store with the newest format. This comes before any row is written, under the
+    /// writer's lock, so that a store which is only read stays as it is.
+    pub(super) fn upgrade(&self) -> Result<()> {
+        if !self.is_upgraded.load(Ordering::Relaxed) {
+            format::upgrade(&self.disk)?;
+            self.is_upgraded.store(true, Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     pub(super) fn commit_context(&self) -> CommitContext<'_> {
@@ -178,6 +193,7 @@ impl Engine {
         self.space.redeem();
         let draft = draft(&self.disk, None, fill)?;
         self.log.sync()?;
+        self.upgrade()?;
         // Held so that nobody opens the file by name between the rename and the swap.
         let mut instance = self.instance.write();
         self.disk.rename(DRAFT, FILE)?;

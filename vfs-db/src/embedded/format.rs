@@ -12,8 +12,8 @@ use crate::ourdb::{Disk, segment_number};
 const FILE: &str = "FORMAT";
 const PREFIX: &str = "ourdav store, format ";
 /// The format that this release writes. Format 1 has no journal, the journal of format 2 has no
-/// chunks, and that of format 3 is no ring. They are otherwise the same.
-const NEWEST: u64 = 4;
+/// chunks, and that of format 3 is no ring. Format 4 has no index of identities.
+const NEWEST: u64 = 5;
 
 /// Refuses a folder that holds no store, unless it is empty and one may be made.
 pub(super) fn check_names(names: &[String], opening: Opening) -> Result<()> {
@@ -56,8 +56,8 @@ pub(super) fn check(disk: &dyn Disk, names: &[String], opening: Opening) -> Resu
     Err(Error::from(ErrorKind::Corrupt).because(cause))
 }
 
-/// Marks the store with the newest format, which keeps out releases that would overlook or misread
-/// its journal.
+/// Marks the store with the newest format, which keeps out releases that would misread its journal,
+/// or change its tree without its index of identities.
 pub(super) fn upgrade(disk: &dyn Disk) -> io::Result<()> {
     let text = format!("{PREFIX}{NEWEST}\n").into_bytes();
     if read_whole(disk, FILE)?.as_ref() == Some(&text) {

@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
 
-use vfs_core::VfsExt;
 use vfs_core::backend::to_unix;
 use vfs_core::conformance::noise;
+use vfs_core::{Assign, Bookmark, Vfs, VfsExt};
 
 use crate::journal::flip_in_record;
 use crate::{assert_clean, files_in, names, open, write_at};
@@ -18,6 +18,24 @@ pub fn copy_of(fixture: &str) -> tempfile::TempDir {
         std::fs::copy(&file, folder.path().join(file.file_name().unwrap())).unwrap();
     }
     folder
+}
+
+/// Its server was killed, after `/early` had been renamed to `/late`.
+#[tokio::test]
+async fn format_5() {
+    let folder = copy_of("format-5");
+    for _ in ["from the journal", "from the catalog"] {
+        let fs = open(folder.path()).await;
+        assert_clean(&fs).await;
+        assert_eq!(fs.file_read("/late/journaled").await.unwrap(), b"indexed ".repeat(100));
+        assert_eq!(fs.file_read("/late/moved").await.unwrap(), b"saved");
+        let moved = crate::path("/late/moved");
+        let id = fs.identify(&moved, Assign::Never).await.unwrap();
+        let bookmark = Bookmark { id, path: crate::path("/early/first") };
+        assert_eq!(fs.whereabouts(&[bookmark]).await.unwrap(), [Some(moved)]);
+        drop(fs);
+        std::fs::write(folder.path().join("journal"), b"").unwrap();
+    }
 }
 
 /// Its server was killed. A checkpoint has covered the journal's first record, with the property.
@@ -69,15 +87,15 @@ async fn format_2() {
 }
 
 #[tokio::test]
-async fn an_older_format_is_marked_as_4_before_it_gets_a_new_journal() {
-    for number in [1, 2, 3] {
+async fn an_older_format_is_marked_as_5_before_it_gets_a_new_journal() {
+    for number in [1, 2, 3, 4] {
         let folder = copy_of(&format!("format-{number}"));
         let fs = open(folder.path()).await;
         let format = || std::fs::read_to_string(folder.path().join("FORMAT")).unwrap();
         assert_clean(&fs).await;
         assert_eq!(format(), format!("ourdav store, format {number}\n"));
         fs.dir_create("/new").await.unwrap();
-        assert_eq!(format(), "ourdav store, format 4\n");
+        assert_eq!(format(), "ourdav store, format 5\n");
         assert!(folder.path().join("journal").exists());
         drop(fs);
         assert!(!folder.path().join("journal").exists());

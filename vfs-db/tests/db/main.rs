@@ -24,6 +24,7 @@ mod ourdb;
 mod simulated_disk;
 mod space;
 mod thinning;
+mod upgrade;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -90,8 +91,8 @@ async fn what_is_not_ours_to_open_is_refused() {
     let refusal = async || DbFs::open(folder.path(), manual()).await.err().unwrap();
     assert_eq!(refusal().await.kind(), ErrorKind::Unavailable);
     drop(fs);
-    std::fs::write(folder.path().join("FORMAT"), "ourdav store, format 5\n").unwrap();
-    assert!(refusal().await.to_string().contains("newer format 5"));
+    std::fs::write(folder.path().join("FORMAT"), "ourdav store, format 6\n").unwrap();
+    assert!(refusal().await.to_string().contains("newer format 6"));
     std::fs::remove_file(folder.path().join("FORMAT")).unwrap();
     assert!(refusal().await.to_string().contains("neither empty nor a store"));
 }

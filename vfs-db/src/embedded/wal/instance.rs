@@ -18,7 +18,6 @@ use crate::embedded::catalog::backend::{Backend, Poison};
 use crate::embedded::catalog::redb_file::RedbFile;
 use crate::embedded::catalog::tables::{contain, failure};
 use crate::embedded::chunk_log::ChunkLog;
-use crate::embedded::format;
 use crate::ourdb::DiskFile;
 use crate::ourdb::disk::remove_durably;
 use crate::ourdb::guarded::GuardedDisk;
@@ -243,7 +242,7 @@ impl Instance {
             (CommitMode::Journal, none @ None) => {
                 // If no journal can be made, commits go straight to the catalog's file, which is
                 // only slower.
-                *none = format::upgrade(disk).and_then(|()| Journal::create(disk)).ok();
+                *none = Journal::create(disk).ok();
                 Ok(disk.check_writable().map(|()| false)?)
             }
             (CommitMode::Journal | CommitMode::Memory, journal) if rows.spill.get().is_none() => {

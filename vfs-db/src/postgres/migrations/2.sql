@@ -1,0 +1,2 @@
+-- No table changes. The rows now include the index of identities, and the documents are of state 2.
+-- The number keeps out releases that would change the tree without keeping that index up.
