@@ -26,7 +26,7 @@ fn traced_on(mount: &str, expressions: &[&str]) -> (Server, Mounted) {
     (trace(server, expressions), mounted)
 }
 
-pub(super) fn trace(mut server: Server, expressions: &[&str]) -> Server {
+pub fn trace(mut server: Server, expressions: &[&str]) -> Server {
     let mut command = Command::new("strace");
     command.args(["-D", "-fy", "-o", "trace"]);
     command.args(expressions.iter().map(|expression| format!("--{expression}")));

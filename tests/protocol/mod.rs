@@ -8,7 +8,7 @@ mod folder_access;
 mod folder_filesystems;
 mod folder_names;
 mod folder_steps;
-mod folder_syncs;
+pub mod folder_syncs;
 mod http;
 mod links;
 mod locks;

@@ -1,13 +1,14 @@
 //! Share links follow their file or folder, and never show a successor.
 
 use std::process::Command;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use super::shares::link;
 use crate::support::{Client, Server, run, shell};
 
-fn listed(dav: &Client, query: &str) -> Vec<Value> {
+pub fn listed(dav: &Client, query: &str) -> Vec<Value> {
     let body = dav.get(&format!("/.ourdav/shares{query}")).expect(200).body;
     serde_json::from_slice::<Vec<Value>>(&body)
         .unwrap()
@@ -17,7 +18,7 @@ fn listed(dav: &Client, query: &str) -> Vec<Value> {
 }
 
 /// Makes a file, and gives the URL under which a guest reads it.
-fn shared(dav: &Client, path: &str) -> String {
+pub fn shared(dav: &Client, path: &str) -> String {
     dav.make(&[path]);
     link(dav, path, "read", Value::Null) + path.rsplit('/').next().unwrap()
 }
@@ -74,6 +75,9 @@ pub fn saves_keep_a_link(ann: &[Client], bob: &Client, guest: &Client) {
         ("put tmp, move doc bak, move tmp doc, delete bak", Some("tmp")),
         ("put tmp, move doc bak, delete bak, move tmp doc", Some("tmp")),
         ("put tmp, move doc bak, move tmp doc", Some("doc")),
+        ("mkcol t, put t/new, move doc t/old, move t/new doc, delete t", Some("t/new")),
+        ("mkcol t, put tmp, move doc t/old, delete t, move tmp doc", Some("tmp")),
+        ("mkcol t, put tmp, move doc t/old, move tmp doc, bob delete t", None),
         ("delete doc, put doc", None),
         ("move doc bak, put doc, delete bak", None),
         ("put tmp, bob delete doc, move tmp doc", None),
@@ -88,6 +92,7 @@ pub fn saves_keep_a_link(ann: &[Client], bob: &Client, guest: &Client) {
             let (who, step) = step.strip_prefix("bob ").map_or((ann, step), |step| (bob, step));
             let request = match step.split(' ').collect::<Vec<_>>()[..] {
                 ["put", name] => who.put(&at(name), at(name)),
+                ["mkcol", name] => who.request("MKCOL", &at(name)),
                 ["move", from, to] => who.rename(&at(from), &at(to)),
                 [_, name] => who.delete(&at(name)),
                 _ => unreachable!(),
@@ -104,6 +109,26 @@ fn a_link_survives_the_ways_that_programs_save() {
     for server in Server::each() {
         saves_keep_a_link(&[server.ann()], &server.bob(), &server.anonymous());
     }
+}
+
+/// Each step comes within the ten seconds that are allowed, and no two steps do.
+#[test]
+fn a_link_survives_a_slow_save() {
+    let server = Server::with(&["db:store"]);
+    let (ann, pause) = (server.ann(), || std::thread::sleep(Duration::from_millis(5100)));
+    let url = shared(&ann, "/doc");
+    ann.put("/tmp", "saved").expect(201);
+    let other = shared(&ann, "/other");
+    ann.put("/early", "saved").expect(201);
+    ann.rename("/doc", "/bak").expect(201);
+    pause();
+    ann.rename("/tmp", "/doc").expect(201);
+    ann.delete("/other").expect(204);
+    pause();
+    ann.delete("/bak").expect(204);
+    ann.rename("/early", "/other").expect(201);
+    server.anonymous().holds(&url, "saved");
+    server.anonymous().holds(&other, "saved");
 }
 
 #[test]

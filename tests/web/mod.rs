@@ -3,7 +3,9 @@
 pub mod following;
 mod guests;
 mod pages;
+mod replacing;
 pub mod shares;
+mod stored_links;
 mod zips;
 
 use std::process::Command;

@@ -17,6 +17,9 @@ use crate::state::{Cluster, Note, Notes};
 
 /// How long a step of a save counts.
 const WINDOW: Duration = Duration::from_secs(10);
+/// How long before its move into place a new file may have been written: the original may be moved
+/// aside and deleted in between.
+const LONGEST_WAIT: Duration = WINDOW.saturating_mul(3);
 const REMEMBERED_WRITES: usize = 4096;
 
 /// What a user has just done to a file.
@@ -37,6 +40,8 @@ struct StepNote {
     user: Option<Arc<str>>,
     original: FileId,
     step: Step,
+    /// When the original left its name. Its heir was written at most one step earlier.
+    began: SystemTime,
     expires: SystemTime,
 }
 
@@ -66,7 +71,7 @@ impl Note for StepNote {
 pub(crate) struct Saves {
     steps: Arc<dyn Notes<StepNote>>,
     /// Who wrote which files last on this node, and when. A plain folder records no author.
-    writes: Cache<VfsPath, (Option<Arc<str>>, Instant)>,
+    writes: Cache<VfsPath, (Option<Arc<str>>, SystemTime)>,
     /// When the expired notes were last removed.
     tidied: parking_lot::Mutex<Instant>,
 }
@@ -75,8 +80,15 @@ pub(crate) struct Saves {
 pub(super) struct Departure {
     key: VfsPath,
     id: Option<FileId>,
-    /// Whether the caller has just written it.
-    is_new: bool,
+    /// When the caller wrote it, if that was just now.
+    written: Option<SystemTime>,
+}
+
+impl Departure {
+    /// The same file under the identity that its share links have gone over to, if they have.
+    pub fn known_as(self, id: Option<FileId>) -> Self {
+        Self { id: id.or(self.id), ..self }
+    }
 }
 
 impl Saves {
@@ -87,7 +99,7 @@ impl Saves {
 
     /// Notes a PUT to the resolved and folded path `key`.
     pub(super) fn written(&self, request: &DavRequest, key: &VfsPath) {
-        self.writes.insert(key.clone(), (request.user.clone(), Instant::now()));
+        self.writes.insert(key.clone(), (request.user.clone(), SystemTime::now()));
     }
 
     /// Looks at a resolved path before a MOVE or DELETE. None unless a file is there.
@@ -98,17 +110,34 @@ impl Saves {
     ) -> Option<Departure> {
         let file = request.fs.find(path, Links::Keep).await.ok()?;
         let (file, key) = (file.filter(|file| file.kind == Kind::File)?, path.folded());
-        let is_recent = |time: SystemTime| time.elapsed().unwrap_or_default() < WINDOW;
-        let is_new = match self.writes.get(&key).filter(|(_, time)| time.elapsed() < WINDOW) {
-            Some((writer, _)) => writer == request.user,
+        let is_recent = |time: &SystemTime| time.elapsed().unwrap_or_default() < LONGEST_WAIT;
+        let written = match self.writes.get(&key).filter(|(_, time)| is_recent(time)) {
+            Some((writer, time)) => (writer == request.user).then_some(time),
             // Another node may have written it.
-            None => {
-                file.author.is_some()
-                    && file.author.as_deref() == request.user.as_deref()
-                    && (is_recent(file.created) || is_recent(file.modified))
+            None if file.author.is_some() && file.author.as_deref() == request.user.as_deref() => {
+                Some(file.created.max(file.modified)).filter(is_recent)
             }
+            None => None,
         };
-        Some(Departure { key, id: request.fs.identify(path, Assign::Never).await.ok(), is_new })
+        Some(Departure { key, id: request.fs.identify(path, Assign::Never).await.ok(), written })
+    }
+
+    /// Looks at a resolved path before a DELETE. Gives the file there, or the originals that the caller
+    /// has just moved into the folder there.
+    pub(super) async fn deletions(&self, request: &DavRequest, path: &VfsPath) -> Vec<Departure> {
+        if let Some(file) = self.departure(request, path).await {
+            return vec![file];
+        }
+        let (folder, mut files) = (path.folded(), Vec::new());
+        for note in self.steps.around(&folder, true, SystemTime::now()).await.unwrap_or_default() {
+            if matches!(note.step, Step::MovedHere { .. })
+                && note.user == request.user
+                && note.key.starts_with(&folder)
+            {
+                files.extend(self.departure(request, &note.key).await);
+            }
+        }
+        files
     }
 
     /// Follows a MOVE to a resolved path, which was free if `is_created`.
@@ -119,26 +148,30 @@ impl Saves {
         to: &VfsPath,
         is_created: bool,
     ) {
-        let Some(Departure { key: home, id, is_new }) = file else { return };
+        let Some(Departure { key: home, id, written }) = file else { return };
         self.writes.remove(&home);
         let follow = async {
-            let vacancy = match is_new && is_created {
-                true => self.step_at(request, &to.folded()).await?,
-                false => None,
+            let vacancy = match written.filter(|_| is_created) {
+                Some(written) => {
+                    let note = self.step_at(request, &to.folded()).await?;
+                    note.filter(|note| note.began - WINDOW < written)
+                }
+                None => None,
             };
             match vacancy.filter(|note| Some(note.original) != id) {
                 Some(StepNote { step: Step::Deleted, original, .. }) => {
                     let heir = request.fs.identify(to, Assign::IfNeeded).await?;
                     self.hand_on(request, to, heir, original).await
                 }
-                Some(StepNote { step: Step::MovedAway { .. }, original, key, .. }) => {
+                Some(StepNote { step: Step::MovedAway { .. }, original, key, began, .. }) => {
                     let heir = Some(request.fs.identify(to, Assign::IfNeeded).await?);
-                    self.note(request, key, original, Step::MovedAway { heir }).await
+                    self.note(request, key, original, Step::MovedAway { heir }, began).await
                 }
                 _ => {
                     let Some(id) = id else { return Ok(()) };
-                    self.note(request, home.clone(), id, Step::MovedAway { heir: None }).await?;
-                    self.note(request, to.folded(), id, Step::MovedHere { home }).await
+                    let (away, now) = (Step::MovedAway { heir: None }, SystemTime::now());
+                    self.note(request, home.clone(), id, away, now).await?;
+                    self.note(request, to.folded(), id, Step::MovedHere { home }, now).await
                 }
             }
         };
@@ -146,8 +179,14 @@ impl Saves {
     }
 
     /// Follows a DELETE.
-    pub(super) async fn deleted(&self, request: &DavRequest, file: Option<Departure>) {
-        let Some(Departure { key, id: Some(id), .. }) = file else { return };
+    pub(super) async fn deleted(&self, request: &DavRequest, files: Vec<Departure>) {
+        for file in files {
+            self.file_deleted(request, file).await;
+        }
+    }
+
+    async fn file_deleted(&self, request: &DavRequest, file: Departure) {
+        let Departure { key, id: Some(id), .. } = file else { return };
         self.writes.remove(&key);
         let follow = async {
             let home = match self.step_at(request, &key).await? {
@@ -162,8 +201,10 @@ impl Saves {
                 Some(StepNote { step: Step::MovedAway { heir: Some(heir) }, key, .. }) => {
                     self.hand_on(request, &key, heir, id).await
                 }
-                Some(StepNote { key, .. }) => self.note(request, key, id, Step::Deleted).await,
-                None => self.note(request, key, id, Step::Deleted).await,
+                Some(StepNote { key, began, .. }) => {
+                    self.note(request, key, id, Step::Deleted, began).await
+                }
+                None => self.note(request, key, id, Step::Deleted, SystemTime::now()).await,
             }
         };
         warn_of(follow.await);
@@ -198,9 +239,12 @@ impl Saves {
         key: VfsPath,
         original: FileId,
         step: Step,
+        began: SystemTime,
     ) -> HttpResult<()> {
         let (user, now) = (request.user.clone(), SystemTime::now());
-        let note = StepNote { key, user, original, step, expires: now + WINDOW };
+        // `MovedHere` only points to the note at the original's name, which the heir's arrival renews.
+        let steps = if matches!(step, Step::MovedHere { .. }) { 2 } else { 1 };
+        let note = StepNote { key, user, original, step, began, expires: now + WINDOW * steps };
         if self.is_tidying_due() {
             // Counting removes the notes that have expired.
             self.steps.count_beside(&note, now).await?;

@@ -149,6 +149,7 @@ async fn check(
         path,
         id,
         former_names: Vec::new(),
+        last_etag: None,
         is_folder,
         mode,
         expires: seconds.saturating_add_signed(dates::seconds(SystemTime::now())),

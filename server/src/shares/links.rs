@@ -38,6 +38,10 @@ pub(super) struct Share {
     /// For a file, the names under which guests may know it, oldest first.
     #[serde(default)]
     pub former_names: Vec<String>,
+    /// Set while a file from another mount is moved over the shared one: the ETag of the only content
+    /// that the link may still show.
+    #[serde(default)]
+    pub last_etag: Option<String>,
     pub is_folder: bool,
     pub mode: Mode,
     /// In Unix seconds.
@@ -125,8 +129,9 @@ impl Shares {
         let change = |stored: &mut StoredShares| {
             for &(token, old, ref new) in changes {
                 if stored.shares.get(token).is_some_and(|current| current.id == old.id) {
-                    stored.shares.remove(token);
-                    stored.shares.extend(new.clone().map(|new| (token.clone(), new)));
+                    let last_etag = stored.shares.remove(token).and_then(|it| it.last_etag);
+                    let new = new.clone().map(|new| Share { last_etag, ..new });
+                    stored.shares.extend(new.map(|new| (token.clone(), new)));
                 }
             }
             Ok(())
@@ -150,6 +155,19 @@ impl Shares {
             Ok(())
         };
         self.stored.update(add).await.map_err(HttpError::of_state).map(|()| token)
+    }
+
+    /// Changes the links that are meant, durably.
+    pub(super) async fn edit(
+        &self,
+        is_meant: impl Fn(&Share) -> bool + Send + Sync,
+        change: impl Fn(&mut Share) + Send + Sync,
+    ) -> anyhow::Result<()> {
+        let edit = |stored: &mut StoredShares| {
+            stored.shares.values_mut().filter(|share| is_meant(share)).for_each(&change);
+            Ok(())
+        };
+        self.stored.update(edit).await
     }
 
     pub(super) async fn revoke(

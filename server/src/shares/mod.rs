@@ -4,6 +4,7 @@ pub(crate) mod api;
 mod guest;
 mod inbox;
 mod links;
+mod moves;
 mod targets;
 mod watch;
 

@@ -2,14 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use futures_util::future::BoxFuture;
-use vfs_core::{
-    Assign, Bookmark, Detail, ErrorKind, FileId, Links, Result, Vfs, VfsPath, async_trait,
-};
+use vfs_core::{Assign, Bookmark, Detail, ErrorKind, FileId, Links, Result, Vfs, VfsPath};
 
 use super::Shares;
 use super::links::Share;
-use crate::dav::Follower;
 
 /// The identity of what is at a path; none on storage that has no identities.
 pub(super) async fn identity_at(fs: &dyn Vfs, path: &VfsPath) -> Result<Option<FileId>> {
@@ -23,7 +19,7 @@ pub(super) async fn identity_at(fs: &dyn Vfs, path: &VfsPath) -> Result<Option<F
 #[derive(Clone)]
 pub(super) enum Target {
     At(VfsPath, Option<FileId>),
-    /// It has been deleted. A save that is under way may yet give it an heir.
+    /// It has been deleted, or its mount is absent. A save that is under way may yet give it an heir.
     Missing,
     /// The link had no identity yet, and nothing fit for it is at its path.
     Void,
@@ -46,7 +42,11 @@ async fn bind(tree: &dyn Vfs, share: &Share) -> Result<Target> {
         })
     };
     match found.await {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Target::Void),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            // A path in no mount has the root as its mount point, which then has no identity.
+            let mount = identity_at(tree, &tree.mount_point(&share.path)).await?;
+            Ok(if mount.is_some() { Target::Void } else { Target::Missing })
+        }
         target => target,
     }
 }
@@ -97,6 +97,11 @@ impl Shares {
                 }
                 Target::Missing => None,
                 Target::Void => {
+                    tracing::warn!(
+                        maker = ?share.maker,
+                        path = ?share.path.as_str(),
+                        "a share link ends, because what it shared is no longer at its path"
+                    );
                     changes.push((token, share, None));
                     None
                 }
@@ -106,8 +111,8 @@ impl Shares {
         followed
     }
 
-    /// Binds the links of an earlier release to what is at their paths. One whose storage is away is
-    /// bound at its first use.
+    /// Binds the links of an earlier release to what is at their paths. One whose mount is absent or
+    /// away is bound at its first use.
     pub async fn bind_older(&self, tree: &dyn Vfs) {
         // The check of the state reports a document that cannot be read.
         let unbound = self.matching(|share| share.id.is_none()).await.unwrap_or_default();
@@ -115,35 +120,12 @@ impl Shares {
     }
 
     /// The links to what is at or beneath a resolved path, as they are now.
-    async fn within(&self, tree: &dyn Vfs, top: &VfsPath) -> Vec<(String, Share)> {
+    pub(super) async fn within(&self, tree: &dyn Vfs, top: &VfsPath) -> Vec<(String, Share)> {
         let mount = tree.mount_point(top);
         let is_near = |share: &Share| share.id.is_some() && tree.mount_point(&share.path) == mount;
         let links = self.matching(is_near).await.unwrap_or_default();
         let followed = links.iter().zip(self.follow(tree, &links).await);
         let found = followed.filter_map(|((token, _), now)| Some((token.clone(), now.ok()??)));
         found.filter(|(_, share)| share.path.folded().starts_with(&top.folded())).collect()
-    }
-}
-
-#[async_trait]
-impl Follower for Shares {
-    async fn follow_move(
-        &self,
-        fs: &dyn Vfs,
-        [from, to]: [&VfsPath; 2],
-        rename: BoxFuture<'_, Result<()>>,
-    ) -> Result<()> {
-        let links = self.within(fs, from).await;
-        rename.await?;
-        let mut changes = Vec::new();
-        for (token, share) in &links {
-            if let Ok(path) = to.concat(&share.path.skip(from.depth()))
-                && let Ok(id @ Some(_)) = identity_at(fs, &path).await
-            {
-                changes.push((token, share, Some(share.clone().moved_to(path, id))));
-            }
-        }
-        self.note(&changes).await;
-        Ok(())
     }
 }

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use hyper::body::{Frame, SizeHint};
-use vfs_core::{Assign, Bookmark, ErrorKind, Vfs};
+use vfs_core::{Assign, Bookmark, Detail, ErrorKind, Links, Vfs};
 
 use super::Shares;
 use super::guest::gone;
@@ -46,6 +46,12 @@ impl Watch {
     /// Fails if the shared file or folder is no longer at the path that the request uses.
     pub async fn check_path(&self) -> HttpResult<()> {
         let Some(Bookmark { id, path }) = &self.bookmark else { return Ok(()) };
+        // Read anew, since a move over the file may have begun after the request was admitted.
+        if let Some(etag) = self.shares.find(&self.token).await?.ok_or_else(gone)?.last_etag
+            && self.tree.stat(path, Links::Keep, Detail::Basic).await?.etag.to_string() != etag
+        {
+            return Err(gone());
+        }
         match self.tree.identify(path, Assign::Never).await {
             Ok(found) if found == *id => Ok(()),
             Err(error) if error.kind() == ErrorKind::Unavailable => Err(error.into()),

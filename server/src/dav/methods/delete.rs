@@ -13,9 +13,9 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult {
     let preconditions = Preconditions::hold(&request, [(&request.path, Effect::Remove)]).await?;
     preconditions.check(removable(&request).await?.as_ref()).await?;
     check_nothing_unseen_dies(&request, &preconditions.subjects[0].path).await?;
-    let file = request.dav.saves.departure(&request, &preconditions.subjects[0].path).await;
+    let files = request.dav.saves.deletions(&request, &preconditions.subjects[0].path).await;
     request.fs.remove(&request.path).await?;
-    request.dav.saves.deleted(&request, file).await;
+    request.dav.saves.deleted(&request, files).await;
     release_locks(&request, &preconditions.subjects[0]).await;
     Ok(empty(StatusCode::NO_CONTENT))
 }

@@ -7,8 +7,8 @@ use axum::response::Response;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use vfs_core::{
-    Detail, ErrorKind, Existing, Extent, Links, Outcome, Update, Vfs, VfsExt, VfsPath, Walk,
-    async_trait,
+    Detail, ErrorKind, Existing, Extent, FileId, Links, Outcome, Update, Vfs, VfsExt, VfsPath,
+    Walk, async_trait,
 };
 
 use super::delete::{check_nothing_unseen_dies, release_locks, removable};
@@ -19,18 +19,19 @@ use crate::dav::preconditions::{Effect, Preconditions};
 use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
 use crate::http::{HttpError, HttpResult, typed, url};
 
-/// What refers to files by their identity, as share links do. A move to another mount is a copy, whose
-/// entries have new identities, so it has to be told.
+/// What refers to files by their identity, as share links do. It has to be told of moves, because one to
+/// another mount, or over another file, can change an identity.
 #[async_trait]
 pub(crate) trait Follower: Send + Sync {
     /// Runs the `rename` of the first resolved path to the second, which no other request can change
-    /// meanwhile.
+    /// meanwhile. Gives the identity by which it now follows a file that has replaced another within a
+    /// mount, if it follows that file at all.
     async fn follow_move(
         &self,
         fs: &dyn Vfs,
         ends: [&VfsPath; 2],
         rename: BoxFuture<'_, vfs_core::Result<()>>,
-    ) -> vfs_core::Result<()>;
+    ) -> vfs_core::Result<Option<FileId>>;
 }
 
 pub(crate) async fn answer(request: DavRequest) -> HttpResult {
@@ -55,7 +56,8 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult {
         preconditions.check(removable(&request).await?.as_ref()).await?;
         check_links_survive(&request, from, to, existing).await?;
         let file = request.dav.saves.departure(&request, from).await;
-        let moved = rename(&request, from, to, existing).await?;
+        let (moved, followed) = rename(&request, from, to, existing).await?;
+        let file = file.map(|file| file.known_as(followed));
         request.dav.saves.moved(&request, file, to, moved.0 == Outcome::Created).await;
         release_locks(&request, &preconditions.subjects[0]).await;
         moved
@@ -82,16 +84,13 @@ async fn rename(
     from: &VfsPath,
     to: &VfsPath,
     existing: Existing,
-) -> vfs_core::Result<(Outcome, Vec<Omission>)> {
+) -> vfs_core::Result<((Outcome, Vec<Omission>), Option<FileId>)> {
     let fs = &*request.fs;
     let rename = links::rename(fs, from, to, existing);
-    if fs.mount_point(from).folded() == fs.mount_point(to).folded() {
-        return rename.await;
-    }
     let mut moved = (Outcome::Created, Vec::new());
     let rename = rename.map(|renamed| renamed.map(|renamed| moved = renamed));
-    request.dav.follower.follow_move(fs, [from, to], rename.boxed()).await?;
-    Ok(moved)
+    let followed = request.dav.follower.follow_move(fs, [from, to], rename.boxed()).await?;
+    Ok((moved, followed))
 }
 
 /// RFC 4918 §9.8.8: names the members that did not arrive.
