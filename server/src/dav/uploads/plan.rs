@@ -165,11 +165,12 @@ async fn later_piece(
             Ok(Piece::plan(attempt, target, StageOffset { id, offset }, upload, total))
         }
         _ if staged > 0 || label.is_some() => Err(misplaced(staged)),
+        _ if attempts.is_empty() => Ok(Plan::Edit),
         // Whether it is the rest of an upload that has ended depends on the file that is there.
-        _ if attempts.is_empty() || request.fs.find(&target, Links::Follow).await?.is_some() => {
-            Ok(Plan::Edit)
-        }
-        _ => Err(misplaced(0)),
+        _ => match request.fs.find(&target, Links::Follow).await? {
+            Some(file) if file.size >= offset => Ok(Plan::Edit),
+            _ => Err(misplaced(0)),
+        },
     }
 }
 
