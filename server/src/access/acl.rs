@@ -9,8 +9,7 @@ use futures_util::StreamExt;
 use vfs_core::{
     Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
     Extent, FileId, Links, Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage,
-    StageId, Transfer, Update, Vfs, VfsExt, VfsPath, Walk, WriteOptions, Writer, Written,
-    async_trait,
+    StageId, Transfer, Update, Vfs, VfsPath, Walk, WriteOptions, Writer, Written, async_trait,
 };
 
 use super::{Rights, letter_case, moves, past};
@@ -120,7 +119,7 @@ impl AclFs {
             }
         }
         for path in closed {
-            if !matches!(self.inner.find(&path, Links::Keep).await, Ok(None)) {
+            if !matches!(moves::find_within(&*self.inner, path).await, Ok(None)) {
                 return Err(
                     typed.error(ErrorKind::Forbidden, "you lack the right to something beneath it")
                 );

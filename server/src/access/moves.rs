@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use vfs_core::{ErrorKind, Kind, Links, Result, Vfs, VfsExt, VfsPath};
+use vfs_core::{Entry, ErrorKind, Kind, Links, Result, Vfs, VfsExt, VfsPath};
 
 use super::letter_case::respellings;
 use crate::auth::Identity;
@@ -43,9 +43,7 @@ pub(super) async fn check(fs: &dyn Vfs, rules: &Rules, from: &VfsPath, to: &VfsP
             before < if from_key == to_key { Right::Write } else { after }
         });
         // A rule on a link closes nothing: what the link leads to has its own.
-        if is_opened
-            && fs.find(&place, Links::Keep).await?.is_some_and(|it| it.kind != Kind::Symlink)
-        {
+        if is_opened && find_within(fs, place).await?.is_some_and(|it| it.kind != Kind::Symlink) {
             let cause = format!(
                 "the rule for {rule} would stay behind, and more people could read or change what it \
                  protects; add a rule for the new place first"
@@ -54,6 +52,14 @@ pub(super) async fn check(fs: &dyn Vfs, rules: &Rules, from: &VfsPath, to: &VfsP
         }
     }
     Ok(())
+}
+
+/// The entry at a path in a tree that is moved or removed. What lies behind a link is not in it.
+pub(super) async fn find_within(fs: &dyn Vfs, path: VfsPath) -> Result<Option<Entry>> {
+    match fs.find(&path.pinned(), Links::Keep).await {
+        Err(error) if error.kind() == ErrorKind::Conflict => Ok(None),
+        found => found,
+    }
 }
 
 /// One caller of each kind that the rules tell apart at `to`.
