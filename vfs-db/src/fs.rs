@@ -30,6 +30,15 @@ impl DbFs {
         blocking(move || work(&store, &path).map_err(|error| error.or_at(&path))).await
     }
 
+    async fn run_briefly<T: Send + 'static>(
+        &self,
+        path: &VfsPath,
+        work: impl FnOnce(&Arc<Store>, &VfsPath) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (store, owned) = (self.store.clone(), path.clone());
+        self.store.briefly(move || work(&store, &owned)).await.map_err(|error| error.or_at(path))
+    }
+
     pub(crate) async fn change<T: Send + 'static>(
         &self,
         purpose: Purpose,
@@ -122,7 +131,7 @@ impl Vfs for DbFs {
         if path.is_root() || self.store.catalog.is_plain(path) || self.cached(path).is_some() {
             return Ok(path.clone());
         }
-        self.run(path, move |store, path| {
+        self.run_briefly(path, move |store, path| {
             let view = store.catalog.view()?;
             match path.reserved_at().map(|_| views::find(&*view, path, links)) {
                 Some(Ok(views::Found::Row(resolved))) => Ok(resolved.path),
@@ -136,7 +145,7 @@ impl Vfs for DbFs {
     async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
         let cached = match self.cached(path) {
             Some(cached) => cached,
-            None => self.run(path, move |store, path| look_up(store, path, links)).await?,
+            None => self.run_briefly(path, move |store, path| look_up(store, path, links)).await?,
         };
         Ok(entry_of(&cached, detail))
     }
@@ -156,7 +165,7 @@ impl Vfs for DbFs {
     async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {
         match self.store.caches.file(self.store.catalog.generations(), path) {
             Some((cached, bytes)) => Ok(Box::new(WholeReader(cached, bytes))),
-            None => self.run(path, open).await,
+            None => self.run_briefly(path, open).await,
         }
     }
 

@@ -13,6 +13,8 @@ use vfs_core::{Durability, VfsPath, async_trait};
 use super::{Note, NoteCounts, Notes, StateFolder, decode, encode};
 use crate::http::{HttpError, HttpResult};
 
+/// How many notes are written or removed at once. Each takes a thread, which keeps memory of its own.
+const WRITERS: usize = 8;
 const PURGE_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Notes in memory and, with a state folder, in one file each.
@@ -22,6 +24,7 @@ pub(super) struct LocalNotes<T> {
     folders: Option<[StateFolder; 2]>,
     /// Writers of one name take turns at one of these.
     turns: [tokio::sync::Mutex<()>; 32],
+    writers: tokio::sync::Semaphore,
 }
 
 /// Notes by key and name. A lookup costs the path's depth, not the number of notes.
@@ -70,7 +73,12 @@ impl<T: Note> LocalNotes<T> {
     pub fn in_memory() -> Self {
         let (by_key, held_by, unreadable) = Default::default();
         let index = NoteIndex { by_key, held_by, unreadable, purged: None };
-        Self { index: index.into(), folders: None, turns: Default::default() }
+        Self {
+            index: index.into(),
+            folders: None,
+            turns: Default::default(),
+            writers: tokio::sync::Semaphore::new(WRITERS),
+        }
     }
 
     /// Blocks.
@@ -98,6 +106,7 @@ impl<T: Note> LocalNotes<T> {
     ) -> HttpResult<()> {
         let Some([synced, unsynced]) = &self.folders else { return Ok(()) };
         let folder = if durability == Durability::Synced { synced } else { unsynced }.clone();
+        let _permit = self.writers.acquire().await;
         let stored = tokio::task::spawn_blocking(|| change(folder)).await;
         stored.map_err(HttpError::internal)?.map_err(|error| match error.kind() {
             io::ErrorKind::StaleNetworkFileHandle => HttpError::of_state(error.into()),

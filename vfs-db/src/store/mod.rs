@@ -28,6 +28,10 @@ use crate::catalog::rows::{Hash, Policy};
 use crate::catalog::{Catalog, Purpose};
 use crate::clock::Clock;
 
+/// How many lookups and small writes run at once. Without a limit, each of many connections gets a
+/// thread, and every thread keeps memory of its own.
+const SHORT_WORK_THREADS: usize = 8;
+
 /// What all uploads together may have waiting to be stored, beyond one batch each.
 const BACKLOG_BYTES: usize = 8 << 20;
 
@@ -48,6 +52,8 @@ pub(crate) struct Store {
     pub is_closing: AtomicBool,
     /// Whether the retention rules kept any history when they were last read.
     pub keeps_history: AtomicBool,
+    /// Admits short blocking work. `None` for PostgreSQL, whose pool of connections is the limit.
+    short_work: Option<Semaphore>,
     /// When the limit on the size of history may be checked again, and the counts at the last check.
     pub size_check: Mutex<Option<(Instant, [u64; 3])>>,
 }
@@ -56,8 +62,10 @@ impl Store {
     pub fn new(catalog: Box<dyn Catalog>, chunks: Arc<dyn ChunkStore>, pins: Pins) -> Self {
         let (suspects, collecting, is_closing) = Default::default();
         let caches = Caches::new(chunks.cache_bytes());
+        let short_work = catalog.generations().map(|_| Semaphore::new(SHORT_WORK_THREADS));
         Self {
             catalog,
+            short_work,
             chunks,
             pins,
             clock: Clock::default(),
@@ -71,6 +79,18 @@ impl Store {
             keeps_history: true.into(),
             size_check: Mutex::default(),
         }
+    }
+
+    /// Runs blocking work that reads or writes only a little, and waits for no other.
+    pub async fn briefly<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let _permit = match &self.short_work {
+            Some(permits) => permits.acquire().await.ok(),
+            None => None,
+        };
+        blocking(work).await
     }
 
     pub fn read_policy(&self) -> Result<()> {

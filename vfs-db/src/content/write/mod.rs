@@ -126,7 +126,11 @@ impl DbWriter {
         let mut draft = self.draft.finish().await?;
         draft.builder.cutter = std::mem::take(&mut self.cutter);
         draft.count(self.received_bytes);
-        blocking(|| draft.finish()).await
+        let finish = || draft.finish();
+        match self.options.is_small {
+            true => self.store.briefly(finish).await,
+            false => blocking(finish).await,
+        }
     }
 
     async fn extend_stage(&mut self) -> Result<()> {
