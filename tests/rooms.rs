@@ -3,9 +3,9 @@
 use std::path::Path;
 
 /// A module may import only those after it.
-const ROOMS: [&str; 15] = [
+const ROOMS: [&str; 16] = [
     "cli", "server", "app", "net", "web", "admin", "shares", "adapter", "dav", "access", "auth",
-    "stores", "state", "config", "http",
+    "audit", "stores", "state", "config", "http",
 ];
 
 /// The code of a file, or of all files beneath a folder, without comments.

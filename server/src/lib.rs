@@ -19,6 +19,7 @@ mod access;
 mod adapter;
 mod admin;
 mod app;
+mod audit;
 mod auth;
 #[doc(hidden)]
 pub mod cli;

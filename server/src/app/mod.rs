@@ -20,6 +20,7 @@ pub(crate) use self::accounts::Sighting;
 pub(crate) use self::state_home::StateHome;
 use crate::access::{QuotaLedger, UserViews};
 use crate::admin::{Metrics, Probe, StateCheck};
+use crate::audit::Audit;
 use crate::auth::stored::StoredUsers;
 use crate::auth::{Accounts, Verifier};
 use crate::config::Settings;
@@ -33,6 +34,7 @@ use crate::state::{Cluster, Document, Documents, Note};
 /// Bounds on the time between two looks for expired uploads.
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+const LAST_WRITE_TIME: Duration = Duration::from_secs(5);
 const ACCOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// All that a reload replaces. A request keeps the one that it began with.
@@ -46,6 +48,7 @@ pub(crate) struct LiveConfig {
 /// All that outlives a reload, and that the nodes of a cluster share.
 pub(crate) struct ServerState {
     pub documents: Arc<dyn Documents>,
+    pub audit: Audit,
     pub check: StateCheck,
     pub users: Arc<Document<StoredUsers>>,
     quotas: QuotaLedger,
@@ -60,9 +63,10 @@ impl ServerState {
     pub fn of(cluster: impl Cluster) -> anyhow::Result<Self> {
         let documents = cluster.documents();
         let shares = Arc::new(Shares::new(documents.clone()));
-        let dav = Dav::new(&cluster, shares.clone())?.into();
+        let dav = Arc::new(Dav::new(&cluster, shares.clone())?);
         let locks = cluster.folder().map(|state| state.subfolder(Lock::FOLDER, Durability::Synced));
         Ok(Self {
+            audit: dav.audit.clone(),
             check: StateCheck::new(documents.clone(), locks.transpose()?),
             quotas: QuotaLedger::new(cluster.database()),
             users: StoredUsers::document(documents.clone()).into(),
@@ -88,7 +92,7 @@ pub(crate) struct App {
 impl App {
     pub fn new(live: LiveConfig, state: ServerState) -> Arc<Self> {
         let metrics = Metrics::new();
-        let verifier = Verifier::new(metrics.login_failures.clone());
+        let verifier = Verifier::new(metrics.login_failures.clone(), state.audit.clone());
         let (reserved, waiting) = (metrics.buffer_bytes.clone(), metrics.buffer_waiters.clone());
         let budget = Budget::new(live.settings.memory.for_requests(), reserved, waiting);
         let (live, (account_watch, started)) = (RwLock::new(live.into()), Default::default());
@@ -130,6 +134,8 @@ impl App {
         };
         net::serve(listeners, self.router(), options, stop).await;
         self.state.dav.settle().await;
+        // Storage that is away must not keep the server from stopping.
+        let _ = tokio::time::timeout(LAST_WRITE_TIME, self.state.audit.settle()).await;
     }
 
     /// Does what must come before the first request. Calling it again does nothing.
@@ -142,7 +148,7 @@ impl App {
         self.started.get_or_init(|| Box::pin(start)).await;
     }
 
-    /// Looks for expired uploads and removed accounts now and then, for as long as the server exists.
+    /// Looks for expired uploads, old events and removed accounts, for as long as the server exists.
     fn start_upkeep(self: &Arc<Self>) {
         let expire = async |app: Weak<Self>| {
             while let Some(app) = app.upgrade() {
@@ -151,6 +157,9 @@ impl App {
                     (&app.state.dav.uploads.stages, live.settings.dav.upload_expiry);
                 if let Err(error) = stages.expire(&*live.views.tree, life).await {
                     tracing::warn!(cause = ?error.to_string(), "cannot look for expired uploads");
+                }
+                if let Err(error) = app.state.audit.expire(live.settings.audit_keep).await {
+                    tracing::warn!("cannot erase old events of the audit trail: {error:#}");
                 }
                 drop((app, live));
                 tokio::time::sleep(life.clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;

@@ -9,6 +9,7 @@ use vfs_db::{ClusterState, PostgresStore};
 
 use super::ServerState;
 use super::assemble::Stores;
+use crate::audit::Audit;
 use crate::config::{Config, StoreSpec};
 use crate::state::{self, Documents, SingleNode, StateFolder};
 use crate::stores::DiskRecords;
@@ -71,11 +72,20 @@ impl StateHome {
     }
 
     pub async fn documents(&self) -> anyhow::Result<Arc<dyn Documents>> {
+        Ok(self.open_shared().await?.0)
+    }
+
+    /// What a command may use while a server runs.
+    pub async fn open_shared(&self) -> anyhow::Result<(Arc<dyn Documents>, Audit)> {
         match self {
-            Self::Folder(folder) => Ok(Arc::new(StateFolder::open(folder, Durability::Synced)?)),
+            Self::Folder(folder) => {
+                let state = Arc::new(StateFolder::open(folder, Durability::Synced)?);
+                Ok((state.clone(), Audit::new(state)))
+            }
             Self::Database(address) => {
-                let cluster_state = ClusterState::connect(address).await;
-                Ok(Arc::new(cluster_state.with_context(|| format!("cannot open {address}"))?))
+                let state = ClusterState::connect(address).await;
+                let state = Arc::new(state.with_context(|| format!("cannot open {address}"))?);
+                Ok((state.clone(), Audit::new(state)))
             }
         }
     }

@@ -11,7 +11,7 @@ use crate::config::{PasswordHash, read_lossily};
 use crate::state::revision_of;
 
 /// The hashes of an htpasswd file, by user. A user whose line is unusable has none, and is locked out.
-type HashesByUser = Arc<HashMap<String, Option<PasswordHash>>>;
+pub(crate) type HashesByUser = Arc<HashMap<String, Option<PasswordHash>>>;
 
 /// An htpasswd file, read again whenever it changes.
 pub(crate) struct Htpasswd {

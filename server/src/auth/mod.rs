@@ -17,7 +17,7 @@ use axum::http::request::Parts;
 use foldhash::HashMap;
 
 pub(crate) use self::basic::Credentials;
-pub(crate) use self::htpasswd::Htpasswd;
+pub(crate) use self::htpasswd::{HashesByUser, Htpasswd};
 use self::stored::{Device, External, Externals, PasswordMark, StoredUsers};
 pub(crate) use self::throttle::network_of;
 pub(crate) use self::verifier::{Expected, Verifier};
@@ -209,7 +209,9 @@ impl Accounts {
         let add = |stored: &mut StoredUsers| {
             // Another node may have been faster.
             is_first = stored.users.is_empty();
-            stored.users.extend(is_first.then(|| ("admin".to_owned(), hash.clone())));
+            if is_first {
+                stored.add_first_administrator(hash.clone());
+            }
             Ok(())
         };
         self.stored.update(add).await?;

@@ -15,8 +15,14 @@ impl StoredUsers {
     /// Notes that the account of this name has ended.
     pub fn retire(&mut self, name: &str, mark: Option<PasswordMark>) {
         let devices = self.devices.remove(name).filter(|_| mark.is_some()).unwrap_or_default();
+        let was_administrator = self.administrators.as_mut().is_some_and(|all| all.remove(name));
+        self.end_sessions(name);
+        // An account that can come back stays disabled.
+        if mark.is_none() {
+            self.disabled.remove(name);
+        }
         // If a successor ends, the home is still that of the first account.
-        self.removed.entry(name.to_owned()).or_insert(Removed { mark, devices });
+        self.removed.entry(name.to_owned()).or_insert(Removed { mark, devices, was_administrator });
         self.uncleared.insert(name.to_owned());
     }
 
@@ -48,9 +54,13 @@ impl StoredUsers {
         self.removed.iter().filter(is_back).map(|(name, _)| name.clone()).collect()
     }
 
-    /// Gives an account that has [returned](Self::returned) its device passwords back.
+    /// Gives an account that has [returned](Self::returned) its device passwords and its role back.
     pub fn reinstate(&mut self, name: &str) {
-        let devices = self.removed.remove(name).unwrap_or_default().devices;
+        let Removed { devices, was_administrator, .. } =
+            self.removed.remove(name).unwrap_or_default();
+        if was_administrator {
+            self.administrators.get_or_insert_default().insert(name.to_owned());
+        }
         if !devices.is_empty() {
             self.devices.entry(name.to_owned()).or_default().extend(devices);
         }

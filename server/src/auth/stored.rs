@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::config::PasswordHash;
 use crate::state::{Document, Documents};
 
+/// The name of the account that a first start makes.
+pub(crate) const FIRST_USER: &str = "admin";
+
 /// The state document of users and device passwords.
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct StoredUsers {
@@ -22,6 +25,15 @@ pub(crate) struct StoredUsers {
     /// The removed accounts whose share links and locks a server has yet to end.
     #[serde(default)]
     pub uncleared: BTreeSet<String>,
+    /// None until a server of this release has started, since earlier ones had no administrators.
+    #[serde(default)]
+    pub administrators: Option<BTreeSet<String>>,
+    /// The accounts that may not log in, wherever they are defined.
+    #[serde(default)]
+    pub disabled: BTreeSet<String>,
+    /// How often each account's sessions have been ended all at once.
+    #[serde(default)]
+    pub session_epochs: BTreeMap<String, u32>,
 }
 
 /// A password for one of a user's devices, which can be revoked alone.
@@ -65,11 +77,39 @@ pub(crate) struct Removed {
     pub mark: Option<PasswordMark>,
     /// They come back with it.
     pub devices: BTreeMap<String, Device>,
+    #[serde(default)]
+    pub was_administrator: bool,
 }
 
 impl StoredUsers {
     pub fn document(documents: Arc<dyn Documents>) -> Document<Self> {
         Document::new(documents, "users")
+    }
+
+    pub fn is_disabled(&self, name: &str) -> bool {
+        self.disabled.contains(name)
+    }
+
+    /// False while the account is disabled.
+    pub fn is_administrator(&self, name: &str) -> bool {
+        self.administrators.as_ref().is_some_and(|all| all.contains(name))
+            && !self.is_disabled(name)
+    }
+
+    /// A session that was made under another epoch has ended.
+    pub fn session_epoch(&self, name: &str) -> u32 {
+        self.session_epochs.get(name).copied().unwrap_or(0)
+    }
+
+    pub fn end_sessions(&mut self, name: &str) {
+        self.session_epochs.insert(name.to_owned(), self.session_epoch(name).wrapping_add(1));
+    }
+
+    /// Stores the `admin` of a first start.
+    pub fn add_first_administrator(&mut self, hash: PasswordHash) {
+        self.users.insert(FIRST_USER.to_owned(), hash);
+        self.disabled.remove(FIRST_USER);
+        self.administrators.get_or_insert_default().insert(FIRST_USER.to_owned());
     }
 
     pub fn device(&self, user: &str, password: &str) -> Option<&Device> {

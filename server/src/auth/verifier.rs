@@ -15,6 +15,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::throttle::{Throttle, network_of};
 use super::{Credentials, random};
+use crate::audit::Audit;
 use crate::config::PasswordHash;
 use crate::http::{ConnectionId, HttpError, HttpResult};
 
@@ -68,6 +69,7 @@ pub(crate) struct Verifier {
     throttle: Arc<Throttle>,
     slowest_micros: AtomicU64,
     failures: Counter,
+    audit: Audit,
 }
 
 fn unless_held_up(wait: Option<Duration>) -> HttpResult<()> {
@@ -77,7 +79,7 @@ fn unless_held_up(wait: Option<Duration>) -> HttpResult<()> {
 }
 
 impl Verifier {
-    pub fn new(failures: Counter) -> Self {
+    pub fn new(failures: Counter, audit: Audit) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
             connections: Cache::new(16_384),
@@ -89,6 +91,7 @@ impl Verifier {
             throttle: Throttle::new().into(),
             slowest_micros: 0.into(),
             failures,
+            audit,
         }
     }
 
@@ -227,6 +230,7 @@ impl Verifier {
         let (Attempt { address, name, digest, .. }, password) =
             (attempt.clone(), password.to_owned());
         let (throttle, guesses) = (self.throttle.clone(), self.guesses.clone());
+        let audit = self.audit.clone();
         // The permit and the count of failures go into the task, so that a client cannot escape
         // either by hanging up.
         let hashing = tokio::task::spawn_blocking(move || {
@@ -241,6 +245,7 @@ impl Verifier {
             };
             if !is_right && !login.is_some_and(is_login) {
                 throttle.count_failure(address, &name, Instant::now());
+                audit.note_failed_login(may_fit.then_some(&*name), address);
                 tracing::warn!(
                     address = address.map(tracing::field::display),
                     user = name,

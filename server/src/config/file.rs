@@ -30,6 +30,7 @@ pub(super) struct File {
     pub log_format: Option<LogFormat>,
     pub htpasswd: Option<PathBuf>,
     pub admins: Option<Several<String>>,
+    pub audit_keep: Option<Text<Period>>,
     pub metrics_token: Option<Text<String>>,
     pub metrics_token_file: Option<PathBuf>,
     pub trusted_proxies: Several<Network>,

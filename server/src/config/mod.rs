@@ -152,6 +152,7 @@ fn settings(flags: &Flags, file: &File, token_file: Option<PathBuf>) -> anyhow::
             .unwrap_or(usual.prefix),
         rules: people::rules(flags, file)?,
         admins: file.admins.as_ref().map_or(usual.admins, people::names),
+        audit_keep: file.audit_keep.as_ref().map_or(usual.audit_keep, |period| period.0.0),
         metrics_token: token,
         cors_origins: or_else(&flags.cors_origin, &file.cors_origins.0)
             .into_iter()

@@ -16,6 +16,8 @@ pub(crate) struct Settings {
     pub prefix: VfsPath,
     pub rules: Rules,
     pub admins: Vec<String>,
+    /// How long the audit trail keeps an event.
+    pub audit_keep: Duration,
     pub metrics_token: Option<String>,
     pub cors_origins: Vec<String>,
     pub trusted_proxies: Vec<IpNet>,
@@ -33,6 +35,7 @@ impl Default for Settings {
             prefix: VfsPath::root(),
             rules: Rules::default(),
             admins: vec!["admin".into()],
+            audit_keep: Duration::from_secs(90 * 24 * 3600),
             metrics_token: None,
             cors_origins: Vec::new(),
             trusted_proxies: Vec::new(),

@@ -35,11 +35,13 @@ use self::saves::Saves;
 use self::unstoppable::Unstoppable;
 use self::uploads::Uploads;
 pub(crate) use self::uploads::target_of as upload_target;
+use crate::audit::Audit;
 use crate::http::{HttpError, HttpResult, RequestBody};
 use crate::state::{Cluster, PathClaim, PathLocks};
 
 /// What the requests to one tree share, for as long as the server runs.
 pub(crate) struct Dav {
+    pub audit: Audit,
     pub locks: Locks,
     pub uploads: Uploads,
     saves: Saves,
@@ -51,6 +53,7 @@ impl Dav {
     /// Blocks.
     pub fn new(cluster: &impl Cluster, follower: Arc<dyn Follower>) -> anyhow::Result<Self> {
         Ok(Self {
+            audit: Audit::new(cluster.logs()),
             locks: Locks(cluster.notes()?),
             uploads: Uploads::new(cluster)?,
             saves: Saves::new(cluster),

@@ -1,5 +1,7 @@
 //! A request as WebDAV's handlers get it.
 
+use std::fmt::Display;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
@@ -10,9 +12,10 @@ use vfs_core::{Detail, Entry, ErrorKind, Links, Vfs, VfsPath};
 
 use super::Dav;
 use super::clients::{Client, path_behind};
+use crate::audit::{Action, Actor};
 use crate::config::DavSettings;
 use crate::http::memory::RequestMemory;
-use crate::http::{HttpError, HttpResult, url};
+use crate::http::{ClientAddress, HttpError, HttpResult, url};
 
 /// The way in which somebody has come to the tree.
 #[derive(Clone, Debug)]
@@ -57,6 +60,7 @@ pub(crate) struct DavRequest {
     pub prefix: VfsPath,
     pub path: VfsPath,
     pub memory: RequestMemory,
+    address: Option<IpAddr>,
 }
 
 impl<S: Sync> FromRequestParts<S> for DavRequest {
@@ -79,11 +83,23 @@ impl<S: Sync> FromRequestParts<S> for DavRequest {
         let (method, uri, headers) =
             (parts.method.clone(), parts.uri.clone(), parts.headers.clone());
         let head = Head { method, uri, headers };
-        Ok(Self { dav, settings, fs, user, head, client, caller, prefix, path, memory })
+        let address = parts.extensions.get().map(|&ClientAddress(address)| address);
+        Ok(Self { dav, settings, fs, user, head, client, caller, prefix, path, memory, address })
     }
 }
 
 impl DavRequest {
+    /// The caller, as the audit trail names them.
+    pub fn actor(&self) -> Actor {
+        let actor = Actor { user: self.user.clone(), address: self.address, via: None };
+        if matches!(self.caller, Caller::Guest { .. }) { actor.via("share link") } else { actor }
+    }
+
+    /// Adds what the caller has done to the audit trail.
+    pub fn record(&self, action: Action, subject: impl Display, detail: impl Display) {
+        self.dav.audit.record(&self.actor(), action, subject, detail);
+    }
+
     /// A header that may appear once.
     pub fn header(&self, name: &str) -> HttpResult<Option<&str>> {
         let mut values = self.head.headers.get_all(name).into_iter();

@@ -54,6 +54,20 @@ pub(crate) fn parse_file_time(text: &str) -> Option<SystemTime> {
     parsed.and_then(|time| time.try_into().ok()).or_else(|| parse_http_date(text))
 }
 
+/// A time as RFC 3339 text, for `#[serde(with)]`.
+pub(crate) mod rfc3339 {
+    use jiff::Timestamp;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(time: &Timestamp, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_str(time)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Timestamp, D::Error> {
+        String::deserialize(from)?.parse().map_err(serde::de::Error::custom)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::time::{Duration, UNIX_EPOCH};

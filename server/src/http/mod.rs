@@ -1,6 +1,7 @@
 //! Errors, bodies, URLs, dates, markup and the memory budget. It imports no other module of the
 //! server.
 
+mod client_address;
 mod connection_id;
 pub(crate) mod dates;
 mod error;
@@ -11,6 +12,7 @@ mod request_body;
 mod response_body;
 pub(crate) mod url;
 
+pub(crate) use self::client_address::ClientAddress;
 pub(crate) use self::connection_id::ConnectionId;
 pub(crate) use self::error::{HttpError, HttpResult, empty, typed};
 pub(crate) use self::guarded_body::GuardedBody;

@@ -11,6 +11,7 @@ use vfs_core::{Detail, Links, Vfs, VfsPath};
 use super::Shares;
 use super::links::{Mode, PER_USER, Share};
 use super::targets::identity_at;
+use crate::audit::Action;
 use crate::auth::Verifier;
 use crate::config::PasswordHash;
 use crate::dav::{Caller, DavRequest};
@@ -54,14 +55,18 @@ pub(crate) async fn answer(
                 .map_err(HttpError::bad_request)?;
             let share = check(verifier, &request, maker, wanted).await?;
             make_room(shares, tree, maker).await?;
-            (StatusCode::CREATED, describe(&request, &shares.add(share.clone()).await?, &share))
+            let token = shares.add(share.clone()).await?;
+            let purpose = if share.mode == Mode::Upload { "for uploads" } else { "for reading" };
+            request.record(Action::LinkCreated, &share.path, purpose);
+            (StatusCode::CREATED, describe(&request, &token, &share))
         }
         (&Method::DELETE, 3) => {
             let token = request.path.name();
-            if shares.find(token).await?.is_none_or(|share| share.maker != maker) {
+            let Some(share) = shares.find(token).await?.filter(|share| share.maker == maker) else {
                 return Err(HttpError::new(StatusCode::NOT_FOUND, "you have no such link"));
-            }
+            };
             shares.revoke(|other, _| other == token).await.map_err(HttpError::of_state)?;
+            request.record(Action::LinkRevoked, &share.path, "");
             return Ok(empty(StatusCode::NO_CONTENT));
         }
         _ => {

@@ -8,12 +8,16 @@ use vfs_core::Durability;
 use vfs_db::ClusterState;
 
 use super::local_notes::LocalNotes;
-use super::{Documents, InMemory, Note, Notes, PathLocks, StateFolder};
+use super::logs::LogsInMemory;
+use super::{Documents, InMemory, Logs, Note, Notes, PathLocks, StateFolder};
 
 /// The coordination among a tree's nodes. Nothing above this module knows how many there are.
 pub(crate) trait Cluster: Send + Sync + 'static {
     /// Stored users, share links and the certificate.
     fn documents(&self) -> Arc<dyn Documents>;
+
+    /// The audit trail's storage. Call it once.
+    fn logs(&self) -> Arc<dyn Logs>;
 
     /// The notes of one kind, such as WebDAV locks. Blocks.
     fn notes<T: Note>(&self) -> anyhow::Result<Arc<dyn Notes<T>>>;
@@ -56,6 +60,13 @@ impl Cluster for SingleNode {
         match self.folder() {
             Some(folder) => Arc::new(folder.clone()),
             None => Arc::new(InMemory::default()),
+        }
+    }
+
+    fn logs(&self) -> Arc<dyn Logs> {
+        match self.folder() {
+            Some(folder) => Arc::new(folder.clone()),
+            None => Arc::new(LogsInMemory::default()),
         }
     }
 

@@ -7,7 +7,8 @@ use vfs_core::{Durability, VfsPath, async_trait};
 use vfs_db::{ClusterState, StoredNote};
 
 use super::{
-    Change, Cluster, Documents, Note, NoteCounts, Notes, PathLocks, StateFolder, decode, encode,
+    Change, Cluster, Documents, Logs, Note, NoteCounts, Notes, PathLocks, StateFolder, decode,
+    encode,
 };
 use crate::http::{HttpError, HttpResult};
 
@@ -16,6 +17,10 @@ const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
 impl Cluster for ClusterState {
     fn documents(&self) -> Arc<dyn Documents> {
+        Arc::new(self.clone())
+    }
+
+    fn logs(&self) -> Arc<dyn Logs> {
         Arc::new(self.clone())
     }
 

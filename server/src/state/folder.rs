@@ -72,6 +72,11 @@ impl StateFolder {
         Err(io::Error::new(io::ErrorKind::StaleNetworkFileHandle, cause))
     }
 
+    /// Where it lies, as long as it is still the folder that was opened.
+    pub(super) fn path(&self) -> io::Result<&Path> {
+        self.check_in_place().map(|()| &*self.path)
+    }
+
     /// Keeps other writers waiting, in any process, for as long as the result lives.
     pub fn lock(&self) -> io::Result<File> {
         File::open(&self.path).and_then(|folder| folder.lock().map(|()| folder))

@@ -4,6 +4,7 @@ mod cluster;
 mod database;
 mod folder;
 mod local_notes;
+mod logs;
 mod notes;
 mod open_path;
 mod path_locks;
@@ -20,6 +21,7 @@ use vfs_core::async_trait;
 
 pub(crate) use self::cluster::{Cluster, SingleNode};
 pub(crate) use self::folder::{StateFolder, revision_of};
+pub(crate) use self::logs::{Log, Logs};
 pub(crate) use self::notes::{Note, NoteCounts, Notes};
 pub(crate) use self::open_path::OpenPath;
 pub(crate) use self::path_locks::{PathClaim, PathLockGuard, PathLocks};

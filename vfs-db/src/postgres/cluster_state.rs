@@ -30,7 +30,7 @@ const REPLACE_DOCUMENT: &str = "
     WHERE documents.revision = $2 RETURNING revision";
 
 /// A handle on the state that the servers of one PostgreSQL store share besides its files: small
-/// documents, notes that are filed under a path, and advisory locks on paths. Clones share their
+/// documents, logs, notes that are filed under a path, and advisory locks on paths. Clones share their
 /// connections.
 #[derive(Clone)]
 pub struct ClusterState(pub(super) Arc<Database>);

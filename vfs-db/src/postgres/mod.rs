@@ -8,6 +8,7 @@ mod cluster_state;
 mod database;
 mod error;
 mod lease;
+mod logs;
 mod packs;
 mod schema;
 mod session;

@@ -20,7 +20,7 @@ use crate::auth::network_of;
 use crate::config::Settings;
 use crate::dav;
 use crate::http::memory::RequestMemory;
-use crate::http::{self, GuardedBody, HttpError, HttpResult, url};
+use crate::http::{self, ClientAddress, GuardedBody, HttpError, HttpResult, url};
 use crate::net::{Peer, Transport};
 
 /// The one page that a TLS port also serves in the clear, for `ourdav health`.
@@ -60,7 +60,8 @@ pub(in crate::app) async fn locate(
     let longest_wait = live.settings.stall_timeout;
     let memory = RequestMemory::new(&app.budget, network_of(address), longest_wait, holds_window);
     head.extensions.insert(memory.clone());
-    let line = RequestLine { method: head.method.clone(), uri: head.uri.clone(), address };
+    address.map(|address| head.extensions.insert(ClientAddress(address)));
+    let line = RequestLine::of(&head, address);
     let answer = async {
         check_transport(&head)?;
         if head.method == Method::OPTIONS && head.uri.path() == "*" {

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::extract::Request;
-use axum::http::{Method, Uri};
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, Method, Uri};
 use axum::response::Response;
 use tower_http::trace::{HttpMakeClassifier, MakeSpan, OnResponse, TraceLayer};
 use tracing::Span;
 
 use crate::app::App;
 use crate::auth::Identity;
-use crate::http::HttpError;
+use crate::http::{HttpError, url};
 use crate::shares::without_secrets;
 
 /// A request as the log tells it. The proxy layer puts it on the response as an extension, as the
@@ -22,6 +23,23 @@ pub(super) struct RequestLine {
     pub method: Method,
     pub uri: Uri,
     pub address: Option<IpAddr>,
+    /// Of a MOVE or COPY.
+    destination: Option<HeaderValue>,
+}
+
+impl RequestLine {
+    pub fn of(head: &Parts, address: Option<IpAddr>) -> Self {
+        let is_transfer = matches!(head.method.as_str(), "MOVE" | "COPY");
+        let destination = is_transfer.then(|| head.headers.get("destination").cloned()).flatten();
+        Self { method: head.method.clone(), uri: head.uri.clone(), address, destination }
+    }
+}
+
+/// Only the path of a `Destination`, since the rest of a URL can hold a password or a token.
+fn path_for_log(destination: &HeaderValue) -> String {
+    let text = String::from_utf8_lossy(destination.as_bytes());
+    let without_fragment = text.split('#').next().unwrap_or_default();
+    without_secrets(url::split_reference(without_fragment.trim()).1).into_owned()
 }
 
 /// The hooks of the trace layer.
@@ -50,7 +68,9 @@ impl<B> MakeSpan<B> for AccessLog {
 impl<B> OnResponse<B> for AccessLog {
     fn on_response(self, response: &Response<B>, time: Duration, _: &Span) {
         let (status, extensions) = (response.status(), response.extensions());
-        let Some(RequestLine { method, uri, address }) = extensions.get() else { return };
+        let Some(RequestLine { method, uri, address, destination }) = extensions.get() else {
+            return;
+        };
         self.0.metrics.count(method, status, time);
         let user = extensions.get().map(Identity::name);
         let failure = extensions.get::<HttpError>().filter(|_| status.is_server_error());
@@ -60,6 +80,7 @@ impl<B> OnResponse<B> for AccessLog {
                     address = address.map(tracing::field::display),
                     %method,
                     path = &*without_secrets(uri.path()),
+                    destination = destination.as_ref().map(path_for_log),
                     status = status.as_u16(),
                     user,
                     ms = time.as_millis() as u64,

@@ -3,6 +3,7 @@
 use axum::http::StatusCode;
 use vfs_core::{Entry, Kind, Links, VfsExt, VfsPath};
 
+use crate::audit::Action;
 use crate::dav::DavRequest;
 use crate::dav::headers::{Depth, depth};
 use crate::dav::members::unlisted_in_empty_tree;
@@ -11,10 +12,22 @@ use crate::http::{HttpError, HttpResult, empty};
 
 pub(crate) async fn answer(request: DavRequest) -> HttpResult {
     let preconditions = Preconditions::hold(&request, [(&request.path, Effect::Remove)]).await?;
-    preconditions.check(removable(&request).await?.as_ref()).await?;
+    let entry = removable(&request).await?;
+    preconditions.check(entry.as_ref()).await?;
     check_nothing_unseen_dies(&request, &preconditions.subjects[0].path).await?;
     let files = request.dav.saves.deletions(&request, &preconditions.subjects[0].path).await;
-    request.fs.remove(&request.path).await?;
+    let (removed, path) = (request.fs.remove(&request.path).await, &preconditions.subjects[0].path);
+    match (&removed, entry.is_some_and(|entry| entry.is_dir())) {
+        (Ok(()), is_folder) => {
+            request.record(Action::Deleted, path, if is_folder { "folder" } else { "" });
+        }
+        // A plain folder is deleted member by member.
+        (Err(error), true) if request.fs.is_writable(path) => {
+            request.record(Action::Deleted, path, format!("failed, perhaps halfway: {error}"));
+        }
+        (Err(_), _) => {}
+    }
+    removed?;
     request.dav.saves.deleted(&request, files).await;
     release_locks(&request, &preconditions.subjects[0]).await;
     Ok(empty(StatusCode::NO_CONTENT))

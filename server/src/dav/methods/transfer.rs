@@ -12,6 +12,7 @@ use vfs_core::{
 };
 
 use super::delete::{check_nothing_unseen_dies, release_locks, removable};
+use crate::audit::Action;
 use crate::dav::DavRequest;
 use crate::dav::headers::{Depth, depth, wanted_time};
 use crate::dav::links::{self, Omission};
@@ -64,6 +65,12 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult {
     } else {
         copy(&request, &preconditions, existing).await?
     };
+    match (is_move, outcome) {
+        (true, Outcome::Created) => request.record(Action::Moved, from, format!("to {to}")),
+        (true, _) => request.record(Action::Moved, from, format!("over {to}")),
+        (false, Outcome::Created) => {}
+        (false, _) => request.record(Action::Replaced, to, format!("by a copy of {from}")),
+    }
     // RFC 4918 §7.6: a lock on the destination takes in what arrives. Those beneath it end.
     let replaced = &mut preconditions.subjects[1];
     replaced.locks = replaced.locks.beneath(&replaced.key).cloned().collect();

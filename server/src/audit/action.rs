@@ -1,0 +1,102 @@
+//! What can happen, and in which log it is kept.
+
+use serde::{Deserialize, Serialize};
+use vfs_core::Durability;
+
+use crate::state::Log;
+
+/// A kind of event. Each has a log of its own, so that a flood of what strangers or users can cause
+/// pushes out nothing of another kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Category {
+    /// Logins and sign-outs
+    Logins,
+    /// Wrong names and passwords
+    Failures,
+    /// What users change about their passwords, devices, links and shared folders
+    Sharing,
+    /// What administrators and commands change
+    Administration,
+    /// Deletes, moves and restores
+    Files,
+}
+
+impl Category {
+    pub(super) const ALL: [Self; 5] =
+        [Self::Logins, Self::Failures, Self::Sharing, Self::Administration, Self::Files];
+
+    pub(super) fn log(self) -> Log {
+        // Frequent events are not synced, since that would slow down the store's own syncs.
+        let (name, mebibytes, durability): (_, u64, _) = match self {
+            Self::Logins => ("logins", 32, Durability::Unsynced),
+            Self::Failures => ("failures", 16, Durability::Unsynced),
+            Self::Sharing => ("sharing", 16, Durability::Synced),
+            Self::Administration => ("administration", 16, Durability::Synced),
+            Self::Files => ("files", 128, Durability::Unsynced),
+        };
+        Log { name, most_bytes: mebibytes << 20, durability }
+    }
+}
+
+/// What has happened. The names are stored, so they must not change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Action {
+    SignedIn,
+    SignedOut,
+    SessionEnded,
+    LoginFailed,
+    PasswordChanged,
+    DeviceAdded,
+    DeviceRemoved,
+    LinkCreated,
+    LinkRevoked,
+    FolderShared,
+    FolderUnshared,
+    UserAdded,
+    UserInvited,
+    InvitationAccepted,
+    PasswordReset,
+    UserDisabled,
+    UserEnabled,
+    UserRemoved,
+    UserInherited,
+    AdministratorAdded,
+    AdministratorRemoved,
+    GroupChanged,
+    GroupRemoved,
+    QuotaChanged,
+    RuleChanged,
+    RuleRemoved,
+    HomesChanged,
+    HomeHandedOver,
+    HomeDeleted,
+    LockBroken,
+    Deleted,
+    Moved,
+    /// A COPY has taken the place of something.
+    Replaced,
+    Restored,
+    Purged,
+    /// The storage was away for so long that events had to be dropped. Any log may hold this.
+    EventsLost,
+}
+
+impl Action {
+    pub(super) fn category(self) -> Category {
+        use Action::*;
+        match self {
+            SignedIn | SignedOut | SessionEnded => Category::Logins,
+            LoginFailed => Category::Failures,
+            PasswordChanged | DeviceAdded | DeviceRemoved | LinkCreated | LinkRevoked
+            | FolderShared | FolderUnshared => Category::Sharing,
+            Deleted | Moved | Replaced | Restored | Purged => Category::Files,
+            UserAdded | UserInvited | InvitationAccepted | PasswordReset | UserDisabled
+            | UserEnabled | UserRemoved | UserInherited | AdministratorAdded
+            | AdministratorRemoved | GroupChanged | GroupRemoved | QuotaChanged | RuleChanged
+            | RuleRemoved | HomesChanged | HomeHandedOver | HomeDeleted | LockBroken
+            | EventsLost => Category::Administration,
+        }
+    }
+}
