@@ -1,12 +1,15 @@
 //! Ends what removed accounts leave behind, wherever they were defined.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::anyhow;
+use futures_util::future::OptionFuture;
 
 use super::{App, LiveConfig};
 use crate::auth::roster::inheritance_notice;
 use crate::auth::stored::{Externals, StoredUsers};
+use crate::auth::{Accounts, HashesByUser, Htpasswd};
 use crate::http::HttpError;
 
 /// What this server has seen of the accounts outside its state.
@@ -14,8 +17,26 @@ use crate::http::HttpError;
 pub(super) struct AccountWatch {
     /// What it has stored. It stores only its own changes, so that nodes do not undo each other's.
     recorded: Option<Externals>,
-    last_seen: Option<Externals>,
+    /// What it saw last, unless that is what it has stored.
+    unrecorded: Option<Externals>,
+    /// The htpasswd file's table at that time. All other accounts change only with a reload.
+    table: Option<HashesByUser>,
     has_failed: bool,
+}
+
+impl AccountWatch {
+    /// Notes what has changed, and tells whether it can be believed.
+    async fn look_at(&mut self, accounts: &Accounts, sighting: Sighting) -> bool {
+        let table = OptionFuture::from(accounts.htpasswd.as_ref().map(Htpasswd::table)).await;
+        let is_same = table.as_ref().map(Arc::as_ptr) == self.table.as_ref().map(Arc::as_ptr);
+        if is_same && sighting == Sighting::Passing {
+            return true;
+        }
+        let now = Some(accounts.external().await).filter(|now| self.recorded.as_ref() != Some(now));
+        let is_steady = sighting == Sighting::Settled || now == self.unrecorded;
+        (self.unrecorded, self.table) = (now, table);
+        is_steady
+    }
 }
 
 /// How sure it is that the accounts are as their files show them.
@@ -38,16 +59,22 @@ impl App {
         watch.has_failed = followed.is_err();
     }
 
+    /// While nothing changes, this asks the state one question and builds nothing.
     async fn follow(&self, watch: &mut AccountWatch, sighting: Sighting) -> anyhow::Result<()> {
         let live = self.live();
-        let (now, document) = (live.accounts.external().await, &live.accounts.stored);
-        let is_steady = watch.last_seen.replace(now.clone()).is_some_and(|earlier| earlier == now);
-        if watch.recorded.as_ref() != Some(&now) && (is_steady || sighting == Sighting::Settled) {
-            self.record(&live, &now, watch.recorded.as_ref()).await?;
-            watch.recorded = Some(now.clone());
+        let is_steady = watch.look_at(&live.accounts, sighting).await;
+        if let Some(now) = watch.unrecorded.as_ref().filter(|_| is_steady) {
+            self.record(&live, now, watch.recorded.as_ref()).await?;
+            watch.recorded = watch.unrecorded.take();
+        }
+        let document = &live.accounts.stored;
+        let stored = document.get().await?;
+        let returned = stored.returned();
+        if stored.uncleared.is_empty() && returned.is_empty() {
+            return Ok(());
         }
         self.clear_removed_accounts().await?;
-        for name in document.get().await?.returned() {
+        for name in returned {
             tracing::info!(user = name, "a removed account is back, with its old password");
             document.update(infallibly(|stored| stored.reinstate(&name))).await?;
         }
@@ -67,8 +94,9 @@ impl App {
             document.update(infallibly(|stored| stored.record(now, before))).await?;
         }
         let stored = document.get().await?;
+        let returned = stored.returned();
         for name in stored.removed.keys().filter(|name| now.contains_key(*name)) {
-            if !stored.returned().contains(name) {
+            if !returned.contains(name) {
                 tracing::warn!("{}", inheritance_notice(name));
             }
         }
