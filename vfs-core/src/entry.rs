@@ -201,6 +201,8 @@ pub struct Capabilities {
 impl Capabilities {
     /// Neither history nor a change feed.
     pub const NONE: Self = Self { history: false, trash: false, changes: false };
+    /// History without a change feed.
+    pub const HISTORY: Self = Self { history: true, trash: true, changes: false };
     /// History and the change feed.
     pub const HISTORY_AND_CHANGES: Self = Self { history: true, trash: true, changes: true };
 }

@@ -22,6 +22,7 @@ pub mod conformance;
 mod entry;
 mod error;
 mod ext;
+pub mod history;
 mod identity;
 #[cfg(feature = "offload")]
 #[doc(hidden)]

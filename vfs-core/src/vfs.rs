@@ -1,9 +1,11 @@
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 
+use crate::history::{Actor, History, NoHistory};
 use crate::{
     Assign, Bookmark, Capabilities, Changes, Detail, Entry, ErrorKind, Existing, Extent, FileId,
     Links, Outcome, Precondition, Reach, Result, Space, Stage, StageId, Update, VfsPath, Walk,
@@ -70,6 +72,12 @@ pub trait Vfs: Send + Sync + 'static {
         self.remove(path).await
     }
 
+    /// Like [`remove`](Self::remove), and gives the [path](crate::history::TrashItem::path) of the
+    /// item that this has put in the trash, if it was kept. A wrapper forwards this.
+    async fn remove_to_trash(&self, path: &VfsPath) -> Result<Option<VfsPath>> {
+        self.remove(path).await.map(|()| None)
+    }
+
     /// Moves a file, link or tree, with its times and properties.
     async fn rename(&self, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Outcome>;
 
@@ -107,6 +115,18 @@ pub trait Vfs: Send + Sync + 'static {
     /// The optional capabilities at `path`. A wrapper forwards this.
     fn capabilities(&self, _path: &VfsPath) -> Capabilities {
         Capabilities::NONE
+    }
+
+    /// The versions, trash and activity of this filesystem. A wrapper that forwards this as it is
+    /// lets restores bypass it, so one that limits changes implements [`History`] itself.
+    fn history(&self) -> &dyn History {
+        &NoHistory
+    }
+
+    /// The same filesystem, whose history names `actor` for every change made through it. None if it
+    /// records nobody. It is cheap, but meant to be kept. A wrapper wraps what it gets.
+    fn acting_as(&self, _actor: &Actor) -> Option<Arc<dyn Vfs>> {
+        None
     }
 
     /// At most `limit` changes beneath the directory `path` since `token`; without a token,

@@ -43,13 +43,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use vfs_core::history::{RestoreReport, RestoreStep, Retention, When};
 use vfs_core::{Durability, Result};
 
 use crate::embedded::Opening;
-pub use crate::history::restore::{RestoreReport, RestoreStep};
 pub use crate::history::snapshots::SnapshotInfo;
 pub use crate::history::thinning::HistoryUse;
-pub use crate::history::{Retention, When};
 use crate::ourdb::Disk;
 #[cfg(feature = "postgres")]
 pub use crate::postgres::{AdvisoryLock, ClusterState, PostgresStore, StoredNote};

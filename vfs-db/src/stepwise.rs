@@ -4,13 +4,14 @@
 use std::sync::Arc;
 
 use vfs_core::backend::{Located, locate_transfer};
+use vfs_core::history::{RestoreReport, When};
 use vfs_core::{Existing, Extent, Links, Outcome, Result, VfsPath};
 
 use crate::catalog::rows::{Horizons, Row};
 use crate::catalog::{Purpose, View};
-use crate::history::restore::{self, Copies, RestoreReport};
+use crate::history::restore::{self, Copies};
 use crate::history::touched::has_changed;
-use crate::history::{When, views};
+use crate::history::views;
 use crate::store::pins::Pin;
 use crate::store::{Store, blocking};
 use crate::tree::losses::has_lost;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use vfs_core::history::{Actor, History};
 use vfs_core::{
     Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
     FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Transfer,
@@ -17,7 +18,7 @@ use crate::table::MountTable;
 impl NestedFs {
     /// The table for a read, and the resolved path if other mounts lie within this path's mount. A link
     /// could then lead to a place that one of them hides.
-    async fn readable(
+    pub(crate) async fn readable(
         &self,
         path: &VfsPath,
         links: Links,
@@ -47,7 +48,7 @@ impl NestedFs {
     }
 
     /// The mount and inner path at which a copy or move may end.
-    async fn destination(&self, to: &VfsPath) -> Result<(Arc<Mount>, VfsPath)> {
+    pub(crate) async fn destination(&self, to: &VfsPath) -> Result<(Arc<Mount>, VfsPath)> {
         let table = self.table();
         let place = table.removable(to).await?;
         table.make_parents(to).await.map(|()| place)
@@ -125,6 +126,20 @@ impl Vfs for NestedFs {
     async fn remove(&self, path: &VfsPath) -> Result<()> {
         let (mount, inner) = self.table().removable(path).await?;
         mount.fs.remove(&inner).await.map_err(|e| mount.outer_error(e))
+    }
+
+    async fn remove_to_trash(&self, path: &VfsPath) -> Result<Option<VfsPath>> {
+        let (mount, inner) = self.table().removable(path).await?;
+        let item = mount.fs.remove_to_trash(&inner).await.map_err(|e| mount.outer_error(e))?;
+        Ok(item.and_then(|item| mount.outer(&item).ok()))
+    }
+
+    fn history(&self) -> &dyn History {
+        self
+    }
+
+    fn acting_as(&self, actor: &Actor) -> Option<Arc<dyn Vfs>> {
+        Some(Arc::new(self.handle_for(actor)))
     }
 
     async fn discard(&self, path: &VfsPath) -> Result<()> {

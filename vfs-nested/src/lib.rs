@@ -16,14 +16,18 @@
 //! ```
 
 mod fs;
+mod history;
 mod listing;
+mod merge;
 mod mount;
+mod restore;
 mod streams;
 mod table;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
+use vfs_core::history::Actor;
 use vfs_core::{ErrorKind, Result, Vfs, VfsPath};
 
 pub use crate::mount::Access;
@@ -34,7 +38,15 @@ use crate::table::MountTable;
 /// a mount exist whether or not anything holds them. Links resolve within their own mount.
 #[derive(Default)]
 pub struct NestedFs {
-    table: RwLock<Arc<MountTable>>,
+    table: Arc<RwLock<Arc<MountTable>>>,
+    acting: Option<ActingTable>,
+}
+
+/// The mounts as one actor uses them.
+struct ActingTable {
+    actor: Actor,
+    /// The shared table as it was last seen, and the actor's own that was made from it.
+    made: Mutex<Option<(Weak<MountTable>, Arc<MountTable>)>>,
 }
 
 impl NestedFs {
@@ -61,6 +73,17 @@ impl NestedFs {
     }
 
     fn table(&self) -> Arc<MountTable> {
-        self.table.read().clone()
+        let shared = self.table.read().clone();
+        let Some(ActingTable { actor, made }) = &self.acting else { return shared };
+        let mut made = made.lock();
+        made.take_if(|(seen, _)| seen.as_ptr() != Arc::as_ptr(&shared));
+        let make = || (Arc::downgrade(&shared), Arc::new(shared.acting_as(actor)));
+        made.get_or_insert_with(make).1.clone()
+    }
+
+    /// A handle for `actor` that follows later mounts and unmounts.
+    fn handle_for(&self, actor: &Actor) -> Self {
+        let acting = ActingTable { actor: actor.clone(), made: Mutex::default() };
+        Self { table: self.table.clone(), acting: Some(acting) }
     }
 }

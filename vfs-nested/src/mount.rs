@@ -15,6 +15,7 @@ pub enum Access {
 }
 
 /// A filesystem mounted at a prefix.
+#[derive(Clone)]
 pub(crate) struct Mount {
     pub prefix: VfsPath,
     /// The folded prefix, which matches every Unicode spelling.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use vfs_core::history::Actor;
 use vfs_core::{ETag, Entry, ErrorKind, Kind, Links, Result, Vfs, VfsPath};
 
 use crate::mount::{Access, Mount};
@@ -36,6 +37,24 @@ impl MountTable {
         let mut mounts = self.mounts.clone();
         let removed = mounts.remove(mounts.iter().position(|mount| mount.key == prefix.folded())?);
         Some((Self { mounts, ..Self::default() }, removed.fs.clone()))
+    }
+
+    pub fn acting_as(&self, actor: &Actor) -> Self {
+        let acting = |mount: &Arc<Mount>| match mount.fs.acting_as(actor) {
+            Some(fs) => Arc::new(Mount { fs, ..Mount::clone(mount) }),
+            None => mount.clone(),
+        };
+        Self { mounts: self.mounts.iter().map(acting).collect(), changed: self.changed }
+    }
+
+    /// Whether `path` belongs to `mount`, and no other hides it.
+    pub fn is_in(&self, mount: &Mount, path: &VfsPath) -> bool {
+        self.mount_of(path).is_some_and(|holder| holder.key == mount.key)
+    }
+
+    /// The mount of `path`, and those beneath it.
+    pub fn spanned_by(&self, path: &VfsPath) -> Vec<Arc<Mount>> {
+        self.mount_of(path).into_iter().chain(self.beneath(path)).cloned().collect()
     }
 
     pub fn all(&self) -> &[Arc<Mount>] {

@@ -2,10 +2,13 @@
 //! resolved, and in history on the path that an entry had. The storage then gets that path pinned,
 //! so a link that is put on it meanwhile is not followed.
 
+mod history;
+
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::StreamExt;
+use vfs_core::history::{Actor, History, NoHistory};
 use vfs_core::{
     Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
     Extent, FileId, Links, Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage,
@@ -255,6 +258,20 @@ impl Vfs for AclFs {
 
     fn is_writable(&self, path: &VfsPath) -> bool {
         self.rights.at(path) == Right::Write && self.inner.is_writable(path)
+    }
+
+    async fn remove_to_trash(&self, path: &VfsPath) -> Result<Option<VfsPath>> {
+        let path = self.admit_tree(path, None).await?;
+        let is_shown = self.rights.has_history && self.rights.at(&path) > Right::None;
+        Ok(self.inner.remove_to_trash(&path).await?.filter(|_| is_shown))
+    }
+
+    fn history(&self) -> &dyn History {
+        if self.rights.has_history { self } else { &NoHistory }
+    }
+
+    fn acting_as(&self, actor: &Actor) -> Option<Arc<dyn Vfs>> {
+        Some(Arc::new(Self { inner: self.inner.acting_as(actor)?, ..self.clone() }))
     }
 
     fn mount_point(&self, path: &VfsPath) -> VfsPath {

@@ -25,14 +25,26 @@ pub(super) async fn respellings(
     path: &VfsPath,
 ) -> Result<Vec<Respelling>> {
     let (key, mut found) = (path.folded(), Vec::new());
-    for rule in ruled {
-        let is_near = !rule.overlaps(&key)
-            && rule.segments().zip(key.segments()).all(|(one, other)| are_alike(one, other));
-        if is_near && Box::pin(may_overlap(fs, rule, &key)).await? {
-            found.push((rule.clone(), key.take(rule.depth()).concat(&rule.skip(key.depth()))?));
+    for (rule, respelled) in possible_respellings(ruled, path) {
+        if Box::pin(may_overlap(fs, &rule, &key)).await? {
+            found.push((rule, respelled));
         }
     }
     Ok(found)
+}
+
+/// Like [`respellings`], as if the storage ignored letter case.
+pub(super) fn possible_respellings(ruled: &[VfsPath], path: &VfsPath) -> Vec<Respelling> {
+    let key = path.folded();
+    let is_near = |rule: &&VfsPath| {
+        !rule.overlaps(&key)
+            && rule.segments().zip(key.segments()).all(|(one, other)| are_alike(one, other))
+    };
+    // A spelling that is too long for a path holds nothing.
+    let respell = |rule: &VfsPath| {
+        Some((rule.clone(), key.take(rule.depth()).concat(&rule.skip(key.depth())).ok()?))
+    };
+    ruled.iter().filter(is_near).filter_map(respell).collect()
 }
 
 async fn may_overlap(fs: &dyn Vfs, rule: &VfsPath, key: &VfsPath) -> Result<bool> {

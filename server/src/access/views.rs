@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use quick_cache::sync::Cache;
+use vfs_core::history::Actor;
 use vfs_core::{ErrorKind, Result, Vfs, VfsPath};
 
 use super::{AclFs, Rights, letter_case};
@@ -46,10 +47,12 @@ impl UserViews {
         let rights = self.rules.rights_with_home(identity.as_ref(), home);
         let may_write_somewhere = !self.is_read_only && rights.allow_any_write();
         // Even somebody who may do everything must not move a folder from under its rule.
-        let fs = match rights.are_unlimited() && self.rules.paths().is_empty() {
+        let fs: Arc<dyn Vfs> = match rights.are_unlimited() && self.rules.paths().is_empty() {
             true => self.tree.clone(),
             false => Arc::new(AclFs::new(self.tree.clone(), rights, self.rules.clone())),
         };
+        let actor = identity.as_ref().map(|user| Actor::user(user.name()));
+        let fs = actor.and_then(|actor| fs.acting_as(&actor)).unwrap_or(fs);
         let view = UserView { fs, may_write_somewhere };
         self.known.insert(identity.clone(), view.clone());
         Ok(view)
@@ -73,9 +76,11 @@ impl UserViews {
         Ok(!is_alias)
     }
 
-    /// The part of a user's view that further `rights` leave.
+    /// The part of a user's view that further `rights` leave, for the guests of their link.
     pub async fn narrowed(&self, identity: Identity, rights: Rights) -> Result<Arc<dyn Vfs>> {
+        let guest = Actor::guest_of(identity.name());
         let view = self.of(&Some(identity)).await?;
-        Ok(Arc::new(AclFs::new(view.fs, rights, self.rules.clone())))
+        let fs = view.fs.acting_as(&guest).unwrap_or(view.fs);
+        Ok(Arc::new(AclFs::new(fs, rights, self.rules.clone())))
     }
 }

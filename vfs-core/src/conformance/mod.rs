@@ -12,6 +12,8 @@
 
 mod capabilities;
 mod files;
+mod history;
+mod history_model;
 mod identity;
 mod model;
 mod races;
@@ -22,9 +24,20 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 #[doc(hidden)]
+pub use history_model::run_history_model;
+#[doc(hidden)]
 pub use model::{Model, Operation};
 
+use crate::history::Retention;
 use crate::{Bytes, Capabilities, ErrorKind, Position, Result, Vfs, VfsExt, VfsPath, Writer};
+
+macro_rules! each {
+    ($fs:ident: $($case:path),* $(,)?) => {$(
+        eprintln!("conformance: {}", stringify!($case));
+        Box::pin($case(&$fs)).await;
+        $fs.destroy().await.unwrap();
+    )*};
+}
 
 /// Checks the whole contract on an empty filesystem, and panics at the first breach.
 ///
@@ -32,14 +45,7 @@ use crate::{Bytes, Capabilities, ErrorKind, Position, Result, Vfs, VfsExt, VfsPa
 /// It needs a Tokio runtime, and leaves the filesystem empty.
 pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
     assert_eq!(fs.dir_list("/").await.unwrap(), [], "the suite needs an empty filesystem");
-    macro_rules! each {
-        ($($case:path),* $(,)?) => {$(
-            eprintln!("conformance: {}", stringify!($case));
-            Box::pin($case(&fs)).await;
-            fs.destroy().await.unwrap();
-        )*};
-    }
-    each![
+    each![fs:
         files::content_round_trips,
         files::writes_show_only_when_committed,
         files::preconditions_are_checked_at_the_commit,
@@ -68,6 +74,25 @@ pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
     ];
     capabilities::check(&fs, expected).await;
     fs.destroy().await.unwrap();
+    let rules = fs.history().summary(&VfsPath::root()).await.map(|summary| summary.retention);
+    if rules.is_ok_and(|rules| rules.age == Retention::default().age && rules.versions.is_none()) {
+        run_history(fs).await;
+    }
+}
+
+/// Checks the [`History`](crate::history::History) of an empty filesystem that has the default
+/// retention. [`run`] includes this if the filesystem has such a history.
+pub async fn run_history(fs: Arc<dyn Vfs>) {
+    each![fs:
+        history::versions_go_with_their_file,
+        history::trash_goes_with_its_folder,
+        history::a_tree_deleted_file_by_file_is_one_item,
+        history::undo_brings_back_what_was_deleted,
+        history::erasing_is_for_good,
+        history::activity_says_who_did_what,
+        history::a_folder_goes_back_in_one_step,
+        history_model::moments_match_the_model,
+    ];
 }
 
 /// The filesystem under test.

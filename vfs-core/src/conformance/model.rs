@@ -107,6 +107,19 @@ impl Model {
         Operation { path, action }
     }
 
+    /// One of the paths that lie deepest.
+    pub(super) fn deep_path(&self, seed: u64) -> Option<VfsPath> {
+        let depth = self.0.keys().map(VfsPath::depth).max()?.min(2);
+        let deep: Vec<_> = self.0.keys().filter(|path| path.depth() >= depth).collect();
+        fastrand::Rng::with_seed(seed).choice(deep).cloned()
+    }
+
+    /// Moves a tree to a path that is free.
+    pub(super) fn rename(&mut self, from: &VfsPath, to: &VfsPath) {
+        self.copy(from, to, Existing::Keep).unwrap();
+        self.remove(from);
+    }
+
     fn random_path(&self, rng: &mut fastrand::Rng, percent_existing: u8) -> VfsPath {
         let known = self.0.keys().nth(rng.usize(..=self.0.len())).cloned();
         match known {

@@ -2,13 +2,13 @@
 //! it can be undone like any other.
 
 use std::collections::HashMap;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use vfs_core::backend::check_changeable;
+use vfs_core::history::{RestoreReport, RestoreStep, When};
 use vfs_core::{ErrorKind, Extent, Links, Result, VfsPath};
 
-use super::When;
+use super::sequence_of;
 use super::touched::has_changed;
 use crate::catalog::View;
 use crate::catalog::rows::{EndReason, Row};
@@ -16,39 +16,11 @@ use crate::tree::losses::has_lost;
 use crate::tree::operations::{create_in, overwritten, place};
 use crate::tree::{Edit, Moment, Slot, Tree, TreeCopy};
 
-const LISTED_STEPS: usize = 10_000;
 /// The most differences that a plan holds in memory. With more, the restore finds them again.
 const PLANNED_DIFFERENCES: usize = 50_000;
 
 /// Folders that have been copied ahead, by the id of their original.
 pub(crate) type Copies = HashMap<u64, TreeCopy>;
-
-/// What a restore does to one path, with all beneath it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum RestoreStep {
-    /// It is brought back.
-    Create,
-    /// It gets its earlier content or properties.
-    Replace,
-    /// It did not exist then, and goes to the trash.
-    Remove,
-    /// It stays as it is, for a limit on history has dropped its earlier content.
-    Skip,
-}
-
-/// What a restore did, or would do.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct RestoreReport {
-    /// The first 10,000 steps.
-    pub steps: Vec<(VfsPath, RestoreStep)>,
-    /// How many steps there are.
-    pub count: u64,
-    /// Restoring the same path to this time undoes it. None if nothing was changed.
-    pub undo: Option<SystemTime>,
-}
 
 /// One name whose entry is not what it was.
 struct Difference {
@@ -133,7 +105,7 @@ struct Restorer<'a, 'e> {
 }
 
 pub(crate) fn plan(view: &dyn View, path: &VfsPath, when: &When) -> Result<Plan> {
-    Restorer::new(view, Moment::After(when.sequence(view)?), None)?.run(path)
+    Restorer::new(view, Moment::After(sequence_of(view, when)?), None)?.run(path)
 }
 
 /// Follows `plan` if that still holds, and otherwise compares the trees again.
@@ -145,7 +117,7 @@ pub(crate) fn restore(
     copies: &Copies,
 ) -> Result<RestoreReport> {
     lock(edit, path)?;
-    let moment = Moment::After(when.sequence(edit.view())?);
+    let moment = Moment::After(sequence_of(edit.view(), when)?);
     // What was read before a purge or a thinning would bring back what is gone, or half a folder.
     let is_stale = plan.map_or(Ok(false), |it| has_lost(edit.view(), it.moment, it.sequence))?;
     let (plan, copies) = if is_stale { (None, &Copies::new()) } else { (plan, copies) };
@@ -190,7 +162,7 @@ impl<'a, 'e> Restorer<'a, 'e> {
         let (now, then) = (Tree::at(self.view, Moment::Now), Tree::at(self.view, self.plan.moment));
         let path = now.locate(path, Links::Keep)?.path;
         if then.has_dropped(&path)? {
-            (self.plan.report.steps, self.plan.report.count) = (vec![(path, RestoreStep::Skip)], 1);
+            self.plan.report.add(&path, RestoreStep::Skip);
             return Ok(self.plan);
         }
         let earlier =
@@ -219,11 +191,7 @@ impl<'a, 'e> Restorer<'a, 'e> {
     }
 
     fn report(&mut self, slot: &Slot, step: RestoreStep) {
-        let report = &mut self.plan.report;
-        report.count += 1;
-        if report.steps.len() < LISTED_STEPS {
-            report.steps.push((slot.path.clone(), step));
-        }
+        self.plan.report.add(&slot.path, step);
     }
 
     fn differs(&mut self, slot: &Slot, earlier: Option<Row>, current: Option<Row>) -> Result<()> {

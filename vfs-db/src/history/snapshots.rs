@@ -3,9 +3,9 @@
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
+use vfs_core::history::names;
 use vfs_core::{Error, ErrorKind, RESERVED_NAME, Result, VfsPath, fold_name};
 
-use super::names;
 use crate::catalog::rows::{Held, Policy, Snapshot, Stamp};
 use crate::catalog::{Keys, Purpose, View};
 use crate::clock::Clock;

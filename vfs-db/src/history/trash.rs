@@ -1,8 +1,9 @@
 //! What was deleted beneath a folder, at any depth, as one flat list.
 
+use vfs_core::history::names;
 use vfs_core::{Detail, Entry, Result, VfsPath, fold_name};
 
-use super::{names, views};
+use super::views;
 use crate::catalog::rows::{Event, Past, Trashed};
 use crate::catalog::{Keys, View};
 use crate::listing::Pager;
@@ -16,7 +17,7 @@ fn in_trash(folder: &VfsPath, past: Past) -> Option<ResolvedRow> {
         && !past.is_dropped
         && past.path.parent()?.folded().starts_with(&folder.folded());
     let Past { mut row, died, event, path, .. } = belongs.then_some(past)?;
-    row.name = names::trashed(&row, died.time, died.sequence, event);
+    row.name = names::trashed(&row.name, row.is_dir(), died.time, (died.sequence, event));
     Some(ResolvedRow {
         row,
         moment: Moment::After(died.sequence - 1),
@@ -26,7 +27,7 @@ fn in_trash(folder: &VfsPath, past: Past) -> Option<ResolvedRow> {
 }
 
 pub(super) fn find(view: &dyn View, folder: &VfsPath, name: &str) -> Result<Option<ResolvedRow>> {
-    let Some((sequence, index)) = names::event_in(name) else { return Ok(None) };
+    let Some((sequence, index)) = names::key_of_trashed(name) else { return Ok(None) };
     let key =
         view.get::<Event>(&Event::key(sequence, index))?.and_then(|event| event.past_key(sequence));
     let past = key.map_or(Ok(None), |key| view.get::<Past>(&key))?;

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
+use vfs_core::history::names;
 use vfs_core::{Kind, Result, VfsPath};
 
-use super::names;
 use crate::catalog::View;
 use crate::catalog::rows::{Past, ROOT, Row};
 use crate::tree::{Moment, ResolvedRow};
@@ -105,7 +105,7 @@ pub(super) fn of(
     stays.dedup_by_key(|stay| stay.row.content);
     let earlier = stays.into_iter().filter(|stay| stay.span.end != u64::MAX).rev();
     let resolved_rows = earlier.map(|Stay { mut row, span, ended_at }| {
-        row.name = names::version(&row);
+        row.name = names::version(&row.name, row.stored, row.born, row.author.as_deref());
         let origin = Some(ended_at.unwrap_or_else(|| path.clone()));
         Ok(ResolvedRow {
             path: top.join(&row.name)?,

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
+use vfs_core::history::{When, names};
 use vfs_core::{
     Detail, ETag, Entry, Error, ErrorKind, Kind, Links, RESERVED_NAME, Result, VfsPath,
 };
 
-use super::{When, names, trash, versions};
+use super::{sequence_of, trash, versions};
 use crate::catalog::rows::{Past, Row, Snapshot};
 use crate::catalog::{Keys, View};
 use crate::listing::Pager;
@@ -70,7 +71,7 @@ pub(crate) fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<Foun
         }))
     };
     let as_of = |when: When| {
-        let moment = Moment::After(when.sequence(view)?);
+        let moment = Moment::After(sequence_of(view, &when)?);
         let then = Tree::at(view, moment)
             .resolve(&folder, Links::Follow)
             .map_err(|error| error.at(path))?;

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use vfs_core::history::Retention;
 use vfs_core::{Kind, Progress, Result, VfsPath};
 
 use super::check::{CheckReport, check};
@@ -14,7 +15,7 @@ use crate::catalog::rows::*;
 use crate::catalog::{CatalogTable, Purpose};
 use crate::content::{chunk, index};
 use crate::embedded::Embedded;
-use crate::history::{Retention, snapshots};
+use crate::history::snapshots;
 use crate::store::Store;
 use crate::store::chunk_store::Effort;
 use crate::tree::operations::create_in;

@@ -2,10 +2,11 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 use vfs_core::Result;
+use vfs_core::history::Retention;
 
 use crate::catalog::rows::{Folder, Horizons, Policy, ROOT, Totals};
 use crate::clock;
-use crate::history::{Retention, snapshots};
+use crate::history::snapshots;
 use crate::store::Store;
 
 /// A summary of what a store holds. Reading it takes the same time for any size of store.

@@ -1,9 +1,12 @@
 //! The wrapper that finds the account of each path, and tells it what each change will do.
 
+mod restores;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use vfs_core::history::{Actor, History};
 use vfs_core::{
     Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
     FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs,
@@ -23,22 +26,29 @@ pub(crate) enum Limits {
 }
 
 /// A [`Vfs`] wrapper that refuses, with a 507, what would exceed a quota.
+#[derive(Clone)]
 pub(crate) struct QuotaFs {
     inner: Arc<dyn Vfs>,
     mounts: Mounts,
-    limits: Limits,
-    accounts: Mutex<HashMap<VfsPath, Arc<Account>>>,
+    limits: Arc<Limits>,
+    accounts: Arc<Mutex<HashMap<VfsPath, Arc<Account>>>>,
     ledger: QuotaLedger,
 }
 
 impl QuotaFs {
     /// `mounts` tells what `inner` consists of.
     pub fn new(inner: Arc<dyn Vfs>, mounts: Mounts, limits: Limits, ledger: &QuotaLedger) -> Self {
-        Self { inner, mounts, limits, accounts: Mutex::default(), ledger: ledger.clone() }
+        Self {
+            inner,
+            mounts,
+            limits: limits.into(),
+            accounts: Arc::default(),
+            ledger: ledger.clone(),
+        }
     }
 
     async fn account(&self, path: &VfsPath, links: Links) -> Result<Option<Arc<Account>>> {
-        let (folder, limit, mount) = match &self.limits {
+        let (folder, limit, mount) = match &*self.limits {
             Limits::Whole { mount, bytes } => (VfsPath::root(), Some(*bytes), Some(mount)),
             Limits::Homes { homes, usual, own } => {
                 let home = self.inner.resolve(path, links).await?.take(homes.depth() + 1).folded();
@@ -58,7 +68,7 @@ impl QuotaFs {
     /// Runs a change of `path`, which has no quota itself but may be a folder above the homes.
     async fn outside<T>(&self, path: &VfsPath, work: impl Future<Output = Result<T>>) -> Result<T> {
         let (result, path) = (work.await, path.folded());
-        if matches!(&self.limits, Limits::Homes { homes, .. } if homes.folded().starts_with(&path))
+        if matches!(&*self.limits, Limits::Homes { homes, .. } if homes.folded().starts_with(&path))
         {
             self.accounts.lock().values().for_each(|account| account.doubt());
         }
@@ -260,6 +270,18 @@ impl Vfs for QuotaFs {
 
     fn is_writable(&self, path: &VfsPath) -> bool {
         self.inner.is_writable(path)
+    }
+
+    async fn remove_to_trash(&self, path: &VfsPath) -> Result<Option<VfsPath>> {
+        self.take_away(path, self.inner.remove_to_trash(path)).await
+    }
+
+    fn history(&self) -> &dyn History {
+        self
+    }
+
+    fn acting_as(&self, actor: &Actor) -> Option<Arc<dyn Vfs>> {
+        Some(Arc::new(Self { inner: self.inner.acting_as(actor)?, ..self.clone() }))
     }
 
     fn mount_point(&self, path: &VfsPath) -> VfsPath {

@@ -1,7 +1,10 @@
+mod history;
+
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::{StreamExt, stream};
+use vfs_core::history::{Actor, History};
 use vfs_core::{
     Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Existing, Extent, FileId, Links,
     Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs,
@@ -171,6 +174,19 @@ impl Vfs for AnchoredFs {
 
     fn is_writable(&self, path: &VfsPath) -> bool {
         self.inner.is_writable(path)
+    }
+
+    async fn remove_to_trash(&self, path: &VfsPath) -> Result<Option<VfsPath>> {
+        self.check_disks(path, Links::Keep, Extent::Tree).await?;
+        anchored(&self.anchor, self.inner.remove_to_trash(path)).await
+    }
+
+    fn history(&self) -> &dyn History {
+        self
+    }
+
+    fn acting_as(&self, actor: &Actor) -> Option<Arc<dyn Vfs>> {
+        Some(Arc::new(Self { inner: self.inner.acting_as(actor)?, ..self.clone() }))
     }
 
     fn mount_point(&self, path: &VfsPath) -> VfsPath {
