@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use vfs_core::{Detail, Durability, Links, Vfs, VfsPath, fold_name};
 
-use crate::access::UserViews;
+use crate::access::{Configured, Policy, UserViews};
 use crate::admin::Probe;
 use crate::app::{App, LiveConfig, ServerState};
 use crate::auth::{Accounts, Authenticator};
@@ -94,7 +94,11 @@ impl Builder {
             stored: state.users.clone(),
         };
         let (settings, probes) = (self.settings, vec![probe(self.fs.clone())]);
-        let views = UserViews::new(self.fs, settings.rules.clone());
+        let configured = Configured { rules: settings.rules.clone(), ..Configured::default() };
+        let (accounts, policy) =
+            (Arc::new(accounts), Policy::new(state.rights.clone(), configured));
+        let storage = (self.fs, vec![(VfsPath::root(), None)]);
+        let views = UserViews::new(storage, &state.quotas, policy, accounts.clone());
         Ok(Server(App::new(LiveConfig { settings, accounts, views, probes }, state)))
     }
 }

@@ -15,16 +15,21 @@ use vfs_core::{
     StageId, Transfer, Update, Vfs, VfsPath, Walk, WriteOptions, Writer, Written, async_trait,
 };
 
+use super::grants::SharedFolders;
+use super::ruleset::Ruleset;
 use super::{Rights, letter_case, moves, past};
-use crate::config::{Right, Rules};
+use crate::config::Right;
 
 /// A [`Vfs`] wrapper that enforces one caller's [`Rights`]. What they may not read is not listed.
 #[derive(Clone)]
-pub(crate) struct AclFs {
+pub(super) struct AclFs {
     inner: Arc<dyn Vfs>,
+    /// The caller's own, by which history is judged: that of a shared folder stays its owner's.
     rights: Arc<Rights>,
+    /// What colleagues have shared with the caller.
+    shared: Option<Arc<SharedFolders>>,
     /// Everybody's, since a move must open nothing to others.
-    rules: Arc<Rules>,
+    rules: Arc<Ruleset>,
 }
 
 /// A path that the caller may know of.
@@ -40,22 +45,51 @@ fn denied(path: &VfsPath) -> Error {
 }
 
 impl AclFs {
-    pub fn new(inner: Arc<dyn Vfs>, rights: Rights, rules: Arc<Rules>) -> Self {
-        Self { inner, rights: rights.into(), rules }
+    pub fn new(inner: Arc<dyn Vfs>, rights: Arc<Rights>, rules: Arc<Ruleset>) -> Self {
+        Self { inner, rights, shared: None, rules }
     }
 
-    /// Where the storage ignores letter case, the `ruled` paths also close their other spellings.
+    pub fn with_shared(self, shared: Option<Arc<SharedFolders>>) -> Self {
+        Self { shared, ..self }
+    }
+
+    /// The caller's rights if all their grants hold.
+    fn widest(&self) -> &Rights {
+        self.shared.as_ref().map_or(&self.rights, |shared| &shared.widest)
+    }
+
+    /// The caller's own rights around a path.
     async fn rights_around(&self, path: &VfsPath, ruled: &[VfsPath]) -> Result<Arc<Rights>> {
-        let respellings = letter_case::respellings(&*self.inner, ruled, path).await?;
-        Ok(match respellings.is_empty() {
-            true => self.rights.clone(),
-            false => self.rights.lowered_to(&self.rights.respelled(&respellings)).into(),
-        })
+        letter_case::close_spellings(&*self.inner, &self.rights, ruled, path).await
+    }
+
+    /// Lowers the rights of a path that has just been read, if a shared folder has left its place
+    /// meanwhile. Changes need no second look, since they hold the path's lock.
+    async fn reconfirm(&self, at: &mut Located, with_members: bool) -> Result<()> {
+        let Some(shared) = self.shared.as_ref().filter(|_| at.path.reserved_at().is_none()) else {
+            return Ok(());
+        };
+        let key = at.path.folded();
+        let is_meant = |folder: &VfsPath| {
+            key.starts_with(folder) || (with_members && folder.parent().as_ref() == Some(&key))
+        };
+        let now = shared.confirmed(&*self.inner, is_meant).await?;
+        if !Arc::ptr_eq(&now, &shared.widest) {
+            at.rights = at.rights.lowered_to(&now).into();
+        }
+        Ok(())
     }
 
     /// The rights around a path, unless they hide it.
     async fn rights_if_shown(&self, path: &VfsPath) -> Result<Option<Arc<Rights>>> {
-        let rights = self.rights_around(path, self.rights.paths()).await?;
+        let rights = match self.shared.as_ref().filter(|_| path.reserved_at().is_none()) {
+            Some(shared) => {
+                let (fs, key) = (&*self.inner, path.folded());
+                let rights = shared.confirmed(fs, |folder| key.starts_with(folder)).await?;
+                letter_case::close_spellings(fs, &rights, rights.paths(), path).await?
+            }
+            None => self.rights_around(path, self.rights.paths()).await?,
+        };
         let is_shown = match path.reserved_at() {
             Some(depth) => rights.has_history && rights.shows(&path.take(depth), true),
             None => rights.shows(path, true),
@@ -115,6 +149,12 @@ impl AclFs {
         if rights.home.as_ref().is_some_and(|home| home.folded().starts_with(&top.folded())) {
             return Err(denied(typed));
         }
+        let is_top_of_grant = self.rights.at(&top) < Right::Write
+            && top.parent().is_none_or(|parent| rights.at(&parent) < Right::Write);
+        if is_top_of_grant {
+            let cause = "only its owner can move, replace or delete a shared folder";
+            return Err(typed.error(ErrorKind::Forbidden, cause));
+        }
         let mut closed = Vec::new();
         for (path, _) in rights.beneath(&top).filter(|(_, right)| *right < Right::Write) {
             for tree in [&top].into_iter().chain(arriving) {
@@ -166,14 +206,17 @@ impl Vfs for AclFs {
     }
 
     async fn stat(&self, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
-        let at = self.admit(path, links, Right::None).await?;
+        let mut at = self.admit(path, links, Right::None).await?;
         let mut entry = self.inner.stat(&at.path, links, detail).await?;
+        self.reconfirm(&mut at, false).await?;
         screen(&at.rights, &at.path, &mut entry).then_some(entry).ok_or_else(|| denied(path))
     }
 
     async fn list(&self, path: &VfsPath, detail: Detail) -> Result<Listing> {
-        let Located { path: folder, rights } = self.admit(path, Links::Follow, Right::None).await?;
-        let listing = self.inner.list(&folder, detail).await?;
+        let mut at = self.admit(path, Links::Follow, Right::None).await?;
+        let listing = self.inner.list(&at.path, detail).await?;
+        self.reconfirm(&mut at, true).await?;
+        let Located { path: folder, rights } = at;
         if folder.reserved_at().is_none()
             && rights.has_history
             && rights.at(&folder) > Right::None
@@ -186,9 +229,14 @@ impl Vfs for AclFs {
     }
 
     async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {
-        let (at, ruled) = self.admit_with_origin(path, Links::Follow, Right::None).await?;
+        let (mut at, ruled) = self.admit_with_origin(path, Links::Follow, Right::None).await?;
         let reader = self.inner.open(&at.path).await?;
-        if at.rights.at(&ruled) < Right::Read { Err(denied(path)) } else { Ok(reader) }
+        self.reconfirm(&mut at, false).await?;
+        match &self.shared {
+            _ if at.rights.at(&ruled) < Right::Read => Err(denied(path)),
+            Some(shared) => Ok(shared.watched(ruled, reader)),
+            None => Ok(reader),
+        }
     }
 
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
@@ -257,7 +305,7 @@ impl Vfs for AclFs {
     }
 
     fn is_writable(&self, path: &VfsPath) -> bool {
-        self.rights.at(path) == Right::Write && self.inner.is_writable(path)
+        self.widest().at(path) == Right::Write && self.inner.is_writable(path)
     }
 
     async fn remove_to_trash(&self, path: &VfsPath) -> Result<Option<VfsPath>> {
@@ -279,7 +327,15 @@ impl Vfs for AclFs {
     }
 
     fn capabilities(&self, path: &VfsPath) -> Capabilities {
-        if self.rights.has_history { self.inner.capabilities(path) } else { Capabilities::NONE }
+        let mut capabilities = if self.rights.has_history {
+            self.inner.capabilities(path)
+        } else {
+            Capabilities::NONE
+        };
+        if self.shared.is_some() && path.reserved_at().is_none() && !self.rights.shows(path, true) {
+            (capabilities.history, capabilities.trash) = (false, false);
+        }
+        capabilities
     }
 
     async fn changes(
@@ -294,12 +350,22 @@ impl Vfs for AclFs {
             // An old token would tell the names of what has been deleted.
             return Err(denied(path));
         }
+        let (key, shared) = (folder.folded(), self.shared.as_deref());
+        let rights = match shared {
+            Some(shared) => shared.confirmed(&*self.inner, |it| it.overlaps(&key)).await?,
+            None => self.rights.clone(),
+        };
         // With other rights, unchanged things appear and vanish, which the feed would not tell.
-        let mark = format!(".{}", self.rights.digest());
-        let stale = || path.error(ErrorKind::ExpiredToken, "the rights have changed");
-        let mut token = token
-            .map(|token| token.strip_suffix(&mark).map(String::from).ok_or_else(stale))
-            .transpose()?;
+        let marked = |token: &str| {
+            let signature = shared.map(|it| it.signature(&key, token)).unwrap_or_default();
+            format!("{token}.{}{signature}", rights.digest())
+        };
+        let unmarked = |given: &str| {
+            let token = given.rsplit_once('.').map(|(token, _)| token.to_owned());
+            let token = token.filter(|token| marked(token) == given);
+            token.ok_or_else(|| path.error(ErrorKind::ExpiredToken, "the rights have changed"))
+        };
+        let mut token = token.map(unmarked).transpose()?;
         let mut changes = Vec::<vfs_core::Change>::new();
         loop {
             let page =
@@ -307,16 +373,16 @@ impl Vfs for AclFs {
             let mut ends_hidden = false;
             for mut change in page.changes {
                 let whole = folder.concat(&change.path)?;
-                ends_hidden = !change.entry.as_mut().map_or_else(
-                    || self.rights.shows(&whole, true),
-                    |e| screen(&self.rights, &whole, e),
-                );
+                ends_hidden = !change
+                    .entry
+                    .as_mut()
+                    .map_or_else(|| rights.shows(&whole, true), |e| screen(&rights, &whole, e));
                 changes.retain(|earlier| earlier.path != change.path);
                 changes.extend((!ends_hidden).then_some(change));
             }
             // A token may spell the last path of its page, so a page never ends on a hidden one.
             if !(page.more && ends_hidden) {
-                return Ok(Changes::new(changes, page.token + &mark, page.more));
+                return Ok(Changes::new(changes, marked(&page.token), page.more));
             }
             token = Some(page.token);
         }
@@ -324,7 +390,7 @@ impl Vfs for AclFs {
 
     async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
         let mut stages = self.inner.stages(path).await?;
-        stages.retain(|stage| self.rights.at(&stage.target) == Right::Write);
+        stages.retain(|stage| self.widest().at(&stage.target) == Right::Write);
         Ok(stages)
     }
 
@@ -335,7 +401,9 @@ impl Vfs for AclFs {
 
     async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
         let mut found = self.inner.whereabouts(bookmarks).await?;
-        found.iter_mut().for_each(|path| drop(path.take_if(|path| !self.rights.shows(path, true))));
+        found
+            .iter_mut()
+            .for_each(|path| drop(path.take_if(|path| !self.widest().shows(path, true))));
         Ok(found)
     }
 
@@ -345,7 +413,7 @@ impl Vfs for AclFs {
     }
 
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
-        match self.rights.at(target) {
+        match self.widest().at(target) {
             Right::Write => self.inner.discard_stage(target, id).await,
             _ => Err(denied(target)),
         }
@@ -375,6 +443,9 @@ impl AclWriter {
 #[deny(clippy::missing_trait_methods)]
 impl Writer for AclWriter {
     async fn write(&mut self, data: Bytes) -> Result<()> {
+        if let Some(shared) = &self.fs.shared {
+            shared.check_transfer(&self.resolved, Right::Write).await?;
+        }
         self.inner.write(data).await
     }
 
@@ -398,8 +469,8 @@ mod tests {
     use vfs_core::conformance;
 
     use super::*;
-    use crate::access::{Limits, QuotaFs};
-    use crate::config::Rule;
+    use crate::access::{Configured, Limits, QuotaFs};
+    use crate::config::{Rule, Rules};
 
     #[tokio::test(flavor = "multi_thread")]
     async fn rights_and_quota_wrappers_conform() {
@@ -416,9 +487,11 @@ mod tests {
         };
         let rules =
             Rules { rules: vec![rule("/", "*"), rule("/a/closed", "bob")], ..Rules::default() };
+        let configured = Configured { rules, ..Configured::default() };
+        let rules = Ruleset::new(configured.into(), Arc::default());
         let rights = rules.rights_of(Some(&crate::auth::Identity::new("ann")));
         conformance::run(
-            Arc::new(AclFs::new(limited, rights, rules.into())),
+            Arc::new(AclFs::new(limited, rights.into(), rules.into())),
             Capabilities::HISTORY_AND_CHANGES,
         )
         .await;

@@ -1,8 +1,12 @@
 //! Tells when two spellings of a path are one place, as they are on exFAT, SMB and some others.
 //! Only the storage knows, so it is asked, but only about names that differ in no other way.
 
+use std::sync::Arc;
+
 use futures_util::TryStreamExt;
 use vfs_core::{Detail, Links, Result, Vfs, VfsExt, VfsPath, fold_name};
+
+use super::Rights;
 
 /// A rule's folded path, and the same place as a request spells it.
 pub(super) type Respelling = (VfsPath, VfsPath);
@@ -16,6 +20,20 @@ fn are_alike(one: &str, other: &str) -> bool {
         true => one.eq_ignore_ascii_case(other),
         false => caseless(one) == caseless(other),
     }
+}
+
+/// The `rights` around `path`, where the `ruled` paths also close their other spellings.
+pub(super) async fn close_spellings(
+    fs: &dyn Vfs,
+    rights: &Arc<Rights>,
+    ruled: &[VfsPath],
+    path: &VfsPath,
+) -> Result<Arc<Rights>> {
+    let respellings = respellings(fs, ruled, path).await?;
+    Ok(match respellings.is_empty() {
+        true => rights.clone(),
+        false => rights.lowered_to(&rights.respelled(&respellings)).into(),
+    })
 }
 
 /// The `ruled` paths that lie above or beneath `path`, though they are spelled otherwise.

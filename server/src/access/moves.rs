@@ -6,12 +6,18 @@ use std::collections::BTreeSet;
 use vfs_core::{Entry, ErrorKind, Kind, Links, Result, Vfs, VfsExt, VfsPath};
 
 use super::letter_case::respellings;
+use super::ruleset::{Ruleset, stranger};
 use crate::auth::Identity;
-use crate::config::{Right, Rules, check_name};
+use crate::config::{Right, check_name};
 
 /// Checks a move between two resolved paths. A MOVE that copies and then deletes first tries to move
 /// its source onto itself. That does not tell the real destination, so it counts as open to all.
-pub(super) async fn check(fs: &dyn Vfs, rules: &Rules, from: &VfsPath, to: &VfsPath) -> Result<()> {
+pub(super) async fn check(
+    fs: &dyn Vfs,
+    rules: &Ruleset,
+    from: &VfsPath,
+    to: &VfsPath,
+) -> Result<()> {
     let (ruled, from_key, to_key) = (rules.paths(), from.folded(), to.folded());
     let at_source = respellings(fs, &ruled, from).await?;
     let as_spelled = |spellings: &[(VfsPath, VfsPath)], rule: &VfsPath| {
@@ -23,7 +29,7 @@ pub(super) async fn check(fs: &dyn Vfs, rules: &Rules, from: &VfsPath, to: &VfsP
     if left_behind.is_empty() {
         return Ok(());
     }
-    // Rights can change only where a rule begins, at either end.
+    // Rights can change only where a rule or a grant begins, at either end.
     let at_destination = respellings(fs, &ruled, to).await?;
     let mut places: BTreeSet<_> = left_behind.iter().map(|(_, path)| path.clone()).collect();
     for path in ruled.iter().map(|rule| as_spelled(&at_destination, rule)) {
@@ -31,15 +37,19 @@ pub(super) async fn check(fs: &dyn Vfs, rules: &Rules, from: &VfsPath, to: &VfsP
             places.insert(from_key.concat(&path.skip(to.depth()))?);
         }
     }
-    let everyone: Vec<_> =
-        everyone(rules, &to_key).iter().map(|it| rules.rights_of(it.as_ref())).collect();
+    let grants = rules.stored.grants.values().map(|grant| grant.folder.path.folded());
+    places.extend(grants.filter(|path| path.starts_with(&from_key)));
+    let later = rules.after_move(&from_key, &to_key);
+    let everyone: Vec<_> = (everyone(rules, [&from_key, &to_key]).iter())
+        .map(|caller| [rules, &later].map(|rules| rules.rights_of(caller.as_ref())))
+        .collect();
     for place in places {
         let above = left_behind.iter().filter(|(_, path)| place.starts_with(path));
         let Some((rule, _)) = above.max_by_key(|(_, path)| path.depth()) else { continue };
         let moved = to_key.concat(&place.skip(from.depth()))?;
-        let is_opened = everyone.iter().any(|rights| {
+        let is_opened = everyone.iter().any(|[rights, later]| {
             let before = rights.at(&place).min(rights.respelled(&at_source).at(&place));
-            let after = rights.at(&moved).max(rights.respelled(&at_destination).at(&moved));
+            let after = later.at(&moved).max(later.respelled(&at_destination).at(&moved));
             before < if from_key == to_key { Right::Write } else { after }
         });
         // A rule on a link closes nothing: what the link leads to has its own.
@@ -62,15 +72,27 @@ pub(super) async fn find_within(fs: &dyn Vfs, path: VfsPath) -> Result<Option<En
     }
 }
 
-/// One caller of each kind that the rules tell apart at `to`.
-fn everyone(rules: &Rules, to: &VfsPath) -> Vec<Option<Identity>> {
-    let lists = rules.rules.iter().flat_map(|rule| [&rule.none, &rule.read, &rule.write]);
-    let mut names: BTreeSet<_> =
-        lists.chain(rules.groups.values()).flatten().map(String::as_str).collect();
-    names.retain(|name| check_name(name).is_ok());
-    // Nobody has this name, so it stands for the users that are named nowhere.
-    names.insert("*");
-    let homes = rules.homes.as_ref().filter(|homes| to.starts_with(&homes.folded()));
+/// One caller of each kind that the rules tell apart at the two folded ends of a move.
+fn everyone(rules: &Ruleset, ends @ [_, to]: [&VfsPath; 2]) -> Vec<Option<Identity>> {
+    let is_near = |path: &VfsPath| ends.iter().any(|end| end.overlaps(&path.folded()));
+    let grants = rules.stored.grants.values().filter(|grant| is_near(&grant.folder.path));
+    let recipients = grants.map(|grant| grant.to.as_str());
+    let near = rules.all_rules().filter(|rule| is_near(&rule.path)).flat_map(|rule| rule.names());
+    let groups: BTreeSet<_> =
+        near.chain(recipients.clone()).filter_map(|who| who.strip_prefix('@')).collect();
+
+    let members = (rules.configured.rules.groups.values().flatten())
+        .chain(rules.stored.groups.values().flatten())
+        .map(String::as_str);
+    let named = rules.all_rules().flat_map(|rule| rule.names()).chain(members).chain(recipients);
+    let mut names: BTreeSet<_> = named.filter(|name| check_name(name).is_ok()).collect();
+    let homes = rules.homes().filter(|homes| to.starts_with(&homes.folded()));
     names.extend(homes.and_then(|homes| to.segments().nth(homes.depth())));
-    names.into_iter().map(|name| Some(Identity::new(name))).chain([None]).collect()
+    let mut users: Vec<_> = names.into_iter().map(Identity::new).chain([stranger()]).collect();
+    // A directory may put anyone into any groups. One of those decides at each end.
+    for (index, one) in groups.iter().enumerate() {
+        let with = |other: &&str| stranger().with_groups([one.to_string(), other.to_string()]);
+        users.extend(groups.iter().skip(index).map(with));
+    }
+    users.into_iter().map(Some).chain([None]).collect()
 }

@@ -12,36 +12,68 @@ const EVERY_USER: &str = "*";
 const ANONYMOUS: &str = "anonymous";
 
 impl Rule {
-    /// The right that this rule gives the names for which `is_meant` holds. `none` beats the others.
-    fn right_of(&self, is_meant: impl Fn(&str) -> bool) -> Option<Right> {
+    /// The entry for which `is_meant` holds, with its right. `none` beats the others.
+    fn entry(&self, is_meant: impl Fn(&str) -> bool) -> Option<(&str, Right)> {
         let lists =
             [(&self.none, Right::None), (&self.write, Right::Write), (&self.read, Right::Read)];
-        lists
-            .into_iter()
-            .find(|(list, _)| list.iter().any(|who| is_meant(who)))
-            .map(|(_, right)| right)
+        lists.into_iter().find_map(|(list, right)| {
+            list.iter().find(|who| is_meant(who)).map(|who| (who.as_str(), right))
+        })
+    }
+
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
+        [&self.none, &self.read, &self.write].into_iter().flatten().map(String::as_str)
+    }
+
+    /// What callers without a login may do, and so everyone.
+    pub(super) fn public_right(&self) -> Right {
+        self.entry(|who| who == ANONYMOUS).map_or(Right::None, |(_, right)| right)
+    }
+
+    /// The entry that decides for a user: their name beats a group, which beats `*`.
+    pub(super) fn entry_for(
+        &self,
+        name: Option<&str>,
+        is_in: impl Fn(&str) -> bool,
+    ) -> Option<(&str, Right)> {
+        self.entry(|who| Some(who) == name)
+            .or_else(|| self.entry(|who| who.strip_prefix('@').is_some_and(&is_in)))
+            .or_else(|| self.entry(|who| who == EVERY_USER))
+    }
+
+    pub(super) fn right_for(&self, name: Option<&str>, is_in: impl Fn(&str) -> bool) -> Right {
+        self.entry_for(name, is_in).map_or(Right::None, |(_, right)| right).max(self.public_right())
+    }
+}
+
+impl Identity {
+    pub(super) fn comes_with(&self, group: &str) -> bool {
+        self.groups.iter().any(|own| own == group)
+    }
+
+    pub(super) fn highest_right(&self) -> Right {
+        if self.is_read_only { Right::Read } else { Right::Write }
     }
 }
 
 impl Rules {
     pub fn admit_anonymous(&self) -> bool {
-        self.rights_of(None).rights.iter().any(|right| *right > Right::None)
+        self.rights_with_home(None, None).rights.iter().any(|right| *right > Right::None)
     }
 
-    /// The folded paths at which rights can change, but for the root and single homes.
-    pub(super) fn paths(&self) -> Vec<VfsPath> {
-        let paths = self.rules.iter().map(|rule| &rule.path).chain(&self.homes);
-        paths.filter(|path| !path.is_root()).map(VfsPath::folded).collect()
+    pub(super) fn lists(&self, group: &str, user: &str) -> bool {
+        self.groups.get(group).is_some_and(|members| members.iter().any(|member| member == user))
     }
 
-    pub(super) fn home_of(&self, identity: Option<&Identity>) -> Option<VfsPath> {
-        let home =
-            self.homes.as_ref()?.join(identity.filter(|it| !it.is_successor)?.name()).ok()?;
-        home.reserved_at().is_none().then_some(home)
-    }
-
-    pub fn rights_of(&self, identity: Option<&Identity>) -> Rights {
-        self.rights_with_home(identity, self.home_of(identity))
+    /// A removed account's successor gains nothing by its name, but is held to what that is denied.
+    pub(super) fn right_under(&self, rule: &Rule, identity: Option<&Identity>) -> Right {
+        let Some(user) = identity else { return rule.public_right() };
+        let is_in = |group: &str| user.comes_with(group) || self.lists(group, user.name());
+        let right = rule.right_for(Some(user.name()), is_in);
+        match user.is_successor {
+            true => right.min(rule.right_for(None, |group| user.comes_with(group))),
+            false => right,
+        }
     }
 
     pub(super) fn rights_with_home(
@@ -50,23 +82,7 @@ impl Rules {
         home: Option<VfsPath>,
     ) -> Rights {
         let name = identity.map(|identity| &*identity.name);
-        let is_in = |who: &str| {
-            who.strip_prefix('@')
-                .and_then(|group| self.groups.get(group))
-                .is_some_and(|members| members.iter().any(|member| Some(member.as_str()) == name))
-        };
-        let right_under = |rule: &Rule| {
-            let public = rule.right_of(|who| who == ANONYMOUS).unwrap_or(Right::None);
-            let of_everyone = || rule.right_of(|who| who == EVERY_USER);
-            let own = || {
-                let own = rule.right_of(|who| Some(who) == name).or_else(|| rule.right_of(is_in));
-                match own.or_else(of_everyone) {
-                    own if identity?.is_successor => own.min(of_everyone()),
-                    own => own,
-                }
-            };
-            own().unwrap_or(Right::None).max(public)
-        };
+        let right_under = |rule: &Rule| self.right_under(rule, identity);
         let unruled = if self.rules.is_empty() && name.is_some() {
             Right::Write
         } else {
@@ -79,11 +95,7 @@ impl Rules {
             by_path.retain(|path, _| !path.starts_with(&home));
             by_path.insert(home, Right::Write);
         }
-        let most = if identity.is_some_and(|identity| identity.is_read_only) {
-            Right::Read
-        } else {
-            Right::Write
-        };
+        let most = identity.map_or(Right::Write, Identity::highest_right);
         let by_path = by_path.into_iter().map(|(path, right)| (path, right.min(most))).collect();
         let is_member = name.is_some();
         Rights { home, has_passages: is_member, has_history: is_member, ..Rights::of(by_path) }
@@ -106,7 +118,7 @@ pub(crate) struct Rights {
 }
 
 impl Rights {
-    fn of(by_path: BTreeMap<VfsPath, Right>) -> Self {
+    pub(super) fn of(by_path: BTreeMap<VfsPath, Right>) -> Self {
         // A path sorts after its ancestors, so in reverse the nearest rule comes first.
         let (paths, rights) = by_path.into_iter().rev().unzip();
         Self { paths, rights, home: None, has_passages: false, has_history: false }
@@ -147,6 +159,19 @@ impl Rights {
         self.with(paths.map(|path| (path.clone(), self.at(path).min(other.at(path)))).collect())
     }
 
+    /// These rights at and beneath `top`, and none elsewhere.
+    pub(super) fn within(&self, top: &VfsPath) -> Self {
+        let beneath = self.beneath(top).map(|(path, right)| (path.clone(), right));
+        self.with(beneath.chain([(top.folded(), self.at(top))]).collect())
+    }
+
+    /// At each path, the highest of these rights and the `others`.
+    pub(super) fn raised_by(&self, others: &[&Self]) -> Self {
+        let all = || others.iter().copied().chain([self]);
+        let highest = |key: &VfsPath| all().map(|it| it.at_key(key)).fold(Right::None, Right::max);
+        self.with(all().flat_map(|it| &it.paths).map(|key| (key.clone(), highest(key))).collect())
+    }
+
     pub fn are_unlimited(&self) -> bool {
         self.has_history && self.rights.iter().all(|right| *right == Right::Write)
     }
@@ -156,7 +181,10 @@ impl Rights {
     }
 
     pub fn at(&self, path: &VfsPath) -> Right {
-        let key = path.folded();
+        self.at_key(&path.folded())
+    }
+
+    fn at_key(&self, key: &VfsPath) -> Right {
         self.by_path()
             .find(|(ruled, _)| key.starts_with(ruled))
             .map_or(Right::None, |(_, right)| right)
@@ -176,12 +204,15 @@ impl Rights {
                 && self.beneath(path).any(|(_, right)| right > Right::None))
     }
 
-    /// Differs when the rights do, on any node and after a restart.
+    /// Differs when what may be read does, on any node and after a restart.
     pub fn digest(&self) -> String {
-        let text: String = self
-            .by_path()
-            .map(|(path, right)| format!("{path}\0{}", u8::from(right > Right::None)))
-            .collect();
+        self.digest_up_to(Right::Read)
+    }
+
+    /// Like [`digest`](Self::digest), but tells all rights apart up to the `highest`.
+    pub(super) fn digest_up_to(&self, highest: Right) -> String {
+        let entry = |(path, right): (_, Right)| format!("{path}\0{}", right.min(highest) as u8);
+        let text: String = self.by_path().map(entry).collect();
         blake3::hash(text.as_bytes()).to_hex()[..8].to_owned()
     }
 }

@@ -1,61 +1,170 @@
 //! The one place that gives a caller the tree, with their rights around it.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use quick_cache::sync::Cache;
 use vfs_core::history::Actor;
 use vfs_core::{ErrorKind, Result, Vfs, VfsPath};
 
-use super::{AclFs, Rights, letter_case};
-use crate::auth::Identity;
-use crate::config::Rules;
+use super::grants::{Received, SharedFolders};
+use super::policy::unavailable;
+use super::ruleset::Ruleset;
+use super::{AclFs, Limits, Mounts, Policy, QuotaFs, QuotaLedger, Rights, letter_case};
+use crate::auth::stored::FIRST_USER;
+use crate::auth::{Accounts, Identity};
+use crate::config::Right;
 
 const REMEMBERED_VIEWS: usize = 10_000;
+/// For how long a view with shared folders stands. Then it is looked whether another program has
+/// moved those, and whether their owners are disabled.
+const SHARED_VIEW_LIFE: Duration = Duration::from_secs(1);
 
 /// The tree as one caller may use it.
 #[derive(Clone)]
 pub(crate) struct UserView {
     pub fs: Arc<dyn Vfs>,
     pub may_write_somewhere: bool,
+    /// Differs whenever the caller's rights do, and is the same on every node.
+    pub rights_version: Arc<str>,
+    pub(super) own: Arc<Rights>,
+    pub(super) shared: Option<Arc<SharedFolders>>,
+    /// What it was made from.
+    pub(super) rules: Arc<Ruleset>,
+    expires: Option<Instant>,
 }
 
 /// Every caller's [`UserView`] under one configuration.
 pub(crate) struct UserViews {
-    /// Without any rights around it.
+    /// With its quotas, but without any rights around it.
     pub tree: Arc<dyn Vfs>,
+    pub policy: Policy,
     pub admits_anonymous: bool,
     /// True if every mount is read-only.
     pub is_read_only: bool,
-    rules: Arc<Rules>,
+    pub(super) accounts: Arc<Accounts>,
     known: Cache<Option<Identity>, UserView>,
 }
 
 impl UserViews {
-    pub fn new(tree: Arc<dyn Vfs>, rules: Rules) -> Self {
-        let (admits_anonymous, known) = (rules.admit_anonymous(), Cache::new(REMEMBERED_VIEWS));
-        Self { tree, admits_anonymous, is_read_only: false, rules: rules.into(), known }
+    /// `mounts` tells what `storage` consists of. The quotas of the homes are put around that.
+    pub fn new(
+        (storage, mounts): (Arc<dyn Vfs>, Mounts),
+        ledger: &QuotaLedger,
+        policy: Policy,
+        accounts: Arc<Accounts>,
+    ) -> Self {
+        let source = policy.clone();
+        let limits = Limits::Homes(Box::new(move || source.quotas()));
+        Self {
+            tree: Arc::new(QuotaFs::new(storage, mounts, limits, ledger)),
+            admits_anonymous: policy.configured.rules.admit_anonymous(),
+            is_read_only: false,
+            known: Cache::new(REMEMBERED_VIEWS),
+            policy,
+            accounts,
+        }
     }
 
     pub async fn of(&self, identity: &Option<Identity>) -> Result<UserView> {
-        if let Some(view) = self.known.get(identity) {
-            return Ok(view);
+        let rules = self.policy.current().await?;
+        match self.known.get(identity).filter(|view| Arc::ptr_eq(&view.rules, &rules)) {
+            Some(view) if view.expires.is_none_or(|end| Instant::now() < end) => Ok(view),
+            expired => {
+                let view = Box::pin(self.make(identity.as_ref(), expired)).await?;
+                self.known.insert(identity.clone(), view.clone());
+                Ok(view)
+            }
         }
-        let home = match self.rules.home_of(identity.as_ref()) {
-            Some(home) => self.make_home(&home).await?.then_some(home),
-            None => None,
+    }
+
+    async fn make(&self, user: Option<&Identity>, expired: Option<UserView>) -> Result<UserView> {
+        if let Some(user) = user {
+            self.prepare_for(user).await?;
+        }
+        let rules = self.policy.current().await?;
+        let own = match expired.filter(|view| Arc::ptr_eq(&view.rules, &rules)) {
+            Some(view) => view.own,
+            None => self.own_rights(&rules, user).await?.into(),
         };
-        let rights = self.rules.rights_with_home(identity.as_ref(), home);
-        let may_write_somewhere = !self.is_read_only && rights.allow_any_write();
+        let (mut shared, mut expires) = (None, None);
+        if let Some(user) = user
+            && rules.stored.grants.values().any(|grant| rules.is_recipient(user, grant))
+        {
+            let (policy, received) = (self.policy.clone(), self.received(&rules, user).await?);
+            shared =
+                Some(Arc::new(SharedFolders::new(policy, user.clone(), own.clone(), received)));
+            expires = Some(Instant::now() + SHARED_VIEW_LIFE);
+        }
+        let widest = shared.as_ref().map_or(&own, |shared| &shared.widest);
+        let may_write_somewhere = !self.is_read_only && widest.allow_any_write();
+        let rights_version = widest.digest_up_to(Right::Write).into();
         // Even somebody who may do everything must not move a folder from under its rule.
-        let fs: Arc<dyn Vfs> = match rights.are_unlimited() && self.rules.paths().is_empty() {
+        let fs: Arc<dyn Vfs> = match own.are_unlimited() && rules.paths().is_empty() {
             true => self.tree.clone(),
-            false => Arc::new(AclFs::new(self.tree.clone(), rights, self.rules.clone())),
+            false => {
+                let fs = AclFs::new(self.tree.clone(), own.clone(), rules.clone());
+                Arc::new(fs.with_shared(shared.clone()))
+            }
         };
-        let actor = identity.as_ref().map(|user| Actor::user(user.name()));
+        let actor = user.map(|user| Actor::user(user.name()));
         let fs = actor.and_then(|actor| fs.acting_as(&actor)).unwrap_or(fs);
-        let view = UserView { fs, may_write_somewhere };
-        self.known.insert(identity.clone(), view.clone());
-        Ok(view)
+        Ok(UserView { fs, may_write_somewhere, rights_version, own, shared, rules, expires })
+    }
+
+    /// Brings the stored rights up to date, as far as they concern this user.
+    async fn prepare_for(&self, user: &Identity) -> Result<()> {
+        let (rules, users) = (self.policy.current().await?, &self.policy.store.users);
+        // Logins go on while the stored users cannot be read, and then cannot tell a removed account's
+        // successor, who must not get its home.
+        if !rules.stored.is_empty()
+            && users.last_known().is_none()
+            && users.get().await.map_err(unavailable)?.removed.contains_key(user.name())
+        {
+            return Err(unavailable(anyhow::anyhow!("the stored users have only now been read")));
+        }
+        if rules.awaits_homes() && user.name() != FIRST_USER {
+            self.policy.start_awaited_homes(&*self.tree).await?;
+        }
+        self.policy.follow_grants(&*self.tree, |grant| rules.is_recipient(user, grant)).await
+    }
+
+    async fn own_rights(&self, rules: &Ruleset, user: Option<&Identity>) -> Result<Rights> {
+        let rights = rules.own_rights(user, rules.home_of(user));
+        let has_home = match &rights.home {
+            Some(home) => rights.at(home) > Right::None && self.make_home(home).await?,
+            None => false,
+        };
+        Ok(if has_home { rights } else { rules.own_rights(user, None) })
+    }
+
+    /// The grants to a user whose owners have an account now.
+    async fn received(&self, rules: &Ruleset, user: &Identity) -> Result<Vec<Received>> {
+        let (ceiling, mut received) = (Arc::new(rules.ceiling(user)), Vec::new());
+        let (grants, mut owners) = (Vec::from_iter(rules.grants_to(user)), HashMap::new());
+        for (id, grant) in grants {
+            if !owners.contains_key(&grant.owner) {
+                owners.insert(&grant.owner, self.accounts.named(&grant.owner).await);
+            }
+            let (owner, is_in_doubt) = match &owners[&grant.owner] {
+                Ok(None) => continue,
+                Ok(Some(owner)) => (owner.clone(), false),
+                Err(_) => (Identity::new(&grant.owner), true),
+            };
+            let key = grant.folder.path.folded();
+            let ceiling =
+                letter_case::close_spellings(&*self.tree, &ceiling, ceiling.paths(), &key);
+            let rights = rules.granted(grant, &owner, user, &*ceiling.await?);
+            received.push(Received {
+                id: id.clone(),
+                grant: grant.clone(),
+                key,
+                rights,
+                is_in_doubt,
+            });
+        }
+        Ok(received)
     }
 
     /// A user's home is made when they first come. False if its name leads to somebody else's.
@@ -81,6 +190,6 @@ impl UserViews {
         let guest = Actor::guest_of(identity.name());
         let view = self.of(&Some(identity)).await?;
         let fs = view.fs.acting_as(&guest).unwrap_or(view.fs);
-        Ok(Arc::new(AclFs::new(fs, rights, self.rules.clone())))
+        Ok(Arc::new(AclFs::new(fs, rights.into(), view.rules)))
     }
 }

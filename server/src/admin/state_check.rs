@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 
+use crate::access::{RightsStore, StoredRights};
 use crate::auth::stored::StoredUsers;
 use crate::dav::locks::Lock;
 use crate::shares::StoredShares;
@@ -24,6 +25,7 @@ pub(crate) async fn read_whole(
         let Some(bytes) = documents.read(name).await? else { return Ok(None) };
         match name {
             "users" => state::decode::<StoredUsers>(&bytes).map(drop),
+            RightsStore::DOCUMENT => state::decode::<StoredRights>(&bytes).map(drop),
             "shares" => state::decode::<StoredShares>(&bytes).map(drop),
             _ => state::decode::<serde_json::Value>(&bytes).map(drop),
         }

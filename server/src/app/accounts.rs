@@ -69,6 +69,9 @@ impl App {
         }
         let document = &live.accounts.stored;
         let stored = document.get().await?;
+        if !stored.unforgotten.is_empty() {
+            live.views.policy.forget_removed().await?;
+        }
         let returned = stored.returned();
         if stored.uncleared.is_empty() && returned.is_empty() {
             return Ok(());

@@ -9,7 +9,7 @@ use vfs_core::{Vfs, VfsPath};
 use vfs_nested::{Access, NestedFs};
 
 use super::{LiveConfig, ServerState};
-use crate::access::{Limits, Mounts, QuotaFs, UserViews};
+use crate::access::{Configured, Limits, Mounts, Policy, QuotaFs, UserViews};
 use crate::admin::Probe;
 use crate::auth::{Accounts, Htpasswd};
 use crate::config::{Config, Mount, StoreSpec};
@@ -107,20 +107,9 @@ pub(crate) fn live_config(
             )
             .context("cannot mount")?;
     }
-    let mut tree = only.unwrap_or_else(|| Arc::new(nested));
-    if let Some(homes) = config
-        .settings
-        .rules
-        .homes
-        .clone()
-        .filter(|_| config.home_quota.is_some() || !config.user_quotas.is_empty())
-    {
-        let limits =
-            Limits::Homes { homes, usual: config.home_quota, own: config.user_quotas.clone() };
-        let with_store = |mount: &Mount| (mount.path.clone(), stores[&mount.store].db.clone());
-        let mounts: Mounts = config.mounts.iter().map(with_store).collect();
-        tree = Arc::new(QuotaFs::new(tree, mounts, limits, &state.quotas));
-    }
+    let storage = only.unwrap_or_else(|| Arc::new(nested));
+    let with_store = |mount: &Mount| (mount.path.clone(), stores[&mount.store].db.clone());
+    let mounts: Mounts = config.mounts.iter().map(with_store).collect();
     let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
     let rules = &config.settings.rules;
     let accounts = Accounts {
@@ -131,13 +120,14 @@ pub(crate) fn live_config(
         have_own_rights: rules.homes.is_some() || !rules.rules.is_empty(),
     };
     let settings = config.settings.clone();
-    let mut views = UserViews::new(tree, settings.rules.clone());
+    let (accounts, rights) = (Arc::new(accounts), state.rights.clone());
+    let policy = Policy::new(rights, Configured::of(config));
+    let mut views = UserViews::new((storage, mounts), &state.quotas, policy, accounts.clone());
     views.is_read_only = config.mounts.iter().all(|mount| mount.is_read_only);
     Ok(LiveConfig { settings, accounts, views, probes })
 }
 
 pub(crate) async fn store_retention(config: &Config, stores: &Stores) -> anyhow::Result<()> {
-    store_homes(config, stores).await;
     for mount in &config.mounts {
         if let Some((db, retention)) = stores[&mount.store].db.as_ref().zip(mount.retention) {
             db.set_retention(retention)
@@ -146,23 +136,4 @@ pub(crate) async fn store_retention(config: &Config, stores: &Stores) -> anyhow:
         }
     }
     Ok(())
-}
-
-/// Tells the stores where the homes lie, so that no user's history pushes out another's.
-async fn store_homes(config: &Config, stores: &Stores) {
-    for (store, served) in stores {
-        let mounts = || config.mounts.iter().filter(|mount| mount.store == *store);
-        let all_homes = config.settings.rules.homes.as_ref().map(VfsPath::folded);
-        let is_shared = all_homes.is_some() || mounts().any(|mount| mount.quota.is_some());
-        let homes = all_homes.and_then(|homes| {
-            let mount = mounts().find(|mount| homes.starts_with(&mount.path.folded()))?;
-            Some(homes.skip(mount.path.depth()))
-        });
-        // A store that is damaged or away must not stop a start or a reload.
-        if let Some(db) = served.db.as_ref().filter(|_| is_shared)
-            && let Err(error) = db.set_homes(homes).await
-        {
-            tracing::warn!(%error, "cannot note where the homes of {store} lie");
-        }
-    }
 }

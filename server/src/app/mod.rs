@@ -3,9 +3,11 @@
 mod accounts;
 pub(crate) mod assemble;
 pub(crate) mod certificate;
+mod homes_note;
 mod layers;
 mod router;
 mod state_home;
+mod withdrawals;
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -17,8 +19,9 @@ use vfs_core::Durability;
 
 use self::accounts::AccountWatch;
 pub(crate) use self::accounts::Sighting;
+pub(crate) use self::homes_note::HomesNote;
 pub(crate) use self::state_home::StateHome;
-use crate::access::{QuotaLedger, UserViews};
+use crate::access::{QuotaLedger, RightsStore, UserViews};
 use crate::admin::{Metrics, Probe, StateCheck};
 use crate::audit::Audit;
 use crate::auth::stored::StoredUsers;
@@ -28,7 +31,7 @@ use crate::dav::Dav;
 use crate::dav::locks::Lock;
 use crate::http::memory::Budget;
 use crate::net::{self, Listener, Timeouts, Tls};
-use crate::shares::Shares;
+use crate::shares::{Followers, Shares};
 use crate::state::{Cluster, Document, Documents, Note};
 
 /// Bounds on the time between two looks for expired uploads.
@@ -40,7 +43,7 @@ const ACCOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// All that a reload replaces. A request keeps the one that it began with.
 pub(crate) struct LiveConfig {
     pub settings: Settings,
-    pub accounts: Accounts,
+    pub accounts: Arc<Accounts>,
     pub views: UserViews,
     pub probes: Vec<Probe>,
 }
@@ -51,7 +54,8 @@ pub(crate) struct ServerState {
     pub audit: Audit,
     pub check: StateCheck,
     pub users: Arc<Document<StoredUsers>>,
-    quotas: QuotaLedger,
+    pub rights: Arc<RightsStore>,
+    pub quotas: QuotaLedger,
     dav: Arc<Dav>,
     shares: Arc<Shares>,
     /// It may hold the lock that keeps a second server out.
@@ -62,14 +66,18 @@ impl ServerState {
     /// Blocks.
     pub fn of(cluster: impl Cluster) -> anyhow::Result<Self> {
         let documents = cluster.documents();
+        let users = Arc::new(StoredUsers::document(documents.clone()));
+        let rights = Arc::new(RightsStore::new(documents.clone(), users.clone()));
         let shares = Arc::new(Shares::new(documents.clone()));
-        let dav = Arc::new(Dav::new(&cluster, shares.clone())?);
+        let followers = Arc::new(Followers(shares.clone(), rights.clone()));
+        let dav = Arc::new(Dav::new(&cluster, followers)?);
         let locks = cluster.folder().map(|state| state.subfolder(Lock::FOLDER, Durability::Synced));
         Ok(Self {
             audit: dav.audit.clone(),
             check: StateCheck::new(documents.clone(), locks.transpose()?),
             quotas: QuotaLedger::new(cluster.database()),
-            users: StoredUsers::document(documents.clone()).into(),
+            users,
+            rights,
             shares,
             documents,
             dav,
@@ -170,6 +178,7 @@ impl App {
                 tokio::time::sleep(ACCOUNT_CHECK_INTERVAL).await;
                 let Some(app) = app.upgrade() else { return };
                 app.follow_accounts(Sighting::Passing).await;
+                app.clear_withdrawals().await;
             }
         };
         tokio::spawn(expire(Arc::downgrade(self)));

@@ -32,13 +32,16 @@ pub struct Identity {
     pub(crate) is_read_only: bool,
     /// The name was a removed account's, and what was given to that name is withheld.
     pub(crate) is_successor: bool,
+    /// The groups that the user's directory has put them in.
+    pub(crate) groups: Arc<[String]>,
 }
 
 impl Identity {
     /// The user of this name, who may read and write everything, owns the locks they take, and is
     /// the author of what they write.
     pub fn new(name: &str) -> Self {
-        Self { name: vfs_core::fold_name(name).into(), is_read_only: false, is_successor: false }
+        let name = vfs_core::fold_name(name).into();
+        Self { name, is_read_only: false, is_successor: false, groups: Arc::default() }
     }
 
     /// The name, in Unicode NFC.
@@ -54,6 +57,12 @@ impl Identity {
     /// The same user, unable to change anything.
     pub fn read_only(self) -> Self {
         Self { is_read_only: true, ..self }
+    }
+
+    /// The same user, in the groups that a directory has put them in.
+    pub(crate) fn with_groups(self, groups: impl IntoIterator<Item = String>) -> Self {
+        let folded = groups.into_iter().map(|group| vfs_core::fold_name(&group).into_owned());
+        Self { groups: std::collections::BTreeSet::from_iter(folded).into_iter().collect(), ..self }
     }
 }
 

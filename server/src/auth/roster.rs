@@ -24,6 +24,7 @@ impl StoredUsers {
         // If a successor ends, the home is still that of the first account.
         self.removed.entry(name.to_owned()).or_insert(Removed { mark, devices, was_administrator });
         self.uncleared.insert(name.to_owned());
+        self.unforgotten.insert(name.to_owned());
     }
 
     /// Takes over a node's external accounts as they are `now`, and retires those that are gone. That

@@ -25,6 +25,9 @@ pub(crate) struct StoredUsers {
     /// The removed accounts whose share links and locks a server has yet to end.
     #[serde(default)]
     pub uncleared: BTreeSet<String>,
+    /// The removed accounts that the stored rights may still name.
+    #[serde(default)]
+    pub unforgotten: BTreeSet<String>,
     /// None until a server of this release has started, since earlier ones had no administrators.
     #[serde(default)]
     pub administrators: Option<BTreeSet<String>>,

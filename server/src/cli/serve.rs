@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use super::{Usage, announce, logging};
 use crate::app::assemble::{self, Stores};
 use crate::app::certificate::certify;
-use crate::app::{App, StateHome};
+use crate::app::{App, HomesNote, StateHome};
 use crate::config::{Config, Flags};
 use crate::net::{Listener, Tls};
 use crate::stores::DiskRecords;
@@ -31,6 +31,7 @@ struct Running {
     store_buffers: Arc<Semaphore>,
     app: Arc<App>,
     tls: Option<Tls>,
+    homes: HomesNote,
 }
 
 /// Runs on the main thread, where blocking holds up no request.
@@ -65,6 +66,9 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     };
     let listeners = config.listen.iter().map(bind).collect::<anyhow::Result<Vec<_>>>()?;
     assemble::store_retention(&config, &stores).await?;
+    if config.users.is_empty() && config.htpasswd.is_none() {
+        live.views.policy.set_first_rights().await?;
+    }
     // Last, so that no failure can come between storing the password and showing it.
     let password = match live.views.admits_anonymous {
         true => None,
@@ -77,17 +81,30 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     for problem in app.state.check.problems().await {
         tracing::error!("{problem}");
     }
+    let mut homes = HomesNote::new(&config);
+    homes.renew(&app, &stores).await;
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
     let serving = tokio::spawn(
         app.clone().serve(listeners, tls.clone(), async { stopped.await.unwrap_or_default() }),
     );
-    let mut running =
-        Running { store, flags, first: config, home, disks, stores, store_buffers, app, tls };
+    let mut running = Running {
+        store,
+        flags,
+        first: config,
+        home,
+        disks,
+        stores,
+        store_buffers,
+        app,
+        tls,
+        homes,
+    };
     loop {
         tokio::select! {
             () = tokio::time::sleep(MOUNT_CHECK_INTERVAL) => {
                 assemble::close_unused(&mut running.stores).await;
                 running.notice_new_disks().await;
+                running.homes.renew(&running.app, &running.stores).await;
             }
             _ = hangup.recv() => match running.reload().await {
                 Ok(()) => tracing::info!("reloaded"),
@@ -157,6 +174,8 @@ impl Running {
 
         self.app.reconfigure(live).await;
         self.stores.extend(stores);
+        self.homes = HomesNote::new(&config);
+        self.homes.renew(&self.app, &self.stores).await;
         assemble::close_unused(&mut self.stores).await;
         if let Some((tls, certified)) = self.tls.as_ref().zip(certified) {
             tls.replace(certified);

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use serde::{Deserialize, Serialize};
 use vfs_core::VfsPath;
 
 /// What somebody may do at a path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Right {
     None,
     Read,
@@ -13,7 +15,7 @@ pub(crate) enum Right {
 }
 
 /// Who may do what at a path and beneath it. Each list holds users, `@groups`, `*` and `anonymous`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Rule {
     pub path: VfsPath,
     pub none: Vec<String>,

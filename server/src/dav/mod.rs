@@ -1,6 +1,7 @@
 //! WebDAV (RFC 4918) over any [`vfs_core::Vfs`].
 
 pub(crate) mod clients;
+mod eviction;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
 mod headers;

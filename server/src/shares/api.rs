@@ -10,7 +10,7 @@ use vfs_core::{Detail, Links, Vfs, VfsPath};
 
 use super::Shares;
 use super::links::{Mode, PER_USER, Share};
-use super::targets::identity_at;
+use crate::access::bookmarks::identity_at;
 use crate::audit::Action;
 use crate::auth::Verifier;
 use crate::config::PasswordHash;

@@ -15,6 +15,7 @@ use vfs_core::RESERVED_NAME;
 
 pub(crate) use self::guest::{GuestDesk, Task};
 pub(crate) use self::links::{Shares, StoredShares};
+pub(crate) use self::moves::Followers;
 
 /// A URL path for the log, without the token of a share link.
 pub(crate) fn without_secrets(raw: &str) -> Cow<'_, str> {

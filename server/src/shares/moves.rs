@@ -3,6 +3,8 @@
 //! The links to what is moved go along. Those to a file that is replaced stay only if the move is a
 //! save, as [`FileId::survivor`] tells.
 
+use std::sync::Arc;
+
 use futures_util::future::BoxFuture;
 use vfs_core::{
     Assign, Entry, Error, ErrorKind, FileId, Kind, Links, Result, Vfs, VfsExt, VfsPath, async_trait,
@@ -10,7 +12,8 @@ use vfs_core::{
 
 use super::Shares;
 use super::links::Share;
-use super::targets::identity_at;
+use crate::access::RightsStore;
+use crate::access::bookmarks::identity_at;
 use crate::dav::Follower;
 
 /// The file at a resolved path, with its identity if anybody can know that yet.
@@ -105,10 +108,8 @@ impl Shares {
         self.note(&changes).await;
         last
     }
-}
 
-#[async_trait]
-impl Follower for Shares {
+    /// Does what [`Follower::follow_move`] asks, for links.
     async fn follow_move(
         &self,
         fs: &dyn Vfs,
@@ -125,5 +126,21 @@ impl Follower for Shares {
         self.between_mounts(fs, ends, rename).await?;
         self.take_along(fs, ends, &links).await;
         Ok(None)
+    }
+}
+
+/// All that follows files and folders by their identity: share links, and grants to colleagues.
+pub(crate) struct Followers(pub Arc<Shares>, pub Arc<RightsStore>);
+
+#[async_trait]
+impl Follower for Followers {
+    async fn follow_move(
+        &self,
+        fs: &dyn Vfs,
+        ends: [&VfsPath; 2],
+        rename: BoxFuture<'_, Result<()>>,
+    ) -> Result<Option<FileId>> {
+        let Self(links, grants) = self;
+        grants.follow_move(fs, ends, links.follow_move(fs, ends, rename)).await
     }
 }

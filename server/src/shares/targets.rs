@@ -1,19 +1,13 @@
 //! Where the file or folder of a link is now.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use vfs_core::{Assign, Bookmark, Detail, ErrorKind, FileId, Links, Result, Vfs, VfsPath};
+use vfs_core::{Detail, ErrorKind, FileId, Links, Result, Vfs, VfsPath};
 
 use super::Shares;
-use super::links::Share;
-
-/// The identity of what is at a path; none on storage that has no identities.
-pub(super) async fn identity_at(fs: &dyn Vfs, path: &VfsPath) -> Result<Option<FileId>> {
-    match fs.identify(path, Assign::IfNeeded).await {
-        Err(error) if error.kind() == ErrorKind::Unsupported => Ok(None),
-        id => id.map(Some),
-    }
-}
+use super::links::{Mode, Share};
+use crate::access::bookmarks::{identity_at, locate};
+use crate::config::Right;
 
 /// What has become of a link's file or folder.
 #[derive(Clone)]
@@ -53,25 +47,13 @@ async fn bind(tree: &dyn Vfs, share: &Share) -> Result<Target> {
 
 /// The target of each link. A mount that fails spoils only the answers for its own.
 async fn find_all(tree: &dyn Vfs, links: &[(String, Share)]) -> Vec<Result<Target>> {
-    let (mut targets, mut by_mount) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
-    for (index, (_, share)) in links.iter().enumerate() {
-        targets.push(match share.bookmark() {
-            Some(bookmark) => {
-                by_mount.entry(tree.mount_point(&share.path)).or_default().push((index, bookmark));
-                Ok(Target::Missing)
-            }
+    let bookmarks: Vec<_> = links.iter().filter_map(|(_, share)| share.bookmark()).collect();
+    let (mut paths, mut targets) = (locate(tree, &bookmarks).await.into_iter(), Vec::new());
+    for (_, share) in links {
+        targets.push(match share.id.and_then(|_| paths.next()) {
+            Some(path) => path.map(|it| it.map_or(Target::Missing, |it| Target::At(it, share.id))),
             None => bind(tree, share).await,
         });
-    }
-    for group in by_mount.into_values() {
-        let (indexes, bookmarks): (Vec<_>, Vec<Bookmark>) = group.into_iter().unzip();
-        let paths = tree.whereabouts(&bookmarks).await;
-        for (nth, (index, Bookmark { id, .. })) in indexes.into_iter().zip(bookmarks).enumerate() {
-            let path = paths.as_ref().map(|paths| paths.get(nth).cloned().flatten());
-            targets[index] = path
-                .map(|path| path.map_or(Target::Missing, |path| Target::At(path, Some(id))))
-                .map_err(Clone::clone);
-        }
     }
     targets
 }
@@ -117,6 +99,29 @@ impl Shares {
         // The check of the state reports a document that cannot be read.
         let unbound = self.matching(|share| share.id.is_none()).await.unwrap_or_default();
         self.follow(tree, &unbound).await;
+    }
+
+    /// The users who have a link to what is at or beneath a resolved path.
+    pub async fn makers_within(&self, tree: &dyn Vfs, top: &VfsPath) -> Vec<Arc<str>> {
+        self.within(tree, top).await.into_iter().map(|(_, share)| share.maker.into()).collect()
+    }
+
+    /// Revokes a user's links at and beneath a resolved path, where their `right` no longer allows them.
+    pub async fn revoke_unbacked(
+        &self,
+        tree: &dyn Vfs,
+        (maker, top): (&str, &VfsPath),
+        right: impl Fn(&VfsPath) -> Right,
+    ) -> anyhow::Result<()> {
+        let mut ended = self.within(tree, top).await;
+        ended.retain(|(_, share)| {
+            let needed = if share.mode == Mode::Upload { Right::Write } else { Right::Read };
+            share.maker == maker && right(&share.path) < needed
+        });
+        if ended.is_empty() {
+            return Ok(());
+        }
+        self.revoke(|token, _| ended.iter().any(|(other, _)| other == token)).await
     }
 
     /// The links to what is at or beneath a resolved path, as they are now.

@@ -11,10 +11,11 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use hyper::body::{Frame, SizeHint};
-use vfs_core::{Assign, Bookmark, Detail, ErrorKind, Links, Vfs};
+use vfs_core::{Bookmark, Detail, Links, Vfs};
 
 use super::Shares;
 use super::guest::gone;
+use crate::access::bookmarks::is_in_place;
 use crate::http::HttpResult;
 
 /// How long a transfer may go on after its link has expired, or another process has revoked it.
@@ -45,18 +46,14 @@ pub(super) enum PathCheck {
 impl Watch {
     /// Fails if the shared file or folder is no longer at the path that the request uses.
     pub async fn check_path(&self) -> HttpResult<()> {
-        let Some(Bookmark { id, path }) = &self.bookmark else { return Ok(()) };
+        let Some(bookmark @ Bookmark { path, .. }) = &self.bookmark else { return Ok(()) };
         // Read anew, since a move over the file may have begun after the request was admitted.
         if let Some(etag) = self.shares.find(&self.token).await?.ok_or_else(gone)?.last_etag
             && self.tree.stat(path, Links::Keep, Detail::Basic).await?.etag.to_string() != etag
         {
             return Err(gone());
         }
-        match self.tree.identify(path, Assign::Never).await {
-            Ok(found) if found == *id => Ok(()),
-            Err(error) if error.kind() == ErrorKind::Unavailable => Err(error.into()),
-            _ => Err(gone()),
-        }
+        is_in_place(&*self.tree, bookmark).await?.then_some(()).ok_or_else(gone)
     }
 
     async fn check(self: Arc<Self>, with_path: bool) -> HttpResult<()> {

@@ -21,8 +21,26 @@ use super::writer::QuotaWriter;
 pub(crate) enum Limits {
     /// For the whole filesystem, which is mounted at `mount`.
     Whole { mount: VfsPath, bytes: u64 },
-    /// For each folder in `homes`, by its folded name.
-    Homes { homes: VfsPath, usual: Option<u64>, own: HashMap<String, u64> },
+    /// For each home. They can change at any time, so they are asked for.
+    Homes(Box<dyn Fn() -> Arc<HomeQuotas> + Send + Sync>),
+}
+
+/// The quotas of the folders in `homes`.
+#[derive(Default, PartialEq)]
+pub(crate) struct HomeQuotas {
+    /// None if no home has a quota.
+    pub homes: Option<VfsPath>,
+    pub usual: Option<u64>,
+    /// By folded name.
+    pub own: HashMap<String, u64>,
+}
+
+/// The accounts that have been opened, by folded path.
+#[derive(Default)]
+struct OpenAccounts {
+    by_folder: HashMap<VfsPath, Arc<Account>>,
+    /// What those of homes were opened under.
+    quotas: Arc<HomeQuotas>,
 }
 
 /// A [`Vfs`] wrapper that refuses, with a 507, what would exceed a quota.
@@ -31,7 +49,7 @@ pub(crate) struct QuotaFs {
     inner: Arc<dyn Vfs>,
     mounts: Mounts,
     limits: Arc<Limits>,
-    accounts: Arc<Mutex<HashMap<VfsPath, Arc<Account>>>>,
+    accounts: Arc<Mutex<OpenAccounts>>,
     ledger: QuotaLedger,
 }
 
@@ -47,10 +65,30 @@ impl QuotaFs {
         }
     }
 
+    /// The quotas of the homes as they are now. If they have changed, accounts are opened anew.
+    fn home_quotas(&self) -> Option<Arc<HomeQuotas>> {
+        let Limits::Homes(source) = &*self.limits else { return None };
+        let (mut open, quotas) = (self.accounts.lock(), source());
+        if !Arc::ptr_eq(&open.quotas, &quotas) && open.quotas != quotas {
+            open.by_folder.clear();
+        }
+        open.quotas = quotas.clone();
+        Some(quotas)
+    }
+
+    /// The folder that holds the homes, if any of them has a quota.
+    fn limited_homes(&self) -> Option<VfsPath> {
+        self.home_quotas()?.homes.clone()
+    }
+
     async fn account(&self, path: &VfsPath, links: Links) -> Result<Option<Arc<Account>>> {
         let (folder, limit, mount) = match &*self.limits {
             Limits::Whole { mount, bytes } => (VfsPath::root(), Some(*bytes), Some(mount)),
-            Limits::Homes { homes, usual, own } => {
+            Limits::Homes(_) => {
+                let quotas = self.home_quotas();
+                let Some(HomeQuotas { homes: Some(homes), usual, own }) = quotas.as_deref() else {
+                    return Ok(None);
+                };
                 let home = self.inner.resolve(path, links).await?.take(homes.depth() + 1).folded();
                 let is_home = home.parent() == Some(homes.folded());
                 let limit = own.get(home.name()).copied().or(*usual).filter(|_| is_home);
@@ -62,15 +100,19 @@ impl QuotaFs {
             let key = QuotaKey { is_home: mount.is_none(), path: mount.unwrap_or(folder).clone() };
             Arc::new(Account::new((&self.inner, &self.mounts), folder, limit, key, &self.ledger))
         };
-        Ok(Some(self.accounts.lock().entry(folder).or_insert_with_key(new).clone()))
+        let mut open = self.accounts.lock();
+        // A request that began before a quota was changed may have opened one with the old limit.
+        if open.by_folder.get(&folder).is_some_and(|account| account.content.limit != limit) {
+            open.by_folder.remove(&folder);
+        }
+        Ok(Some(open.by_folder.entry(folder).or_insert_with_key(new).clone()))
     }
 
     /// Runs a change of `path`, which has no quota itself but may be a folder above the homes.
     async fn outside<T>(&self, path: &VfsPath, work: impl Future<Output = Result<T>>) -> Result<T> {
         let (result, path) = (work.await, path.folded());
-        if matches!(&*self.limits, Limits::Homes { homes, .. } if homes.folded().starts_with(&path))
-        {
-            self.accounts.lock().values().for_each(|account| account.doubt());
+        if self.limited_homes().is_some_and(|homes| homes.folded().starts_with(&path)) {
+            self.accounts.lock().by_folder.values().for_each(|account| account.doubt());
         }
         result
     }

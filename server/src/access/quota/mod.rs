@@ -15,4 +15,4 @@ mod tests;
 mod writer;
 
 pub(crate) use self::account::{Mounts, QuotaLedger};
-pub(crate) use self::fs::{Limits, QuotaFs};
+pub(crate) use self::fs::{HomeQuotas, Limits, QuotaFs};

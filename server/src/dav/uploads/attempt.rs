@@ -112,7 +112,7 @@ impl Attempts {
         Ok(all.into_iter().skip(limits::UPLOADS_PER_USER / 10 * 9).collect())
     }
 
-    async fn latest_first(
+    pub async fn latest_first(
         &self,
         key: &VfsPath,
         with_descendants: bool,

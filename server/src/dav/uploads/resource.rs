@@ -2,10 +2,9 @@
 
 use axum::http::header::{ALLOW, CACHE_CONTROL};
 use axum::http::{HeaderValue, Method, StatusCode};
-use vfs_core::{Durability, VfsPath};
+use vfs_core::VfsPath;
 
 use super::UPLOAD_OFFSET;
-use super::attempt::{Attempt, Staging};
 use super::plan::staged_bytes;
 use super::request::label;
 use crate::dav::DavRequest;
@@ -39,11 +38,8 @@ pub(crate) async fn answer(request: DavRequest, file: VfsPath) -> HttpResult {
             headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         }
         Method::DELETE => {
-            for (id, attempt) in staged {
-                // First, because on a full disk it makes room for the note.
-                uploads.stages.discard(&*request.fs, &target.path, id).await?;
-                let staging = attempt.staging.map(|staging| Staging { stage: None, ..staging });
-                uploads.attempts.put(&Attempt { staging, ..attempt }, Durability::Unsynced).await?;
+            for (_, attempt) in staged {
+                uploads.cancel(&*request.fs, &target.path, attempt).await?;
             }
         }
         _ => {

@@ -9,7 +9,7 @@ use vfs_core::history::{
 };
 use vfs_core::{Detail, ErrorKind, Existing, Extent, Links, Outcome, Result, VfsPath, async_trait};
 
-use super::{Account, Change, ENTRY_BYTES, Limits, QuotaFs, Usage};
+use super::{Account, Change, ENTRY_BYTES, QuotaFs, Usage};
 
 impl QuotaFs {
     /// Runs `work` if there is room for what restoring `path` adds. The account is then measured anew.
@@ -35,7 +35,7 @@ impl QuotaFs {
 
     /// Refuses the restore of a folder above the homes if it would overfill one of them.
     async fn check_homes_beneath(&self, top: &VfsPath, restore: &Restore) -> Result<()> {
-        let Limits::Homes { homes, .. } = &*self.limits else { return Ok(()) };
+        let Some(homes) = &self.limited_homes() else { return Ok(()) };
         if !homes.folded().starts_with(&top.folded()) {
             return Ok(());
         }
