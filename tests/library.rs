@@ -78,6 +78,13 @@ fn the_router_nests_under_an_applications_layers_and_logins() {
     );
     client.delete("/guest/view/d/f").expect(403);
     client.get("/closed/d/f").expect(401);
+
+    // The application decides how people sign in, which may well be by the browser's password box.
+    let browser = client.navigating();
+    assert!(browser.get("/closed/").expect(401).header("WWW-Authenticate").starts_with("Basic "));
+    assert!(!browser.get("/own/").expect(200).text().contains("Sign out"));
+    browser.get("/closed/.ourdav/sign-in").expect(404);
+    browser.get("/own/.ourdav/account").expect(403);
 }
 
 /// Counts the requests, and leaves them to the server's own users.

@@ -1,6 +1,7 @@
 //! The real binary, driven over the wire. Tests that need outside programs or root are marked
 //! ignored; `tests/run` runs those too.
 
+mod accounts;
 mod clients;
 mod cluster;
 mod household;

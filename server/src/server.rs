@@ -92,6 +92,7 @@ impl Builder {
             htpasswd: None,
             have_own_rights: false,
             stored: state.users.clone(),
+            directories: Vec::new(),
         };
         let (settings, probes) = (self.settings, vec![probe(self.fs.clone())]);
         let configured = Configured { rules: settings.rules.clone(), ..Configured::default() };

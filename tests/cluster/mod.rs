@@ -9,5 +9,6 @@ mod links;
 mod nodes;
 mod quotas;
 mod services;
+mod sessions;
 mod shares;
 mod store;

@@ -38,6 +38,11 @@ impl Client {
         self
     }
 
+    /// The same client with the same `Host`, as a balancer would send it to another node.
+    pub fn on(&self, port: u16) -> Self {
+        Self { port, headers: self.headers.clone() }
+    }
+
     pub fn login(self, name: &str, password: &str) -> Self {
         self.basic(format!("{name}:{password}").as_bytes())
     }

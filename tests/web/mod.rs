@@ -12,14 +12,18 @@ use std::process::Command;
 
 use crate::support::{Server, run};
 
+/// Runs a file of `browser/` with Node.js, in the server's folder.
+pub fn in_browser(server: &Server, file: &str, variables: &[(&str, String)]) {
+    let mut node = Command::new("node");
+    node.arg("--test").arg(format!("{}/../tests/web/browser/{file}", env!("CARGO_MANIFEST_DIR")));
+    println!("{}", run(node.envs(variables.iter().cloned()).current_dir(server.home())));
+}
+
 #[test]
 #[ignore = "needs Chromium, Node.js and unzip"]
 fn in_a_real_browser() {
     let settings =
         "store = 'db:store'\nprefix = '/dav'\nrules = [{ path = '/', write = 'ann', read = '*' }]";
     let server = Server::configured(settings).with_users().started();
-    let mut node = Command::new("node");
-    node.arg("--test")
-        .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/web/browser/manager.test.js"));
-    println!("{}", run(node.env("OURDAV_URL", server.url("/dav/")).current_dir(server.home())));
+    in_browser(&server, "manager.test.js", &[("OURDAV_URL", server.url("/dav/"))]);
 }

@@ -27,4 +27,4 @@ pub(crate) use self::rights::Rights;
 pub(crate) use self::ruleset::Configured;
 pub(crate) use self::store::RightsStore;
 pub(crate) use self::stored::StoredRights;
-pub(crate) use self::views::UserViews;
+pub(crate) use self::views::{UserView, UserViews};

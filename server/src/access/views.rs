@@ -35,6 +35,12 @@ pub(crate) struct UserView {
     expires: Option<Instant>,
 }
 
+impl UserView {
+    pub fn home(&self) -> Option<&VfsPath> {
+        self.own.home.as_ref()
+    }
+}
+
 /// Every caller's [`UserView`] under one configuration.
 pub(crate) struct UserViews {
     /// With its quotas, but without any rights around it.

@@ -92,6 +92,12 @@ impl App {
         before: Option<&Externals>,
     ) -> anyhow::Result<()> {
         let document = &live.accounts.stored;
+        for (name, earlier) in &document.get().await?.external {
+            let mark = now.get(name).and_then(|account| account.mark);
+            if mark.is_some() && mark != earlier.mark {
+                self.state.sessions.end_outdated(name, mark).await?;
+            }
+        }
         if before.is_some() || document.get().await?.external != *now {
             let before = before.unwrap_or(now);
             document.update(infallibly(|stored| stored.record(now, before))).await?;
@@ -121,6 +127,7 @@ impl App {
         for name in &live.accounts.stored.get().await?.uncleared {
             tracing::warn!(user = name, "the account is gone, so its share links and locks end");
             self.state.shares.revoke_all_of(name).await?;
+            self.state.device_uses.of(name, &StoredUsers::default()).await?;
             locks.remove_all_of(name, SystemTime::now()).await.map_err(cause)?;
             live.accounts.stored.update(infallibly(|it| drop(it.uncleared.take(name)))).await?;
         }

@@ -117,6 +117,7 @@ pub(crate) fn live_config(
         configured: config.users.clone().into_iter().collect(),
         htpasswd,
         stored: state.users.clone(),
+        directories: Vec::new(),
         have_own_rights: rules.homes.is_some() || !rules.rules.is_empty(),
     };
     let settings = config.settings.clone();

@@ -6,6 +6,7 @@ pub(crate) mod certificate;
 mod homes_note;
 mod layers;
 mod router;
+mod routes;
 mod state_home;
 mod withdrawals;
 
@@ -25,7 +26,7 @@ use crate::access::{QuotaLedger, RightsStore, UserViews};
 use crate::admin::{Metrics, Probe, StateCheck};
 use crate::audit::Audit;
 use crate::auth::stored::StoredUsers;
-use crate::auth::{Accounts, Verifier};
+use crate::auth::{Accounts, DeviceUses, Sessions, Verifier};
 use crate::config::Settings;
 use crate::dav::Dav;
 use crate::dav::locks::Lock;
@@ -56,6 +57,10 @@ pub(crate) struct ServerState {
     pub users: Arc<Document<StoredUsers>>,
     pub rights: Arc<RightsStore>,
     pub quotas: QuotaLedger,
+    sessions: Sessions,
+    device_uses: DeviceUses,
+    /// Whether other nodes may share it.
+    is_shared: bool,
     dav: Arc<Dav>,
     shares: Arc<Shares>,
     /// It may hold the lock that keeps a second server out.
@@ -78,6 +83,9 @@ impl ServerState {
             quotas: QuotaLedger::new(cluster.database()),
             users,
             rights,
+            sessions: Sessions(cluster.notes()?),
+            device_uses: DeviceUses::new(cluster.notes()?),
+            is_shared: cluster.database().is_some(),
             shares,
             documents,
             dav,

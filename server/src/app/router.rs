@@ -12,12 +12,12 @@ use axum::{Extension, Router};
 use tower::ServiceBuilder;
 use vfs_core::Detail;
 
-use super::App;
 use super::layers::{Arrival, cors, login, proxy, trace};
+use super::{App, routes};
 use crate::auth::challenge;
 use crate::dav::{self, DavRequest, GetOutcome};
 use crate::http::{HttpResult, RequestBody};
-use crate::web::{self, Query};
+use crate::web::{self, Query, Visit};
 use crate::{admin, shares};
 
 /// The routes are matched against the path beneath the server's prefix, which the proxy layer
@@ -41,6 +41,7 @@ pub(super) fn router(app: &Arc<App>) -> Router {
         .route("/.ourdav/assets/{*name}", any(asset))
         .merge(for_members)
         .merge(for_guests)
+        .merge(routes::all(app))
         .with_state(app.clone());
     let layers = ServiceBuilder::new()
         .layer(trace::layer(app.clone()))
@@ -55,7 +56,11 @@ fn tree() -> MethodRouter<Arc<App>> {
 }
 
 /// A file, a folder's page, or a zip. POST is only for a zip's long selection.
-async fn read(request: DavRequest, body: RequestBody) -> HttpResult {
+async fn read(
+    Extension(visit): Extension<Arc<Visit>>,
+    request: DavRequest,
+    body: RequestBody,
+) -> HttpResult {
     let query = Query::of(&request);
     if query.wants_login && request.user.is_none() {
         return Err(challenge("log in"));
@@ -69,7 +74,7 @@ async fn read(request: DavRequest, body: RequestBody) -> HttpResult {
     let disposition = query.wants_download.then(|| web::attachment(request.path.name()));
     let mut response = match dav::get(request).await? {
         GetOutcome::Answer(response) => response,
-        GetOutcome::Collection(request) => Box::pin(web::folder_page(*request)).await?,
+        GetOutcome::Collection(request) => Box::pin(web::folder_page(*request, &visit)).await?,
     };
     response.headers_mut().extend(disposition.map(|value| (CONTENT_DISPOSITION, value)));
     Ok(response)

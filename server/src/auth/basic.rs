@@ -15,6 +15,11 @@ pub(crate) struct Credentials {
 }
 
 impl Credentials {
+    /// As somebody has typed them into a form. Phones put a space after a name that they suggest.
+    pub fn typed(name: &str, password: &str) -> Self {
+        Self { name: fold_name(name.trim()).into(), password: fold_name(password).into() }
+    }
+
     /// None without usable Basic credentials. That is no failed login: Office sends a bare `Bearer`.
     pub fn of(headers: &HeaderMap) -> Option<Self> {
         let (scheme, encoded) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;

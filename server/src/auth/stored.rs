@@ -55,8 +55,11 @@ pub(crate) struct PasswordMark(u16);
 
 impl PasswordMark {
     pub fn of(hash: &PasswordHash) -> Self {
-        let [first, second, ..] =
-            blake3::derive_key("ourdav password mark", hash.as_str().as_bytes());
+        Self::of_text(hash.as_str())
+    }
+
+    pub fn of_text(credential: &str) -> Self {
+        let [first, second, ..] = blake3::derive_key("ourdav password mark", credential.as_bytes());
         Self(u16::from_le_bytes([first, second]))
     }
 }
@@ -115,8 +118,8 @@ impl StoredUsers {
         self.administrators.get_or_insert_default().insert(FIRST_USER.to_owned());
     }
 
-    pub fn device(&self, user: &str, password: &str) -> Option<&Device> {
+    pub fn device(&self, user: &str, password: &str) -> Option<(&String, &Device)> {
         let id = password.split_once('-')?.0;
-        self.devices.get(user)?.values().find(|device| device.id == id)
+        self.devices.get(user)?.iter().find(|(_, device)| device.id == id)
     }
 }

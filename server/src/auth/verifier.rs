@@ -3,42 +3,28 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
-use axum::http::request::Parts;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use quick_cache::sync::Cache;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::comparison::{Comparison, Expected, Verdict};
 use super::throttle::{Throttle, network_of};
 use super::{Credentials, random};
 use crate::audit::Audit;
-use crate::config::PasswordHash;
 use crate::http::{ConnectionId, HttpError, HttpResult};
 
 /// Every failure takes at least this long, whichever kind of hash it met, or none.
 const LEAST_FAILURE_TIME: Duration = Duration::from_millis(200);
-/// Longer passwords are refused unseen: the cost of SHA-crypt grows with the square of the length.
-const MAX_PASSWORD_BYTES: usize = 1024;
+/// How many passwords directories are asked about at once.
+const QUESTIONS: usize = 8;
 
 /// A keyed digest, which is all that is remembered of a password.
 type Digest = [u8; 32];
-
-/// What a password must fit.
-pub(crate) enum Expected<'a> {
-    /// A password that a person chose.
-    Password(&'a PasswordHash),
-    /// One that is too long to guess, so that others' failures need not hold it up.
-    Device(&'a PasswordHash),
-    /// A share link's. A member's browser sends their own `login` there unasked, which is refused but is
-    /// no failure.
-    Link { hash: &'a PasswordHash, login: Option<&'a PasswordHash> },
-    /// The user is unknown. Checking against any user's hash takes as long as for a known one.
-    Nobody(Option<&'a PasswordHash>),
-}
 
 /// One password that is offered for one user from one address.
 #[derive(Clone)]
@@ -66,6 +52,8 @@ pub(crate) struct Verifier {
     counting: Mutex<()>,
     secret: [u8; 32],
     hashing: Arc<Semaphore>,
+    /// Apart from `hashing`, so that a slow directory holds up no local user.
+    asking: Arc<Semaphore>,
     throttle: Arc<Throttle>,
     slowest_micros: AtomicU64,
     failures: Counter,
@@ -88,6 +76,7 @@ impl Verifier {
             counting: Mutex::new(()),
             secret: random::bytes(),
             hashing: Semaphore::new((cores / 2).clamp(1, 4)).into(),
+            asking: Semaphore::new(QUESTIONS).into(),
             throttle: Throttle::new().into(),
             slowest_micros: 0.into(),
             failures,
@@ -99,12 +88,12 @@ impl Verifier {
     pub async fn verify(
         &self,
         given: &Credentials,
-        head: &Parts,
+        connection: Option<ConnectionId>,
         address: Option<IpAddr>,
         expected: Expected<'_>,
     ) -> HttpResult<bool> {
         let attempt = self.attempt(given, address, &expected);
-        let connection = head.extensions.get().map(|&id: &ConnectionId| (id, attempt.caller));
+        let connection = connection.map(|id| (id, attempt.caller));
         if let Some(key) = &connection {
             if self.connections.get(key) == Some(attempt.digest) {
                 return Ok(true);
@@ -130,9 +119,17 @@ impl Verifier {
             Some(IpAddr::V6(v6)) => v6.octets(),
             None => [0; 16],
         };
+        let of_period;
         let hash = match expected {
             Expected::Password(hash) | Expected::Device(hash) | Expected::Link { hash, .. } => {
                 hash.as_str()
+            }
+            // What is remembered under one period is not found in the next.
+            Expected::InDirectory { directory, id } => {
+                let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+                let period = now.as_millis() / directory.password_life().as_millis().max(1);
+                of_period = format!("{id} {period}");
+                &of_period
             }
             Expected::Nobody(_) => "",
         };
@@ -160,10 +157,11 @@ impl Verifier {
         let is_right = match self.count(attempt)? {
             Some(known) => known,
             None => {
-                let turn =
-                    self.hashing.clone().acquire_owned().await.map_err(HttpError::internal)?;
+                let is_asked = matches!(expected, Expected::InDirectory { .. });
+                let turns = if is_asked { &self.asking } else { &self.hashing }.clone();
+                let turn = turns.acquire_owned().await.map_err(HttpError::internal)?;
                 started = Instant::now();
-                self.hash(attempt, password, expected, turn).await?
+                self.check(attempt, password, expected, turn).await?
             }
         };
         let slowest = self.slowest_micros.fetch_max(started.elapsed().as_micros() as u64, Relaxed);
@@ -207,7 +205,7 @@ impl Verifier {
         (self.guesses.get(&attempt.digest) == Some(true)).then_some(false)
     }
 
-    async fn hash(
+    async fn check(
         &self,
         attempt: &Attempt,
         password: &str,
@@ -220,30 +218,19 @@ impl Verifier {
             return Ok(known);
         }
         self.check_others_failures(attempt)?;
-        let login = if let Expected::Link { login, .. } = expected { login.cloned() } else { None };
-        let (hash, may_fit) = match expected {
-            Expected::Password(hash) | Expected::Device(hash) | Expected::Link { hash, .. } => {
-                (Some(hash.clone()), true)
-            }
-            Expected::Nobody(decoy) => (decoy.cloned(), false),
-        };
         let (Attempt { address, name, digest, .. }, password) =
             (attempt.clone(), password.to_owned());
         let (throttle, guesses) = (self.throttle.clone(), self.guesses.clone());
-        let audit = self.audit.clone();
+        let (audit, may_fit) = (self.audit.clone(), !matches!(expected, Expected::Nobody(_)));
+        let comparison = Comparison::of(expected, &name);
         // The permit and the count of failures go into the task, so that a client cannot escape
         // either by hanging up.
-        let hashing = tokio::task::spawn_blocking(move || {
-            let is_right = password.len() <= MAX_PASSWORD_BYTES
-                && hash.is_some_and(|hash| hash.matches(&password))
-                && may_fit;
-            if !is_right {
+        let checking = tokio::spawn(async move {
+            let verdict = comparison.run(password).await?;
+            if verdict != Verdict::Right {
                 guesses.insert(digest, true);
             }
-            let is_login = |hash: PasswordHash| {
-                password.len() <= MAX_PASSWORD_BYTES && hash.matches(&password)
-            };
-            if !is_right && !login.is_some_and(is_login) {
+            if verdict == Verdict::Wrong {
                 throttle.count_failure(address, &name, Instant::now());
                 audit.note_failed_login(may_fit.then_some(&*name), address);
                 tracing::warn!(
@@ -252,9 +239,9 @@ impl Verifier {
                     "login failed"
                 );
             }
-            (is_right, turn)
+            HttpResult::Ok((verdict == Verdict::Right, turn))
         });
-        let (is_right, _turn) = hashing.await.map_err(HttpError::internal)?;
+        let (is_right, _turn) = checking.await.map_err(HttpError::internal)??;
         if is_right {
             let _counting = self.counting.lock();
             self.verified.insert(attempt.caller, attempt.digest);

@@ -10,8 +10,8 @@ use vfs_core::fold_name;
 use super::Usage;
 use super::args::{Device, DeviceName, NewPassword, User, Whose};
 use crate::app::StateHome;
-use crate::auth::stored::{self, StoredUsers};
-use crate::auth::{Htpasswd, random, roster};
+use crate::auth::stored::StoredUsers;
+use crate::auth::{Htpasswd, NewDevice, random, roster};
 use crate::config::{Config, Flags, PasswordHash, check_name, read_secret};
 use crate::state::{Document, Documents};
 
@@ -77,11 +77,7 @@ pub(super) async fn run(command: User) -> anyhow::Result<()> {
         User::Device(Device::Add { name, read_only }) => add_device(name, read_only).await,
         User::Device(Device::Remove(DeviceName { user, device, whose })) => {
             let remove = |stored: &mut StoredUsers| {
-                let removed = stored
-                    .devices
-                    .get_mut(&*fold_name(&user))
-                    .and_then(|devices| devices.remove(&device));
-                removed.map(drop).with_context(|| format!("{user:?} has no device {device:?}"))
+                stored.remove_device(&fold_name(&user), &device).map_err(anyhow::Error::msg)
             };
             Users::of(&whose).await?.stored.update(remove).await
         }
@@ -170,18 +166,11 @@ async fn add_device(
     DeviceName { user, device, whose }: DeviceName,
     is_read_only: bool,
 ) -> anyhow::Result<()> {
-    let (users, user, password) = (Users::of(&whose).await?, fold_name(&user), random::password(5));
+    let (users, user) = (Users::of(&whose).await?, fold_name(&user));
     check_name(&user).map_err(Usage)?;
-    let new = stored::Device {
-        id: password[..5].to_owned(),
-        hash: PasswordHash::argon2id(&password)?,
-        is_read_only,
-    };
+    let new = NewDevice::generate(is_read_only)?;
     let add = |stored: &mut StoredUsers| {
-        let replaced =
-            stored.devices.entry(user.to_string()).or_default().insert(device.clone(), new.clone());
-        ensure!(replaced.is_none(), "{user:?} has a device {device:?} already; remove it first");
-        Ok(())
+        stored.add_device(&user, &device, &new).map_err(anyhow::Error::msg)
     };
     users.stored.update(add).await?;
     if !users.stored.get().await?.users.contains_key(&*user)
@@ -191,7 +180,7 @@ async fn add_device(
             "{user} is not a stored user; the password works only while the server knows that name."
         );
     }
-    Ok(writeln!(std::io::stdout(), "{password}")?)
+    Ok(writeln!(std::io::stdout(), "{}", new.password)?)
 }
 
 fn list(stored: &StoredUsers, as_json: bool) -> anyhow::Result<()> {

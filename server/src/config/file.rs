@@ -81,6 +81,7 @@ pub(super) struct Limits {
     pub memory: Option<Text<Memory>>,
     pub idle_timeout: Option<Text<Period>>,
     pub stall_timeout: Option<Text<Period>>,
+    pub session_life: Option<Text<Period>>,
 }
 
 /// One of the tables `[[mounts]]`.

@@ -27,6 +27,8 @@ pub(crate) struct Settings {
     pub idle_timeout: Duration,
     pub stall_timeout: Duration,
     pub allows_shares: bool,
+    /// How long a browser may stay signed in.
+    pub session_life: Duration,
 }
 
 impl Default for Settings {
@@ -45,6 +47,7 @@ impl Default for Settings {
             idle_timeout: Duration::from_secs(75),
             stall_timeout: Duration::from_secs(120),
             allows_shares: true,
+            session_life: Duration::from_secs(30 * 24 * 3600),
         }
     }
 }

@@ -51,7 +51,8 @@ impl<S: HttpService> Connection<S> {
                     self.serve_tcp(stream, Peer::Address(address), &activity).await
                 }
                 Accepted::Unix(stream) => {
-                    let transport = Transport { peer: Peer::Local, lacks_tls: false };
+                    let transport =
+                        Transport { peer: Peer::Local, lacks_tls: false, has_tls: false };
                     let stream = self.watched(stream, &activity);
                     self.serve_http(stream, transport, false, &activity).await
                 }
@@ -72,13 +73,13 @@ impl<S: HttpService> Connection<S> {
         let (stream, tls) = (self.watched(stream, activity), self.options.tls.as_ref());
         match tls.filter(|_| first[0] == TLS_HANDSHAKE) {
             None => {
-                let transport = Transport { peer, lacks_tls: tls.is_some() };
+                let transport = Transport { peer, lacks_tls: tls.is_some(), has_tls: false };
                 self.serve_http(stream, transport, first == HTTP2_PREFACE, activity).await
             }
             // Boxed, because TLS would make the task of every connection large.
             Some(tls) => {
                 if let Ok(stream) = Box::pin(tls.acceptor().accept(stream)).await {
-                    let transport = Transport { peer, lacks_tls: false };
+                    let transport = Transport { peer, lacks_tls: false, has_tls: true };
                     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
                     Box::pin(self.serve_http(stream, transport, is_http2, activity)).await;
                 }

@@ -44,6 +44,7 @@ pub(crate) struct Transport {
     pub peer: Peer,
     /// It came in the clear to a port that speaks TLS.
     pub lacks_tls: bool,
+    pub has_tls: bool,
 }
 
 /// The times after which a connection is closed.

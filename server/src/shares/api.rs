@@ -61,12 +61,8 @@ pub(crate) async fn answer(
             (StatusCode::CREATED, describe(&request, &token, &share))
         }
         (&Method::DELETE, 3) => {
-            let token = request.path.name();
-            let Some(share) = shares.find(token).await?.filter(|share| share.maker == maker) else {
-                return Err(HttpError::new(StatusCode::NOT_FOUND, "you have no such link"));
-            };
-            shares.revoke(|other, _| other == token).await.map_err(HttpError::of_state)?;
-            request.record(Action::LinkRevoked, &share.path, "");
+            let path = shares.revoke_own(maker, request.path.name()).await?;
+            request.record(Action::LinkRevoked, path, "");
             return Ok(empty(StatusCode::NO_CONTENT));
         }
         _ => {
@@ -82,8 +78,7 @@ pub(crate) async fn answer(
     Ok(response)
 }
 
-/// The caller's links whose file or folder they can still reach. One whose storage is away is listed
-/// as it was last seen.
+/// The caller's links, or those at and beneath the path that the query names.
 async fn list(
     shares: &Shares,
     request: &DavRequest,
@@ -94,13 +89,9 @@ async fn list(
         Some((_, path)) => request.fs.resolve(&path.parse()?, Links::Follow).await?.folded(),
         None => VfsPath::root(),
     };
-    let own = shares.made_by(maker).await?;
-    let followed = shares.follow(&*request.fs, &own).await;
-    let present = own
-        .into_iter()
-        .zip(followed)
-        .filter_map(|((token, last_seen), now)| Some((token, now.unwrap_or(Some(last_seen))?)));
-    Ok(present.filter(|(_, share)| share.path.folded().starts_with(&top)).collect())
+    let mut links = shares.reachable(&*request.fs, maker).await?;
+    links.retain(|(_, share)| share.path.folded().starts_with(&top));
+    Ok(links)
 }
 
 /// At a user's limit, revokes their links to what has been deleted, which no list shows.

@@ -1,10 +1,9 @@
 //! Requests by share link. They run with the maker's present rights, narrowed to what was shared.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::{Body, HttpBody};
-use axum::http::header::{CONTENT_LENGTH, CONTENT_RANGE, WWW_AUTHENTICATE};
+use axum::http::header::{CONTENT_LENGTH, CONTENT_RANGE};
 use axum::http::request::Parts;
 use axum::http::{HeaderName, StatusCode};
 use axum::response::Response;
@@ -12,10 +11,11 @@ use vfs_core::{ErrorKind, Links, Vfs, VfsExt, VfsPath};
 
 use super::Shares;
 use super::inbox::{Delivery, Inbox};
-use super::links::{Mode, Share};
+use super::links::Mode;
+use super::password::Knock;
 use super::watch::{PathCheck, Watch};
 use crate::access::{Rights, UserViews};
-use crate::auth::{Accounts, Credentials, Expected, Verifier};
+use crate::auth::{Accounts, Verifier};
 use crate::config::Right;
 use crate::dav::{Dav, upload_target};
 use crate::http::{HttpError, HttpResult, empty};
@@ -45,18 +45,16 @@ pub(crate) struct Guest {
     delivery: Option<Delivery>,
 }
 
+/// The one cause for every link that does not work, so that a guess learns nothing from it.
+pub(crate) const GONE: &str = "this link has expired, was revoked, or leads to nothing";
+
 pub(super) fn gone() -> HttpError {
-    HttpError::new(StatusCode::NOT_FOUND, "this link has expired, was revoked, or leads to nothing")
+    HttpError::new(StatusCode::NOT_FOUND, GONE)
 }
 
 impl GuestDesk<'_> {
     /// Admits a request for `url_path`, which is `/.ourdav/s/TOKEN` or beneath it.
-    pub async fn admit(
-        &self,
-        url_path: &VfsPath,
-        head: &Parts,
-        address: Option<IpAddr>,
-    ) -> HttpResult<Guest> {
+    pub async fn admit(&self, url_path: &VfsPath, knock: &Knock<'_>) -> HttpResult<Guest> {
         let (token, mut rest) = (url_path.take(3).name().to_owned(), url_path.skip(3));
         let revocations = self.shares.revocations();
         let is_history = rest.reserved_at().is_some() && upload_target(&rest).is_none();
@@ -69,7 +67,7 @@ impl GuestDesk<'_> {
             })
             .ok_or_else(gone)?;
         let maker = self.accounts.named(&share.maker).await?.ok_or_else(gone)?;
-        self.check_password(head, address, &token, &share).await?;
+        self.check_password(knock, &token, &share).await?;
 
         let is_upload_only = share.mode == Mode::Upload;
         let failure = |error: vfs_core::Error| match error.kind() {
@@ -102,29 +100,6 @@ impl GuestDesk<'_> {
             watch,
             delivery: None,
         })
-    }
-
-    async fn check_password(
-        &self,
-        head: &Parts,
-        address: Option<IpAddr>,
-        token: &str,
-        share: &Share,
-    ) -> HttpResult<()> {
-        let Some(hash) = &share.password else { return Ok(()) };
-        if let Some(given) = Credentials::of(&head.headers) {
-            let name = format!("link {}", &blake3::hash(token.as_bytes()).to_hex()[..8]);
-            let login = self.accounts.login_hash(&given).await?;
-            let (given, expected) =
-                (Credentials { name, ..given }, Expected::Link { hash, login: login.as_ref() });
-            if self.verifier.verify(&given, head, address, expected).await? {
-                return Ok(());
-            }
-        }
-        let cause = "this link needs its password; any name will do";
-        let challenge = "Basic realm=\"Shared link (any name)\", charset=\"UTF-8\"";
-        Err(HttpError::new(StatusCode::UNAUTHORIZED, cause)
-            .with_header(WWW_AUTHENTICATE, challenge))
     }
 }
 

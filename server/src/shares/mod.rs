@@ -5,6 +5,8 @@ mod guest;
 mod inbox;
 mod links;
 mod moves;
+mod own;
+mod password;
 mod targets;
 mod watch;
 
@@ -13,9 +15,11 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 use vfs_core::RESERVED_NAME;
 
-pub(crate) use self::guest::{GuestDesk, Task};
+pub(crate) use self::guest::{GONE, GuestDesk, Task};
 pub(crate) use self::links::{Shares, StoredShares};
 pub(crate) use self::moves::Followers;
+pub(crate) use self::own::OwnLink;
+pub(crate) use self::password::Knock;
 
 /// A URL path for the log, without the token of a share link.
 pub(crate) fn without_secrets(raw: &str) -> Cow<'_, str> {

@@ -22,7 +22,10 @@ const FILES: &[(&str, &str)] = embedded![
     "editor.js",
     "history.js",
     "listing.js",
+    "modal.js",
+    "page.js",
     "preview.js",
+    "session.js",
     "shares.js",
     "upload.js",
 ];

@@ -1,16 +1,31 @@
-//! What a browser gets: the file manager's page, its assets, and zip files. Every change that the
-//! page makes is an ordinary WebDAV request.
+//! What a browser gets: pages, their assets and cookies, and zip files. Every change that the file
+//! manager makes to a file is an ordinary WebDAV request.
 
+pub(crate) mod account;
+mod agent;
 pub(crate) mod assets;
+mod cookies;
+mod form;
+mod layout;
 mod page;
 mod query;
+mod refusal;
 mod rows;
+mod sign_in;
+mod visit;
 pub(crate) mod zip;
 
 use axum::http::HeaderValue;
 
+pub(crate) use self::agent::Agent;
+pub(crate) use self::cookies::Cookies;
+pub(crate) use self::form::Form;
+pub(crate) use self::layout::{Layout, size_text};
 pub(crate) use self::page::folder_page;
 pub(crate) use self::query::Query;
+pub(crate) use self::refusal::{Place, with_page};
+pub(crate) use self::sign_in::{SignInPage, Wish, link_password_page, signed_in_page};
+pub(crate) use self::visit::Visit;
 use crate::http::url;
 
 /// RFC 6266: the name in full, and for old browsers with only its harmless characters.

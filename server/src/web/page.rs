@@ -4,30 +4,20 @@
 use std::time::SystemTime;
 
 use askama::Template;
-use axum::http::header::{
-    CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
-};
-use axum::http::{HeaderValue, StatusCode};
-use bytesize::ByteSize;
 use vfs_core::{Links, VfsPath};
 
-use super::assets;
 use super::query::{Column, Query};
 use super::rows::{self, Found, Selection};
+use super::{Layout, Visit, size_text};
 use crate::dav::locks::LockSet;
 use crate::dav::{Caller, DavRequest, media_type};
-use crate::http::{HttpError, HttpResult, LISTING_BYTES, dates, typed, url};
-
-const HTML_TYPE: &str = "text/html; charset=utf-8";
+use crate::http::{HttpResult, LISTING_BYTES, dates, url};
 
 /// The data of a folder's page.
 #[derive(Template)]
 #[template(path = "folder.html")]
 struct Page {
-    nonce: String,
-    assets: String,
-    /// The href of the served tree, without its final slash.
-    base: String,
+    layout: Layout,
     href: String,
     crumbs: Vec<Link>,
     columns: Vec<Heading>,
@@ -36,7 +26,6 @@ struct Page {
     next: Option<String>,
     is_incomplete: bool,
     query: Query,
-    user: Option<String>,
     is_guest: bool,
     is_upload_only: bool,
     may_write: bool,
@@ -96,31 +85,14 @@ struct Row {
 }
 
 /// The answer to GET or HEAD on a collection.
-pub(crate) async fn folder_page(request: DavRequest) -> HttpResult {
+pub(crate) async fn folder_page(request: DavRequest, visit: &Visit) -> HttpResult {
     request.memory.reserve(LISTING_BYTES).await?;
-    let page = Page::of(&request).await?;
-    // A nonce, since files that users upload have this origin too.
-    let policy = format!(
-        "default-src 'none'; script-src 'nonce-{0}'; style-src 'nonce-{0}'; img-src 'self'; media-src 'self'; \
-         frame-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
-        page.nonce
-    );
-    let mut response =
-        typed(StatusCode::OK, HTML_TYPE, page.render().map_err(HttpError::internal)?);
-    let headers = response.headers_mut();
-    headers.insert(CONTENT_SECURITY_POLICY, policy.try_into().map_err(HttpError::internal)?);
-    for (name, value) in [
-        (CACHE_CONTROL, "no-store"),
-        (REFERRER_POLICY, "no-referrer"),
-        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-    ] {
-        headers.insert(name, HeaderValue::from_static(value));
-    }
-    Ok(response)
+    let page = Page::of(&request, visit).await?;
+    page.layout.respond(&page)
 }
 
 impl Page {
-    async fn of(request: &DavRequest) -> HttpResult<Self> {
+    async fn of(request: &DavRequest, visit: &Visit) -> HttpResult<Self> {
         let (query, href) = (Query::of(request), request.href(true));
         let (top, is_guest, is_upload_only, may_share, may_copy) = match &request.caller {
             Caller::Member { may_share, may_write_somewhere } => {
@@ -161,11 +133,10 @@ impl Page {
                 order,
             }
         };
-        let base = url::href_of(&request.prefix);
+        let crumbs = crumbs(request, &top, &href);
         Ok(Self {
-            nonce: uuid::Uuid::new_v4().to_string(),
-            assets: format!("{base}/.ourdav/assets/{}", assets::version()),
-            crumbs: crumbs(request, &top, &href),
+            layout: visit.layout(crumbs.last().map_or("Files", |last| &last.text)),
+            crumbs,
             columns: Column::ALL.map(heading).into(),
             rows: selection
                 .rows
@@ -177,7 +148,6 @@ impl Page {
                 .next
                 .map(|after| query.link(query.column, query.is_descending, Some(&after))),
             is_incomplete: selection.is_incomplete,
-            user: request.user.as_deref().filter(|_| !is_guest).map(String::from),
             may_write: request.fs.is_writable(&folder),
             may_share: may_share && past_at.is_none(),
             has_history: !is_guest && past_at.is_none() && request.fs.capabilities(&folder).trash,
@@ -187,7 +157,6 @@ impl Page {
             }),
             space: space.map(SpaceMeter::of),
             may_copy,
-            base,
             href,
             query,
             is_guest,
@@ -227,10 +196,6 @@ fn describe_past(view: &VfsPath) -> String {
 fn time_of_deletion(name: &str) -> Option<String> {
     let (date, time) = name.rsplit_once(" (deleted ")?.1.split_once(' ')?.0.split_once('T')?;
     Some(format!("{date}T{}", time.replace('-', ":")))
-}
-
-fn size_text(bytes: u64) -> String {
-    ByteSize(bytes).display().si().to_string()
 }
 
 impl SpaceMeter {

@@ -4,7 +4,7 @@ import { randomBytes } from "node:crypto";
 import { mkdirSync, writeFileSync } from "node:fs";
 import { after, test } from "node:test";
 
-import { act, answer, dav, launch, open, press, root, shows, textFile, upload } from "./support.js";
+import { act, answer, dav, launch, leaveBy, open, press, root, shows, textFile, upload } from "./support.js";
 
 const ODD = `<img src=x onerror=alert(1)> "q" 'a' 100% #📁.txt`;
 const browser = await launch();
@@ -213,7 +213,9 @@ scenario("share links", { [ODD]: "shared" }, async (page, url, content) => {
     return page.locator("input[readonly]:focus").inputValue();
   };
   await press(page, "Share");
-  const reader = await open(browser, await create("read", "sesame"), { httpCredentials: { username: "", password: "sesame" } });
+  const reader = await open(browser, await create("read", "sesame"), null);
+  await reader.getByLabel("Password").fill("sesame");
+  await leaveBy(reader, "Open");
   await reader.getByRole("link", { name: ODD }).click();
   assert.equal(await reader.getByLabel("Content").inputValue(), "shared");
   assert.equal(await reader.getByRole("button", { name: /^(Save|Upload|Share)$/ }).count(), 0);
@@ -221,7 +223,7 @@ scenario("share links", { [ODD]: "shared" }, async (page, url, content) => {
   await page.getByLabel("Link", { exact: true }).waitFor({ state: "detached" });
   assert.equal((await reader.reload()).status(), 404);
 
-  const sender = await open(browser, await create("upload", ""), {});
+  const sender = await open(browser, await create("upload", ""), null);
   await upload(sender, textFile("sent", "hello"));
   await sender.getByText("1 uploaded").waitFor();
 
@@ -265,7 +267,7 @@ scenario("keyboard alone", { a: "a", b: "b" }, async (page) => {
 
 scenario("a reader is offered only reading, and sees who holds a lock", { f: "f" }, async (page, url) => {
   await dav("LOCK", url("f"), "<lockinfo xmlns='DAV:'><lockscope><exclusive/></lockscope><locktype><write/></locktype></lockinfo>");
-  const bob = await open(browser, page.url(), { httpCredentials: { username: "bob", password: "second" } });
+  const bob = await open(browser, page.url(), { username: "bob", password: "second" });
   await bob.getByText("locked by ann").waitFor();
   assert.equal(await bob.getByRole("button", { name: /Upload|New folder/ }).count(), 0);
   await press(bob, "Actions for f");

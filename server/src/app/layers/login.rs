@@ -2,31 +2,135 @@
 
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::{Request, State};
-use axum::http::header::AUTHORIZATION;
+use axum::http::header::{AUTHORIZATION, CACHE_CONTROL, ORIGIN};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode};
+use axum::http::uri::Authority;
+use axum::http::{HeaderValue, Method, StatusCode};
 use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use vfs_core::Links;
 
 use super::Arrival;
-use crate::app::App;
-use crate::auth::{Identity, challenge};
+use crate::app::{App, LiveConfig};
+use crate::auth::{Credentials, Login, Proof, Source, challenge};
 use crate::dav::{self, Admission, Caller};
-use crate::http::{HttpError, HttpResult};
-use crate::shares::{GuestDesk, Task};
+use crate::http::{HttpError, HttpResult, url};
+use crate::shares::{GuestDesk, Knock, Task};
+use crate::web::{Agent, Cookies, Place, Visit};
 
-/// Takes a routed request apart, and gives it back the URL that its client sent.
-fn open(request: Request) -> HttpResult<(Arc<Arrival>, Parts, axum::body::Body)> {
-    let (mut head, body) = request.into_parts();
-    if let Some(unreadable_url) = head.extensions.remove::<HttpError>() {
-        return Err(unreadable_url);
+/// A routed request on its way through a login layer.
+struct Entrance {
+    arrival: Arc<Arrival>,
+    /// With the URL that the client sent.
+    head: Parts,
+    body: Body,
+    visit: Visit,
+}
+
+/// What it takes to finish the answer, once the request has been handed on.
+struct Exit {
+    visit: Arc<Visit>,
+    place: Option<Place>,
+    is_by_link: bool,
+}
+
+impl Entrance {
+    fn open(app: &App, request: Request) -> HttpResult<Self> {
+        let (mut head, body) = request.into_parts();
+        if let Some(unreadable_url) = head.extensions.remove::<HttpError>() {
+            return Err(unreadable_url);
+        }
+        let arrival = head.extensions.get::<Arc<Arrival>>().cloned();
+        let arrival = arrival.ok_or_else(|| HttpError::internal("the route has no proxy layer"))?;
+        head.uri = arrival.uri.clone();
+        let host = arrival.host.as_ref().filter(|_| !app.state.is_shared);
+        let cookies = Cookies {
+            base: url::href_of(&arrival.prefix),
+            port: host.and_then(|host| Authority::try_from(host.as_bytes()).ok()?.port_u16()),
+            has_tls: arrival.has_tls,
+            claims_tls: head
+                .headers
+                .get(ORIGIN)
+                .is_some_and(|it| it.as_bytes().starts_with(b"https:")),
+        };
+        let accounts = &arrival.live.accounts;
+        let mut visit = Visit::new(&head, cookies, accounts.authenticator.is_none());
+        (visit.address, visit.host) = (arrival.address, arrival.host.clone());
+        if visit.agent != Agent::Client {
+            visit.providers.clone_from(&accounts.directories);
+        }
+        Ok(Self { arrival, head, body, visit })
     }
-    let arrival: Option<Arc<Arrival>> = head.extensions.remove();
-    let arrival = arrival.ok_or_else(|| HttpError::internal("the route has no proxy layer"))?;
-    head.uri = arrival.uri.clone();
-    Ok((arrival, head, body))
+
+    /// Finds out who is calling. Wrong credentials are an error, and none at all are not.
+    async fn identify(&mut self, app: &App) -> HttpResult<()> {
+        let (live, head, visit) = (&self.arrival.live, &self.head, &self.visit);
+        let login = login_of(app, live, head, visit).await?;
+        let is_uncleared = |login: &Login| {
+            live.accounts.stored.last_known().is_some_and(|it| it.uncleared.contains(login.name()))
+        };
+        if login.as_ref().is_some_and(is_uncleared) {
+            app.clear_removed_accounts().await.map_err(HttpError::of_state)?;
+        }
+        self.admit(login);
+        if self.visit.has_sessions && self.visit.is_from_stale_page(&self.head.headers) {
+            return Err(challenge("you are no longer signed in"));
+        }
+        // Without a cookie, the only change that another site can ask for needs a preflight.
+        if self.visit.token.is_some() { self.check_origin() } else { Ok(()) }
+    }
+
+    fn admit(&mut self, login: Option<Login>) {
+        let accounts = &self.arrival.live.accounts;
+        self.visit.is_administrator =
+            login.as_ref().is_some_and(|it| accounts.is_administrator(it));
+        self.visit.login = login;
+    }
+
+    fn check_origin(&self) -> HttpResult<()> {
+        let is_safe = matches!(self.head.method, Method::GET | Method::HEAD);
+        if !is_safe && self.visit.is_cross_origin(&self.head.headers) {
+            return Err(HttpError::forbidden("this request was sent by a page of another site"));
+        }
+        Ok(())
+    }
+
+    /// Adds the [`Visit`] to the request, and takes that apart.
+    fn pass(mut self, link: Option<&str>) -> (Parts, Body, Exit) {
+        let (place, visit) = (Place::of(&self.visit, &self.head, link), Arc::new(self.visit));
+        self.head.extensions.insert(visit.clone());
+        (self.head, self.body, Exit { visit, place, is_by_link: link.is_some() })
+    }
+
+    /// Runs the route's handler, unless `admitted` is a refusal.
+    async fn proceed(self, admitted: HttpResult<()>, next: Next) -> Response {
+        let (head, body, exit) = self.pass(None);
+        exit.finish(match admitted {
+            Ok(()) => as_result(next.run(Request::from_parts(head, body)).await),
+            Err(refusal) => Err(refusal),
+        })
+    }
+}
+
+impl Exit {
+    fn finish(self, answer: HttpResult) -> Response {
+        let Self { visit, place, is_by_link } = self;
+        let mut response =
+            answer.unwrap_or_else(|error| visit.refusal(error, place.as_ref(), is_by_link));
+        let Some(login) = &visit.login else { return response };
+        if visit.has_sessions && visit.agent != Agent::Client {
+            // Back shows what a browser has cached without asking, also after signing out.
+            let headers = response.headers_mut();
+            headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+            // A sibling subdomain's requests bring the cookie, and must not embed what they get.
+            headers.insert("cross-origin-resource-policy", HeaderValue::from_static("same-origin"));
+        }
+        // Tells the log whose answer it is, unless somebody else has just signed in.
+        response.extensions_mut().get_or_insert_with(|| login.identity.clone());
+        response
+    }
 }
 
 /// A response as a result again, so that its error can be reworded.
@@ -34,11 +138,40 @@ fn as_result(mut response: Response) -> HttpResult {
     response.extensions_mut().remove().map_or(Ok(response), Err)
 }
 
-/// Tells the log whose answer it is.
-fn logged_as(identity: Option<Identity>, answer: HttpResult) -> Response {
-    let mut response = answer.into_response();
-    identity.map(|identity| response.extensions_mut().insert(identity));
-    response
+/// The login that a request proves: by an application's word, by a session, or by Basic.
+async fn login_of(
+    app: &App,
+    live: &LiveConfig,
+    head: &Parts,
+    visit: &Visit,
+) -> HttpResult<Option<Login>> {
+    if let Some(authenticator) = &live.accounts.authenticator
+        && let Some(identity) = authenticator.authenticate(head).await
+    {
+        return Ok(Some(Login {
+            identity,
+            proof: Proof::Application,
+            source: Source::Application,
+        }));
+    }
+    // A browser cannot be made to forget a Basic password. So once it has the cookie, which signing
+    // out leaves with it, only that counts.
+    if let Some(token) = &visit.token {
+        return app.state.sessions.login(&live.accounts, token).await;
+    }
+    // Kodi and others send empty credentials before they have asked for any.
+    let given = Credentials::of(&head.headers).filter(|given| !given.name.is_empty());
+    let Some(given) = given else { return Ok(None) };
+    let (account, proof) =
+        live.accounts.check(&app.verifier, given, visit.connection, visit.address).await?;
+    let name = &account.identity.name;
+    if let Proof::Device { label, id } = &proof {
+        app.state.audit.note_login(name, visit.address, &format!("device {label}"));
+        app.state.device_uses.note(name, id, visit.address).await;
+    } else {
+        app.state.audit.note_login(name, visit.address, "password");
+    }
+    Ok(Some(account.proved_by(proof)))
 }
 
 /// For the tree: admits users, and anonymous callers where the rules do.
@@ -47,20 +180,20 @@ pub(in crate::app) async fn member(
     request: Request,
     next: Next,
 ) -> HttpResult {
-    let (arrival, mut head, body) = open(request)?;
-    let Arrival { live, address, prefix, path, is_inside, .. } = &*arrival;
-    let identity = live.accounts.identify(&app.verifier, &head, *address).await?;
-    let is_uncleared =
-        |name| live.accounts.stored.last_known().is_some_and(|it| it.uncleared.contains(name));
-    if identity.as_ref().is_some_and(|user| is_uncleared(user.name())) {
-        app.clear_removed_accounts().await.map_err(HttpError::of_state)?;
+    let mut entrance = Entrance::open(&app, request)?;
+    let (identified, arrival) = (entrance.identify(&app).await, entrance.arrival.clone());
+    let (mut head, body, exit) = entrance.pass(None);
+    let Arrival { live, prefix, path, is_inside, .. } = &*arrival;
+    if let Err(refusal) = identified {
+        return Ok(exit.finish(Err(refusal)));
     }
+    let identity = exit.visit.login.as_ref().map(|login| login.identity.clone());
     let is_anonymous = identity.is_none();
     let is_exempt = is_anonymous && live.settings.dav.switches.exempts(&head.method, &head.headers);
-    if is_anonymous && !live.views.admits_anonymous && !is_exempt {
-        return Err(challenge("a name and password are needed"));
-    }
     let answer = async {
+        if is_anonymous && !live.views.admits_anonymous && !is_exempt {
+            return Err(challenge("a name and password are needed"));
+        }
         match (is_inside, &head.method) {
             // Explorer asks the root, wherever the share is.
             (false, &Method::OPTIONS) if !is_anonymous || is_exempt => {
@@ -101,7 +234,19 @@ pub(in crate::app) async fn member(
         StatusCode::FORBIDDEN if is_anonymous && !error.has_condition() => challenge(&error.cause),
         _ => error,
     });
-    Ok(logged_as(identity, answer))
+    Ok(exit.finish(answer))
+}
+
+impl App {
+    pub(in crate::app) fn guest_desk<'a>(&'a self, live: &'a LiveConfig) -> GuestDesk<'a> {
+        GuestDesk {
+            shares: &self.state.shares,
+            allows_shares: live.settings.allows_shares,
+            accounts: &live.accounts,
+            verifier: &self.verifier,
+            views: &live.views,
+        }
+    }
 }
 
 /// For a share link's URL: admits whoever has the link, and its password if it has one.
@@ -110,31 +255,93 @@ pub(in crate::app) async fn guest(
     request: Request,
     next: Next,
 ) -> HttpResult {
-    let (arrival, mut head, body) = open(request)?;
-    let live = &arrival.live;
-    let desk = GuestDesk {
-        shares: &app.state.shares,
-        allows_shares: live.settings.allows_shares,
-        accounts: &live.accounts,
-        verifier: &app.verifier,
-        views: &live.views,
+    let entrance = Entrance::open(&app, request)?;
+    let arrival = entrance.arrival.clone();
+    let (mut head, body, exit) = entrance.pass(Some(arrival.path.take(3).name()));
+    let (live, connection) = (&arrival.live, exit.visit.connection);
+    let answer = async {
+        let credentials = Credentials::of(&head.headers);
+        let pass = Cookies::link_pass(&head.headers);
+        let knock = Knock { credentials, pass, connection, address: arrival.address };
+        let mut guest = app.guest_desk(live).admit(&arrival.path, &knock).await?;
+        let path = match guest.confine(&app.state.dav, &mut head).await? {
+            Task::Done(response) => return Ok(response),
+            Task::Handle(path) => path,
+        };
+        head.extensions.insert(Admission {
+            dav: app.state.dav.clone(),
+            settings: live.settings.dav,
+            fs: guest.fs.clone(),
+            user: Some(guest.maker.clone()),
+            caller: Caller::Guest { top: guest.top.clone(), is_upload_only: guest.is_upload_only },
+            prefix: arrival.prefix.clone(),
+            path,
+        });
+        let response = next.run(Request::from_parts(head, guest.watched(body))).await;
+        guest.conclude(as_result(response)).await
     };
-    let mut guest = desk.admit(&arrival.path, &head, arrival.address).await?;
-    let path = match guest.confine(&app.state.dav, &mut head).await? {
-        Task::Done(response) => return Ok(response),
-        Task::Handle(path) => path,
-    };
-    head.extensions.insert(Admission {
-        dav: app.state.dav.clone(),
-        settings: live.settings.dav,
-        fs: guest.fs.clone(),
-        user: Some(guest.maker.clone()),
-        caller: Caller::Guest { top: guest.top.clone(), is_upload_only: guest.is_upload_only },
-        prefix: arrival.prefix.clone(),
-        path,
-    });
-    let response = next.run(Request::from_parts(head, guest.watched(body))).await;
-    guest.conclude(as_result(response)).await
+    let answer = answer.await;
+    Ok(exit.finish(answer))
+}
+
+/// For the pages that come before a login: admits everybody, and knows only sessions.
+pub(in crate::app) async fn anyone(
+    State(app): State<Arc<App>>,
+    request: Request,
+    next: Next,
+) -> HttpResult {
+    let mut entrance = Entrance::open(&app, request)?;
+    let live = entrance.arrival.live.clone();
+    // A session that begins here must begin under the account's present epoch.
+    let _ = live.accounts.stored.get().await;
+    // Somebody whose directory is away can still sign out, or sign in as a local user.
+    if let Some(token) = &entrance.visit.token
+        && let Ok(login) = app.state.sessions.login(&live.accounts, token).await
+    {
+        entrance.admit(login);
+    }
+    let admitted = entrance.check_origin();
+    Ok(entrance.proceed(admitted, next).await)
+}
+
+/// Admits a session, or the account's own password.
+async fn check_account_holder(app: &App, entrance: &mut Entrance) -> HttpResult<()> {
+    entrance.check_origin()?;
+    // A right that was taken away on another node must not hold for even a moment.
+    entrance.arrival.live.accounts.stored().await?;
+    entrance.identify(app).await?;
+    match entrance.visit.login()?.proof {
+        Proof::Device { .. } => Err(HttpError::forbidden("a device password opens only files")),
+        _ if !entrance.visit.has_sessions => Err(HttpError::forbidden(
+            "accounts are up to the application that this server is part of",
+        )),
+        _ => Ok(()),
+    }
+}
+
+/// For what concerns the caller's own account.
+pub(in crate::app) async fn account_holder(
+    State(app): State<Arc<App>>,
+    request: Request,
+    next: Next,
+) -> HttpResult {
+    let mut entrance = Entrance::open(&app, request)?;
+    let admitted = check_account_holder(&app, &mut entrance).await;
+    Ok(entrance.proceed(admitted, next).await)
+}
+
+/// For the administration: admits the account holders who are administrators.
+pub(in crate::app) async fn administrator(
+    State(app): State<Arc<App>>,
+    request: Request,
+    next: Next,
+) -> HttpResult {
+    let mut entrance = Entrance::open(&app, request)?;
+    let mut admitted = check_account_holder(&app, &mut entrance).await;
+    if admitted.is_ok() && !entrance.visit.is_administrator {
+        admitted = Err(HttpError::forbidden("this is for administrators"));
+    }
+    Ok(entrance.proceed(admitted, next).await)
 }
 
 /// For the metrics: admits an admin, or whoever has the token.
@@ -143,24 +350,22 @@ pub(in crate::app) async fn operator(
     request: Request,
     next: Next,
 ) -> HttpResult {
-    let (arrival, head, body) = open(request)?;
-    let settings = &arrival.live.settings;
-    let given =
-        head.headers.get(AUTHORIZATION).and_then(|it| it.as_bytes().strip_prefix(b"Bearer "));
+    let mut entrance = Entrance::open(&app, request)?;
+    let live = entrance.arrival.live.clone();
+    let given = entrance.head.headers.get(AUTHORIZATION);
+    let given = given.and_then(|it| it.as_bytes().strip_prefix(b"Bearer "));
     // Hashes compare in constant time.
     let is_token =
         |(given, wanted): (&[u8], &String)| blake3::hash(given) == blake3::hash(wanted.as_bytes());
-    if given.zip(settings.metrics_token.as_ref()).is_some_and(is_token) {
-        return Ok(next.run(Request::from_parts(head, body)).await);
+    if given.zip(live.settings.metrics_token.as_ref()).is_some_and(is_token) {
+        return Ok(entrance.proceed(Ok(()), next).await);
     }
-    let identity = arrival.live.accounts.identify(&app.verifier, &head, arrival.address).await?;
-    let identity =
-        identity.ok_or_else(|| challenge("metrics need an admin's login or the token"))?;
-    let answer = match !identity.is_successor
-        && settings.admins.iter().any(|admin| admin == identity.name())
-    {
-        true => Ok(next.run(Request::from_parts(head, body)).await),
-        false => Err(HttpError::forbidden("metrics are for admins")),
-    };
-    Ok(logged_as(Some(identity), answer))
+    let admitted = entrance.identify(&app).await.and_then(|()| {
+        let login = entrance.visit.login.as_ref();
+        let login = login.ok_or_else(|| challenge("metrics need an admin's login or the token"))?;
+        let is_named = live.settings.admins.iter().any(|admin| admin == login.name());
+        let is_admin = is_named && !login.identity.is_successor;
+        is_admin.then_some(()).ok_or_else(|| HttpError::forbidden("metrics are for admins"))
+    });
+    Ok(entrance.proceed(admitted, next).await)
 }

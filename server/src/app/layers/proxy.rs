@@ -8,8 +8,8 @@ use axum::body::{Body, HttpBody};
 use axum::extract::{ConnectInfo, OriginalUri, Request, State};
 use axum::http::header::{CONTENT_LENGTH, HOST};
 use axum::http::request::Parts;
-use axum::http::uri::Authority;
-use axum::http::{HeaderMap, Method, StatusCode, Uri, Version};
+use axum::http::uri::{Authority, Scheme};
+use axum::http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use vfs_core::VfsPath;
@@ -40,6 +40,10 @@ pub(in crate::app) struct Arrival {
     /// Beneath the prefix; or if the URL is not inside that, its whole path.
     pub path: VfsPath,
     pub is_inside: bool,
+    /// Whether the client has used TLS, if only as far as a trusted proxy.
+    pub has_tls: bool,
+    /// The server's name and port, as the client gave them.
+    pub host: Option<HeaderValue>,
 }
 
 /// Adds the [`Arrival`] and the [`RequestMemory`], and gives the router the path to match in place
@@ -93,8 +97,10 @@ fn arrive(
     let (path, is_inside) = url::decode_beneath(head.uri.path(), &prefix)?;
     let is_routed = !path.is_root() && (is_inside || UNPREFIXED.contains(&path.as_str()));
     let route = if is_routed { url::href_of(&path) } else { "/".into() };
+    let (has_tls, host) = client_origin(&live.settings, peer, head);
     let uri = std::mem::replace(&mut head.uri, route.try_into().map_err(HttpError::bad_request)?);
-    head.extensions.insert(Arc::new(Arrival { live, address, uri, prefix, path, is_inside }));
+    let arrival = Arrival { live, address, uri, prefix, path, is_inside, has_tls, host };
+    head.extensions.insert(Arc::new(arrival));
     Ok(())
 }
 
@@ -185,6 +191,24 @@ fn client_address(settings: &Settings, peer: Peer, headers: &HeaderMap) -> Optio
         }
     }
     client
+}
+
+/// Whether the client has used TLS, and the host that it has asked for.
+fn client_origin(settings: &Settings, peer: Peer, head: &Parts) -> (bool, Option<HeaderValue>) {
+    let is_forwarded = is_trusted(settings, peer);
+    // Each proxy appends its own value, so the first is the client's.
+    let forwarded = |name: &str| {
+        let list = is_forwarded.then(|| head.headers.get(name))??;
+        list.to_str().ok()?.split(',').next().map(str::trim)
+    };
+    let has_tls = match head.extensions.get::<Transport>() {
+        Some(transport) => transport.has_tls,
+        None => head.uri.scheme() == Some(&Scheme::HTTPS),
+    };
+    let is_https = |scheme: &str| scheme.eq_ignore_ascii_case("https");
+    let named = forwarded("x-forwarded-host").or(head.uri.authority().map(Authority::as_str));
+    let host = named.and_then(|it| it.parse().ok()).or_else(|| head.headers.get(HOST).cloned());
+    (forwarded("x-forwarded-proto").map_or(has_tls, is_https), host)
 }
 
 /// Gives the request the URL that the client sent, and returns the prefix of the tree in it.

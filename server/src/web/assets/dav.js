@@ -1,6 +1,7 @@
 // The WebDAV requests behind every change, and hrefs.
 
 import { page } from "./dom.js";
+import { PAGE_HEADERS, withLogin } from "./session.js";
 
 export class Refusal extends Error {
   /**
@@ -16,14 +17,16 @@ export class Refusal extends Error {
 }
 
 /**
+ * If the server wants the password first, this asks for it and goes on.
  * @param {string} method
  * @param {string} href
  * @param {{headers?: Record<string, string>, body?: BodyInit, accept?: number[], signal?: AbortSignal, keepalive?: boolean}} options
  * @returns {Promise<Response>} A success, or one of the statuses in `accept`.
  */
-export async function request(method, href, { accept = [], ...options } = {}) {
+export async function request(method, href, { accept = [], headers, ...options } = {}) {
   // A full URL, since fetch refuses one that inherits credentials from the page's address.
-  const answer = await fetch(location.origin + href, { method, cache: "no-store", ...options }).catch((error) => {
+  const send = () => fetch(location.origin + href, { method, cache: "no-store", headers: { ...PAGE_HEADERS, ...headers }, ...options });
+  const answer = await withLogin(send, (sent) => sent.headers.get("WWW-Authenticate"), options.keepalive).catch((error) => {
     throw error instanceof TypeError ? new Refusal(0, "") : error;
   });
   if (answer.ok || accept.includes(answer.status)) return answer;

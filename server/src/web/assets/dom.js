@@ -1,8 +1,10 @@
 // Building elements. Text only ever becomes text nodes, never markup.
 
-/** What the server says about this folder. */
+/** What the server says about this page. */
 export const page = {
   base: document.body.dataset.base ?? "",
+  /** Empty for a guest, and for somebody who has not signed in. */
+  user: document.body.dataset.user ?? "",
   href: document.body.dataset.href ?? "/",
   mayWrite: "mayWrite" in document.body.dataset,
   mayShare: "mayShare" in document.body.dataset,
@@ -95,6 +97,14 @@ const TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle
  */
 export function localTime(time) {
   return TIME.format(new Date(time));
+}
+
+/**
+ * @param {ParentNode} within
+ * @returns {void}
+ */
+export function showLocalTimes(within) {
+  for (const time of within.querySelectorAll("time")) time.textContent = localTime(time.dateTime);
 }
 
 /**

@@ -1,7 +1,9 @@
 // The table. The server renders it; this fetches it again to sort, filter, extend and refresh.
 
 import { request } from "./dav.js";
-import { byId, localTime, page } from "./dom.js";
+import { byId, page, showLocalTimes } from "./dom.js";
+
+export { showLocalTimes };
 
 /**
  * @typedef {object} Row
@@ -47,14 +49,6 @@ export function select(isChosen) {
     if (box) box.checked = !row.hidden && isChosen(read(row));
   }
   document.dispatchEvent(new Event("change"));
-}
-
-/**
- * @param {ParentNode} within
- * @returns {void}
- */
-export function showLocalTimes(within) {
-  for (const time of within.querySelectorAll("time")) time.textContent = localTime(time.dateTime);
 }
 
 /**

@@ -4,7 +4,7 @@ import { actionsFor, makeFolder } from "./actions.js";
 import { ask } from "./dialogs.js";
 import { attempt, button, byId, element, page } from "./dom.js";
 import { askMoment } from "./history.js";
-import { extend, hideAllBut, load, read, select, selected, showLocalTimes, shownRows } from "./listing.js";
+import { extend, hideAllBut, load, read, select, selected, shownRows } from "./listing.js";
 import { preview } from "./preview.js";
 import { share } from "./shares.js";
 import { choose, uploadDropped } from "./upload.js";
@@ -131,5 +131,4 @@ if (page.mayWrite) {
 for (const address of document.querySelectorAll(".address")) {
   address.textContent = location.origin.replace("http", address.getAttribute("data-scheme") ?? "http") + page.href;
 }
-showLocalTimes(document);
 document.documentElement.classList.add("has-script");

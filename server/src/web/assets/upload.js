@@ -5,6 +5,7 @@ import { Refusal, childOf, makeFolders, parentOf, request } from "./dav.js";
 import { Overwrites, ask } from "./dialogs.js";
 import { attempt, button, byId, element, messageOf, page } from "./dom.js";
 import { load } from "./listing.js";
+import { PAGE_HEADERS, withLogin } from "./session.js";
 
 const PIECE_BYTES = 8 << 20;
 const AT_ONCE = 3;
@@ -150,17 +151,21 @@ class Upload {
    * @param {Record<string, string>} headers
    * @returns {Promise<void>}
    */
-  #put(href, body, before, headers) {
-    return new Promise((resolve, reject) => {
-      this.stopper.signal.throwIfAborted();
-      const exchange = new XMLHttpRequest();
-      exchange.open("PUT", location.origin + href);
-      Object.entries(headers).forEach(([name, value]) => exchange.setRequestHeader(name, value));
-      exchange.upload.onprogress = (event) => (this.progress.value = before + event.loaded);
-      exchange.onloadend = () => ([201, 202, 204].includes(exchange.status) ? resolve() : reject(new Refusal(exchange.status, exchange.responseText)));
-      this.stopper.signal.onabort = () => exchange.abort();
-      exchange.send(body);
-    });
+  async #put(href, body, before, headers) {
+    /** @type {() => Promise<XMLHttpRequest>} */
+    const send = () =>
+      new Promise((resolve) => {
+        this.stopper.signal.throwIfAborted();
+        const exchange = new XMLHttpRequest();
+        exchange.open("PUT", location.origin + href);
+        Object.entries({ ...PAGE_HEADERS, ...headers }).forEach(([name, value]) => exchange.setRequestHeader(name, value));
+        exchange.upload.onprogress = (event) => (this.progress.value = before + event.loaded);
+        exchange.onloadend = () => resolve(exchange);
+        this.stopper.signal.onabort = () => exchange.abort();
+        exchange.send(body);
+      });
+    const { status, responseText } = await withLogin(send, (sent) => sent.getResponseHeader("WWW-Authenticate"));
+    if (![201, 202, 204].includes(status)) throw new Refusal(status, responseText);
   }
 }
 

@@ -1,0 +1,211 @@
+//! Finds the account of a name, in whichever source has it, and checks its passwords.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::stored::{Device, External, Externals, PasswordMark, StoredUsers};
+use super::{
+    Account, Authenticator, Credentials, Directory, Expected, Htpasswd, Identity, Login, Proof,
+    Source, Verifier, challenge, random,
+};
+use crate::config::PasswordHash;
+use crate::http::{ConnectionId, HttpError, HttpResult};
+use crate::state::Document;
+
+/// Every source of users. A name belongs to the first source that has it.
+pub(crate) struct Accounts {
+    pub authenticator: Option<Arc<dyn Authenticator>>,
+    pub configured: HashMap<String, PasswordHash>,
+    pub htpasswd: Option<Htpasswd>,
+    pub stored: Arc<Document<StoredUsers>>,
+    pub directories: Vec<Arc<dyn Directory>>,
+    /// Whether there are homes or rules, so that a name has rights of its own.
+    pub have_own_rights: bool,
+}
+
+impl Accounts {
+    pub async fn stored(&self) -> HttpResult<Arc<StoredUsers>> {
+        self.stored.get().await.map_err(HttpError::of_state)
+    }
+
+    /// Where the server itself defines a name. There is no hash while its user is locked out.
+    async fn local(&self, name: &str) -> HttpResult<Option<(Source, Option<PasswordHash>)>> {
+        if let Some(hash) = self.configured.get(name) {
+            return Ok(Some((Source::Configuration, Some(hash.clone()))));
+        }
+        if let Some(file) = &self.htpasswd
+            && let Some(hash) = file.table().await.get(name)
+        {
+            return Ok(Some((Source::Htpasswd, hash.clone())));
+        }
+        Ok(self.stored().await?.users.get(name).map(|hash| (Source::Stored, Some(hash.clone()))))
+    }
+
+    /// The account of a name, unless it is disabled. Every password, session and link goes by this.
+    pub async fn find(&self, name: &str) -> HttpResult<Option<Account>> {
+        let account = match self.local(name).await? {
+            Some((source, hash)) => hash.map(|hash| Account {
+                identity: Identity::new(name),
+                source,
+                hash: Some(hash),
+                directory_id: String::new(),
+                epoch: 0,
+            }),
+            None => Box::pin(self.in_directories(name)).await?,
+        };
+        let Some(mut account) = account else { return Ok(None) };
+        // Users from the configuration go on while the state is damaged or away, unless it has never
+        // been read and could withhold something.
+        let stored = match self.stored.last_known() {
+            Some(known) => known,
+            None if self.have_own_rights => self.stored().await?,
+            None => return Ok(Some(account)),
+        };
+        let name = account.identity.name.clone();
+        if let Some(hash) = &account.hash {
+            account.identity.is_successor = stored.is_successor(&name, hash);
+        }
+        account.epoch = stored.session_epoch(&name);
+        Ok((!stored.is_disabled(&name)).then_some(account))
+    }
+
+    async fn in_directories(&self, name: &str) -> HttpResult<Option<Account>> {
+        for directory in &self.directories {
+            let Some(found) = directory.find(name).await? else { continue };
+            let identity = Identity::new(&found.name).with_groups(found.groups.iter().cloned());
+            let identity = Identity { is_successor: found.is_successor, ..identity };
+            // A directory may take "ANN" for ann, and must not get at a local ann that way.
+            if identity.name() != name && self.local(identity.name()).await?.is_some() {
+                return Ok(None);
+            }
+            let source = Source::Directory(directory.clone());
+            let directory_id = found.id;
+            return Ok(Some(Account { identity, source, hash: None, directory_id, epoch: 0 }));
+        }
+        Ok(None)
+    }
+
+    /// The present account of this name. An application's authenticator may know any.
+    pub async fn named(&self, name: &str) -> HttpResult<Option<Identity>> {
+        let is_disabled = || self.stored.last_known().is_some_and(|it| it.is_disabled(name));
+        Ok(match self.find(name).await? {
+            Some(account) => Some(account.identity),
+            None => (self.authenticator.is_some() && !is_disabled()).then(|| Identity::new(name)),
+        })
+    }
+
+    /// Whether a caller may administer the server, as far as the state was last read.
+    pub fn is_administrator(&self, login: &Login) -> bool {
+        login.may_manage()
+            && self.stored.last_known().is_some_and(|stored| stored.is_administrator(login.name()))
+    }
+
+    /// The accounts of the flags, the configuration and the htpasswd file.
+    pub async fn external(&self) -> Externals {
+        let account = |source: &str, hash: Option<&PasswordHash>| External {
+            source: source.to_owned(),
+            mark: hash.map(PasswordMark::of),
+        };
+        let mut all = Externals::new();
+        if let Some(file) = &self.htpasswd {
+            let (table, source) = (file.table().await, file.path.display().to_string());
+            all.extend(
+                table.iter().map(|(name, it)| (name.clone(), account(&source, it.as_ref()))),
+            );
+        }
+        let source = "the server's flags or configuration file";
+        all.extend(
+            self.configured.iter().map(|(name, it)| (name.clone(), account(source, Some(it)))),
+        );
+        all
+    }
+
+    /// The hash of any user. Checking an unknown name against it takes as long as a known one.
+    async fn any_hash(&self) -> HttpResult<Option<PasswordHash>> {
+        let mut hash = self.stored().await?.users.values().next().cloned();
+        if let Some(file) = self.htpasswd.as_ref().filter(|_| hash.is_none()) {
+            hash = file.table().await.values().flatten().next().cloned();
+        }
+        Ok(hash.or_else(|| self.configured.values().next().cloned()))
+    }
+
+    /// The device whose password this looks like, with its label.
+    async fn device(&self, given: &Credentials) -> HttpResult<Option<(String, Device)>> {
+        if given.password.as_bytes().get(5) != Some(&b'-') {
+            return Ok(None);
+        }
+        let stored = self.stored().await?;
+        let found = stored.device(&given.name, &given.password);
+        Ok(found.map(|(label, device)| (label.clone(), device.clone())))
+    }
+
+    /// The hash that these credentials would have to fit as a login.
+    pub async fn login_hash(&self, given: &Credentials) -> HttpResult<Option<PasswordHash>> {
+        let name = given.name.rsplit('\\').next().unwrap_or_default().to_owned();
+        let given = Credentials { name, password: given.password.clone() };
+        let Some((_, Some(hash))) = self.local(&given.name).await? else { return Ok(None) };
+        Ok(Some(self.device(&given).await?.map_or(hash, |(_, device)| device.hash)))
+    }
+
+    /// The account that a name and password open, and which of its passwords that is. Basic and the
+    /// sign-in form both come here. Wrong ones are an error.
+    pub async fn check(
+        &self,
+        verifier: &Verifier,
+        mut given: Credentials,
+        connection: Option<ConnectionId>,
+        address: Option<IpAddr>,
+    ) -> HttpResult<(Account, Proof)> {
+        // Windows puts a domain or a computer's name in front.
+        if let Some(end) = given.name.rfind('\\') {
+            given.name.drain(..=end);
+        }
+        let wrong = || challenge("the name or password is wrong");
+        let Some(mut account) = self.find(&given.name).await? else {
+            let decoy = self.any_hash().await?;
+            verifier.verify(&given, connection, address, Expected::Nobody(decoy.as_ref())).await?;
+            return Err(wrong());
+        };
+        // All spellings of a name share one throttle.
+        account.identity.name().clone_into(&mut given.name);
+        let device = self.device(&given).await?;
+        let expected = match (&device, &account.hash, &account.source) {
+            (Some((_, device)), ..) => Expected::Device(&device.hash),
+            (_, Some(hash), _) => Expected::Password(hash),
+            (.., Source::Directory(directory)) => {
+                Expected::InDirectory { directory, id: &account.directory_id }
+            }
+            _ => Expected::Nobody(None),
+        };
+        if !verifier.verify(&given, connection, address, expected).await? {
+            return Err(wrong());
+        }
+        let Some((label, device)) = device else { return Ok((account, Proof::Password)) };
+        account.identity.is_read_only = device.is_read_only;
+        Ok((account, Proof::Device { label, id: device.id }))
+    }
+
+    /// If there is no user at all, stores `admin` and returns the password.
+    pub async fn make_first_user(&self) -> anyhow::Result<Option<String>> {
+        if !self.configured.is_empty()
+            || self.htpasswd.is_some()
+            || !self.stored.get().await?.users.is_empty()
+        {
+            return Ok(None);
+        }
+        let (password, mut is_first) = (random::password(4), false);
+        let hash = PasswordHash::argon2id(&password)?;
+        let add = |stored: &mut StoredUsers| {
+            // Another node may have been faster.
+            is_first = stored.users.is_empty();
+            if is_first {
+                stored.add_first_administrator(hash.clone());
+            }
+            Ok(())
+        };
+        self.stored.update(add).await?;
+        Ok(is_first.then_some(password))
+    }
+}
