@@ -83,7 +83,11 @@ impl Server {
 
     /// Rewrites the file, and waits until the server has reloaded it or refused to.
     pub fn reload(&self, settings: &str) {
-        let count = || self.log().matches("reload").count();
+        // Other lines advise a reload, so only those that end one count.
+        let count = || {
+            let log = self.log();
+            log.matches("reloaded").count() + log.matches("the reload failed").count()
+        };
         let before = count();
         self.write("ourdav.toml", settings);
         self.signal(Signal::HUP);
