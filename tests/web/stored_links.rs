@@ -27,6 +27,8 @@ fn a_link_of_state_1_waits_for_its_mount_and_ends_only_there() {
         server.start();
         server.anonymous().get(&url).expect(if is_there { 200 } else { 404 });
         assert_eq!(stored(&server, "shares")["version"], 2);
+        // A thread of its own writes the log, which is whole only after a stop.
+        server.stop();
         let log = server.log();
         assert_eq!(log.contains("a share link ends"), !is_there, "{log}");
         assert!(!log.contains(TOKEN));
