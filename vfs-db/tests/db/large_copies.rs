@@ -61,7 +61,9 @@ async fn writes_checks_and_collection_go_on_beside_a_copy_that_shows_only_whole(
         fs.collect().await.unwrap();
         assert_clean(&fs).await;
     }
-    assert_eq!(sizes.pop(), Some(BIG));
+    // The last transaction may end within the step that submits it, and then leaves no size here.
+    sizes.pop_if(|last| *last == BIG);
+    assert_eq!(size(&fs, "/copy").await, BIG);
     assert!(sizes.len() >= 3 && sizes.iter().all(|&size| size == 3), "{sizes:?}");
     assert_eq!(fs.file_read("/copy/10/9/8/f").await.unwrap(), b"x");
     assert_nothing_is_left(&fs).await;
@@ -149,7 +151,9 @@ async fn writes_go_on_beside_a_restore_that_shows_only_whole() {
             sizes.push(size(&fs, "/home").await);
             fs.collect().await.unwrap();
         }
-        assert_eq!(sizes.pop(), Some(BIG + 1));
+        // The last transaction may end within the step that submits it.
+        sizes.pop_if(|last| *last == BIG + 1);
+        assert_eq!(size(&fs, "/home").await, BIG + 1);
         assert!(sizes.len() >= 4 && sizes.iter().all(|&size| size == 2), "{sizes:?}");
         assert_clean(&fs).await;
     }
