@@ -127,6 +127,7 @@ scenario("rename, move, copy, delete and undo", { a: "a", b: "b" }, async (page,
   await press(page, "New folder");
   await page.getByLabel("Name", { exact: true }).fill("<d>");
   await answer(page, "Create");
+  await shows(page, ["<d>", "a", "b"]);
   await act(page, "a", "Rename");
   for (const name of ["b", ODD]) {
     await page.getByLabel("Name", { exact: true }).fill(name);
@@ -135,6 +136,7 @@ scenario("rename, move, copy, delete and undo", { a: "a", b: "b" }, async (page,
   }
   await shows(page, ["<d>", ODD, "b"]);
   for (const [names, verb] of [[[ODD, "b"], "Copy"], [["b"], "Move"]]) {
+    const listing = await page.locator("#listing").elementHandle();
     for (const name of names) await page.getByLabel(`Select ${name}`, { exact: true }).check();
     await press(page, verb);
     await answer(page, "<d>");
@@ -142,6 +144,8 @@ scenario("rename, move, copy, delete and undo", { a: "a", b: "b" }, async (page,
     await answer(page, `${verb} here`);
     if (verb === "Move") await answer(page, "Replace");
     await page.getByText(verb === "Copy" ? "Copied 2 items." : "Moved 1 item.").waitFor();
+    // The notice comes before the new listing, which would swallow a click that is under way.
+    await listing.waitForElementState("hidden");
   }
   await shows(page, ["<d>", ODD]);
   await page.getByLabel("Select all").check();
