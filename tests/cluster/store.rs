@@ -195,16 +195,18 @@ async fn chunks_are_packed_and_damage_is_named() {
     std::fs::write(small, bytes).unwrap();
     assert!(fs.check(|_| {}).await.unwrap().problems[0].contains("header is damaged"));
     assert!(fs.repair(|_| {}).await.unwrap().is_clean());
-    let file = std::fs::File::options().write(true).open(&services.packs()[0]).unwrap();
-    file.set_len(file.metadata().unwrap().len() - 1).unwrap();
+    // A pack's order follows the random ids of those merged into it, so the index may come last too.
+    let pack = services.packs().remove(0);
+    let bytes = std::fs::read(&pack).unwrap();
+    let last = (1..=70).find(|&number| bytes.ends_with(&noise(number, 1000)));
+    let file = std::fs::File::options().write(true).open(pack).unwrap();
+    file.set_len(bytes.len() as u64 - 1).unwrap();
     let (report, fresh) = (fs.check(|_| {}).await.unwrap(), services.open(false).await);
-    let [lost] = &report.affected[..] else { panic!("{report:?}") };
+    let affected: Vec<_> = report.affected.iter().map(|path| path.name()).collect();
+    assert_eq!(affected.join(" "), last.map_or("large twin".into(), |number| number.to_string()));
     for number in 1..=70 {
-        let expected = if lost.name() == number.to_string() {
-            Err(ErrorKind::Corrupt)
-        } else {
-            Ok(noise(number, 1000))
-        };
+        let expected =
+            if last == Some(number) { Err(ErrorKind::Corrupt) } else { Ok(noise(number, 1000)) };
         assert!(
             fresh.file_read(&format!("/{number}")).await.map_err(|error| error.kind()) == expected
         );

@@ -136,9 +136,12 @@ fn a_full_store_reads_deletes_and_takes_writes_again() {
     };
     let refused = fill(0);
     dav.put("/0", noise(refused, 3 << 20)).refused(507, "full");
-    // Another program takes the last byte as well.
-    shell(server.home(), "cat /dev/zero > root/.filler || true");
-    dav.request("MKCOL", "/d/").expect(507);
+    // Another program takes the last byte as well, and what the refused uploads give back meanwhile.
+    let mut folders = 0..;
+    eventually("a folder to be refused", || {
+        shell(server.home(), "cat /dev/zero >> root/.filler || true");
+        dav.request("MKCOL", &format!("/d{}/", folders.next().unwrap())).send().status == 507
+    });
     dav.holds("/0", noise(0, 3 << 20));
     (1..refused).for_each(|n| drop(dav.delete(&format!("/{n}")).expect(204)));
     let again = dav.put("/again", noise(99, 9 << 20));
