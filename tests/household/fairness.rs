@@ -1,5 +1,7 @@
 //! What a crowd or a reload must not cut off.
 
+use std::io::Write;
+
 use crate::support::{Http2, Server, eventually, noise};
 
 #[test]
@@ -62,4 +64,30 @@ fn a_mount_that_is_removed_and_added_again_comes_back_during_a_transfer() {
     server.reload(&with);
     remove_and_add();
     server.ann().holds("/db/f", content);
+}
+
+#[test]
+fn one_user_cannot_take_all_connections() {
+    let server =
+        Server::configured("store = 'root'\n[limits]\nconnections = 16").with_users().started();
+    let put = |name: usize| server.ann().put(&format!("/{name}"), "content");
+    let stalled: Vec<_> = (0..12).map(|name| put(name).admitted()).collect();
+    put(12).refused(503, "too many of limits.connections");
+    server.bob().make(&["/bob"]);
+    stalled.into_iter().for_each(|upload| assert_eq!(upload.finish().status, 201));
+    eventually("her share to come back", || put(12).send().status == 201);
+}
+
+#[test]
+fn a_connection_that_keeps_asking_gives_way_to_one_that_waits() {
+    let server =
+        Server::configured("store = 'root'\n[limits]\nconnections = 1").with_users().started();
+    let busy = std::net::TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| server.bob().request("OPTIONS", "/").expect(200));
+        eventually("the other's turn", || {
+            let _ = (&busy).write_all(b"GET /.ourdav/health HTTP/1.1\r\nHost: h\r\n\r\n");
+            waiting.is_finished()
+        });
+    });
 }

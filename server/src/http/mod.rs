@@ -10,6 +10,7 @@ pub(crate) mod markup;
 pub(crate) mod memory;
 mod request_body;
 mod response_body;
+mod seats;
 pub(crate) mod url;
 
 pub(crate) use self::client_address::ClientAddress;
@@ -18,3 +19,4 @@ pub(crate) use self::error::{HttpError, HttpResult, empty, typed};
 pub(crate) use self::guarded_body::GuardedBody;
 pub(crate) use self::request_body::{RequestBody, watched};
 pub(crate) use self::response_body::{LISTING_BYTES, PIECE_BYTES, Producer, produced, streamed};
+pub(crate) use self::seats::{Seat, Seats};

@@ -12,7 +12,7 @@ use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 use tower::ServiceExt;
 
@@ -20,7 +20,7 @@ use super::activity::{Activity, Handling, Unanswered, WatchedStream};
 use super::buffers::{BudgetedStream, ConnectionMemory};
 use super::listener::Accepted;
 use super::{HttpService, Options, Peer, Timeouts, Transport, tcp};
-use crate::http::GuardedBody;
+use crate::http::{GuardedBody, Seats};
 
 const TICK: Duration = Duration::from_secs(1);
 /// While others wait to connect, a connection may be idle for only this long.
@@ -34,6 +34,7 @@ const HTTP2_PREFACE: [u8; 3] = *b"PRI";
 #[derive(Clone)]
 pub(super) struct Connection<S> {
     pub service: S,
+    pub seats: Seats,
     pub options: Arc<Options>,
     pub stopping: watch::Receiver<()>,
     /// True while new connections wait for room.
@@ -91,7 +92,8 @@ impl<S: HttpService> Connection<S> {
         WatchedStream { stream, activity: activity.clone(), sent: self.options.sent_bytes.clone() }
     }
 
-    /// Once the server is stopping, it takes no further request.
+    /// It takes no further request once the server is stopping, or after one that came while others
+    /// waited to connect. Otherwise a client that keeps asking would never give its place up.
     async fn serve_http(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
@@ -102,12 +104,18 @@ impl<S: HttpService> Connection<S> {
         let memory = ConnectionMemory::new(&self.options.budget, transport.peer);
         let stream = BudgetedStream::new(stream, memory.clone(), activity.clone(), is_http2);
         let (service, activity) = (self.service.clone(), activity.clone());
-        let id = crate::http::ConnectionId::unique();
+        let (id, seat) = (crate::http::ConnectionId::unique(), self.seats.add());
+        let (is_crowded, retire) = (self.is_crowded.clone(), Arc::new(Notify::new()));
+        let retired = retire.clone();
         let handle = hyper::service::service_fn(move |mut request: hyper::Request<Incoming>| {
             let had_expect =
                 request.version() == Version::HTTP_11 && request.headers().contains_key(EXPECT);
             request.extensions_mut().insert(transport);
             request.extensions_mut().insert(id);
+            request.extensions_mut().insert(seat.clone());
+            if is_crowded.load(Relaxed) {
+                retire.notify_one();
+            }
             let admitted = match request.version() {
                 Version::HTTP_2 => memory.admit_stream(&request, activity.is_between_requests()),
                 _ => Ok(None),
@@ -138,6 +146,7 @@ impl<S: HttpService> Connection<S> {
             biased;
             _ = connection.as_mut() => return,
             _ = stopping.changed() => connection.as_mut().graceful_shutdown(),
+            () = retired.notified() => connection.as_mut().graceful_shutdown(),
         }
         let _ = connection.await;
     }

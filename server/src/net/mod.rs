@@ -24,6 +24,7 @@ use tower::Service;
 use self::connection::Connection;
 pub(crate) use self::listener::Listener;
 pub(crate) use self::tls::{Certified, Tls};
+use crate::http::Seats;
 use crate::http::memory::Budget;
 
 /// How long transfers may go on after the server is told to stop.
@@ -97,6 +98,7 @@ pub(crate) async fn serve(
     let room = Arc::new(Semaphore::new(options.max_connections.min(Semaphore::MAX_PERMITS)));
     let template = Connection {
         service,
+        seats: Seats::new(options.max_connections),
         options: options.into(),
         stopping: stopping.subscribe(),
         is_crowded: Arc::default(),
@@ -115,6 +117,7 @@ pub(crate) async fn serve(
             };
             template.is_crowded.store(room.available_permits() == 0, Relaxed);
             let (place, connection) = (room.clone().acquire_owned().await, template.clone());
+            template.is_crowded.store(false, Relaxed);
             tokio::spawn(async move {
                 connection.options.open_connections.inc();
                 connection.serve(accepted).await;
