@@ -1,7 +1,10 @@
 //! Every method against every right, by every way of naming a path.
 
+use serde_json::Value;
+
 use crate::stores::sync::report;
 use crate::support::{Backend, Client, Request, Server, shell};
+use crate::web::shares::link;
 
 const RULES: &str = "
 homes = '/home'
@@ -57,6 +60,65 @@ fn writes(dav: &Client, folder: &str) -> Vec<Request> {
     ]
 }
 
+/// Checks that nothing in `folder` can be changed, and that its file can be read only if it `may` be.
+fn try_every_method(dav: &Client, folder: &str, may_read: bool, refusals: &[u16]) {
+    let is_refused = |request: &Request| refusals.contains(&request.send().status);
+    for (index, request) in reads(dav, folder).iter().enumerate() {
+        let is_right = if may_read { request.send().status < 300 } else { is_refused(request) };
+        assert!(is_right, "{folder}, read {index}: {}", request.send().status);
+    }
+    let (file, copy) = (format!("{folder}/f"), "/open/mine/copy");
+    let mut changes = writes(dav, folder);
+    changes.extend([
+        dav.rename(&file, copy),
+        dav.rename("/open/mine/f", &file),
+        dav.unlock(&file, "<x>"),
+        dav.delete(&file),
+    ]);
+    changes.extend((!may_read).then(|| dav.copy(&file, copy)));
+    for (index, request) in changes.iter().enumerate() {
+        assert!(is_refused(request), "{folder}, change {index}: {}", request.send().status);
+    }
+}
+
+#[test]
+fn no_method_finds_a_way_through_a_share_link_history_or_a_moved_folder() {
+    for backend in [Backend::Db, Backend::Nested] {
+        let server = server(backend);
+        let (ann, bob, guest) = (server.ann(), server.bob(), server.anonymous());
+        ann.make(&["/open/leaving/", "/open/leaving/f", "/open/renamed/", "/open/renamed/f"]);
+        let [bobs, bobs_lost, anns] =
+            [(&bob, "/open/mixed"), (&bob, "/open/leaving"), (&ann, "/open/leaving")]
+                .map(|(maker, path)| link(maker, path, "read", Value::Null));
+        let past = format!(".ourdav/at/{}", jiff::Timestamp::now().to_string().replace(':', "-"));
+        ann.rename("/open/leaving/", &format!("{CLOSED}/arrived/")).expect(201);
+        ann.rename("/open/renamed/", "/open/mixed/read/arrived/").expect(201);
+        let everything = || ann.propfind("/open/", "infinity", "").expect(207).text();
+        let before = everything();
+        for (dav, folder, may_read, refusals) in [
+            (&guest, format!("{bobs}read"), true, &[401, 403][..]),
+            (&guest, format!("{bobs}read/arrived"), true, &[401, 403]),
+            (&guest, format!("{bobs}caf%C3%A9"), false, &[401, 403]),
+            (&guest, format!("{bobs}read/{past}"), false, &[401, 404]),
+            (&guest, bobs_lost.trim_end_matches('/').into(), false, &[401, 404]),
+            (&guest, anns.trim_end_matches('/').into(), true, &[401, 403]),
+            (&guest, format!("/public/{past}"), false, &[401]),
+            (&bob, format!("{CLOSED}/arrived"), false, &[403]),
+            (&bob, "/open/mixed/read/arrived".into(), true, &[403]),
+            (&bob, format!("/open/{past}/mine"), true, &[403]),
+            (&bob, format!("/open/{past}/renamed"), true, &[403]),
+            (&bob, format!("/open/{past}/leaving"), false, &[403, 404]),
+            (&bob, format!("/open/{past}/mixed/caf%C3%A9"), false, &[403, 404]),
+            (&bob, format!("{CLOSED}/{past}"), false, &[403, 404]),
+        ] {
+            try_every_method(dav, &folder, may_read, refusals);
+        }
+        assert_eq!(everything(), before);
+        let quota = guest.propfind(&anns, "0", "<quota-used-bytes/><quota-available-bytes/>");
+        assert_eq!(quota.expect(207).statuses("quota-used-bytes"), [404]);
+    }
+}
+
 #[test]
 fn no_method_finds_a_way_around_a_rule() {
     for backend in [Backend::Local, Backend::Db, Backend::Nested] {
@@ -79,29 +141,7 @@ fn no_method_finds_a_way_around_a_rule() {
             (&anonymous, &[CLOSED, "/open/mine", ""], false, 401),
             (&anonymous, &["/public"], true, 401),
         ] {
-            for folder in folders {
-                for request in reads(dav, folder) {
-                    let status = request.send().status;
-                    assert!(
-                        if may_read { status < 300 } else { status == refusal },
-                        "{folder}: {status}"
-                    );
-                }
-                let (file, copy) = (format!("{folder}/f"), "/open/mine/copy");
-                let others = [
-                    dav.rename(&file, copy),
-                    dav.rename("/open/mine/f", &file),
-                    dav.unlock(&file, "<x>"),
-                    dav.delete(&file),
-                ];
-                writes(dav, folder)
-                    .iter()
-                    .chain(&others)
-                    .for_each(|request| drop(request.expect(refusal)));
-                if !may_read {
-                    dav.copy(&file, copy).expect(refusal);
-                }
-            }
+            folders.iter().for_each(|folder| try_every_method(dav, folder, may_read, &[refusal]));
         }
         // A whole tree goes only if all of it may, and nothing may be put where a rule forbids.
         bob.make(&["/open/mine/tree/", "/open/mine/tree/read/"]);

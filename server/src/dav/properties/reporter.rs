@@ -64,7 +64,7 @@ impl Reporter {
             true => request.dav.locks.around(&resolved.folded(), with_descendants, now).await?,
             false => LockSet::default(),
         };
-        let wants_space = request.settings.switches.reports_quota_to(request.client)
+        let wants_space = reports_quota(&request)
             && (selection.names(Live::QuotaAvailable) || selection.names(Live::QuotaUsed));
         Ok(Self { request, selection, locks, now, wants_space, missing: String::new() })
     }
@@ -168,7 +168,7 @@ impl Reporter {
 
     fn write_live_names(&self, out: &mut String, resource: &Resource) {
         let has_feed = resource.path.is_some_and(|path| self.request.fs.capabilities(path).changes);
-        let has_quota = self.request.settings.switches.reports_quota_to(self.request.client);
+        let has_quota = reports_quota(&self.request);
         let exists = |live| match live {
             Live::ContentLength => !resource.entry.is_dir(),
             Live::QuotaAvailable | Live::QuotaUsed => resource.entry.is_dir() && has_quota,
@@ -258,4 +258,10 @@ fn write_dead(out: &mut String, name: &Name, value: &[u8]) {
         Ok(element) if element.name == *name => out.push_str(&element.detached(&[])),
         _ => name.write_text(out, &text),
     }
+}
+
+/// A link's guest learns nothing of its maker's quota.
+fn reports_quota(request: &DavRequest) -> bool {
+    matches!(request.caller, Caller::Member { .. })
+        && request.settings.switches.reports_quota_to(request.client)
 }
