@@ -147,3 +147,30 @@ fn a_move_to_another_filesystem_opens_a_file_to_nobody_and_keeps_its_owner_in() 
     server.ann().rename("/g", "/no-acls/g").expect(201);
     on_disk(&server, "may 4242 -w acls/f; may_not 4243 -r acls/f; may_not 4243 -r no-acls/g");
 }
+
+#[test]
+#[ignore = "needs acl, and root to change user"]
+fn what_goes_to_another_mount_takes_its_list_along_or_is_opened_to_nobody() {
+    let mut server = two_mounts();
+    server.arguments.extend(["--mount".into(), "/store=db:store".into()]);
+    let server = server.started();
+    on_disk(
+        &server,
+        "chmod 755 ..; mkdir d; touch d/named d/denied d/plain; chown -R 4242:4300 d
+         chmod 600 d/named; setfacl -m u:4244:rw d/named; setfacl -m u:4243:- d/denied
+         chmod 640 d/plain; setfacl -dm u:4244:rw d; (cd d; getfacl -n . *) >../before",
+    );
+    let dav = server.ann();
+    dav.copy("/d/", "/other/copied/").expect(201);
+    dav.copy("/d/named", "/other/alone").expect(201);
+    dav.copy("/d/", "/store/d/").expect(201);
+    dav.copy("/store/d/", "/returned/").expect(201);
+    on_disk(&server, "setfacl -dm u:4243:rwx ../other");
+    dav.rename("/d/", "/other/moved/").expect(201);
+    on_disk(
+        &server,
+        "for d in copied moved; do (cd ../other/$d; getfacl -n . *) | diff - ../before; done
+         may 4244 -w ../other/alone; may_not 4243 -r ../other/alone
+         may_not 4243 -r returned/named; may_not 4243 -r returned/denied; may 4242 -w returned/named",
+    );
+}

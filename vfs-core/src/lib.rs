@@ -15,6 +15,7 @@
 //! # }
 //! ```
 
+mod access_list;
 pub mod backend;
 mod changes;
 #[cfg(feature = "conformance")]
@@ -40,6 +41,7 @@ mod update;
 mod vfs;
 mod walk;
 
+pub use access_list::AccessList;
 pub use async_trait::async_trait;
 pub use bytes::Bytes;
 pub use changes::{Change, Changes};
@@ -52,7 +54,9 @@ pub use memory::MemoryFs;
 pub use options::{
     Detail, Durability, Existing, Extent, Links, Position, Precondition, Reach, WriteOptions,
 };
-pub use path::{MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES, RESERVED_NAME, VfsPath, fold_name};
+pub use path::{
+    MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES, RESERVED_NAME, VfsPath, fold_case, fold_name,
+};
 pub use stage::{Stage, StageId, StageOffset};
 pub use transfer::{Progress, Transfer};
 pub use update::{MAX_PROPERTY_BYTES, Update};

@@ -34,6 +34,12 @@ pub fn fold_name(name: &str) -> Cow<'_, str> {
     }
 }
 
+/// The spelling under which a name is equal to those that differ from it only in letter case.
+pub fn fold_case(name: &str) -> String {
+    // Lower case and then upper, so that ß, ẞ and SS come out equal.
+    fold_name(name).to_lowercase().to_uppercase()
+}
+
 impl VfsPath {
     /// The root, `/`.
     pub fn root() -> Self {

@@ -8,6 +8,7 @@ use crate::{
 
 const PIECE_BYTES: usize = 1 << 20;
 const SETGID: u32 = 0o2000;
+const PERMISSIONS: u32 = 0o777;
 /// The mode bits that let a folder's group and all others list and enter it.
 const OPEN_TO_ALL: u32 = 0o055;
 
@@ -90,9 +91,9 @@ impl<'a> Transfer<'a> {
         if top.kind == Kind::File && matches!(occupant, None | Some(Kind::File)) {
             let precondition = occupant.map_or(Precondition::Absent, |_| Precondition::Any);
             access.adapt(&mut top);
-            let mut update = Update::like(&top);
+            let mut update = self.metadata(from, &top, access).await?;
             if occupant.is_some() && access != Access::OfSource {
-                (update.mode, update.owner) = (None, None);
+                (update.mode, update.owner, update.access_list) = (None, None, None);
             }
             return self.write_file(from, &top, to, precondition, update).await;
         }
@@ -167,13 +168,43 @@ impl<'a> Transfer<'a> {
     /// empty: give it its metadata once it is filled.
     #[doc(hidden)]
     pub async fn copy_entry(&self, from: &VfsPath, entry: &Entry, to: &VfsPath) -> Result<()> {
+        self.create(from, entry, to, self.metadata_for_copy(from, entry).await?).await
+    }
+
+    /// The update that makes a copy like the entry at `from`, which was read with its properties.
+    #[doc(hidden)]
+    pub async fn metadata_for_copy(&self, from: &VfsPath, entry: &Entry) -> Result<Update> {
+        self.metadata(from, entry, Access::OfDestination { group: None }).await
+    }
+
+    async fn metadata(&self, from: &VfsPath, entry: &Entry, access: Access) -> Result<Update> {
+        let mut update = Update::like(entry);
+        if matches!(entry.kind, Kind::File | Kind::Directory) {
+            // A copy of what has only a mode takes the list that its new folder hands down.
+            let list = self.source.access_list(from).await?;
+            update.access_list = list.filter(|it| it.is_extended() || access == Access::OfSource);
+        }
+        // In the mode of an entry with a list, the group's place shows the most that anyone listed has.
+        if let Some(list) = &update.access_list {
+            update.mode = Some(entry.mode & !PERMISSIONS | list.mode_alone & PERMISSIONS);
+        }
+        Ok(update)
+    }
+
+    async fn create(
+        &self,
+        from: &VfsPath,
+        entry: &Entry,
+        to: &VfsPath,
+        metadata: Update,
+    ) -> Result<()> {
         match (entry.kind, &entry.target) {
             (Kind::File, _) => {
-                self.copy_file(from, entry, to, Precondition::Absent).await.map(drop)
+                self.write_file(from, entry, to, Precondition::Absent, metadata).await.map(drop)
             }
             (Kind::Directory, _) => {
                 self.destination.create_dir(to).await?;
-                if entry.mode & OPEN_TO_ALL == OPEN_TO_ALL {
+                if metadata.mode.is_some_and(|mode| mode & OPEN_TO_ALL == OPEN_TO_ALL) {
                     return Ok(());
                 }
                 // Members are often readable by all, and rely on their folder to keep others out.
@@ -197,7 +228,8 @@ impl<'a> Transfer<'a> {
         to: &VfsPath,
         precondition: Precondition,
     ) -> Result<Outcome> {
-        self.write_file(from, entry, to, precondition, Update::like(entry)).await
+        let metadata = self.metadata_for_copy(from, entry).await?;
+        self.write_file(from, entry, to, precondition, metadata).await
     }
 
     async fn write_file(
@@ -238,15 +270,25 @@ impl<'a> Transfer<'a> {
         let mut walk = Walk::new(self.source, from, Detail::Properties);
         // Filling a directory changes its time, so each gets its metadata when the walk leaves it.
         let mut open: Vec<(VfsPath, Update)> = Vec::new();
-        while let Some((path, mut entry)) = walk.next().await? {
+        loop {
+            let (path, mut entry) = match walk.next().await {
+                Err(error) if self.has_vanished(from, &error, access).await? => continue,
+                Ok(None) => break,
+                Ok(Some(next)) => next,
+                Err(error) => return Err(error),
+            };
             access.adapt(&mut entry);
             let copy = to.concat(&path.skip(from.depth()))?;
             while let Some((done, update)) = open.pop_if(|(dir, _)| !copy.starts_with(dir)) {
                 self.destination.update(&done, update).await?;
             }
-            self.copy_entry(&path, &entry, &copy).await?;
-            if entry.is_dir() {
-                open.push((copy, Update::like(&entry)));
+            let copied = async {
+                let metadata = self.metadata(&path, &entry, access).await?;
+                self.create(&path, &entry, &copy, metadata.clone()).await.map(|()| metadata)
+            };
+            match copied.await {
+                Err(error) if self.has_vanished(from, &error, access).await? => walk.prune(),
+                copied => open.extend(Some((copy, copied?)).filter(|_| entry.is_dir())),
             }
             if extent == Extent::Alone {
                 walk.prune();
@@ -256,6 +298,17 @@ impl<'a> Transfer<'a> {
             self.destination.update(&done, update).await?;
         }
         Ok(())
+    }
+
+    /// Whether the `error` only tells that a member of `top` was removed since it was listed. A copy
+    /// goes on without it. What a view of the past loses meanwhile would be missed, so that fails.
+    async fn has_vanished(&self, top: &VfsPath, error: &Error, access: Access) -> Result<bool> {
+        let is_member = error.path().is_some_and(|path| path != top && path.starts_with(top));
+        Ok(error.kind() == ErrorKind::NotFound
+            && is_member
+            && access != Access::OfSource
+            && top.reserved_at().is_none()
+            && self.source.find(top, Links::Keep).await?.is_some())
     }
 
     /// A hash that changes when anything in the tree does, whatever the order of its listings.

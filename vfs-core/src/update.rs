@@ -1,6 +1,6 @@
 use std::time::SystemTime;
 
-use crate::{Entry, Error, ErrorKind, Properties, Result, VfsPath};
+use crate::{AccessList, Entry, Error, ErrorKind, Properties, Result, VfsPath};
 
 /// The most bytes of property names and values that one entry may have.
 pub const MAX_PROPERTY_BYTES: usize = 1 << 20;
@@ -27,6 +27,9 @@ pub struct Update {
     pub mode: Option<u32>,
     /// Unix user and group ids, where permitted.
     pub owner: Option<(u32, u32)>,
+    /// Replaces the access control lists, after `mode` and `owner`. Storage without them ignores it.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub access_list: Option<AccessList>,
     /// Removes every property before `properties` apply.
     pub clear_properties: bool,
     /// Properties to set, or with none to remove, in order.
@@ -58,6 +61,7 @@ impl Update {
             times_are_optional: true,
             mode: Some(entry.mode),
             owner: Some((entry.owner, entry.group)),
+            access_list: None,
             clear_properties: true,
             properties: entry
                 .properties

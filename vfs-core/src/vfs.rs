@@ -7,9 +7,9 @@ use futures_util::stream::BoxStream;
 
 use crate::history::{Actor, History, NoHistory};
 use crate::{
-    Assign, Bookmark, Capabilities, Changes, Detail, Entry, ErrorKind, Existing, Extent, FileId,
-    Links, Outcome, Precondition, Reach, Result, Space, Stage, StageId, Update, VfsPath, Walk,
-    WriteOptions, Written,
+    AccessList, Assign, Bookmark, Capabilities, Changes, Detail, Entry, ErrorKind, Existing,
+    Extent, FileId, Links, Outcome, Precondition, Reach, Result, Space, Stage, StageId, Update,
+    VfsPath, Walk, WriteOptions, Written,
 };
 
 /// The members of a directory, in pages of bounded size and in no promised order.
@@ -152,6 +152,12 @@ pub trait Vfs: Send + Sync + 'static {
     /// Throws a staged upload away, and gives the bytes that it held: 0 if there was none.
     async fn discard_stage(&self, target: &VfsPath, _id: StageId) -> Result<u64> {
         Err(crate::stage::unsupported().at(target))
+    }
+
+    /// The access control lists of the file or directory at `path`; none where the storage has no such
+    /// thing. A wrapper forwards this.
+    async fn access_list(&self, _path: &VfsPath) -> Result<Option<AccessList>> {
+        Ok(None)
     }
 
     /// The identity of the file or directory at `path`, following links. Fails with

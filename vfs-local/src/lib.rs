@@ -22,11 +22,12 @@ use std::sync::Arc;
 use vfs_core::backend::{check_target, locate};
 use vfs_core::io::blocking;
 use vfs_core::{
-    Assign, Bookmark, Detail, Durability, Entry, Existing, Extent, FileId, Links, Listing, Outcome,
-    Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
+    AccessList, Assign, Bookmark, Detail, Durability, Entry, Existing, Extent, FileId, Links,
+    Listing, Outcome, Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath, WriteOptions,
+    Writer, async_trait,
 };
 
-use crate::meta::{describe, update};
+use crate::meta::{access_list, describe, update};
 use crate::read::{cached, listing, reader};
 use crate::root::{Root, changeable_place};
 use crate::sys::Place;
@@ -173,6 +174,10 @@ impl Vfs for LocalFs {
 
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
         self.run(target, move |root, target| stages::discard(root, target, id)).await
+    }
+
+    async fn access_list(&self, path: &VfsPath) -> Result<Option<AccessList>> {
+        self.run(path, |root, path| access_list::read(root, path)).await
     }
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use vfs_core::history::{Actor, History};
 use vfs_core::{
-    Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
-    FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Transfer,
-    Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
+    AccessList, Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
+    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId,
+    Transfer, Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
 };
 
 use crate::NestedFs;
@@ -295,6 +295,19 @@ impl Vfs for NestedFs {
     }
 
     /// A folder that leads to a mount has none: it exists whatever its own mount holds.
+    async fn access_list(&self, path: &VfsPath) -> Result<Option<AccessList>> {
+        let (table, resolved) = self.readable(path, Links::Follow).await?;
+        let path = resolved.as_ref().unwrap_or(path);
+        let Some(mount) = table.mount_of(path) else { return Ok(None) };
+        match mount.fs.access_list(&mount.inner(path)).await {
+            // The folders that lead to a mount need not exist.
+            Err(error) if error.kind() == ErrorKind::NotFound && table.has_mounts_beneath(path) => {
+                Ok(None)
+            }
+            list => list.map_err(|error| mount.outer_error(error)),
+        }
+    }
+
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
         let (table, resolved) = self.readable(path, Links::Follow).await?;
         let path = resolved.as_ref().unwrap_or(path);

@@ -10,9 +10,10 @@ use std::time::SystemTime;
 use futures_util::StreamExt;
 use vfs_core::history::{Actor, History, NoHistory};
 use vfs_core::{
-    Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
-    Extent, FileId, Links, Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage,
-    StageId, Transfer, Update, Vfs, VfsPath, Walk, WriteOptions, Writer, Written, async_trait,
+    AccessList, Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind,
+    Existing, Extent, FileId, Links, Listing, Outcome, Precondition, Reach, Reader, Result, Space,
+    Stage, StageId, Transfer, Update, Vfs, VfsPath, Walk, WriteOptions, Writer, Written,
+    async_trait,
 };
 
 use super::grants::SharedFolders;
@@ -178,7 +179,8 @@ impl AclFs {
         let mut shown = Vec::new();
         for mut entry in page? {
             let Ok(path) = folder.join(&entry.name) else { continue };
-            let rights = self.rights_around(&path, &ruled).await?;
+            let rights =
+                self.rights_around(&path, &letter_case::near_member(&ruled, &path)).await?;
             let is_gone = past::is_out_of_sight(&*self.inner, &rights, &entry).await?;
             shown.extend((!is_gone && screen(&rights, &path, &mut entry)).then_some(entry));
         }
@@ -392,6 +394,10 @@ impl Vfs for AclFs {
         let mut stages = self.inner.stages(path).await?;
         stages.retain(|stage| self.widest().at(&stage.target) == Right::Write);
         Ok(stages)
+    }
+
+    async fn access_list(&self, path: &VfsPath) -> Result<Option<AccessList>> {
+        self.inner.access_list(&self.admit(path, Links::Follow, Right::None).await?.path).await
     }
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {

@@ -1,10 +1,10 @@
 //! Tells when two spellings of a path are one place, as they are on exFAT, SMB and some others.
-//! Only the storage knows, so it is asked, but only about names that differ in no other way.
+//! Only the storage knows, so it is asked, but only about names that could be one.
 
 use std::sync::Arc;
 
 use futures_util::TryStreamExt;
-use vfs_core::{Detail, Links, Result, Vfs, VfsExt, VfsPath, fold_name};
+use vfs_core::{Detail, Links, Result, Vfs, VfsExt, VfsPath, fold_case, fold_name};
 
 use super::Rights;
 
@@ -14,12 +14,20 @@ pub(super) type Respelling = (VfsPath, VfsPath);
 /// Whether some filesystem takes the two names for one. Those also drop final dots and spaces.
 fn are_alike(one: &str, other: &str) -> bool {
     let [one, other] = [one, other].map(|name| name.trim_end_matches(['.', ' ']));
-    // Lower case and then upper, so that ß, ẞ and SS come out equal.
-    let caseless = |name: &str| name.to_lowercase().to_uppercase();
     match one.is_ascii() && other.is_ascii() {
         true => one.eq_ignore_ascii_case(other),
-        false => caseless(one) == caseless(other),
+        false => fold_case(one) == fold_case(other),
     }
+}
+
+/// Whether the name has the form of those that FAT, NTFS and SMB keep beside a long one, like
+/// `TAXRET~1.PDF`.
+fn is_short_name(name: &str) -> bool {
+    let name = name.trim_end_matches(['.', ' ']);
+    let (stem, extension) = name.rsplit_once('.').unwrap_or((name, ""));
+    stem.rfind('~').is_some_and(|at| at > 0)
+        && stem.chars().count() <= 8
+        && extension.chars().count() <= 3
 }
 
 /// The `rights` around `path`, where the `ruled` paths also close their other spellings.
@@ -51,18 +59,24 @@ pub(super) async fn respellings(
     Ok(found)
 }
 
-/// Like [`respellings`], as if the storage ignored letter case.
+/// Like [`respellings`], as if the storage ignored letter case and kept short names.
 pub(super) fn possible_respellings(ruled: &[VfsPath], path: &VfsPath) -> Vec<Respelling> {
     let key = path.folded();
-    let is_near = |rule: &&VfsPath| {
-        !rule.overlaps(&key)
-            && rule.segments().zip(key.segments()).all(|(one, other)| are_alike(one, other))
-    };
+    let may_be = |(ruled, typed): (&str, &str)| are_alike(ruled, typed) || is_short_name(typed);
+    let is_near =
+        |rule: &&VfsPath| !rule.overlaps(&key) && rule.segments().zip(key.segments()).all(may_be);
     // A spelling that is too long for a path holds nothing.
     let respell = |rule: &VfsPath| {
         Some((rule.clone(), key.take(rule.depth()).concat(&rule.skip(key.depth())).ok()?))
     };
     ruled.iter().filter(is_near).filter_map(respell).collect()
+}
+
+/// Those of the `ruled` paths beneath a folder that can mean its listed member at `path`. A listing
+/// gives no short names, and so is spared the search for them.
+pub(super) fn near_member(ruled: &[VfsPath], path: &VfsPath) -> Vec<VfsPath> {
+    let name = fold_name(path.name());
+    ruled.iter().filter(|rule| are_alike(rule.take(path.depth()).name(), &name)).cloned().collect()
 }
 
 async fn may_overlap(fs: &dyn Vfs, rule: &VfsPath, key: &VfsPath) -> Result<bool> {
@@ -83,6 +97,8 @@ async fn are_distinct(fs: &dyn Vfs, one: &VfsPath, other: &VfsPath) -> Result<bo
     // The first is asked for twice, in case it is being made or removed.
     Ok(match [exists(other).await?, exists(one).await?, exists(other).await?] {
         [true, false, true] | [false, true, false] => true,
+        // Only what exists has a short name.
+        [false, false, false] => !are_alike(one.name(), other.name()),
         [true, true, true] => is_listed(fs, one).await? && is_listed(fs, other).await?,
         _ => false,
     })

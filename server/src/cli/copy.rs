@@ -136,7 +136,8 @@ impl Copier<'_> {
             Some(there) if there.is_dir() => {}
             Some(_) => return Err(Error::new(ErrorKind::NotADirectory, &path)),
         }
-        self.folder(path, Update::like(&entry)).await
+        let metadata = self.transfer.metadata_for_copy(&path, &entry).await?;
+        self.folder(path, metadata).await
     }
 
     async fn leaf(&self, parent: &VfsPath, entry: Entry) -> Result<()> {

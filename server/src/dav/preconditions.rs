@@ -19,6 +19,8 @@ use crate::state::{PathClaim, PathLockGuard};
 pub(crate) enum Effect {
     /// Reads it, with all beneath it.
     Read,
+    /// Reads it, while others may change what is beneath it.
+    Browse,
     /// Changes its content or properties, creating it if need be.
     Edit,
     /// Removes it with all beneath it.
@@ -27,6 +29,12 @@ pub(crate) enum Effect {
     Replace,
     /// Locks it, perhaps with all beneath it.
     Lock,
+}
+
+impl Effect {
+    fn changes_nothing(self) -> bool {
+        matches!(self, Self::Read | Self::Browse)
+    }
 }
 
 /// A path that a request acts on, with the locks around it.
@@ -92,7 +100,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
                 _ => Links::Follow,
             };
             let path = request.fs.resolve(typed, links).await?;
-            if effect != Effect::Read && !request.fs.is_writable(&path) {
+            if !effect.changes_nothing() && !request.fs.is_writable(&path) {
                 return Err(typed.error(ErrorKind::Forbidden, "it is read-only").into());
             }
             subjects.push(Subject { effect, key: path.folded(), path, locks: LockSet::default() });
@@ -104,8 +112,8 @@ impl<'a, const N: usize> Preconditions<'a, N> {
     async fn claims(&self) -> HttpResult<Vec<PathClaim>> {
         let claim = |subject: &Subject| PathClaim {
             key: subject.key.clone(),
-            is_deep: subject.effect != Effect::Edit,
-            is_shared: subject.effect == Effect::Read,
+            is_deep: !matches!(subject.effect, Effect::Edit | Effect::Browse),
+            is_shared: subject.effect.changes_nothing(),
         };
         let mut claims: Vec<_> = self.subjects.iter().map(claim).collect();
         for tag in self.lists.iter().filter_map(|list| list.tag) {
@@ -117,7 +125,8 @@ impl<'a, const N: usize> Preconditions<'a, N> {
 
     async fn load_locks(&mut self) -> HttpResult<()> {
         for subject in &mut self.subjects {
-            let with_descendants = !matches!(subject.effect, Effect::Read | Effect::Edit);
+            let with_descendants =
+                !subject.effect.changes_nothing() && subject.effect != Effect::Edit;
             let locks = &self.request.dav.locks;
             subject.locks = locks.around(&subject.key, with_descendants, SystemTime::now()).await?;
         }
@@ -232,7 +241,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
         {
             self.check_lock_through_link(subject).await?;
         }
-        if locks.is_empty() || *effect == Effect::Read {
+        if locks.is_empty() || effect.changes_nothing() {
             return Ok(());
         }
         if *effect != Effect::Lock {

@@ -12,7 +12,7 @@ use crate::sys::{Acl, Place, Rights, Status, fstat, refusal};
 
 const SETGID: u32 = 0o2000;
 /// Setuid, setgid and sticky.
-const SPECIAL_BITS: u32 = 0o7000;
+pub(super) const SPECIAL_BITS: u32 = 0o7000;
 
 /// Gives everybody the access to `new` that they have to `old`, which is open at `place`. If the
 /// owner or group cannot be kept, an ACL keeps their rights. False if that is not possible either.

@@ -8,7 +8,7 @@ use std::time::SystemTime;
 use rustix::fs::{Timespec, Timestamps, UTIME_NOW, futimens};
 use vfs_core::Update;
 
-use crate::meta::access;
+use crate::meta::{access, access_list};
 use crate::sys::Status;
 
 /// The times of an inode, as an update for its copy.
@@ -30,6 +30,9 @@ pub(crate) fn set_inode_fields(file: &File, update: &Update) -> io::Result<()> {
         access::set_owner(file, owner, group);
     }
     update.mode.map_or(Ok(()), |mode| access::set_mode(file, mode))?;
+    if let Some(list) = &update.access_list {
+        access_list::write(file, list, update.owner)?;
+    }
     if update.modified.or(update.accessed).is_none() {
         return Ok(());
     }

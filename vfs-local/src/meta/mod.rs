@@ -1,6 +1,7 @@
 //! The metadata of an entry: who may use it, its times, its ETag, its identity and its properties.
 
 pub(crate) mod access;
+pub(crate) mod access_list;
 pub(crate) mod describe;
 mod inode;
 pub(crate) mod mark;

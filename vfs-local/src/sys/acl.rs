@@ -41,7 +41,16 @@ impl Acl {
 
     /// The list of `file`; none if it has only a mode.
     pub fn read(file: &File) -> io::Result<Option<Self>> {
-        match attributes::read(file, attributes::ACL.as_bytes()) {
+        Self::read_attribute(file, attributes::ACL)
+    }
+
+    /// The list that a directory hands to its new members, if any.
+    pub fn read_default(directory: &File) -> io::Result<Option<Self>> {
+        Self::read_attribute(directory, attributes::DEFAULT_ACL)
+    }
+
+    fn read_attribute(file: &File, name: &str) -> io::Result<Option<Self>> {
+        match attributes::read(file, name.as_bytes()) {
             Ok(bytes) => Ok(Some(Self::decode(&bytes).ok_or(Errno::INVAL)?)),
             Err(os::NO_ATTRIBUTE | Errno::OPNOTSUPP) => Ok(None),
             Err(error) => Err(error.into()),
@@ -54,11 +63,20 @@ impl Acl {
         if Self::read(file)?.map_or(self.mask.is_none(), |present| present == *self) {
             return Ok(true);
         }
+        self.write_attribute(file, attributes::ACL)
+    }
+
+    /// Makes this the list that a directory hands to its new members, where the filesystem allows it.
+    pub fn write_default(&self, directory: &File) -> io::Result<()> {
+        self.write_attribute(directory, attributes::DEFAULT_ACL).map(drop)
+    }
+
+    fn write_attribute(&self, file: &File, name: &str) -> io::Result<bool> {
         // Other systems would store the attribute and pay it no heed.
         if !cfg!(target_os = "linux") {
             return Ok(false);
         }
-        match fs::fsetxattr(file, attributes::ACL, &self.encode(), XattrFlags::empty()) {
+        match fs::fsetxattr(file, name, &self.encode(), XattrFlags::empty()) {
             Err(Errno::OPNOTSUPP | Errno::PERM | Errno::ACCESS | Errno::INVAL) => Ok(false),
             written => Ok(written.map(|()| true)?),
         }
@@ -69,9 +87,20 @@ impl Acl {
         u32::from(self.owner << 6 | self.mask.unwrap_or(self.group) << 3 | self.other)
     }
 
-    /// The mode for a file that could not be given this list.
+    /// The mode for a file that could not be given this list. Those whom the list names then count as
+    /// the group or as others, so these keep only what all of them had.
     pub fn mode_alone(&self) -> u32 {
-        Self { mask: Some(self.group & self.mask.unwrap_or(7)), ..self.clone() }.mode()
+        let mask = self.mask.unwrap_or(7);
+        let shared = |named: &BTreeMap<u32, Rights>| {
+            named.values().fold(7, |shared, rights| shared & rights & mask)
+        };
+        let group = self.group & mask & shared(&self.users);
+        let other = self.other & shared(&self.users) & shared(&self.groups);
+        u32::from(self.owner << 6 | group << 3 | other)
+    }
+
+    pub fn owners_rights(&self) -> Rights {
+        self.owner
     }
 
     /// The list that gives everybody the same rights once the file has passed from the `old` owner
@@ -112,7 +141,7 @@ impl Acl {
         self.groups.values().copied().chain([self.group])
     }
 
-    fn decode(bytes: &[u8]) -> Option<Self> {
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut acl = Self::default();
         for &[t0, t1, r0, r1, id @ ..] in
             bytes.strip_prefix(&VERSION.to_le_bytes())?.as_chunks::<8>().0
@@ -132,7 +161,7 @@ impl Acl {
     }
 
     /// The kernel accepts the entries in this order only.
-    fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         let mut entries = vec![(OWNER, self.owner, NO_ID)];
         entries.extend(self.users.iter().map(|(&id, &rights)| (NAMED_USER, rights, id)));
         entries.push((GROUP, self.group, NO_ID));
@@ -177,6 +206,10 @@ mod tests {
             assert_eq!(Acl::decode(&acl.encode()).as_ref(), Some(&acl));
             let (old, new) = ((0, 0), (rng.u32(..2), rng.u32(..2)));
             let before = |user, groups| rights(&acl, old, user, groups);
+            let alone = Acl::from_mode(acl.mode_alone());
+            for (user, groups) in (0..4).flat_map(|user| (0..8).map(move |groups| (user, groups))) {
+                assert_eq!(rights(&alone, old, user, groups) & !before(user, groups), 0, "{acl:?}");
+            }
             let Some(after) = acl.clone().after_transfer(old, new, before(new.0, 2)) else {
                 continue;
             };

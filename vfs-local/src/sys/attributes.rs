@@ -10,6 +10,7 @@ pub(crate) const RECORD: &str = "user.ourdav";
 /// The attribute that gives a file the identity of one that it has replaced.
 pub(crate) const MARK: &str = "user.ourdav.id";
 pub(crate) const ACL: &str = "system.posix_acl_access";
+pub(crate) const DEFAULT_ACL: &str = "system.posix_acl_default";
 /// Linux's limit for one attribute.
 const MAX_BYTES: usize = 64 << 10;
 

@@ -1,21 +1,16 @@
 //! Renames that change only letter case, on filesystems where both spellings find one entry.
 
 use vfs_core::backend::locate;
-use vfs_core::{Kind, Links, Result, VfsPath, fold_name};
+use vfs_core::{Kind, Links, Result, VfsPath, fold_case, fold_name};
 
 use crate::meta::{mark, record_store};
 use crate::root::{Root, changeable_place};
 use crate::sys::fstat;
 
-fn caseless(name: &str) -> String {
-    // Lower case and then upper, so that ß, ẞ and SS come out equal.
-    fold_name(name).to_lowercase().to_uppercase()
-}
-
 /// Changes the case of a name. Returns false, with nothing changed, for any other kind of rename.
 pub(crate) fn rename(root: &Root, from: &VfsPath, to: &VfsPath) -> Result<bool> {
-    let name = caseless(to.name());
-    if caseless(from.name()) != name || fold_name(from.name()) == fold_name(to.name()) {
+    let name = fold_case(to.name());
+    if fold_case(from.name()) != name || fold_name(from.name()) == fold_name(to.name()) {
         return Ok(false);
     }
     let ([source, destination], _lock) =
@@ -29,7 +24,7 @@ pub(crate) fn rename(root: &Root, from: &VfsPath, to: &VfsPath) -> Result<bool> 
     // share one, and FUSE may give each spelling its own.
     let mut spellings = 0;
     for member in folder.members()? {
-        spellings += usize::from(caseless(&member?.0) == name);
+        spellings += usize::from(fold_case(&member?.0) == name);
     }
     if spellings != 1 {
         return Ok(false);

@@ -1,7 +1,7 @@
 //! One folder's quota, and the steps that every change beneath that folder goes through.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,7 +12,7 @@ use super::history::HistoryAllowance;
 use super::measure::{self, ENTRY_BYTES, Usage};
 use super::meter::{Budget, Meter, Reservation, Schedule};
 use crate::auth::random;
-use crate::state::SharedReservation;
+use crate::state::{Growth, SharedGrowth, SharedReservation};
 
 /// A store knows its size, so measuring it is cheap.
 const OF_STORE: Schedule =
@@ -29,8 +29,8 @@ const LEAST_METADATA_BYTES: u64 = 4 << 20;
 /// Uploads under way may hold twice the quota and this much more. Each can count on the room of the
 /// file that it replaces, so the quota alone does not bound them.
 const SPARE_ARRIVING_BYTES: u64 = 4 << 20;
-/// Where other nodes' changes show only in a walk, a node walks each time that it has added this
-/// part of the limit.
+/// Other nodes' entries and properties show only in a walk, so a node walks each time that it has
+/// added this part of their allowance.
 const STEPS: u64 = 8;
 /// How often a change tries for room that other nodes have reserved. The waits add up to about
 /// two seconds.
@@ -54,6 +54,7 @@ struct Meters {
     content: Arc<Meter>,
     metadata: Arc<Meter>,
     arriving: Arc<Meter>,
+    growth: Arc<OnceLock<Arc<SharedGrowth>>>,
 }
 
 /// The counts of all quotas, which outlive a reload. Clones share them.
@@ -100,6 +101,8 @@ pub(super) struct Account {
     key: QuotaKey,
     /// The other nodes, if each change has to reserve its room where they see it.
     cluster: Option<ClusterState>,
+    /// How they learn what it has added, unless a store tells them.
+    growth: Option<Arc<SharedGrowth>>,
 }
 
 /// The mounts that hold a part of `folder`.
@@ -130,11 +133,7 @@ impl Account {
         let content = Budget {
             meter: meters.content,
             limit,
-            schedule: if is_walked {
-                Schedule { step: step(limit), ..OF_PLAIN_FOLDER }
-            } else {
-                OF_STORE
-            },
+            schedule: if is_walked { OF_PLAIN_FOLDER } else { OF_STORE },
             measure: measure::content_of(fs, folder),
             refusal: refusal(format!("the quota of {limit} bytes would be exceeded")),
         };
@@ -151,6 +150,10 @@ impl Account {
         };
         let stores = mounts_of(mounts, folder)
             .filter_map(|(mount, store)| Some((store.clone()?, folder.skip(mount.depth()))));
+        let growth = ledger.cluster.as_ref().filter(|_| is_walked).map(|cluster| {
+            let new = || SharedGrowth::new(cluster, key.is_home.into(), &key.path).into();
+            meters.growth.get_or_init(new).clone()
+        });
         let account = Self {
             content,
             metadata,
@@ -158,7 +161,8 @@ impl Account {
             arriving: meters.arriving,
             is_walked,
             key,
-            cluster: ledger.cluster.clone().filter(|_| !is_walked),
+            cluster: ledger.cluster.clone(),
+            growth,
         };
         // A reload may have put other storage there.
         account.doubt();
@@ -173,11 +177,44 @@ impl Account {
 
     /// The bytes of content in use, with the latest changes of other nodes.
     pub async fn used(&self) -> Result<u64> {
-        match self.cluster {
-            Some(_) => self.content.recheck().await?,
-            None => self.content.refresh(0).await?,
+        if self.cluster.is_some() && !self.is_walked {
+            self.content.recheck().await?;
+        } else {
+            self.learn_growth().await?;
+            self.content.refresh(0).await?;
         }
         Ok(self.content.used())
+    }
+
+    /// Books what other nodes have added in a plain folder. What they removed shows in the next walk.
+    async fn learn_growth(&self) -> Result<()> {
+        let Some(shared) = &self.growth else { return Ok(()) };
+        let book = |growth| {
+            let (Growth::By(bytes) | Growth::AtMost(bytes)) = growth;
+            self.content.meter.book(bytes, 0);
+            if matches!(growth, Growth::AtMost(_)) {
+                self.content.meter.doubt();
+            }
+        };
+        shared.learn(book).await
+    }
+
+    /// The bytes in use with all that any node has settled. A count of more than `room` is checked.
+    async fn used_by_all_nodes(&self, room: u64) -> Result<u64> {
+        if !self.is_walked {
+            return (self.content.measure)().await;
+        }
+        self.learn_growth().await?;
+        if self.content.used() > room {
+            self.content.recheck().await?;
+        }
+        Ok(self.content.used())
+    }
+
+    /// Books that a finished change took the `real` room, not the `booked`. Fails if that is too much.
+    pub async fn correct(&self, booked: Usage, real: Usage) -> Result<()> {
+        self.content.correct(booked.content, real.content).await?;
+        self.metadata.correct(booked.metadata, real.metadata).await
     }
 
     /// Lets an upload hold so many `bytes` on the disk until it ends.
@@ -229,7 +266,17 @@ impl Account {
             metadata.settle(added.metadata, removed.metadata);
         }
         if let Some(shared) = shared {
-            shared.withdraw().await;
+            let (added, removed) = done.unwrap_or((change.added, change.removed));
+            let announced = match &self.growth {
+                Some(growth) => {
+                    growth.announce(added.content.saturating_sub(removed.content)).await
+                }
+                None => Ok(()),
+            };
+            // Otherwise the reservation stands in for the growth, until it expires.
+            if announced.is_ok() {
+                shared.withdraw().await;
+            }
         }
         result
     }
@@ -280,8 +327,8 @@ impl Account {
         let own = SharedReservation::new(cluster, self.key.is_home.into(), &self.key.path, bytes);
         for attempt in 0..ATTEMPTS {
             own.publish().await?;
-            let seen =
-                async { Ok::<_, Error>((own.total().await?, (self.content.measure)().await?)) };
+            let used = self.used_by_all_nodes(limit.saturating_sub(bytes));
+            let seen = async { Ok::<_, Error>((own.total().await?, used.await?)) };
             let seen = seen.await;
             if matches!(seen, Ok((reserved, used)) if used.saturating_add(reserved) <= limit) {
                 return Ok(own);

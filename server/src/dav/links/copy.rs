@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use futures_util::TryStreamExt;
 use vfs_core::{
-    Detail, Error, ErrorKind, Existing, Extent, Kind, Links, Outcome, Result, Transfer, Update,
-    Vfs, VfsExt, VfsPath,
+    Detail, Error, ErrorKind, Existing, Extent, Kind, Links, Outcome, Result, Transfer, Vfs,
+    VfsExt, VfsPath,
 };
 
 use super::{Link, MAX_LINKS, Omission, is_dead_end, links_to_mend, target, within_folder_of};
@@ -179,7 +179,8 @@ impl<'a> IndependentCopy<'a> {
             return fs.copy(top, place, Existing::Keep, Extent::Tree).await.map(drop);
         }
         let folder = fs.stat(top, Links::Keep, Detail::Properties).await?;
-        Transfer::new(fs, fs).copy_entry(top, &folder, place).await?;
+        let transfer = Transfer::new(fs, fs);
+        transfer.copy_entry(top, &folder, place).await?;
         let mut listing = fs.list(top, Detail::Basic).await?;
         while let Some(page) = listing.try_next().await? {
             for entry in page.iter().filter(|entry| entry.kind != Kind::Other) {
@@ -189,6 +190,6 @@ impl<'a> IndependentCopy<'a> {
                 }
             }
         }
-        fs.update(place, Update::like(&folder)).await
+        fs.update(place, transfer.metadata_for_copy(top, &folder).await?).await
     }
 }

@@ -6,9 +6,9 @@ use std::time::SystemTime;
 use futures_util::{StreamExt, stream};
 use vfs_core::history::{Actor, History};
 use vfs_core::{
-    Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Existing, Extent, FileId, Links,
-    Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs,
-    VfsPath, WriteOptions, Writer, Written, async_trait,
+    AccessList, Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Existing, Extent,
+    FileId, Links, Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage, StageId,
+    Update, Vfs, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
 use super::{Anchor, InnerDisks};
@@ -146,6 +146,11 @@ impl Vfs for AnchoredFs {
     async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
         self.check_disks(path, Links::Follow, Extent::Alone).await?;
         anchored(&self.anchor, self.inner.stages(path)).await
+    }
+
+    async fn access_list(&self, path: &VfsPath) -> Result<Option<AccessList>> {
+        self.check_disks(path, Links::Follow, Extent::Alone).await?;
+        anchored(&self.anchor, self.inner.access_list(path)).await
     }
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
