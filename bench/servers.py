@@ -134,6 +134,14 @@ class Server:
         expect(answer.status < 300, f"{self.name}: {method} {path}: {answer.status}")
         return content
 
+    def sign_in(self) -> str:
+        """The cookie of a new session."""
+        with contextlib.closing(self.connect()) as connection:
+            connection.request("POST", "/.ourdav/sign-in", f"name={USER}&password={PASSWORD}")
+            answer = connection.getresponse()
+        expect(answer.status == 303, f"{self.name}: signing in: {answer.status}")
+        return answer.headers["Set-Cookie"].split(";")[0]
+
     def run(self, *arguments: str) -> str:
         """Runs an `ourdav` command; {store} stands for this server's embedded store."""
         words = [argument.format(store=f"db:{self.home}/store") for argument in arguments]

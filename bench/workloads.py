@@ -20,9 +20,9 @@ LEAST_LISTINGS = 25
 
 
 def each_file(
-    server: Server, seconds: int, connections: int, method: str, folder: str, count: int, least: int
+    server: Server, seconds: int, connections: int, method: str, folder: str, count: int, least: int, setup: str = ""
 ) -> Result:
-    setup = f"""wrk.headers["Depth"] = "0"; local all = {{}}
+    setup += f"""\nwrk.headers["Depth"] = "0"; local all = {{}}
         init = function()
           for i = 0, {count - 1} do all[i] = wrk.format("{method}", "/{folder}/file-" .. i .. ".bin") end
         end"""
@@ -34,6 +34,13 @@ def get_4k(server: Server, seconds: int, connections: int = 32) -> Result:
     fill(server, "small", 1000, 4096)
     expect(server.call("GET", "/small/file-7.bin") == content_of("small", 7, 4096), "wrong content")
     return each_file(server, seconds, connections, "GET", "small", 1000, 4096)
+
+
+def get_4k_in_session(server: Server, seconds: int) -> Result:
+    """requests/s"""
+    fill(server, "small", 1000, 4096)
+    cookie = f'wrk.headers["Authorization"] = nil; wrk.headers["Cookie"] = "{server.sign_in()}"'
+    return each_file(server, seconds, 32, "GET", "small", 1000, 4096, cookie)
 
 
 def stat(server: Server, seconds: int) -> Result:
