@@ -130,6 +130,16 @@ scenario("an ended session loses no text and no upload", `${lan}work/`, ANN, asy
   assert.ok(buffer.equals(Buffer.from(await (await dav("GET", `${root}work/large.bin`)).arrayBuffer())));
 });
 
+scenario("declining to sign in again is asked once, however many uploads wait", `${lan}work/`, ANN, async (page) => {
+  await endSession(page);
+  await upload(page, ["a", "b", "c", "d", "e"].map((name) => textFile(name, name)));
+  await answer(page, "Cancel");
+  await page.getByText("0 uploaded, 5 failed").waitFor();
+  await press(page, "Retry");
+  await signInAgain(page, ANN.password);
+  await page.getByText("1 uploaded, 4 failed").waitFor();
+});
+
 for (const [kind, own, foreign] of [["a sibling subdomain", lan, "other.home.test"], ["another port", root, "127.0.0.1"]]) {
   scenario(`a page on ${kind} signs nobody in or out`, own, ANN, async (page) => {
     const form = (path, fields) => `<form method=post action="${own}.ourdav/${path}">${fields}<button>${path}</button></form>`;

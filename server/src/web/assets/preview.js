@@ -12,6 +12,8 @@ const MAX_TEXT_BYTES = 2_000_000;
  */
 export async function preview(row) {
   const download = element("a", { href: `${row.href}?download` }, `Download (${row.sizeText})`);
+  // A picture or a player cannot ask for the password when the session has ended.
+  await request("HEAD", row.href, { accept: [403, 404] });
   const media = mediaFor(row);
   const text = !media && row.size <= MAX_TEXT_BYTES ? await readText(await request("GET", row.href)) : undefined;
   if (text) return edit(row, text, download);

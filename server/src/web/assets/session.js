@@ -16,7 +16,10 @@ let signIns = 0;
 let asking;
 /** @type {HTMLElement | undefined} A part of that question's dialog. */
 let shown;
+/** After Cancel, the uploads in a queue must not each ask anew. The user's next move lifts this. */
+let hasDeclined = false;
 
+for (const move of ["click", "keydown", "drop"]) addEventListener(move, () => (hasDeclined = false), { capture: true });
 otherPages.addEventListener("message", ({ data }) => {
   if (data !== "in") return;
   signIns += 1;
@@ -39,9 +42,10 @@ export async function withLogin(send, challengeOf, isInBackground = false) {
     if (!realm || (realm !== "link" && !page.user)) return answer;
     // It went out with a token that a sign-in has replaced since.
     if (signIns !== before) continue;
-    if (isInBackground) return answer;
+    if (isInBackground || hasDeclined) return answer;
     asking ??= askPassword(realm).finally(() => (asking = undefined));
-    if (!(await asking)) return answer;
+    hasDeclined = !(await asking);
+    if (hasDeclined) return answer;
   }
 }
 
