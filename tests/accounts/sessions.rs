@@ -212,6 +212,18 @@ fn a_cached_basic_password_counts_only_until_signing_out() {
 }
 
 #[test]
+fn a_cached_basic_password_counts_nowhere_that_the_cookie_does_not_reach() {
+    let server = Server::with(&["root", "--prefix", "/dav"]);
+    let browser = server.ann().navigating();
+    browser.get("/dav/").expect(200);
+    for spelling in ["//dav/", "/%64av/"] {
+        browser.get(spelling).expect(401);
+        server.ann().get(spelling).expect(200);
+    }
+    browser.get("/").refused(404, "href=\"/dav/\">Go to the start page");
+}
+
+#[test]
 fn a_page_acts_only_for_the_user_it_was_made_for() {
     let settings = "store = 'root'\nrules = [{ path = '/', write = 'anonymous' }]";
     let server = Server::configured(settings).with_users().started();

@@ -144,15 +144,16 @@ impl Visit {
     }
 }
 
-/// An href, spelled so that no browser can take it for another site's. None unless it is beneath `base`.
+/// An href in the server's own spelling, which no browser can take for another site's, and for which
+/// it sends the cookies. None unless it is beneath `base`.
 fn within(base: &str, href: &str) -> Option<String> {
     let uri: Uri = href.parse().ok().filter(|_| !href.starts_with("//"))?;
     let prefix = url::decode(&format!("{base}/")).ok()?;
-    let (_, is_inside) = url::decode_beneath(uri.path(), &prefix).ok()?;
-    let slash = if uri.path().ends_with('/') { "/" } else { "" };
+    let (path, is_inside) = url::decode_beneath(uri.path(), &prefix).ok()?;
+    let slash = if uri.path().ends_with('/') || path.is_root() { "/" } else { "" };
     let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
-    let path = format!("{}{slash}", url::echo(uri.path()));
-    (is_inside && href.starts_with('/') && !path.is_empty()).then(|| path + &query)
+    let own = format!("{base}{}{slash}{query}", url::href_of(&path));
+    (is_inside && href.starts_with('/')).then_some(own)
 }
 
 #[cfg(test)]
@@ -164,6 +165,7 @@ mod tests {
         for (base, href, expected) in [
             ("", "/", Some("/")),
             ("/dav", "/dav/a%20b/?sort=size", Some("/dav/a%20b/?sort=size")),
+            ("/a%40b", "/a@b", Some("/a%40b/")),
             ("", "/.//other.example", Some("/other.example")),
             ("", "/\\other.example", Some("/%5Cother.example")),
             ("", "//other.example", None),

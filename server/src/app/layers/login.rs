@@ -138,6 +138,11 @@ fn as_result(mut response: Response) -> HttpResult {
     response.extensions_mut().remove().map_or(Ok(response), Err)
 }
 
+/// Whether a browser sends the cookies of `base` with this request.
+fn is_beneath(head: &Parts, base: &str) -> bool {
+    head.uri.path().strip_prefix(base).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
 /// The login that a request proves: by an application's word, by a session, or by Basic.
 async fn login_of(
     app: &App,
@@ -158,6 +163,10 @@ async fn login_of(
     // out leaves with it, only that counts.
     if let Some(token) = &visit.token {
         return app.state.sessions.login(&live.accounts, token).await;
+    }
+    // Another spelling of the prefix would leave that cookie behind.
+    if visit.has_sessions && visit.agent != Agent::Client && !is_beneath(head, &visit.base) {
+        return Ok(None);
     }
     // Kodi and others send empty credentials before they have asked for any.
     let given = Credentials::of(&head.headers).filter(|given| !given.name.is_empty());
@@ -191,7 +200,10 @@ pub(in crate::app) async fn member(
     let is_anonymous = identity.is_none();
     let is_exempt = is_anonymous && live.settings.dav.switches.exempts(&head.method, &head.headers);
     let answer = async {
-        if is_anonymous && !live.views.admits_anonymous && !is_exempt {
+        // Outside the prefix, a browser brings no cookie even if it is signed in.
+        let is_astray =
+            !is_inside && exit.visit.has_sessions && exit.visit.agent == Agent::Navigation;
+        if is_anonymous && !live.views.admits_anonymous && !is_exempt && !is_astray {
             return Err(challenge("a name and password are needed"));
         }
         match (is_inside, &head.method) {
