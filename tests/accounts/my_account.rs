@@ -1,7 +1,7 @@
 //! The page "My account", without its script.
 
 use super::{between, device_password, link, user};
-use crate::support::{Backend, Client, Server, assert_contains};
+use crate::support::{Backend, Client, Server, assert_contains, eventually, shell};
 
 fn page_of(browser: &Client) -> String {
     browser.get("/.ourdav/account").expect(200).text()
@@ -130,4 +130,30 @@ fn it_shows_what_a_home_and_its_history_take() {
     assert_contains(&page, "<dt>Your files</dt>");
     assert_eq!(between(&page, "<dd>", " <")[0], "300.0 kB");
     assert_contains(&page, "700.0 kB free");
+}
+
+#[test]
+fn the_audit_trail_has_what_was_done_and_no_secret() {
+    let server = Server::on(Backend::Db);
+    user(&server, &["add", "carol"], "old password\n");
+    let browser = server.anonymous().confirmed("carol", "old password");
+    let device = device_password(&browser, "phone");
+    server.anonymous().login("carol", &device).get("/").expect(200);
+    browser.post("/.ourdav/account/revoke-device", &[("label", "phone")]).expect(303);
+    server.anonymous().signed_in("carol", "old password");
+    browser.post("/.ourdav/account/end-session", &[("session", "others")]).expect(303);
+    let fields = [("current", "old password"), ("password", "new secret"), ("again", "new secret")];
+    let changed = browser.post("/.ourdav/account/password", &fields).expect(303);
+    browser.with_cookies_of(&changed).post("/.ourdav/sign-out", &[]).expect(303);
+
+    let trail = || shell(server.home(), "cat store/state/audit/*/*");
+    eventually("the last event", || trail().contains("signed_out"));
+    let trail = trail();
+    for action in
+        ["signed_in", "device_added", "device_removed", "session_ended", "password_changed"]
+    {
+        assert_contains(&trail, &format!("\"action\":\"{action}\",\"user\":\"carol\""));
+    }
+    assert_contains(&trail, "\"via\":\"device phone\"");
+    assert!([&*device, "old password", "new secret"].iter().all(|it| !trail.contains(it)));
 }
