@@ -47,7 +47,7 @@ fn nodes_that_share_a_plain_folder_stay_within_its_quota() {
     };
     // The first node has walked the folder by now, and has no reason to do it again.
     put(0, 0, 1000).expect(201);
-    eventually("room for the rest", || put(1, 1, 8000).send().status == 201);
+    put(1, 1, 8000).expect(201);
     put(0, 2, 1001).refused(507, "quota of 10000 bytes");
     let uploads: Vec<_> = (3..19)
         .map(|name| put(name % 2, name, 250))

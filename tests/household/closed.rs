@@ -2,6 +2,8 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use rustix::fs::{CWD, RenameFlags, renameat_with};
+
 use crate::stores::sync::report;
 use crate::support::{Backend, Server, shell};
 
@@ -71,6 +73,28 @@ fn a_link_that_is_swapped_in_leads_nobody_past_a_rule() {
         });
         assert_eq!(server.ann().list("/safe/", "1"), ["/safe/f"]);
     }
+}
+
+#[test]
+fn nor_does_one_that_another_program_swaps_in() {
+    let tree =
+        "mkdir -p safe open/d; echo -n SECRET > safe/f; touch open/d/f; ln -s ../safe open/link";
+    let server = server(Backend::Local, tree);
+    let [folder, link] = ["root/open/d", "root/open/link"].map(|name| server.path(name));
+    std::thread::scope(|scope| {
+        let bob = server.bob();
+        let asking = scope.spawn(move || {
+            for _ in 0..150 {
+                assert_ne!(bob.get("/open/d/f").send().text(), "SECRET");
+                bob.put("/open/d/planted", "x").send();
+            }
+        });
+        while !asking.is_finished() {
+            renameat_with(CWD, &folder, CWD, &link, RenameFlags::EXCHANGE).unwrap();
+            std::thread::yield_now();
+        }
+    });
+    assert_eq!(server.ann().list("/safe/", "1"), ["/safe/f"]);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! What a crowd or a reload must not cut off.
 
 use std::io::Write;
+use std::net::TcpStream;
 
 use crate::support::{Http2, Server, eventually, noise};
 
@@ -16,7 +17,7 @@ fn at_the_connection_limit_a_download_that_waits_for_flow_control_stays() {
         assert!(download.receives(Http2::WINDOW_BYTES));
         // Each of these gets in only once an idle connection has been closed.
         for _ in 0..2 {
-            let _idle = std::net::TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+            let _idle = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
             server.bob().request("OPTIONS", "/").expect(200);
         }
         download.open_windows();
@@ -82,7 +83,7 @@ fn one_user_cannot_take_all_connections() {
 fn a_connection_that_keeps_asking_gives_way_to_one_that_waits() {
     let server =
         Server::configured("store = 'root'\n[limits]\nconnections = 1").with_users().started();
-    let busy = std::net::TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    let busy = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
     std::thread::scope(|scope| {
         let waiting = scope.spawn(|| server.bob().request("OPTIONS", "/").expect(200));
         eventually("the other's turn", || {
@@ -90,4 +91,15 @@ fn a_connection_that_keeps_asking_gives_way_to_one_that_waits() {
             waiting.is_finished()
         });
     });
+}
+
+#[test]
+fn nor_can_one_address_without_a_login() {
+    let settings = "store = 'root'\ntrusted_proxies = ['127.0.0.1']\n[limits]\nconnections = 16";
+    let server = Server::configured(settings).with_users().started();
+    let health = |from| server.anonymous().with("X-Forwarded-For", from).get("/.ourdav/health");
+    let wires = [(); 12].map(|()| TcpStream::connect(("127.0.0.1", server.port)).unwrap());
+    wires.iter().for_each(|wire| assert_eq!(health("192.0.2.1").send_on(wire).status, 200));
+    health("192.0.2.1").refused(503, "too many of limits.connections");
+    health("192.0.2.2").expect(200);
 }

@@ -1,6 +1,6 @@
 //! Every method against every right, by every way of naming a path.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::stores::sync::report;
 use crate::support::{Backend, Client, Request, Server, shell};
@@ -90,6 +90,9 @@ fn no_method_finds_a_way_through_a_share_link_history_or_a_moved_folder() {
         let [bobs, bobs_lost, anns] =
             [(&bob, "/open/mixed"), (&bob, "/open/leaving"), (&ann, "/open/leaving")]
                 .map(|(maker, path)| link(maker, path, "read", Value::Null));
+        let guarded = link(&ann, "/open/mine", "read", json!({"password": "open sesame"}));
+        let (inbox, knowing) = (link(&ann, "/open/mixed", "upload", Value::Null), guest.clone());
+        let knowing = knowing.login("any", "open sesame");
         let past = format!(".ourdav/at/{}", jiff::Timestamp::now().to_string().replace(':', "-"));
         ann.rename("/open/leaving/", &format!("{CLOSED}/arrived/")).expect(201);
         ann.rename("/open/renamed/", "/open/mixed/read/arrived/").expect(201);
@@ -102,6 +105,7 @@ fn no_method_finds_a_way_through_a_share_link_history_or_a_moved_folder() {
             (&guest, format!("{bobs}read/{past}"), false, &[401, 404]),
             (&guest, bobs_lost.trim_end_matches('/').into(), false, &[401, 404]),
             (&guest, anns.trim_end_matches('/').into(), true, &[401, 403]),
+            (&guest, guarded.trim_end_matches('/').into(), false, &[401]),
             (&guest, format!("/public/{past}"), false, &[401]),
             (&bob, format!("{CLOSED}/arrived"), false, &[403]),
             (&bob, "/open/mixed/read/arrived".into(), true, &[403]),
@@ -113,7 +117,23 @@ fn no_method_finds_a_way_through_a_share_link_history_or_a_moved_folder() {
         ] {
             try_every_method(dav, &folder, may_read, refusals);
         }
+        reads(&knowing, guarded.trim_end_matches('/'))[0].expect(200);
+        // An upload link adds files under free names, and does nothing else.
+        let (folder, file) = (format!("{inbox}read"), format!("{inbox}read/f"));
+        let mut others = reads(&guest, &folder);
+        others.extend([
+            guest.delete(&file),
+            guest.proppatch(&file, "<p/>"),
+            guest.lock(&file, "shared"),
+        ]);
+        others.extend([
+            guest.rename(&file, &format!("{inbox}g")),
+            guest.copy(&file, &format!("{inbox}g")),
+        ]);
+        others.iter().for_each(|request| drop(request.expect(403)));
         assert_eq!(everything(), before);
+        guest.put(&file, "planted").expect(201);
+        ann.holds("/open/mixed/read/f", "");
         let quota = guest.propfind(&anns, "0", "<quota-used-bytes/><quota-available-bytes/>");
         assert_eq!(quota.expect(207).statuses("quota-used-bytes"), [404]);
     }

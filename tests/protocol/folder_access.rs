@@ -156,7 +156,7 @@ fn what_goes_to_another_mount_takes_its_list_along_or_is_opened_to_nobody() {
     let server = server.started();
     on_disk(
         &server,
-        "chmod 755 ..; mkdir d; touch d/named d/denied d/plain; chown -R 4242:4300 d
+        "chmod 755 ..; mkdir -p d/sub; touch d/named d/denied d/plain; chown -R 4242:4300 d
          chmod 600 d/named; setfacl -m u:4244:rw d/named; setfacl -m u:4243:- d/denied
          chmod 640 d/plain; setfacl -dm u:4244:rw d; (cd d; getfacl -n . *) >../before",
     );
@@ -169,7 +169,8 @@ fn what_goes_to_another_mount_takes_its_list_along_or_is_opened_to_nobody() {
     dav.rename("/d/", "/other/moved/").expect(201);
     on_disk(
         &server,
-        "for d in copied moved; do (cd ../other/$d; getfacl -n . *) | diff - ../before; done
+        "(cd ../other/moved; getfacl -n . *) | diff - ../before
+         (cd ../other/copied; getfacl -n . *) | diff - ../before
          may 4244 -w ../other/alone; may_not 4243 -r ../other/alone
          may_not 4243 -r returned/named; may_not 4243 -r returned/denied; may 4242 -w returned/named",
     );

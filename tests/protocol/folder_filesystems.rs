@@ -249,9 +249,11 @@ fn a_short_name_leads_nobody_past_a_rule() {
     );
     shell(server.home(), "truncate -s 8M disk; mkntfs -qFf disk; ntfs-3g disk root");
     let _mounted = Mounted(server.path("root"));
-    shell(&server.path("root"), "mkdir 'Tax returns'; touch 'Tax returns/SECRET'");
-    let (folder, flags) = (server.path("root/Tax returns"), rustix::fs::XattrFlags::empty());
-    rustix::fs::setxattr(folder, "system.ntfs_dos_name", b"TAXRET~1", flags).unwrap();
+    shell(&server.path("root"), "mkdir .ourdav 'Tax returns'; touch 'Tax returns/SECRET'");
+    for (folder, short) in [("root/Tax returns", "TAXRET~1"), ("root/.ourdav", "OURDAV~1")] {
+        let (name, flags) = ("system.ntfs_dos_name", rustix::fs::XattrFlags::empty());
+        rustix::fs::setxattr(server.path(folder), name, short.as_bytes(), flags).unwrap();
+    }
     assert!(server.path("root/TAXRET~1/SECRET").exists());
     let server = server.with_users().started();
     let bob = server.bob();
@@ -259,29 +261,10 @@ fn a_short_name_leads_nobody_past_a_rule() {
     bob.put("/TAXRET~1/new", "x").expect(403);
     bob.copy("/TAXRET~1/", "/copy/").expect(403);
     bob.rename("/TAXRET~1/", "/moved/").expect(403);
-    server.ann().rename("/TAXRET~1/", "/moved/").refused(403, "the rule for /Tax returns");
+    server.ann().rename("/TAXRET~1/", "/moved/").refused(403, "short name");
+    bob.get("/OURDAV~1/").refused(403, "short name");
     bob.make(&["/NOTES~1/", "/NOTES~1/f"]);
     bob.holds("/NOTES~1/f", "/NOTES~1/f");
-}
-
-#[test]
-#[ignore = "needs strace"]
-fn others_go_on_writing_in_a_folder_while_it_is_copied() {
-    let server = traced(&["trace=copy_file_range", "inject=copy_file_range:delay_enter=90s"]);
-    shell(server.home(), "mkdir root/d; echo content > root/d/f");
-    let copy = server.ann().copy("/d/", "/copy/").begin(0).unwrap();
-    eventually("the copy", || server.read("trace").contains("copy_file_range("));
-    let bob = server.bob();
-    bob.make(&["/d/new", "/d/sub/"]);
-    bob.rename("/d/new", "/d/sub/moved").expect(201);
-    bob.delete("/d/sub/").expect(204);
-    bob.get("/copy/").expect(404);
-    // Without the server's tracer, the copy goes on at once.
-    let tracer =
-        "awk '/TracerPid/ { print $2 }' /proc/$(awk '/copy_file/ { print $1 }' trace)/status";
-    shell(server.home(), &format!("kill -KILL $({tracer})"));
-    assert_eq!(copy.finish().status, 201);
-    bob.holds("/copy/f", "content\n");
 }
 
 #[test]

@@ -270,25 +270,16 @@ impl<'a> Transfer<'a> {
         let mut walk = Walk::new(self.source, from, Detail::Properties);
         // Filling a directory changes its time, so each gets its metadata when the walk leaves it.
         let mut open: Vec<(VfsPath, Update)> = Vec::new();
-        loop {
-            let (path, mut entry) = match walk.next().await {
-                Err(error) if self.has_vanished(from, &error, access).await? => continue,
-                Ok(None) => break,
-                Ok(Some(next)) => next,
-                Err(error) => return Err(error),
-            };
+        while let Some((path, mut entry)) = walk.next().await? {
             access.adapt(&mut entry);
             let copy = to.concat(&path.skip(from.depth()))?;
             while let Some((done, update)) = open.pop_if(|(dir, _)| !copy.starts_with(dir)) {
                 self.destination.update(&done, update).await?;
             }
-            let copied = async {
-                let metadata = self.metadata(&path, &entry, access).await?;
-                self.create(&path, &entry, &copy, metadata.clone()).await.map(|()| metadata)
-            };
-            match copied.await {
-                Err(error) if self.has_vanished(from, &error, access).await? => walk.prune(),
-                copied => open.extend(Some((copy, copied?)).filter(|_| entry.is_dir())),
+            let metadata = self.metadata(&path, &entry, access).await?;
+            self.create(&path, &entry, &copy, metadata.clone()).await?;
+            if entry.is_dir() {
+                open.push((copy, metadata));
             }
             if extent == Extent::Alone {
                 walk.prune();
@@ -298,17 +289,6 @@ impl<'a> Transfer<'a> {
             self.destination.update(&done, update).await?;
         }
         Ok(())
-    }
-
-    /// Whether the `error` only tells that a member of `top` was removed since it was listed. A copy
-    /// goes on without it. What a view of the past loses meanwhile would be missed, so that fails.
-    async fn has_vanished(&self, top: &VfsPath, error: &Error, access: Access) -> Result<bool> {
-        let is_member = error.path().is_some_and(|path| path != top && path.starts_with(top));
-        Ok(error.kind() == ErrorKind::NotFound
-            && is_member
-            && access != Access::OfSource
-            && top.reserved_at().is_none()
-            && self.source.find(top, Links::Keep).await?.is_some())
     }
 
     /// A hash that changes when anything in the tree does, whatever the order of its listings.

@@ -179,8 +179,7 @@ impl AclFs {
         let mut shown = Vec::new();
         for mut entry in page? {
             let Ok(path) = folder.join(&entry.name) else { continue };
-            let rights =
-                self.rights_around(&path, &letter_case::near_member(&ruled, &path)).await?;
+            let rights = self.rights_around(&path, &ruled).await?;
             let is_gone = past::is_out_of_sight(&*self.inner, &rights, &entry).await?;
             shown.extend((!is_gone && screen(&rights, &path, &mut entry)).then_some(entry));
         }

@@ -1,5 +1,5 @@
 //! Tells when two spellings of a path are one place, as they are on exFAT, SMB and some others.
-//! Only the storage knows, so it is asked, but only about names that could be one.
+//! Only the storage knows, so it is asked, but only about names that differ in no other way.
 
 use std::sync::Arc;
 
@@ -18,16 +18,6 @@ fn are_alike(one: &str, other: &str) -> bool {
         true => one.eq_ignore_ascii_case(other),
         false => fold_case(one) == fold_case(other),
     }
-}
-
-/// Whether the name has the form of those that FAT, NTFS and SMB keep beside a long one, like
-/// `TAXRET~1.PDF`.
-fn is_short_name(name: &str) -> bool {
-    let name = name.trim_end_matches(['.', ' ']);
-    let (stem, extension) = name.rsplit_once('.').unwrap_or((name, ""));
-    stem.rfind('~').is_some_and(|at| at > 0)
-        && stem.chars().count() <= 8
-        && extension.chars().count() <= 3
 }
 
 /// The `rights` around `path`, where the `ruled` paths also close their other spellings.
@@ -59,24 +49,18 @@ pub(super) async fn respellings(
     Ok(found)
 }
 
-/// Like [`respellings`], as if the storage ignored letter case and kept short names.
+/// Like [`respellings`], as if the storage ignored letter case.
 pub(super) fn possible_respellings(ruled: &[VfsPath], path: &VfsPath) -> Vec<Respelling> {
     let key = path.folded();
-    let may_be = |(ruled, typed): (&str, &str)| are_alike(ruled, typed) || is_short_name(typed);
-    let is_near =
-        |rule: &&VfsPath| !rule.overlaps(&key) && rule.segments().zip(key.segments()).all(may_be);
+    let is_near = |rule: &&VfsPath| {
+        !rule.overlaps(&key)
+            && rule.segments().zip(key.segments()).all(|(one, other)| are_alike(one, other))
+    };
     // A spelling that is too long for a path holds nothing.
     let respell = |rule: &VfsPath| {
         Some((rule.clone(), key.take(rule.depth()).concat(&rule.skip(key.depth())).ok()?))
     };
     ruled.iter().filter(is_near).filter_map(respell).collect()
-}
-
-/// Those of the `ruled` paths beneath a folder that can mean its listed member at `path`. A listing
-/// gives no short names, and so is spared the search for them.
-pub(super) fn near_member(ruled: &[VfsPath], path: &VfsPath) -> Vec<VfsPath> {
-    let name = fold_name(path.name());
-    ruled.iter().filter(|rule| are_alike(rule.take(path.depth()).name(), &name)).cloned().collect()
 }
 
 async fn may_overlap(fs: &dyn Vfs, rule: &VfsPath, key: &VfsPath) -> Result<bool> {
@@ -97,8 +81,6 @@ async fn are_distinct(fs: &dyn Vfs, one: &VfsPath, other: &VfsPath) -> Result<bo
     // The first is asked for twice, in case it is being made or removed.
     Ok(match [exists(other).await?, exists(one).await?, exists(other).await?] {
         [true, false, true] | [false, true, false] => true,
-        // Only what exists has a short name.
-        [false, false, false] => !are_alike(one.name(), other.name()),
         [true, true, true] => is_listed(fs, one).await? && is_listed(fs, other).await?,
         _ => false,
     })

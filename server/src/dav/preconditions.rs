@@ -19,8 +19,6 @@ use crate::state::{PathClaim, PathLockGuard};
 pub(crate) enum Effect {
     /// Reads it, with all beneath it.
     Read,
-    /// Reads it, while others may change what is beneath it.
-    Browse,
     /// Changes its content or properties, creating it if need be.
     Edit,
     /// Removes it with all beneath it.
@@ -29,12 +27,6 @@ pub(crate) enum Effect {
     Replace,
     /// Locks it, perhaps with all beneath it.
     Lock,
-}
-
-impl Effect {
-    fn changes_nothing(self) -> bool {
-        matches!(self, Self::Read | Self::Browse)
-    }
 }
 
 /// A path that a request acts on, with the locks around it.
@@ -100,7 +92,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
                 _ => Links::Follow,
             };
             let path = request.fs.resolve(typed, links).await?;
-            if !effect.changes_nothing() && !request.fs.is_writable(&path) {
+            if effect != Effect::Read && !request.fs.is_writable(&path) {
                 return Err(typed.error(ErrorKind::Forbidden, "it is read-only").into());
             }
             subjects.push(Subject { effect, key: path.folded(), path, locks: LockSet::default() });
@@ -112,8 +104,8 @@ impl<'a, const N: usize> Preconditions<'a, N> {
     async fn claims(&self) -> HttpResult<Vec<PathClaim>> {
         let claim = |subject: &Subject| PathClaim {
             key: subject.key.clone(),
-            is_deep: !matches!(subject.effect, Effect::Edit | Effect::Browse),
-            is_shared: subject.effect.changes_nothing(),
+            is_deep: subject.effect != Effect::Edit,
+            is_shared: subject.effect == Effect::Read,
         };
         let mut claims: Vec<_> = self.subjects.iter().map(claim).collect();
         for tag in self.lists.iter().filter_map(|list| list.tag) {
@@ -125,8 +117,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
 
     async fn load_locks(&mut self) -> HttpResult<()> {
         for subject in &mut self.subjects {
-            let with_descendants =
-                !subject.effect.changes_nothing() && subject.effect != Effect::Edit;
+            let with_descendants = !matches!(subject.effect, Effect::Read | Effect::Edit);
             let locks = &self.request.dav.locks;
             subject.locks = locks.around(&subject.key, with_descendants, SystemTime::now()).await?;
         }
@@ -241,7 +232,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
         {
             self.check_lock_through_link(subject).await?;
         }
-        if locks.is_empty() || effect.changes_nothing() {
+        if locks.is_empty() || *effect == Effect::Read {
             return Ok(());
         }
         if *effect != Effect::Lock {

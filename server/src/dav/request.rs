@@ -14,8 +14,8 @@ use super::Dav;
 use super::clients::{Client, path_behind};
 use crate::audit::{Action, Actor};
 use crate::config::DavSettings;
-use crate::http::memory::{Owner, RequestMemory};
-use crate::http::{ClientAddress, HttpError, HttpResult, Seat, url};
+use crate::http::memory::RequestMemory;
+use crate::http::{ClientAddress, HttpError, HttpResult, Occupant, Seat, url};
 
 /// The way in which somebody has come to the tree.
 #[derive(Clone, Debug)]
@@ -73,9 +73,10 @@ impl<S: Sync> FromRequestParts<S> for DavRequest {
             .ok_or_else(|| HttpError::internal("the route has no login layer"))?;
         let memory = RequestMemory::of(&parts.extensions)?;
         // A link's guests must not use up the share of its maker.
-        let member = user.clone().filter(|_| matches!(caller, Caller::Member { .. }));
-        Seat::claim(&parts.extensions, member.clone().map_or(Owner::Visitors, Owner::User))?;
-        member.into_iter().for_each(|user| memory.charge_to(user));
+        if let (Some(user), Caller::Member { .. }) = (&user, &caller) {
+            Seat::claim(&parts.extensions, Occupant::User(user.clone()))?;
+            memory.charge_to(user.clone());
+        }
         let client = Client::of(&parts.headers);
         if client == Client::Explorer {
             path = Box::pin(path_behind(&*fs, &path)).await?;

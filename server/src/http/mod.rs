@@ -19,4 +19,4 @@ pub(crate) use self::error::{HttpError, HttpResult, empty, typed};
 pub(crate) use self::guarded_body::GuardedBody;
 pub(crate) use self::request_body::{RequestBody, watched};
 pub(crate) use self::response_body::{LISTING_BYTES, PIECE_BYTES, Producer, produced, streamed};
-pub(crate) use self::seats::{Seat, Seats};
+pub(crate) use self::seats::{Occupant, Seat, Seats};

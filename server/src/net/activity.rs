@@ -9,9 +9,12 @@ use std::task::{Context, Poll};
 use prometheus_client::metrics::counter::Counter;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use crate::http::Seat;
+
 /// What a connection has been doing.
-#[derive(Default)]
 pub(super) struct Activity {
+    /// Whom it has been working for.
+    pub seat: Arc<Seat>,
     /// Requests being handled. One that is reading a body has a timeout of its own.
     pub handling: AtomicUsize,
     /// Requests being handled, or whose response is still being sent.
@@ -24,6 +27,11 @@ pub(super) struct Activity {
 }
 
 impl Activity {
+    pub fn new(seat: Arc<Seat>) -> Self {
+        let (handling, unanswered, head_bytes, has_written, is_write_blocked) = Default::default();
+        Self { seat, handling, unanswered, head_bytes, has_written, is_write_blocked }
+    }
+
     pub fn is_between_requests(&self) -> bool {
         self.unanswered.load(Relaxed) == 0
     }

@@ -1,7 +1,7 @@
 //! One connection, from its first byte until it is idle for too long.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::body::Body;
@@ -37,13 +37,14 @@ pub(super) struct Connection<S> {
     pub seats: Seats,
     pub options: Arc<Options>,
     pub stopping: watch::Receiver<()>,
-    /// True while new connections wait for room.
-    pub is_crowded: Arc<AtomicBool>,
+    /// How many listeners have a new connection that waits for room.
+    pub waiting: Arc<AtomicUsize>,
 }
 
 impl<S: HttpService> Connection<S> {
     pub async fn serve(&self, accepted: Accepted) {
-        let (activity, timeouts) = (Arc::<Activity>::default(), (self.options.timeouts)());
+        let (activity, timeouts) =
+            (Arc::new(Activity::new(self.seats.add())), (self.options.timeouts)());
         let kernel_watches = matches!(&accepted, Accepted::Tcp(stream, _) if tcp::watch_stalls(stream, timeouts.stall));
         let blocked_limit = (!kernel_watches).then_some(timeouts.stall);
         let serve = async {
@@ -104,8 +105,8 @@ impl<S: HttpService> Connection<S> {
         let memory = ConnectionMemory::new(&self.options.budget, transport.peer);
         let stream = BudgetedStream::new(stream, memory.clone(), activity.clone(), is_http2);
         let (service, activity) = (self.service.clone(), activity.clone());
-        let (id, seat) = (crate::http::ConnectionId::unique(), self.seats.add());
-        let (is_crowded, retire) = (self.is_crowded.clone(), Arc::new(Notify::new()));
+        let (id, seat) = (crate::http::ConnectionId::unique(), activity.seat.clone());
+        let (waiting, retire) = (self.waiting.clone(), Arc::new(Notify::new()));
         let retired = retire.clone();
         let handle = hyper::service::service_fn(move |mut request: hyper::Request<Incoming>| {
             let had_expect =
@@ -113,7 +114,7 @@ impl<S: HttpService> Connection<S> {
             request.extensions_mut().insert(transport);
             request.extensions_mut().insert(id);
             request.extensions_mut().insert(seat.clone());
-            if is_crowded.load(Relaxed) {
+            if waiting.load(Relaxed) > 0 {
                 retire.notify_one();
             }
             let admitted = match request.version() {
@@ -162,6 +163,10 @@ impl<S: HttpService> Connection<S> {
         let mut since = Instant::now();
         loop {
             tokio::time::sleep(TICK).await;
+            let is_crowded = self.waiting.load(Relaxed) > 0;
+            if is_crowded && activity.seat.is_turned_away() {
+                return;
+            }
             if activity.has_written.swap(false, Relaxed) || activity.handling.load(Relaxed) > 0 {
                 since = Instant::now();
             }
@@ -169,7 +174,7 @@ impl<S: HttpService> Connection<S> {
                 true => blocked_limit,
                 // The response waits for the storage, or for HTTP/2's flow control.
                 false if !activity.is_between_requests() => Some(timeouts.stall),
-                false if self.is_crowded.load(Relaxed) => Some(CROWDED_IDLE_TIME),
+                false if is_crowded => Some(CROWDED_IDLE_TIME),
                 false => Some(timeouts.idle),
             };
             if limit.is_some_and(|limit| since.elapsed() >= limit) {

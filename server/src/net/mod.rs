@@ -101,7 +101,7 @@ pub(crate) async fn serve(
         seats: Seats::new(options.max_connections),
         options: options.into(),
         stopping: stopping.subscribe(),
-        is_crowded: Arc::default(),
+        waiting: Arc::default(),
     };
     let accept = async |listener: Listener| {
         loop {
@@ -110,14 +110,16 @@ pub(crate) async fn serve(
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     // Most likely there are no descriptors left, which idle connections can give.
-                    template.is_crowded.store(true, Relaxed);
+                    template.waiting.fetch_add(1, Relaxed);
                     tokio::time::sleep(Duration::from_millis(200)).await;
+                    template.waiting.fetch_sub(1, Relaxed);
                     continue;
                 }
             };
-            template.is_crowded.store(room.available_permits() == 0, Relaxed);
+            let waits = usize::from(room.available_permits() == 0);
+            template.waiting.fetch_add(waits, Relaxed);
             let (place, connection) = (room.clone().acquire_owned().await, template.clone());
-            template.is_crowded.store(false, Relaxed);
+            template.waiting.fetch_sub(waits, Relaxed);
             tokio::spawn(async move {
                 connection.options.open_connections.inc();
                 connection.serve(accepted).await;

@@ -24,14 +24,6 @@ pub(crate) struct SharedGrowth {
     others: parking_lot::Mutex<HashMap<[u8; 16], u64>>,
 }
 
-/// What one other node has added since it was last heard of.
-#[derive(Clone, Copy)]
-pub(crate) enum Growth {
-    By(u64),
-    /// Its first sum, which may include what a walk has already found.
-    AtMost(u64),
-}
-
 impl SharedGrowth {
     pub fn new(cluster: &ClusterState, scope: u8, folder: &VfsPath) -> Self {
         let (cluster, folder, (own, others)) =
@@ -58,8 +50,8 @@ impl SharedGrowth {
         self.cluster.put_note(KIND, note).await
     }
 
-    /// Returns once all that the others have announced has been given to `book`, each growth once.
-    pub async fn learn(&self, book: impl Fn(Growth)) -> Result<()> {
+    /// Returns once all that the others have announced has been given to `book`, each byte once.
+    pub async fn learn(&self, book: impl Fn(u64)) -> Result<()> {
         let (notes, quota) =
             (self.cluster.notes_around(KIND, &self.folder, false).await?, self.quota());
         let mut others = self.others.lock();
@@ -69,13 +61,10 @@ impl SharedGrowth {
                 && rest == quota
                 && node != self.node.as_bytes()
             {
-                let sum = u64::from_le_bytes(*sum);
-                match others.get(node) {
-                    Some(&known) if known >= sum => continue,
-                    Some(known) => book(Growth::By(sum - known)),
-                    None => book(Growth::AtMost(sum)),
+                let (sum, known) = (u64::from_le_bytes(*sum), others.entry(*node).or_default());
+                if sum > *known {
+                    book(sum - std::mem::replace(known, sum));
                 }
-                others.insert(*node, sum);
             }
         }
         Ok(())

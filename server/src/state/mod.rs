@@ -22,7 +22,7 @@ use vfs_core::async_trait;
 
 pub(crate) use self::cluster::{Cluster, SingleNode};
 pub(crate) use self::folder::{StateFolder, revision_of};
-pub(crate) use self::growth::{Growth, SharedGrowth};
+pub(crate) use self::growth::SharedGrowth;
 pub(crate) use self::logs::{Log, Logs};
 pub(crate) use self::notes::{Note, NoteCounts, Notes};
 pub(crate) use self::open_path::OpenPath;

@@ -3,8 +3,7 @@
 use axum::extract::{FromRequest, Request};
 use axum::http::Uri;
 
-use crate::http::memory::Owner;
-use crate::http::{HttpError, HttpResult, RequestBody, Seat};
+use crate::http::{HttpError, HttpResult, RequestBody};
 
 const MOST_BYTES: usize = 64 << 10;
 
@@ -15,8 +14,6 @@ impl<S: Send + Sync> FromRequest<S> for Form {
     type Rejection = HttpError;
 
     async fn from_request(request: Request, state: &S) -> HttpResult<Self> {
-        // Anyone may send a form, and as slowly as they like.
-        Seat::claim(request.extensions(), Owner::Connections)?;
         let mut body = RequestBody::from_request(request, state).await?;
         Ok(Self::parse(&body.read_whole(MOST_BYTES).await?))
     }

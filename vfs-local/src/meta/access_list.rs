@@ -47,5 +47,8 @@ pub(crate) fn write(file: &File, list: &AccessList, owner: Option<(u32, u32)>) -
     {
         set_mode(file, status.mode & SPECIAL_BITS | acl.mode())?;
     }
-    list.default.as_ref().map(decode).transpose()?.map_or(Ok(()), |acl| acl.write_default(file))
+    match status.kind() {
+        Kind::Directory => Acl::write_default(file, list.default.as_ref().map(decode).transpose()?),
+        _ => Ok(()),
+    }
 }

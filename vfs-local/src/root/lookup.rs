@@ -140,6 +140,10 @@ impl Tree for Root {
         if private_folder::is_alias(directory, &name)? {
             return Err(Error::from(ErrorKind::Forbidden).because("'.ourdav' is reserved"));
         }
+        if super::short_names::is_alias(directory, &name)? {
+            let cause = "that is a short name; use the one that is listed";
+            return Err(Error::from(ErrorKind::Forbidden).because(cause));
+        }
         let (kind, mut handle, mut target) = (status.kind(), None, None);
         match kind {
             Kind::Directory => match directory.at(&name).enter() {

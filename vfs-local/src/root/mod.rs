@@ -6,6 +6,7 @@ mod no_record_cache;
 mod path_locks;
 pub(crate) mod private_folder;
 mod regular_file_cache;
+mod short_names;
 mod state;
 
 pub(crate) use lookup::{Node, changeable_place, may_be_hidden, place};

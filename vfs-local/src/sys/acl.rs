@@ -66,9 +66,13 @@ impl Acl {
         self.write_attribute(file, attributes::ACL)
     }
 
-    /// Makes this the list that a directory hands to its new members, where the filesystem allows it.
-    pub fn write_default(&self, directory: &File) -> io::Result<()> {
-        self.write_attribute(directory, attributes::DEFAULT_ACL).map(drop)
+    /// Replaces the list that a directory hands to its new members, where the filesystem allows it.
+    pub fn write_default(directory: &File, list: Option<Self>) -> io::Result<()> {
+        match list {
+            Some(list) => list.write_attribute(directory, attributes::DEFAULT_ACL).map(drop),
+            None if Self::read_default(directory)?.is_none() => Ok(()),
+            None => Ok(fs::fremovexattr(directory, attributes::DEFAULT_ACL)?),
+        }
     }
 
     fn write_attribute(&self, file: &File, name: &str) -> io::Result<bool> {

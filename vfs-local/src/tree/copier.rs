@@ -108,13 +108,11 @@ impl Copier<'_> {
     fn members(self, folder: Place, to: &Directory, depth: usize) -> Result<()> {
         check_nesting(depth)?;
         let from = folder.enter()?;
-        let copy_member = |name: &str| -> Result<()> {
-            let Some(status) = from.at(name).status()? else { return Ok(()) };
-            match self.entry(from.at(name), &status, to.at(name), to.at(name), depth + 1) {
-                // It was removed meanwhile.
-                Err(error) if error.kind() == ErrorKind::NotFound && !self.is_move => Ok(()),
-                copied => copied.map(drop),
+        let copy_member = |name: &str| match from.at(name).status()? {
+            Some(status) => {
+                self.entry(from.at(name), &status, to.at(name), to.at(name), depth + 1).map(drop)
             }
+            None => Ok(()),
         };
         // The private folder comes first, because copying the other members may write sidecars into it.
         copy_member(RESERVED_NAME)?;

@@ -12,7 +12,7 @@ use super::history::HistoryAllowance;
 use super::measure::{self, ENTRY_BYTES, Usage};
 use super::meter::{Budget, Meter, Reservation, Schedule};
 use crate::auth::random;
-use crate::state::{Growth, SharedGrowth, SharedReservation};
+use crate::state::{SharedGrowth, SharedReservation};
 
 /// A store knows its size, so measuring it is cheap.
 const OF_STORE: Schedule =
@@ -189,12 +189,10 @@ impl Account {
     /// Books what other nodes have added in a plain folder. What they removed shows in the next walk.
     async fn learn_growth(&self) -> Result<()> {
         let Some(shared) = &self.growth else { return Ok(()) };
-        let book = |growth| {
-            let (Growth::By(bytes) | Growth::AtMost(bytes)) = growth;
-            self.content.meter.book(bytes, 0);
-            if matches!(growth, Growth::AtMost(_)) {
-                self.content.meter.doubt();
-            }
+        let book = |bytes| {
+            self.content.meter.book(bytes);
+            // The last walk may have found them already.
+            self.content.meter.doubt();
         };
         shared.learn(book).await
     }
@@ -209,12 +207,6 @@ impl Account {
             self.content.recheck().await?;
         }
         Ok(self.content.used())
-    }
-
-    /// Books that a finished change took the `real` room, not the `booked`. Fails if that is too much.
-    pub async fn correct(&self, booked: Usage, real: Usage) -> Result<()> {
-        self.content.correct(booked.content, real.content).await?;
-        self.metadata.correct(booked.metadata, real.metadata).await
     }
 
     /// Lets an upload hold so many `bytes` on the disk until it ends.

@@ -8,13 +8,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use vfs_core::history::{Actor, History};
 use vfs_core::{
-    AccessList, Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
-    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Update,
-    Vfs, VfsExt, VfsPath, WriteOptions, Writer, async_trait,
+    Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
+    FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs,
+    VfsExt, VfsPath, WriteOptions, Writer, async_trait,
 };
 
 use super::account::{Account, Change, Mounts, QuotaKey, QuotaLedger};
-use super::measure::{ENTRY_BYTES, Usage, bytes_after, bytes_of, metadata_at, size_of, usage_of};
+use super::measure::{ENTRY_BYTES, Usage, bytes_after, bytes_of, metadata_at, size_of};
 use super::writer::QuotaWriter;
 
 /// The folders that have a quota, and how many bytes each may hold.
@@ -51,14 +51,6 @@ pub(crate) struct QuotaFs {
     limits: Arc<Limits>,
     accounts: Arc<Mutex<OpenAccounts>>,
     ledger: QuotaLedger,
-}
-
-/// Whether others may write in a tree while it is brought under a quota.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Source {
-    Fixed,
-    /// Only for a copy, which can be taken back.
-    MayChange,
 }
 
 impl QuotaFs {
@@ -176,14 +168,17 @@ impl QuotaFs {
         &self,
         from: &VfsPath,
         to: &VfsPath,
-        (extent, source): (Extent, Source),
+        extent: Extent,
         work: impl Future<Output = Result<Outcome>>,
     ) -> Result<Outcome> {
         let Some(account) = self.account(to, Links::Keep).await? else {
             return self.outside(to, work).await;
         };
         let added = match extent {
-            Extent::Tree => usage_of(&*self.inner, from).await?,
+            Extent::Tree => Usage {
+                content: size_of(&*self.inner, from).await?,
+                metadata: metadata_at(&*self.inner, from).await?,
+            },
             Extent::Alone => {
                 Usage::of(&self.inner.stat(from, Links::Keep, Detail::Properties).await?)
             }
@@ -191,26 +186,12 @@ impl QuotaFs {
         let change =
             Change { added, is_restore: from.reserved_at().is_some(), ..Change::default() };
         let result = self.replace((&account, to), change, work, has_replaced).await;
-        if source == Source::MayChange && matches!(result, Ok(Outcome::Created)) {
-            Box::pin(self.book_surplus(&account, to, added)).await?;
-        }
         if change.is_restore {
             // A refusal now concerns the next change.
             let _ =
                 account.history.admit(added.content.saturating_add(added.metadata), false).await;
         }
         result
-    }
-
-    /// Books what a new copy takes beyond what was `booked` for it. If that does not fit, the copy goes.
-    async fn book_surplus(&self, account: &Account, copy: &VfsPath, booked: Usage) -> Result<()> {
-        let real = usage_of(&*self.inner, copy).await.inspect_err(|_| account.doubt())?;
-        let fitted = account.correct(booked, real).await;
-        if fitted.as_ref().is_err_and(Error::is_over_quota) {
-            self.inner.discard(copy).await?;
-            account.doubt();
-        }
-        fitted
     }
 
     /// Runs `work` that makes an entry without content, which takes so many `bytes`.
@@ -303,10 +284,7 @@ impl Vfs for QuotaFs {
                 let change = Change { is_unsized: true, ..Change::default() };
                 self.replace((&target, to), change, rename, has_replaced).await
             }
-            _ => {
-                let work = Box::pin(self.take_away(from, rename));
-                self.bring(from, to, (Extent::Tree, Source::Fixed), work).await
-            }
+            _ => self.bring(from, to, Extent::Tree, Box::pin(self.take_away(from, rename))).await,
         }
     }
 
@@ -317,9 +295,7 @@ impl Vfs for QuotaFs {
         existing: Existing,
         extent: Extent,
     ) -> Result<Outcome> {
-        let is_live_tree = extent == Extent::Tree && from.reserved_at().is_none();
-        let source = if is_live_tree { Source::MayChange } else { Source::Fixed };
-        self.bring(from, to, (extent, source), self.inner.copy(from, to, existing, extent)).await
+        self.bring(from, to, extent, self.inner.copy(from, to, existing, extent)).await
     }
 
     async fn space(&self, path: &VfsPath) -> Result<Space> {
@@ -366,10 +342,6 @@ impl Vfs for QuotaFs {
         limit: usize,
     ) -> Result<Changes> {
         self.inner.changes(path, token, reach, limit).await
-    }
-
-    async fn access_list(&self, path: &VfsPath) -> Result<Option<AccessList>> {
-        self.inner.access_list(path).await
     }
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {

@@ -74,11 +74,6 @@ pub(super) async fn size_of(fs: &dyn Vfs, path: &VfsPath) -> Result<u64> {
     }
 }
 
-/// What is at and beneath `path`.
-pub(super) async fn usage_of(fs: &dyn Vfs, path: &VfsPath) -> Result<Usage> {
-    Ok(Usage { content: size_of(fs, path).await?, metadata: metadata_at(fs, path).await? })
-}
-
 /// Measures the live files and staged uploads beneath `folder`.
 pub(super) fn content_of(fs: &Arc<dyn Vfs>, folder: &VfsPath) -> Measure {
     let (fs, folder) = (fs.clone(), folder.clone());

@@ -47,11 +47,11 @@ impl Meter {
         Reservation { meter: self.clone(), bytes: 0, sway: None }
     }
 
-    /// Books a change that has already been made.
-    pub fn book(self: &Arc<Self>, added: u64, removed: u64) {
+    /// Books bytes that another node has added.
+    pub fn book(self: &Arc<Self>, added: u64) {
         let mut change = self.reservation();
-        change.begin(added.abs_diff(removed));
-        change.settle(added, removed);
+        change.begin(added);
+        change.settle(added, 0);
     }
 
     /// Notes that the count may be wrong, so that it is measured sooner.
@@ -141,17 +141,6 @@ impl Budget {
         counts.used_then = counts.used;
         counts.measured = Some((Instant::now(), started.elapsed()));
         Ok(())
-    }
-
-    /// Books that a finished change took the `real` bytes, not the `booked`. Fails if that is too many.
-    pub async fn correct(&self, booked: u64, real: u64) -> Result<()> {
-        if real == booked {
-            return Ok(());
-        }
-        self.meter.book(real, booked);
-        self.meter.doubt();
-        self.recheck().await?;
-        if real > booked && self.used() > self.limit { Err(self.refusal.clone()) } else { Ok(()) }
     }
 
     /// Makes `reservation` hold at least `bytes`. It may exceed the limit by `credit`.

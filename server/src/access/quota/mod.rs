@@ -3,8 +3,7 @@
 //!
 //! Changes under one quota do not take turns. Each reserves the room that it needs, runs beside the
 //! others, and settles what it took. What it replaces is looked at beforehand, so the caller must
-//! keep other changes away from the same paths, as the path locks of every WebDAV method do. Only
-//! the source of a copy to a free name may change meanwhile.
+//! keep other changes away from the same paths, as the path locks of every WebDAV method do.
 
 mod account;
 mod fs;

@@ -14,8 +14,6 @@ struct GatedFs {
     inner: MemoryFs,
     gate: Arc<RwLock<()>>,
     walks: AtomicUsize,
-    /// So many bytes arrive in a folder just before it is copied.
-    late_bytes: AtomicUsize,
 }
 
 /// A writer whose commit waits at a gate.
@@ -42,9 +40,6 @@ impl Vfs for GatedFs {
     }
 
     async fn copy(&self, from: &VfsPath, to: &VfsPath, e: Existing, x: Extent) -> Result<Outcome> {
-        if let bytes @ 1.. = self.late_bytes.swap(0, SeqCst) {
-            self.inner.file_write(&format!("{from}/late"), &vec![0; bytes]).await?;
-        }
         // The copy shows before it is acknowledged, as a real one does.
         let outcome = self.inner.copy(from, to, e, x).await;
         drop(self.gate.read().await);
@@ -161,18 +156,4 @@ async fn a_change_that_is_given_up_halfway_is_measured() {
     assert!(fs.copy_to("/a", "/b").now_or_never().is_none());
     fs.file_write("/c", &[0; 601]).await.unwrap_err();
     assert_eq!(used(&fs).await, 800);
-}
-
-#[tokio::test]
-async fn a_copy_counts_with_what_its_source_has_gained_meanwhile() {
-    let folder = Arc::<GatedFs>::default();
-    let fs = limited(&folder, &QuotaLedger::default());
-    fs.dir_create("/d").await.unwrap();
-    folder.late_bytes.store(1001, SeqCst);
-    assert!(fs.copy_to("/d", "/e").await.unwrap_err().is_over_quota());
-    assert_eq!(fs.get("/e").await.unwrap_err().kind(), ErrorKind::NotFound);
-    folder.delete("/d/late").await.unwrap();
-    folder.late_bytes.store(400, SeqCst);
-    fs.copy_to("/d", "/e").await.unwrap();
-    assert!(fs.file_write("/f", &[0; 601]).await.unwrap_err().is_over_quota());
 }

@@ -20,7 +20,7 @@ use crate::auth::network_of;
 use crate::config::Settings;
 use crate::dav;
 use crate::http::memory::RequestMemory;
-use crate::http::{self, ClientAddress, GuardedBody, HttpError, HttpResult, url};
+use crate::http::{self, ClientAddress, GuardedBody, HttpError, HttpResult, Occupant, Seat, url};
 use crate::net::{Peer, Transport};
 
 /// The one page that a TLS port also serves in the clear, for `ourdav health`.
@@ -67,6 +67,7 @@ pub(in crate::app) async fn locate(
     address.map(|address| head.extensions.insert(ClientAddress(address)));
     let line = RequestLine::of(&head, address);
     let answer = async {
+        Seat::claim_if_free(&head.extensions, Occupant::Address(network_of(address)))?;
         check_transport(&head)?;
         if head.method == Method::OPTIONS && head.uri.path() == "*" {
             return Ok(dav::capabilities().await);

@@ -44,20 +44,11 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult {
     });
     let (existing, modified) = (existing?.unwrap_or(Existing::Replace), wanted_time(&request)?);
     let is_move = request.head.method == "MOVE";
-    let hold = |effect| {
-        Preconditions::hold(&request, [(&request.path, effect), (&destination, Effect::Replace)])
-    };
+    let effect = if is_move { Effect::Remove } else { Effect::Read };
 
-    let mut preconditions = hold(if is_move { Effect::Remove } else { Effect::Browse }).await?;
-    // A copy can take hours, so others may write in its source meanwhile. But one that destroys
-    // something must be just the copy that was checked.
-    if !is_move
-        && existing == Existing::Replace
-        && request.fs.find(&preconditions.subjects[1].path, Links::Keep).await?.is_some()
-    {
-        drop(preconditions);
-        preconditions = hold(Effect::Read).await?;
-    }
+    let mut preconditions =
+        Preconditions::hold(&request, [(&request.path, effect), (&destination, Effect::Replace)])
+            .await?;
     let [from, to] = preconditions.subjects.each_ref().map(|subject| &subject.path);
     if existing == Existing::Replace && !from.overlaps(to) {
         check_nothing_unseen_dies(&request, to).await?;

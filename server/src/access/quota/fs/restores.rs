@@ -9,7 +9,7 @@ use vfs_core::history::{
 };
 use vfs_core::{Detail, ErrorKind, Existing, Extent, Links, Outcome, Result, VfsPath, async_trait};
 
-use super::{Account, Change, ENTRY_BYTES, QuotaFs, Source, Usage};
+use super::{Account, Change, ENTRY_BYTES, QuotaFs, Usage};
 
 impl QuotaFs {
     /// Runs `work` if there is room for what restoring `path` adds. The account is then measured anew.
@@ -98,7 +98,7 @@ impl History for QuotaFs {
         existing: Existing,
     ) -> Result<Outcome> {
         let restore = self.inner.history().restore_item(item, to, existing);
-        self.bring(item, to, (Extent::Tree, Source::Fixed), restore).await
+        self.bring(item, to, Extent::Tree, restore).await
     }
 
     async fn erase(&self, items: &[VfsPath]) -> Result<Erased> {
