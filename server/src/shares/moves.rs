@@ -77,19 +77,26 @@ impl Shares {
         renamed
     }
 
-    /// The links that a move within a mount may part from their file: those to one that replaces another.
-    async fn to_replacing_file(
+    /// The links that a move within a mount may part from their file or folder. That takes a file which
+    /// `replaces` another, or a new parent, which in a plain folder may lie on another disk.
+    async fn at_risk(
         &self,
         fs: &dyn Vfs,
         [from, to]: [&VfsPath; 2],
+        replaces: bool,
     ) -> Option<Vec<(String, Share)>> {
-        fs.find(to, Links::Keep).await.ok()??;
-        let id = file_at(fs, from).await.ok()??.1?;
-        let links = self.matching(links_to(fs, from, id)).await.ok()?.into_iter();
-        Some(links.map(|(token, share)| (token, share.moved_to(from.clone(), Some(id)))).collect())
+        let has_new_parent = from.parent() != to.parent();
+        if !replaces && !has_new_parent {
+            return None;
+        }
+        let Some((_, id)) = file_at(fs, from).await.ok()? else {
+            return if has_new_parent { Some(self.within(fs, from).await) } else { None };
+        };
+        let links = self.matching(links_to(fs, from, id?)).await.ok()?.into_iter();
+        Some(links.map(|(token, share)| (token, share.moved_to(from.clone(), id))).collect())
     }
 
-    /// Binds links at or beneath `from` to what has arrived for them. Gives the last new identity.
+    /// Binds links at or beneath `from` to what has arrived for them. Gives the last identity.
     async fn take_along(
         &self,
         fs: &dyn Vfs,
@@ -101,7 +108,9 @@ impl Shares {
             if let Ok(path) = to.concat(&share.path.skip(from.depth()))
                 && let Ok(id @ Some(_)) = identity_at(fs, &path).await
             {
-                changes.push((token, share, Some(share.clone().moved_to(path, id))));
+                // What has kept its identity is found when it is next asked for.
+                let moved = Some(share.clone().moved_to(path, id));
+                changes.extend((id != share.id).then_some((token, share, moved)));
                 last = id;
             }
         }
@@ -118,9 +127,11 @@ impl Shares {
     ) -> Result<Option<FileId>> {
         let [from, to] = ends;
         if fs.mount_point(from).folded() == fs.mount_point(to).folded() {
-            let links = self.to_replacing_file(fs, ends).await.unwrap_or_default();
+            let replaces = matches!(fs.find(to, Links::Keep).await, Ok(Some(_)));
+            let links = self.at_risk(fs, ends, replaces).await.unwrap_or_default();
             rename.await?;
-            return Ok(self.take_along(fs, ends, &links).await);
+            let is_file = links.iter().all(|(_, share)| !share.is_folder && share.path == *from);
+            return Ok(self.take_along(fs, ends, &links).await.filter(|_| replaces && is_file));
         }
         let links = self.within(fs, from).await;
         self.between_mounts(fs, ends, rename).await?;
