@@ -10,6 +10,7 @@ mod lifecycle;
 mod programs;
 mod protocol;
 mod rooms;
+mod sharing;
 mod stores;
 mod support;
 mod web;

@@ -71,11 +71,11 @@ impl Policy {
         self.latest.lock().rules.quotas.clone()
     }
 
-    /// The folder that holds the homes, if there is one. None while the state cannot tell.
+    /// The folder that holds the homes, if there is one, as last read. None if the state has never told.
     pub async fn homes(&self) -> Option<Option<VfsPath>> {
         match &self.configured.rules.homes {
             Some(homes) => Some(Some(homes.clone())),
-            None => Some(self.store.get().await.ok()?.homes.clone()),
+            None => Some(self.store.last_known().await?.homes.clone()),
         }
     }
 

@@ -46,6 +46,14 @@ impl RightsStore {
         Ok(stored)
     }
 
+    /// Waits for the state only if that has never been read.
+    pub(super) async fn last_known(&self) -> Option<Arc<StoredRights>> {
+        match self.document.last_known() {
+            None => self.get().await.ok(),
+            known => known,
+        }
+    }
+
     /// The removed accounts that the stored rights may still name, as far as this process knows.
     pub(super) fn unforgotten(&self) -> BTreeSet<String> {
         self.users.last_known().map(|users| users.unforgotten.clone()).unwrap_or_default()

@@ -14,8 +14,9 @@ use vfs_core::Detail;
 
 use super::layers::{Arrival, cors, login, proxy, trace};
 use super::{App, routes};
+use crate::access::Sharing;
 use crate::auth::challenge;
-use crate::dav::{self, DavRequest, GetOutcome};
+use crate::dav::{self, Caller, DavRequest, GetOutcome};
 use crate::http::{HttpResult, RequestBody};
 use crate::web::{self, Query, Visit};
 use crate::{admin, shares};
@@ -28,6 +29,7 @@ pub(super) fn router(app: &Arc<App>) -> Router {
         .route("/{*path}", tree())
         .route("/.ourdav/shares", any(share_links))
         .route("/.ourdav/shares/{*token}", any(share_links))
+        .merge(routes::grants::routes())
         .layer(from_fn_with_state(app.clone(), login::member));
     let for_guests = Router::new()
         .route("/.ourdav/s/{*link}", tree())
@@ -57,6 +59,7 @@ fn tree() -> MethodRouter<Arc<App>> {
 
 /// A file, a folder's page, or a zip. POST is only for a zip's long selection.
 async fn read(
+    State(app): State<Arc<App>>,
     Extension(visit): Extension<Arc<Visit>>,
     request: DavRequest,
     body: RequestBody,
@@ -74,10 +77,20 @@ async fn read(
     let disposition = query.wants_download.then(|| web::attachment(request.path.name()));
     let mut response = match dav::get(request).await? {
         GetOutcome::Answer(response) => response,
-        GetOutcome::Collection(request) => Box::pin(web::folder_page(*request, &visit)).await?,
+        GetOutcome::Collection(request) => Box::pin(folder_page(&app, *request, &visit)).await?,
     };
     response.headers_mut().extend(disposition.map(|value| (CONTENT_DISPOSITION, value)));
     Ok(response)
+}
+
+async fn folder_page(app: &App, request: DavRequest, visit: &Visit) -> HttpResult {
+    let sharing = match (&request.caller, &visit.login) {
+        (Caller::Member { .. }, Some(login)) => {
+            app.live().views.sharing_of(&login.identity).await?
+        }
+        _ => Sharing::default(),
+    };
+    web::folder_page(request, visit, &sharing).await
 }
 
 async fn share_links(

@@ -16,6 +16,7 @@ const FILES: &[(&str, &str)] = embedded![
     "icon.svg",
     "main.js",
     "actions.js",
+    "colleagues.js",
     "dav.js",
     "dialogs.js",
     "dom.js",

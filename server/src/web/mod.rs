@@ -7,6 +7,7 @@ pub(crate) mod assets;
 mod cookies;
 mod form;
 mod layout;
+mod marks;
 mod page;
 mod query;
 mod refusal;

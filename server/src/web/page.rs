@@ -6,9 +6,11 @@ use std::time::SystemTime;
 use askama::Template;
 use vfs_core::{Links, VfsPath};
 
+use super::marks::{self, Mark, SharedFolder};
 use super::query::{Column, Query};
 use super::rows::{self, Found, Selection};
 use super::{Layout, Visit, size_text};
+use crate::access::Sharing;
 use crate::dav::locks::LockSet;
 use crate::dav::{Caller, DavRequest, media_type};
 use crate::http::{HttpResult, LISTING_BYTES, dates, url};
@@ -35,6 +37,10 @@ struct Page {
     /// In a history view: what it shows, and the href of the folder as it is now.
     past: Option<Link>,
     space: Option<SpaceMeter>,
+    /// The folder's resolved path, if the user may share it with colleagues.
+    own_path: Option<String>,
+    mark: Option<Mark>,
+    shared_with_me: Vec<SharedFolder>,
 }
 
 /// A link on the page.
@@ -82,17 +88,23 @@ struct Row {
     /// The href that it had, if the caller may put it back there.
     origin: Option<String>,
     locked_by: Option<String>,
+    own_path: Option<String>,
+    marks: Vec<Mark>,
 }
 
 /// The answer to GET or HEAD on a collection.
-pub(crate) async fn folder_page(request: DavRequest, visit: &Visit) -> HttpResult {
+pub(crate) async fn folder_page(
+    request: DavRequest,
+    visit: &Visit,
+    sharing: &Sharing,
+) -> HttpResult {
     request.memory.reserve(LISTING_BYTES).await?;
-    let page = Page::of(&request, visit).await?;
+    let page = Page::of(&request, visit, sharing).await?;
     page.layout.respond(&page)
 }
 
 impl Page {
-    async fn of(request: &DavRequest, visit: &Visit) -> HttpResult<Self> {
+    async fn of(request: &DavRequest, visit: &Visit, sharing: &Sharing) -> HttpResult<Self> {
         let (query, href) = (Query::of(request), request.href(true));
         let (top, is_guest, is_upload_only, may_share, may_copy) = match &request.caller {
             Caller::Member { may_share, may_write_somewhere } => {
@@ -141,7 +153,7 @@ impl Page {
             rows: selection
                 .rows
                 .into_iter()
-                .map(|found| Row::of(request, &href, &locks, found))
+                .map(|found| Row::of(request, &href, &locks, sharing, found))
                 .collect(),
             count: selection.count,
             next: selection
@@ -156,6 +168,9 @@ impl Page {
                 href: request.href_of(&request.path.take(depth), true),
             }),
             space: space.map(SpaceMeter::of),
+            own_path: marks::own_path(sharing, &folder),
+            mark: marks::of_folder(sharing, &folder),
+            shared_with_me: marks::shared_with_me(request, sharing, &folder),
             may_copy,
             href,
             query,
@@ -214,6 +229,7 @@ impl Row {
         request: &DavRequest,
         folder_href: &str,
         locks: &LockSet,
+        sharing: &Sharing,
         Found { entry, relative, resolved, .. }: Found,
     ) -> Self {
         let (media_type, is_folder) = (media_type(&entry), entry.is_dir());
@@ -267,6 +283,8 @@ impl Row {
                 && request.fs.capabilities(&resolved).trash,
             origin: origin.map(|origin| request.href_of(origin, false)),
             locked_by: locks.covering(&resolved.folded()).next().map(holder),
+            own_path: marks::own_path(sharing, &resolved).filter(|_| is_folder),
+            marks: marks::of_member(sharing, &resolved),
             name: entry.name,
         }
     }

@@ -1,6 +1,7 @@
 //! What one user is told about who else can use the folders that they see.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use serde::Serialize;
 use vfs_core::{Result, VfsPath};
@@ -17,6 +18,10 @@ use crate::config::Right;
 pub(crate) struct Sharing {
     /// Where the user may share folders.
     pub home: Option<VfsPath>,
+    /// False for a read-only login.
+    pub may_change: bool,
+    /// Differs whenever the user's rights do.
+    pub rights_version: Arc<str>,
     pub given: Vec<GrantInfo>,
     /// One for each folder, with the right that the user really has.
     pub received: Vec<GrantInfo>,
@@ -54,7 +59,9 @@ impl UserViews {
         }
         known.remove(name);
         let restricted = restricted_for(rules, user);
-        Ok(Sharing { home: view.own.home.clone(), given, received, known, restricted })
+        let (home, may_change) = (view.own.home.clone(), !user.is_read_only());
+        let rights_version = view.rights_version.clone();
+        Ok(Sharing { home, may_change, rights_version, given, received, known, restricted })
     }
 }
 

@@ -1,6 +1,7 @@
 //! The routes of the pages that are not about files, each behind the login that it needs.
 
 mod account;
+pub(super) mod grants;
 mod sign_in;
 
 use std::sync::Arc;

@@ -1,5 +1,6 @@
 // What can be done to a selection. Only what the server says the user may do is offered.
 
+import { shareWithPeople } from "./colleagues.js";
 import { childOf, find, nameOf, parentOf, request, transfer } from "./dav.js";
 import { Overwrites, ask, askFolder, askName } from "./dialogs.js";
 import { byId, element, items, messageOf, notify, page } from "./dom.js";
@@ -23,7 +24,8 @@ export function actionsFor(rows) {
     [isOne && mayChange, "Rename", () => rename(first)],
     [mayChange, "Move", () => carry("MOVE", rows)],
     [page.mayCopy, "Copy", () => carry("COPY", rows)],
-    [isOne && page.mayShare, "Share", () => share(first.href, first.isFolder && first.mayWrite)],
+    [isOne && Boolean(first.ownPath), "Share with people", () => shareWithPeople(first.href, first.ownPath ?? "")],
+    [isOne && page.mayShare, first.ownPath ? "Share link" : "Share", () => share(first.href, first.isFolder && first.mayWrite)],
     [isOne && first.hasHistory && !first.isFolder, "Versions", () => showVersions(first)],
     [mayChange, "Delete", () => remove(rows)],
   ];

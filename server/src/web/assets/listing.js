@@ -16,6 +16,7 @@ export { showLocalTimes };
  * @property {boolean} isFolder
  * @property {boolean} mayWrite
  * @property {boolean} isFixed It cannot be taken out of its folder.
+ * @property {string} [ownPath] For a folder that the user may share with colleagues: its real path.
  * @property {string} [origin] In history: the href it had, if it may be put back.
  */
 
@@ -25,9 +26,9 @@ export { showLocalTimes };
  */
 export function read(row) {
   const [{ dataset }, sizeText] = [row, row.querySelector(".size")?.textContent ?? ""];
-  const { href = "", name = "", type = "", size, origin } = dataset;
+  const { href = "", name = "", type = "", size, origin, ownPath } = dataset;
   const [mayWrite, isFixed, hasHistory] = ["mayWrite" in dataset, "fixed" in dataset, "hasHistory" in dataset];
-  return { href, name, type, size: Number(size), sizeText, isFolder: href.endsWith("/"), mayWrite, isFixed, hasHistory, origin };
+  return { href, name, type, size: Number(size), sizeText, isFolder: href.endsWith("/"), mayWrite, isFixed, hasHistory, origin, ownPath };
 }
 
 /** @type {(within: ParentNode) => HTMLTableRowElement[]} */

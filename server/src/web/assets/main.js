@@ -2,6 +2,7 @@
 
 import { actionsFor, makeFolder } from "./actions.js";
 import { ask } from "./dialogs.js";
+import { leaveShared, shareWithPeople } from "./colleagues.js";
 import { attempt, button, byId, element, page } from "./dom.js";
 import { askMoment } from "./history.js";
 import { extend, hideAllBut, load, read, select, selected, shownRows } from "./listing.js";
@@ -9,12 +10,13 @@ import { preview } from "./preview.js";
 import { share } from "./shares.js";
 import { choose, uploadDropped } from "./upload.js";
 
-/** @type {Record<string, () => unknown>} */
+/** @type {Record<string, (control: HTMLElement) => unknown>} */
 const COMMANDS = {
   upload: () => choose(false),
   "upload-folder": () => choose(true),
   "new-folder": makeFolder,
-  share: () => share(page.href, page.mayWrite),
+  share: shareFolder,
+  "leave-shared": leaveShared,
   "as-of": askMoment,
 };
 /** @type {Record<string, string>} */
@@ -22,14 +24,22 @@ const KEYS = { Delete: "Delete", F2: "Rename" };
 const search = document.querySelector("form[role=search]");
 const filter = search?.querySelector("input");
 
+/** @returns {Promise<void>} */
+function shareFolder() {
+  const { ownPath } = document.body.dataset;
+  const [byLink, withPeople] = [() => share(page.href, page.mayWrite), () => shareWithPeople(page.href, ownPath ?? "")];
+  if (!ownPath || !page.mayShare) return ownPath ? withPeople() : byLink();
+  return showMenu("Share this folder", new Map(Object.entries({ "Share with people": withPeople, "Share link": byLink })));
+}
+
 /**
- * @param {import("./listing.js").Row} row
+ * @param {string} title
+ * @param {Map<string, () => unknown>} actions By label.
  * @returns {Promise<void>}
  */
-async function showMenu(row) {
-  const actions = new Map(actionsFor([row]));
+async function showMenu(title, actions) {
   const choices = [...actions.keys()].map((value) => element("button", { value, className: value === "Delete" ? "danger" : "" }, value));
-  await actions.get(await ask(row.name, [element("div", { className: "menu" }, ...choices)]))?.();
+  await actions.get(await ask(title, [element("div", { className: "menu" }, ...choices)]))?.();
 }
 
 /**
@@ -39,11 +49,11 @@ async function showMenu(row) {
 function actionOfClick(target) {
   const [control, row] = [target.closest("a, button"), target.closest("tbody tr")];
   if (!(control instanceof HTMLElement)) return undefined;
-  if (control.dataset.do) return COMMANDS[control.dataset.do];
+  if (control.dataset.do) return COMMANDS[control.dataset.do]?.bind(null, control);
   if (control.id === "next") return () => extend(control.getAttribute("href") ?? "");
   if (control.closest("th")) return () => load(control.getAttribute("href") ?? "");
   if (!(row instanceof HTMLElement)) return undefined;
-  if (control instanceof HTMLButtonElement) return () => showMenu(read(row));
+  if (control instanceof HTMLButtonElement) return () => showMenu(read(row).name, new Map(actionsFor([read(row)])));
   return read(row).isFolder ? undefined : () => preview(read(row));
 }
 
