@@ -2,6 +2,7 @@
 //! ignored; `tests/run` runs those too.
 
 mod accounts;
+mod administration;
 mod clients;
 mod cluster;
 mod household;

@@ -9,10 +9,10 @@ use axum::Router;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
-use vfs_core::{Detail, Durability, Links, Vfs, VfsPath, fold_name};
+use vfs_core::{Durability, Vfs, VfsPath, fold_name};
 
 use crate::access::{Configured, Policy, UserViews};
-use crate::admin::Probe;
+use crate::admin::MountedStore;
 use crate::app::{App, LiveConfig, ServerState};
 use crate::auth::{Accounts, Authenticator};
 use crate::config::{PasswordHash, Right, Settings, check_name};
@@ -94,24 +94,15 @@ impl Builder {
             stored: state.users.clone(),
             directories: Vec::new(),
         };
-        let (settings, probes) = (self.settings, vec![probe(self.fs.clone())]);
+        let (settings, mounts) =
+            (self.settings, vec![MountedStore::of_application(self.fs.clone())]);
         let configured = Configured { rules: settings.rules.clone(), ..Configured::default() };
         let (accounts, policy) =
             (Arc::new(accounts), Policy::new(state.rights.clone(), configured));
         let storage = (self.fs, vec![(VfsPath::root(), None)]);
         let views = UserViews::new(storage, &state.quotas, policy, accounts.clone());
-        Ok(Server(App::new(LiveConfig { settings, accounts, views, probes }, state)))
+        Ok(Server(App::new(LiveConfig { settings, accounts, views, mounts }, state)))
     }
-}
-
-/// Asks whether the root can be read.
-fn probe(fs: Arc<dyn Vfs>) -> Probe {
-    Box::new(move || {
-        let fs = fs.clone();
-        Box::pin(
-            async move { fs.stat(&VfsPath::root(), Links::Follow, Detail::Basic).await.map(drop) },
-        )
-    })
 }
 
 /// A WebDAV server with its file manager, over any [`Vfs`]. Clones share locks and logins.

@@ -1,5 +1,6 @@
 //! Several nodes over a real PostgreSQL and a real S3 server.
 
+mod administration;
 mod clock;
 mod commands;
 mod failures;

@@ -9,7 +9,7 @@ use super::Policy;
 use super::policy::unavailable;
 use super::stored::StoredRights;
 use crate::auth::stored::FIRST_USER;
-use crate::config::{Rule, check_name};
+use crate::config::{Right, Rule, check_name};
 use crate::http::{HttpError, HttpResult};
 
 /// Every request goes through all rules.
@@ -196,28 +196,57 @@ impl Policy {
         self.store.edit(set).await
     }
 
-    /// Makes the rule for a path, or replaces it.
-    pub async fn set_rule(&self, rule: Rule) -> HttpResult<()> {
-        let tidy = |list: Vec<String>| {
-            let names = list.iter().map(|who| fold_name(who.trim()).into_owned());
-            names.collect::<BTreeSet<_>>().into_iter().collect::<Vec<_>>()
-        };
-        let [none, read, write] = [rule.none, rule.read, rule.write].map(tidy);
-        let rule = Rule { path: rule.path.folded(), none, read, write };
-        check_path(&rule.path)?;
-        if self.configured.rule_at(&rule.path).is_some() {
-            return Err(configured(format_args!("the rule for {}", rule.path)));
+    /// Gives a user, an `@group` or `*` a right in the rule for a path, or with none, takes them out.
+    pub async fn set_entry(
+        &self,
+        path: &VfsPath,
+        who: &str,
+        right: Option<Right>,
+    ) -> HttpResult<()> {
+        let (path, who) = (path.folded(), fold_name(who.trim()).into_owned());
+        check_path(&path)?;
+        if self.configured.rule_at(&path).is_some() {
+            return Err(configured(format_args!("the rule for {path}")));
         }
         let set = |stored: &mut StoredRights| {
-            self.check_rule(&rule, stored)?;
-            stored.rules.retain(|other| other.path != rule.path);
-            stored.rules.push(rule.clone());
+            let mut rule = self.rule_in_force(&path, stored);
+            let is_named = rule.path == path && rule.names().any(|it| it == who);
+            if right.is_none() && !is_named {
+                let cause = format!("no rule for {path} names {who}");
+                return Err(HttpError::new(StatusCode::NOT_FOUND, cause));
+            }
+            rule.path = path.clone();
+            let Rule { none, read, write, .. } = &mut rule;
+            for (list, given) in [(none, Right::None), (read, Right::Read), (write, Right::Write)] {
+                list.retain(|other| *other != who);
+                list.extend((right == Some(given)).then(|| who.clone()));
+                list.sort();
+            }
+            // Taking a name out needs no check, and may be what mends a rule.
+            if right.is_some() {
+                self.check_rule(&rule, stored)?;
+            }
+            stored.rules.retain(|other| other.path != path);
+            stored.rules.push(rule);
             match stored.rules.len() > MOST_RULES {
                 true => Err(HttpError::forbidden(format!("at most {MOST_RULES} rules are stored"))),
                 false => Ok(()),
             }
         };
         self.store.edit(set).await
+    }
+
+    /// The nearest rule at or above a folded path. A new rule starts as its copy, since it will decide
+    /// alone, and would otherwise shut out all whom it does not name.
+    fn rule_in_force(&self, path: &VfsPath, stored: &StoredRights) -> Rule {
+        let configured = &self.configured.rules.rules;
+        // Of two at one path, the configured one is in force, and the last is taken.
+        let above = stored.rules.iter().chain(configured);
+        let above = above.filter(|rule| path.starts_with(&rule.path.folded()));
+        above.max_by_key(|rule| rule.path.depth()).cloned().unwrap_or_else(|| {
+            let write = Vec::from_iter(configured.is_empty().then(|| "*".to_owned()));
+            Rule { write, ..for_nobody(VfsPath::root()) }
+        })
     }
 
     fn check_rule(&self, rule: &Rule, stored: &StoredRights) -> HttpResult<()> {

@@ -97,7 +97,7 @@ async fn is_listed(fs: &dyn Vfs, path: &VfsPath) -> Result<bool> {
 }
 
 /// Whether `path` only leads to an entry because the storage overlooks how its last name is spelled.
-pub(super) async fn is_alias(fs: &dyn Vfs, path: &VfsPath) -> Result<bool> {
+pub(crate) async fn is_alias(fs: &dyn Vfs, path: &VfsPath) -> Result<bool> {
     let (folder, name) = (path.parent().unwrap_or_else(VfsPath::root), path.name());
     let twins =
         [name.to_uppercase(), name.to_lowercase(), name.trim_end_matches(['.', ' ']).into()];

@@ -19,7 +19,8 @@ mod views;
 
 use self::acl::AclFs;
 pub(crate) use self::grants::{GrantInfo, Sharing};
-pub(crate) use self::overview::{FolderRule, Group, Homes, Overview, Quota, Source};
+pub(crate) use self::letter_case::is_alias;
+pub(crate) use self::overview::{FolderRule, Group, Overview, Quota, Source};
 pub(crate) use self::policy::Policy;
 pub(crate) use self::quota::{Limits, Mounts, QuotaFs, QuotaLedger};
 pub(crate) use self::reach::Place;

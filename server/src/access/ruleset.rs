@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
 use vfs_core::VfsPath;
 
 use super::Rights;
@@ -13,7 +14,7 @@ use crate::auth::Identity;
 use crate::config::{Config, Right, Rule, Rules};
 
 /// What the configuration says about rights and the quotas of homes.
-#[derive(Default)]
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Configured {
     pub rules: Rules,
     pub home_quota: Option<u64>,

@@ -33,6 +33,8 @@ pub(crate) struct UserView {
     /// What it was made from.
     pub(super) rules: Arc<Ruleset>,
     expires: Option<Instant>,
+    /// Tells the account from an earlier one of its name, whose home may have been taken away.
+    epoch: u32,
 }
 
 impl UserView {
@@ -75,7 +77,9 @@ impl UserViews {
 
     pub async fn of(&self, identity: &Option<Identity>) -> Result<UserView> {
         let rules = self.policy.current().await?;
-        match self.known.get(identity).filter(|view| Arc::ptr_eq(&view.rules, &rules)) {
+        let epoch = self.epoch_of(identity.as_ref());
+        let is_current = |view: &UserView| Arc::ptr_eq(&view.rules, &rules) && view.epoch == epoch;
+        match self.known.get(identity).filter(is_current) {
             Some(view) if view.expires.is_none_or(|end| Instant::now() < end) => Ok(view),
             expired => {
                 let view = Box::pin(self.make(identity.as_ref(), expired)).await?;
@@ -85,7 +89,13 @@ impl UserViews {
         }
     }
 
+    fn epoch_of(&self, user: Option<&Identity>) -> u32 {
+        let known = user.zip(self.policy.store.users.last_known());
+        known.map_or(0, |(user, stored)| stored.session_epoch(user.name()))
+    }
+
     async fn make(&self, user: Option<&Identity>, expired: Option<UserView>) -> Result<UserView> {
+        let epoch = self.epoch_of(user);
         if let Some(user) = user {
             self.prepare_for(user).await?;
         }
@@ -116,7 +126,7 @@ impl UserViews {
         };
         let actor = user.map(|user| Actor::user(user.name()));
         let fs = actor.and_then(|actor| fs.acting_as(&actor)).unwrap_or(fs);
-        Ok(UserView { fs, may_write_somewhere, rights_version, own, shared, rules, expires })
+        Ok(UserView { fs, may_write_somewhere, rights_version, own, shared, rules, expires, epoch })
     }
 
     /// Brings the stored rights up to date, as far as they concern this user.

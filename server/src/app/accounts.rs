@@ -7,6 +7,7 @@ use anyhow::anyhow;
 use futures_util::future::OptionFuture;
 
 use super::{App, LiveConfig};
+use crate::audit::{Action, Actor};
 use crate::auth::roster::inheritance_notice;
 use crate::auth::stored::{Externals, StoredUsers};
 use crate::auth::{Accounts, HashesByUser, Htpasswd};
@@ -98,9 +99,14 @@ impl App {
                 self.state.sessions.end_outdated(name, mark).await?;
             }
         }
-        if before.is_some() || document.get().await?.external != *now {
+        let earlier = document.get().await?;
+        if before.is_some() || earlier.external != *now {
             let before = before.unwrap_or(now);
             document.update(infallibly(|stored| stored.record(now, before))).await?;
+        }
+        // The accounts that a server first starts with are no change.
+        if before.is_some() || !earlier.external.is_empty() {
+            self.audit_externals(&earlier.external, now);
         }
         let stored = document.get().await?;
         let returned = stored.returned();
@@ -118,6 +124,22 @@ impl App {
             }
         }
         Ok(())
+    }
+
+    fn audit_externals(&self, before: &Externals, now: &Externals) {
+        for (word, these, others) in [("added", now, before), ("removed", before, now)] {
+            let names = these.keys().filter(|name| !others.contains_key(*name));
+            let names = names.map(String::as_str).collect::<Vec<_>>().join(", ");
+            if !names.is_empty() {
+                let detail = format!("{word} {names}");
+                self.state.audit.record(
+                    &Actor::server(),
+                    Action::ConfigurationChanged,
+                    "users",
+                    detail,
+                );
+            }
+        }
     }
 
     /// Ends the share links and locks of removed accounts.

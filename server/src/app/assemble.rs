@@ -10,7 +10,7 @@ use vfs_nested::{Access, NestedFs};
 
 use super::{LiveConfig, ServerState};
 use crate::access::{Configured, Limits, Mounts, Policy, QuotaFs, UserViews};
-use crate::admin::Probe;
+use crate::admin::MountedStore;
 use crate::auth::{Accounts, Htpasswd};
 use crate::config::{Config, Mount, StoreSpec};
 use crate::stores::{DiskRecords, OpenStore};
@@ -82,15 +82,9 @@ pub(crate) fn live_config(
     stores: &Stores,
     state: &ServerState,
 ) -> anyhow::Result<LiveConfig> {
-    let (nested, mut probes) = (NestedFs::new(), Vec::<Probe>::new());
-    let mut only = None;
+    let (nested, mut only) = (NestedFs::new(), None);
     for mount in &config.mounts {
         let served = &stores[&mount.store];
-        let probed = served.clone();
-        probes.push(Box::new(move || {
-            let probed = probed.clone();
-            Box::pin(async move { probed.check_health().await })
-        }));
         let limited = |bytes| {
             let whole = vec![(VfsPath::root(), served.db.clone())];
             let limits = Limits::Whole { mount: mount.path.clone(), bytes };
@@ -125,7 +119,13 @@ pub(crate) fn live_config(
     let policy = Policy::new(rights, Configured::of(config));
     let mut views = UserViews::new((storage, mounts), &state.quotas, policy, accounts.clone());
     views.is_read_only = config.mounts.iter().all(|mount| mount.is_read_only);
-    Ok(LiveConfig { settings, accounts, views, probes })
+    let mounted = |mount: &Mount| MountedStore::new(mount, stores[&mount.store].clone());
+    Ok(LiveConfig {
+        settings,
+        accounts,
+        views,
+        mounts: config.mounts.iter().map(mounted).collect(),
+    })
 }
 
 pub(crate) async fn store_retention(config: &Config, stores: &Stores) -> anyhow::Result<()> {

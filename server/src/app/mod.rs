@@ -1,9 +1,11 @@
 //! The server as a whole: its state, its live configuration, and the router over them.
 
 mod accounts;
+mod administration;
 pub(crate) mod assemble;
 pub(crate) mod certificate;
 mod homes_note;
+pub(crate) mod jobs;
 mod layers;
 mod router;
 mod routes;
@@ -23,7 +25,7 @@ pub(crate) use self::accounts::Sighting;
 pub(crate) use self::homes_note::HomesNote;
 pub(crate) use self::state_home::StateHome;
 use crate::access::{QuotaLedger, RightsStore, UserViews};
-use crate::admin::{Metrics, Probe, StateCheck};
+use crate::admin::{Metrics, MountedStore, StateCheck};
 use crate::audit::Audit;
 use crate::auth::stored::StoredUsers;
 use crate::auth::{Accounts, DeviceUses, Sessions, Verifier};
@@ -46,7 +48,7 @@ pub(crate) struct LiveConfig {
     pub settings: Settings,
     pub accounts: Arc<Accounts>,
     pub views: UserViews,
-    pub probes: Vec<Probe>,
+    pub mounts: Vec<MountedStore>,
 }
 
 /// All that outlives a reload, and that the nodes of a cluster share.

@@ -110,7 +110,7 @@ async fn health(
     State(app): State<Arc<App>>,
     Extension(arrival): Extension<Arc<Arrival>>,
 ) -> Response {
-    admin::health(&arrival.live.probes, &app.state.check).await
+    admin::health(&arrival.live.mounts, &app.state.check).await
 }
 
 async fn metrics(State(app): State<Arc<App>>) -> Response {

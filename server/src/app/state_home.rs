@@ -21,6 +21,10 @@ pub(crate) enum StateHome {
     Database(PostgresStore),
 }
 
+async fn connect(address: &PostgresStore) -> anyhow::Result<ClusterState> {
+    ClusterState::connect(address).await.with_context(|| format!("cannot open {address}"))
+}
+
 impl StateHome {
     pub fn inside(store: &StoreSpec) -> Option<Self> {
         match store {
@@ -83,10 +87,20 @@ impl StateHome {
                 Ok((state.clone(), Audit::new(state)))
             }
             Self::Database(address) => {
-                let state = ClusterState::connect(address).await;
-                let state = Arc::new(state.with_context(|| format!("cannot open {address}"))?);
+                let state = Arc::new(connect(address).await?);
                 Ok((state.clone(), Audit::new(state)))
             }
+        }
+    }
+
+    /// The whole state, for a command that stands in for a server.
+    pub async fn join(&self) -> anyhow::Result<ServerState> {
+        match self {
+            Self::Folder(folder) => {
+                let node = SingleNode::in_folder(folder, Durability::Synced);
+                ServerState::of(node.context("a program that takes no commands has the state")?)
+            }
+            Self::Database(address) => ServerState::of(connect(address).await?),
         }
     }
 

@@ -58,6 +58,7 @@ pub(crate) enum Action {
     UserInvited,
     InvitationAccepted,
     PasswordReset,
+    ResetUsed,
     UserDisabled,
     UserEnabled,
     UserRemoved,
@@ -73,6 +74,9 @@ pub(crate) enum Action {
     HomeHandedOver,
     HomeDeleted,
     LockBroken,
+    /// An administrator has ended a link, or the sharing of a folder.
+    SharingEnded,
+    ConfigurationChanged,
     Deleted,
     Moved,
     /// A COPY has taken the place of something.
@@ -81,6 +85,13 @@ pub(crate) enum Action {
     Purged,
     /// The storage was away for so long that events had to be dropped. Any log may hold this.
     EventsLost,
+}
+
+/// Its stored name, in words.
+impl std::fmt::Display for Action {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&serde_json::json!(self).as_str().unwrap_or_default().replace('_', " "))
+    }
 }
 
 impl Action {
@@ -96,7 +107,9 @@ impl Action {
             | UserEnabled | UserRemoved | UserInherited | AdministratorAdded
             | AdministratorRemoved | GroupChanged | GroupRemoved | QuotaChanged | RuleChanged
             | RuleRemoved | HomesChanged | HomeHandedOver | HomeDeleted | LockBroken
-            | EventsLost => Category::Administration,
+            | ResetUsed | SharingEnded | ConfigurationChanged | EventsLost => {
+                Category::Administration
+            }
         }
     }
 }

@@ -8,6 +8,8 @@ mod search;
 use std::fmt::Display;
 use std::hash::BuildHasher;
 use std::net::IpAddr;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -33,8 +35,10 @@ pub(crate) struct Audit(Arc<Trail>);
 struct Trail {
     logs: Arc<dyn Logs>,
     backlog: Mutex<Backlog>,
-    /// Held while the backlog is being stored. It tells whether the last attempt failed.
-    storing: tokio::sync::Mutex<bool>,
+    /// Held while the backlog is being stored.
+    storing: tokio::sync::Mutex<()>,
+    /// Whether the last attempt to store it failed.
+    has_failed: AtomicBool,
     /// When each client's login was last recorded, by a hash of user, address and means.
     logins: Cache<u64, Instant>,
     hasher: RandomState,
@@ -42,8 +46,15 @@ struct Trail {
 
 impl Audit {
     pub fn new(logs: Arc<dyn Logs>) -> Self {
-        let (backlog, storing, hasher) = Default::default();
-        Self(Arc::new(Trail { logs, backlog, storing, logins: Cache::new(16_384), hasher }))
+        let (backlog, storing, has_failed, hasher) = Default::default();
+        Self(Arc::new(Trail {
+            logs,
+            backlog,
+            storing,
+            has_failed,
+            logins: Cache::new(16_384),
+            hasher,
+        }))
     }
 
     /// Adds an event. `subject` is the path, user or group that it is about. Neither that nor
@@ -89,8 +100,8 @@ impl Audit {
     }
 
     /// Whether events are waiting for storage that has failed.
-    pub async fn is_failing(&self) -> bool {
-        *self.0.storing.lock().await
+    pub fn is_failing(&self) -> bool {
+        self.0.has_failed.load(Relaxed)
     }
 
     /// Erases the events that are older than `age`.
@@ -115,7 +126,7 @@ impl Audit {
 
 impl Trail {
     async fn store(&self) {
-        let (mut has_failed, mut failure) = (self.storing.lock().await, None);
+        let (_turn, mut failure) = (self.storing.lock().await, None);
         for category in Category::ALL {
             let lines = self.backlog.lock().waiting(category);
             let count @ 1.. = lines.len() else { continue };
@@ -124,10 +135,10 @@ impl Trail {
                 Err(error) => failure = Some(error),
             }
         }
-        if let Some(error) = failure.as_ref().filter(|_| !*has_failed) {
+        let had_failed = self.has_failed.swap(failure.is_some(), Relaxed);
+        if let Some(error) = failure.filter(|_| !had_failed) {
             tracing::warn!("cannot write the audit trail; its events wait: {error:#}");
         }
-        *has_failed = failure.is_some();
     }
 }
 

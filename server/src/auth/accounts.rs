@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::stored::{Device, External, Externals, PasswordMark, StoredUsers};
+use super::stored::{Device, Externals, LEASE, StoredUsers};
 use super::{
     Account, Authenticator, Credentials, Directory, Expected, Htpasswd, Identity, Login, Proof,
-    Source, Verifier, challenge, random,
+    Source, Verifier, challenge, random, roster,
 };
 use crate::config::PasswordHash;
 use crate::http::{ConnectionId, HttpError, HttpResult};
@@ -58,7 +58,7 @@ impl Accounts {
         let Some(mut account) = account else { return Ok(None) };
         // Users from the configuration go on while the state is damaged or away, unless it has never
         // been read and could withhold something.
-        let stored = match self.stored.last_known() {
+        let stored = match self.stored.recent(LEASE).await {
             Some(known) => known,
             None if self.have_own_rights => self.stored().await?,
             None => return Ok(Some(account)),
@@ -104,22 +104,8 @@ impl Accounts {
 
     /// The accounts of the flags, the configuration and the htpasswd file.
     pub async fn external(&self) -> Externals {
-        let account = |source: &str, hash: Option<&PasswordHash>| External {
-            source: source.to_owned(),
-            mark: hash.map(PasswordMark::of),
-        };
-        let mut all = Externals::new();
-        if let Some(file) = &self.htpasswd {
-            let (table, source) = (file.table().await, file.path.display().to_string());
-            all.extend(
-                table.iter().map(|(name, it)| (name.clone(), account(&source, it.as_ref()))),
-            );
-        }
         let source = "the server's flags or configuration file";
-        all.extend(
-            self.configured.iter().map(|(name, it)| (name.clone(), account(source, Some(it)))),
-        );
-        all
+        roster::externals(&self.configured, source, self.htpasswd.as_ref()).await
     }
 
     /// The hash of any user. Checking an unknown name against it takes as long as a known one.

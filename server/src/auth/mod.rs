@@ -8,6 +8,7 @@ mod directory;
 mod htpasswd;
 mod login;
 mod new_password;
+pub(crate) mod password_links;
 pub(crate) mod random;
 pub(crate) mod roster;
 mod sessions;

@@ -1,6 +1,9 @@
 //! Remembers which names have had an account, so that a new one inherits nothing by its name.
 
-use super::stored::{Externals, PasswordMark, Removed, StoredUsers};
+use std::collections::HashMap;
+
+use super::Htpasswd;
+use super::stored::{External, Externals, PasswordMark, Removed, StoredUsers};
 use crate::config::PasswordHash;
 
 /// What an operator is told when a removed account's name is used again.
@@ -9,6 +12,25 @@ pub(crate) fn inheritance_notice(name: &str) -> String {
         "{name:?} was the name of a removed account, so the new one gets neither its home, nor the \
          groups and rules that name it. To hand those over, run `ourdav user inherit` with that name"
     )
+}
+
+/// The accounts of an htpasswd file, and over them the `configured` ones, which come from `source`.
+pub(crate) async fn externals<S>(
+    configured: &HashMap<String, PasswordHash, S>,
+    source: &str,
+    htpasswd: Option<&Htpasswd>,
+) -> Externals {
+    let account = |source: &str, hash: Option<&PasswordHash>| External {
+        source: source.to_owned(),
+        mark: hash.map(PasswordMark::of),
+    };
+    let mut all = Externals::new();
+    if let Some(file) = htpasswd {
+        let (table, source) = (file.table().await, file.path.display().to_string());
+        all.extend(table.iter().map(|(name, it)| (name.clone(), account(&source, it.as_ref()))));
+    }
+    all.extend(configured.iter().map(|(name, it)| (name.clone(), account(source, Some(it)))));
+    all
 }
 
 impl StoredUsers {
@@ -71,7 +93,6 @@ impl StoredUsers {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::auth::stored::External;
 
     #[test]
     fn a_removal_holds_while_the_nodes_learn_of_it_one_by_one() {

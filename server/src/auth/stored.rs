@@ -2,14 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::password_links::PasswordLink;
 use crate::config::PasswordHash;
 use crate::state::{Document, Documents};
 
 /// The name of the account that a first start makes.
 pub(crate) const FIRST_USER: &str = "admin";
+
+/// For how long the logins of users from outside the state go by what was read. Whoever disables an
+/// account waits as long before reporting success, so those logins need not each ask the database.
+pub(crate) const LEASE: Duration = Duration::from_millis(100);
 
 /// The state document of users and device passwords.
 #[derive(Default, Serialize, Deserialize)]
@@ -37,6 +43,9 @@ pub(crate) struct StoredUsers {
     /// How often each account's sessions have been ended all at once.
     #[serde(default)]
     pub session_epochs: BTreeMap<String, u32>,
+    /// The invitation or reset of each stored user who has one.
+    #[serde(default)]
+    pub password_links: BTreeMap<String, PasswordLink>,
 }
 
 /// A password for one of a user's devices, which can be revoked alone.

@@ -10,16 +10,19 @@ use crate::config::{Address, Config, StoreSpec, TlsSource};
 use crate::http::url;
 use crate::net::Certified;
 
-pub(super) fn announce(
-    config: &Config,
-    addresses: &[Address],
-    home: &StateHome,
-    tls: Option<&Certified>,
-    password: Option<String>,
-) {
-    warn_of_risks(config, addresses, home);
-    let (scheme, prefix) =
-        (if tls.is_some() { "https" } else { "http" }, url::href_of(&config.settings.prefix));
+/// What a start has to say about who administers the server.
+pub(super) enum Administrator {
+    /// It has made the first user, with this password.
+    New(String),
+    Known,
+    Nobody,
+}
+
+fn urls(config: &Config, addresses: &[Address]) -> Vec<String> {
+    let (scheme, prefix) = (
+        if config.tls.is_some() { "https" } else { "http" },
+        url::href_of(&config.settings.prefix),
+    );
     let url_of = |address: &Address| match address {
         Address::Tcp(address) if address.ip().is_unspecified() => {
             format!(
@@ -31,8 +34,23 @@ pub(super) fn announce(
         Address::Tcp(address) => format!("{scheme}://{address}{prefix}/"),
         Address::Unix(_) => address.to_string(),
     };
-    let urls: Vec<_> = addresses.iter().map(url_of).collect();
-    let mut text = format!("ourdav is serving at {}\n", urls.join(" and "));
+    addresses.iter().map(url_of).collect()
+}
+
+/// The URL of the tree, unless the server listens only on Unix sockets.
+pub(super) fn url(config: &Config, addresses: &[Address]) -> Option<String> {
+    urls(config, addresses).into_iter().find(|url| url.starts_with("http"))
+}
+
+pub(super) fn announce(
+    config: &Config,
+    addresses: &[Address],
+    home: &StateHome,
+    tls: Option<&Certified>,
+    administrator: Administrator,
+) {
+    warn_of_risks(config, addresses, home);
+    let mut text = format!("ourdav is serving at {}\n", urls(config, addresses).join(" and "));
     for mount in &config.mounts {
         let _ = writeln!(
             text,
@@ -42,7 +60,7 @@ pub(super) fn announce(
             if mount.is_read_only { ", read-only" } else { "" }
         );
     }
-    if let Some(url) = urls.iter().find(|url| url.starts_with(scheme)) {
+    if let Some(url) = url(config, addresses) {
         let _ = write!(
             text,
             "\nOpen it in a browser, or mount it:\n  \
@@ -66,12 +84,17 @@ pub(super) fn announce(
             );
         }
     }
-    if let Some(password) = password {
-        let _ = writeln!(
+    let _ = match administrator {
+        Administrator::New(password) => writeln!(
             text,
-            "\nNo user was configured, so one was made. This is shown only once:\n  user: admin\n  password: {password}"
-        );
-    }
+            "\nNo user was configured, so an administrator was made. This is shown only once:\n  user: admin\n  password: {password}"
+        ),
+        Administrator::Known => Ok(()),
+        Administrator::Nobody => writeln!(
+            text,
+            "\nNo user is an administrator. To manage people in the browser, run `ourdav user promote NAME`."
+        ),
+    };
     let _ = std::io::stdout().write_all(text.as_bytes());
 }
 

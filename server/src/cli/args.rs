@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand, ValueHint};
 use vfs_core::VfsPath;
 
-use crate::config::{Flags, Place};
+use crate::config::Flags;
 
 const AFTER_HELP: &str = "A STORE is a folder, db:DIR, or postgres://… with --blobs.
 With no command, ourdav serves db:ourdav-data on 127.0.0.1:8080.
@@ -135,9 +135,8 @@ pub(super) enum Command {
         #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
         records: Vec<PathBuf>,
     },
-    /// Manage stored users; a running server follows at once
-    #[command(subcommand)]
-    User(User),
+    #[command(flatten)]
+    Admin(super::admin::Command),
     /// Ask a running server whether it is healthy
     Health(Box<Flags>),
     /// Print completions for a shell
@@ -172,92 +171,4 @@ pub(super) enum Snapshot {
         /// Its name
         name: String,
     },
-}
-
-/// Which server's users are meant: say what it serves, as for `serve`.
-#[derive(Args)]
-pub(super) struct Whose {
-    /// What the server serves at / [default: db:ourdav-data]
-    #[arg(long, env = "OURDAV_STORE", hide_env_values = true)]
-    pub store: Option<String>,
-    #[command(flatten)]
-    pub place: Place,
-}
-
-// The flags that say where a new password comes from.
-#[derive(Args)]
-pub(super) struct NewPassword {
-    /// The user's name
-    pub name: String,
-    /// Read the password from this file, not from the terminal or standard input
-    #[arg(long, value_name = "FILE")]
-    pub password_file: Option<PathBuf>,
-    /// Make up a password, and print it
-    #[arg(long, conflicts_with = "password_file")]
-    pub generate: bool,
-    /// Store it although the name is defined elsewhere; it counts once the name is removed there
-    #[arg(long)]
-    pub take_over: bool,
-    #[command(flatten)]
-    pub whose: Whose,
-}
-
-// The subcommands of `user`.
-#[derive(Subcommand)]
-pub(super) enum User {
-    /// Add a user
-    Add(NewPassword),
-    /// Change a user's password
-    Passwd(NewPassword),
-    /// Remove a user, with their device passwords and share links; their files stay
-    Remove {
-        /// The user's name
-        name: String,
-        #[command(flatten)]
-        whose: Whose,
-    },
-    /// Give a new user the home, groups and rules of a removed one of the same name
-    Inherit {
-        /// The user's name
-        name: String,
-        #[command(flatten)]
-        whose: Whose,
-    },
-    /// List stored users and device passwords
-    List {
-        /// Print the result as JSON
-        #[arg(long)]
-        json: bool,
-        #[command(flatten)]
-        whose: Whose,
-    },
-    /// Add or revoke a password for one device
-    #[command(subcommand)]
-    Device(Device),
-}
-
-// A user, and the label of one of their devices.
-#[derive(Args)]
-pub(super) struct DeviceName {
-    /// The user's name
-    pub user: String,
-    /// A label for the device
-    pub device: String,
-    #[command(flatten)]
-    pub whose: Whose,
-}
-
-// The subcommands of `user device`.
-#[derive(Subcommand)]
-pub(super) enum Device {
-    /// Make up a password for a device, and print it
-    Add {
-        #[command(flatten)]
-        name: DeviceName,
-        /// Let the device read only
-        #[arg(long)]
-        read_only: bool,
-    },
-    /// Revoke a device's password
-    Remove(DeviceName),
 }

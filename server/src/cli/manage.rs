@@ -10,6 +10,7 @@ use vfs_db::{DbFs, When};
 
 use super::args::{self, Output, Snapshot, Target};
 use super::{Ending, Usage, copy, report, state_care, times, tree};
+use crate::admin::backups::Run;
 use crate::config::StoreSpec;
 use crate::stores::{Command, DiskRecords, Report};
 
@@ -103,6 +104,25 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
 }
 
 async fn back_up(store: &StoreSpec, folder: PathBuf, as_json: bool) -> anyhow::Result<Ending> {
+    let (time, destination) = (jiff::Timestamp::now(), folder.display().to_string());
+    let done = copy_to_backup(store, folder).await;
+    let problem = match &done {
+        Ok((Report::BackedUp(done), _)) if done.damaged_chunks > 0 => {
+            Some(format!("{} damaged chunks are missing", done.damaged_chunks))
+        }
+        Ok((_, problems)) => problems.first().cloned(),
+        Err(error) => Some(format!("{error:#}")),
+    };
+    state_care::note_backup(store, Run { time, destination, problem }).await;
+    let (report, problems) = done?;
+    report::print(&report, &problems, store, as_json)
+}
+
+/// Gives the report, and the state documents that it could not take.
+async fn copy_to_backup(
+    store: &StoreSpec,
+    folder: PathBuf,
+) -> anyhow::Result<(Report, Vec<String>)> {
     let disks = DiskRecords::of_user();
     // Backup disks may take turns at one mount point, so any that holds a store will do.
     let is_usual_disk = match disks.check(&folder) {
@@ -114,7 +134,7 @@ async fn back_up(store: &StoreSpec, folder: PathBuf, as_json: bool) -> anyhow::R
         disks.remember(&folder)?;
     }
     let problems = state_care::back_up(store, &StoreSpec::Embedded(folder)).await?;
-    report::print(&report, &problems, store, as_json)
+    Ok((report, problems))
 }
 
 async fn execute(store: &StoreSpec, command: Command) -> anyhow::Result<Report> {

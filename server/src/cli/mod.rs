@@ -1,5 +1,6 @@
 //! The command line.
 
+mod admin;
 mod announce;
 mod args;
 mod copy;
@@ -11,7 +12,6 @@ mod serve;
 mod state_care;
 mod times;
 mod tree;
-mod user;
 
 use std::process::ExitCode;
 
@@ -89,7 +89,7 @@ async fn run(
             serve::serve(store, ranked(*flags, matches)).await?
         }
         Some(Command::Health(flags)) => health::ask(&ranked(*flags, matches)).await?,
-        Some(Command::User(command)) => user::run(command).await?,
+        Some(Command::Admin(command)) => return admin::run(command).await,
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "ourdav", &mut script);

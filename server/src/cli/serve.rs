@@ -8,11 +8,13 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
 
+use super::announce::Administrator;
 use super::{Usage, announce, logging};
+use crate::admin::Profile;
 use crate::app::assemble::{self, Stores};
 use crate::app::certificate::certify;
-use crate::app::{App, HomesNote, StateHome};
-use crate::config::{Config, Flags};
+use crate::app::{App, HomesNote, ServerState, StateHome};
+use crate::config::{Address, Config, Flags};
 use crate::net::{Listener, Tls};
 use crate::stores::DiskRecords;
 
@@ -24,6 +26,7 @@ struct Running {
     flags: Flags,
     /// As the server was started; some of it cannot change.
     first: Config,
+    addresses: Vec<Address>,
     home: StateHome,
     disks: DiskRecords,
     /// Those that are mounted, and those that earlier requests still use.
@@ -69,15 +72,26 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     if config.users.is_empty() && config.htpasswd.is_none() {
         live.views.policy.set_first_rights().await?;
     }
+    let addresses = listeners.iter().map(Listener::address).collect::<Result<Vec<_>, _>>()?;
+    record_profile(&config, &addresses, &state).await;
     // Last, so that no failure can come between storing the password and showing it.
     let password = match live.views.admits_anonymous {
         true => None,
         false => live.accounts.make_first_user().await?,
     };
-    let addresses = listeners.iter().map(Listener::address).collect::<Result<Vec<_>, _>>()?;
-    announce::announce(&config, &addresses, &home, certified.as_ref(), password);
+    let app = App::new(live, state);
+    let administrator = match password {
+        Some(password) => Administrator::New(password),
+        // State that cannot be read is reported below.
+        None if app.has_administrator().await.unwrap_or(true) => Administrator::Known,
+        None => Administrator::Nobody,
+    };
+    let jobs = home.folder().map(|folder| app.listen_for_jobs(folder)).transpose();
+    let _jobs =
+        jobs.inspect_err(|error| tracing::warn!(%error, "some commands cannot reach this server"));
+    announce::announce(&config, &addresses, &home, certified.as_ref(), administrator);
 
-    let (app, tls) = (App::new(live, state), certified.map(Tls::new));
+    let tls = certified.map(Tls::new);
     for problem in app.state.check.problems().await {
         tracing::error!("{problem}");
     }
@@ -91,6 +105,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
         store,
         flags,
         first: config,
+        addresses,
         home,
         disks,
         stores,
@@ -117,6 +132,14 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     tracing::info!("stopping once the requests under way are done");
     drop(stop);
     tokio::select! { served = serving => Ok(served?), _ = terminate.recv() => Ok(()), _ = interrupt.recv() => Ok(()) }
+}
+
+/// Tells commands how this server runs. It can serve without that.
+async fn record_profile(config: &Config, addresses: &[Address], state: &ServerState) {
+    let profile = Profile::of(config, announce::url(config, addresses));
+    if let Err(error) = profile.record(&*state.documents, &state.audit).await {
+        tracing::warn!("commands may go by an earlier configuration: {error:#}");
+    }
 }
 
 impl Running {
@@ -173,6 +196,7 @@ impl Running {
         assemble::store_retention(&config, &stores).await?;
 
         self.app.reconfigure(live).await;
+        record_profile(&config, &self.addresses, &self.app.state).await;
         self.stores.extend(stores);
         self.homes = HomesNote::new(&config);
         self.homes.renew(&self.app, &self.stores).await;

@@ -3,11 +3,12 @@
 use vfs_core::Durability;
 use vfs_db::CheckReport;
 
+use crate::admin::backups::{self, Run};
 use crate::admin::state_check::{StateCheck, damaged_locks, read_whole};
 use crate::app::StateHome;
 use crate::config::StoreSpec;
 use crate::dav::locks::Lock;
-use crate::state::{Note, StateFolder};
+use crate::state::{Note, StateFolder, pass_to_owner_of_parent};
 
 fn state_in(store: &StoreSpec) -> Option<StateHome> {
     StateHome::inside(store).filter(|home| home.folder().is_none_or(|folder| folder.exists()))
@@ -40,10 +41,12 @@ pub(super) async fn back_up(store: &StoreSpec, backup: &StoreSpec) -> anyhow::Re
     let to = if from.is_some() { StateHome::inside(backup) } else { state_in(backup) };
     let Some(to) = to else { return Ok(problems) };
     let to = to.documents().await?;
-    let mut gone = to.names().await?;
+    // The record of backups is about one store, and is not true of its copy.
+    let is_copied = |name: &String| name != backups::DOCUMENT;
+    let mut gone: Vec<_> = to.names().await?.into_iter().filter(is_copied).collect();
     if let Some(from) = from {
         let from = from.documents().await?;
-        for name in from.names().await? {
+        for name in from.names().await?.into_iter().filter(is_copied) {
             gone.retain(|other| *other != name);
             match read_whole(&*from, &name).await {
                 Ok(Some(content)) => to.update(&name, &mut |_| Ok(content.clone())).await?,
@@ -56,4 +59,22 @@ pub(super) async fn back_up(store: &StoreSpec, backup: &StoreSpec) -> anyhow::Re
         |name| format!("the state document {name}.json is gone; the backup keeps its copy");
     problems.extend(gone.into_iter().map(missing));
     Ok(problems)
+}
+
+/// Leaves the record of a run in the store, for the administration page. A store that is not there gets
+/// none, and one that cannot be written is backed up all the same.
+pub(super) async fn note_backup(store: &StoreSpec, run: Run) {
+    let is_there = store.folder().is_none_or(|folder| folder.join("FORMAT").exists());
+    let Some(home) = StateHome::inside(store).filter(|_| is_there) else { return };
+    let (is_new, has_failed) = (state_in(store).is_none(), run.problem.is_some());
+    let note = async {
+        let documents = home.documents().await?;
+        home.folder().filter(|_| is_new).inspect(|folder| pass_to_owner_of_parent(folder));
+        backups::record(&*documents, run).await
+    };
+    if let Err(error) = note.await
+        && !has_failed
+    {
+        tracing::warn!("the backup is made, but the store has no record of it: {error:#}");
+    }
 }

@@ -29,7 +29,7 @@ pub(crate) use self::settings::{DavSettings, Settings, Switches};
 pub(crate) use self::store::StoreSpec;
 pub(crate) use self::text::{read_lossily, read_secret, read_text};
 use self::values::Text;
-pub(crate) use self::values::{LogFormat, Period};
+pub(crate) use self::values::{LogFormat, Period, Size};
 
 const DEFAULT_STORE: &str = "ourdav-data";
 

@@ -14,6 +14,31 @@ pub(crate) enum Right {
     Write,
 }
 
+impl Right {
+    fn word(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Read => "read",
+            Self::Write => "write",
+        }
+    }
+}
+
+impl std::fmt::Display for Right {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.word())
+    }
+}
+
+impl std::str::FromStr for Right {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut all = [Self::None, Self::Read, Self::Write].into_iter();
+        all.find(|right| right.word() == text).ok_or("a right is none, read or write")
+    }
+}
+
 /// Who may do what at a path and beneath it. Each list holds users, `@groups`, `*` and `anonymous`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Rule {
@@ -24,7 +49,7 @@ pub(crate) struct Rule {
 }
 
 /// Every rule, with the groups that they name.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Rules {
     pub rules: Vec<Rule>,
     pub groups: BTreeMap<String, Vec<String>>,

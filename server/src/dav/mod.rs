@@ -11,6 +11,7 @@ pub(crate) mod locks;
 mod media;
 pub(crate) mod members;
 mod methods;
+mod overriding;
 mod preconditions;
 mod properties;
 mod request;

@@ -88,7 +88,14 @@ impl GuestDesk<'_> {
             rest = VfsPath::root().join(share.path.name())?;
         }
         let (shares, bookmark) = (self.shares.clone(), share.bookmark());
-        let watch = Arc::new(Watch { shares, token, tree, bookmark, revocations });
+        let watch = Arc::new(Watch {
+            shares,
+            users: self.accounts.stored.clone(),
+            token,
+            tree,
+            bookmark,
+            revocations,
+        });
         let top =
             if share.is_folder { share.path } else { share.path.parent().ok_or_else(gone)? };
         Ok(Guest {

@@ -16,14 +16,18 @@ use vfs_core::{Bookmark, Detail, Links, Vfs};
 use super::Shares;
 use super::guest::gone;
 use crate::access::bookmarks::is_in_place;
+use crate::auth::stored::{LEASE, StoredUsers};
 use crate::http::HttpResult;
+use crate::state::Document;
 
-/// How long a transfer may go on after its link has expired, or another process has revoked it.
+/// How long a transfer may go on after its link has expired, its maker has been disabled, or
+/// another process has revoked it.
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// The link that admitted a request, to be checked again while that runs.
 pub(super) struct Watch {
     pub shares: Arc<Shares>,
+    pub users: Arc<Document<StoredUsers>>,
     pub token: String,
     pub tree: Arc<dyn Vfs>,
     /// The shared file or folder, at the path that the request uses.
@@ -57,7 +61,10 @@ impl Watch {
     }
 
     async fn check(self: Arc<Self>, with_path: bool) -> HttpResult<()> {
-        self.shares.find(&self.token).await?.ok_or_else(gone)?;
+        let maker = self.shares.find(&self.token).await?.ok_or_else(gone)?.maker;
+        if self.users.recent(LEASE).await.is_some_and(|users| users.is_disabled(&maker)) {
+            return Err(gone());
+        }
         if with_path { self.check_path().await } else { Ok(()) }
     }
 

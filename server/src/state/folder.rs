@@ -35,6 +35,15 @@ pub(crate) fn revision_of(file: &Path) -> io::Result<u128> {
     }
 }
 
+/// Root may run a command for a service, which must be able to go on with what that has made.
+pub(crate) fn pass_to_owner_of_parent(path: &Path) {
+    if rustix::process::geteuid().is_root()
+        && let Some(owner) = path.parent().and_then(|parent| parent.metadata().ok())
+    {
+        let _ = std::os::unix::fs::lchown(path, Some(owner.uid()), Some(owner.gid()));
+    }
+}
+
 impl StateFolder {
     /// For reading a folder that need not exist.
     pub fn at(path: &Path) -> io::Result<Self> {
@@ -84,6 +93,7 @@ impl StateFolder {
 
     pub fn subfolder(&self, name: &str, durability: Durability) -> anyhow::Result<Self> {
         Self::open(&self.path.join(name), durability)
+            .inspect(|it| pass_to_owner_of_parent(&it.path))
     }
 
     /// Keeps a second server out for as long as the result lives: it would not see these locks.

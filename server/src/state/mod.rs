@@ -13,6 +13,7 @@ mod reservations;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use parking_lot::Mutex;
@@ -21,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use vfs_core::async_trait;
 
 pub(crate) use self::cluster::{Cluster, SingleNode};
-pub(crate) use self::folder::{StateFolder, revision_of};
+pub(crate) use self::folder::{StateFolder, pass_to_owner_of_parent, revision_of};
 pub(crate) use self::growth::SharedGrowth;
 pub(crate) use self::logs::{Log, Logs};
 pub(crate) use self::notes::{Note, NoteCounts, Notes};
@@ -47,7 +48,7 @@ pub(crate) fn name_for(folder: &Path) -> String {
     short_hash(folder.as_os_str().as_encoded_bytes())
 }
 
-fn short_hash(bytes: &[u8]) -> String {
+pub(crate) fn short_hash(bytes: &[u8]) -> String {
     blake3::hash(bytes).to_hex()[..16].to_owned()
 }
 
@@ -126,7 +127,8 @@ impl Documents for InMemory {
 pub(crate) struct Document<T> {
     documents: Arc<dyn Documents>,
     name: &'static str,
-    known: Mutex<Option<(u128, Arc<T>)>>,
+    /// Its revision and value, and when it was last asked for and found so.
+    known: Mutex<Option<(u128, Arc<T>, Instant)>>,
 }
 
 impl<T: Serialize + DeserializeOwned + Default + Send + Sync> Document<T> {
@@ -142,17 +144,27 @@ impl<T: Serialize + DeserializeOwned + Default + Send + Sync> Document<T> {
 
     /// What [`get`](Self::get) last gave, without asking the storage.
     pub fn last_known(&self) -> Option<Arc<T>> {
-        self.known.lock().as_ref().map(|(_, value)| value.clone())
+        self.known.lock().as_ref().map(|(_, value, _)| value.clone())
+    }
+
+    /// The value as it was at most `age` ago. While it cannot be read, this is the last known one.
+    pub async fn recent(&self, age: Duration) -> Option<Arc<T>> {
+        let known = self.known.lock().clone();
+        match known {
+            Some((_, value, asked)) if asked.elapsed() < age => Some(value),
+            _ => Box::pin(self.get()).await.ok().or_else(|| self.last_known()),
+        }
     }
 
     pub async fn get(&self) -> anyhow::Result<Arc<T>> {
+        let asked = Instant::now();
         let revision = self.documents.revision(self.name).await?;
-        if let Some((_, value)) = self.known.lock().as_ref().filter(|(known, _)| *known == revision)
-        {
+        if let Some((_, value, last)) = self.known.lock().as_mut().filter(|it| it.0 == revision) {
+            *last = asked.max(*last);
             return Ok(value.clone());
         }
         let value = Arc::new(self.parse(self.documents.read(self.name).await?)?);
-        *self.known.lock() = Some((revision, value.clone()));
+        *self.known.lock() = Some((revision, value.clone(), asked));
         Ok(value)
     }
 

@@ -20,15 +20,28 @@ use super::Command;
 use super::wire::{Request, Running, SOCKET, Wire, socket_path};
 
 /// A listening control socket, which is removed when this is dropped.
-pub(super) struct Control {
+pub(crate) struct Control {
     task: JoinHandle<()>,
     socket: (PathBuf, File),
+    name: &'static str,
 }
 
 impl Control {
     /// The caller has the store open, so a socket that is there is left from a crash.
-    pub fn listen(folder: &Path, db: DbFs) -> io::Result<Self> {
-        let socket = socket_path(folder)?;
+    pub(super) fn listen(folder: &Path, db: DbFs) -> io::Result<Self> {
+        Self::serve(folder, SOCKET, move |wire| {
+            Session { db: db.clone(), wire, listing: None, reader: None, writer: None }.run()
+        })
+    }
+
+    /// Runs a `session` for each connection of root or of this process's user. It replaces any socket
+    /// of this name.
+    pub fn serve<F: Future<Output = io::Result<()>> + Send + 'static>(
+        folder: &Path,
+        name: &'static str,
+        session: impl Fn(Wire) -> F + Send + 'static,
+    ) -> io::Result<Self> {
+        let socket = socket_path(folder, name)?;
         let _ = std::fs::remove_file(&socket.0);
         let listener = UnixListener::bind(&socket.0)?;
         std::fs::set_permissions(&socket.0, Permissions::from_mode(0o600))?;
@@ -40,23 +53,14 @@ impl Control {
                     Ok((stream, _))
                         if stream.peer_cred().is_ok_and(|peer| trusted.contains(&peer.uid())) =>
                     {
-                        sessions.spawn(
-                            Session {
-                                db: db.clone(),
-                                wire: Wire::new(stream),
-                                listing: None,
-                                reader: None,
-                                writer: None,
-                            }
-                            .run(),
-                        );
+                        sessions.spawn(session(Wire::new(stream)));
                     }
                     _ => tokio::time::sleep(Duration::from_millis(200)).await,
                 }
                 while sessions.try_join_next().is_some() {}
             }
         });
-        Ok(Self { task, socket })
+        Ok(Self { task, socket, name })
     }
 
     /// Returns once the listening task has let go of the store.
@@ -69,7 +73,7 @@ impl Control {
 impl Drop for Control {
     fn drop(&mut self) {
         // By way of the open folder, since its path may lead to another store by now.
-        let _ = rustix::fs::unlinkat(&self.socket.1, SOCKET, rustix::fs::AtFlags::empty());
+        let _ = rustix::fs::unlinkat(&self.socket.1, self.name, rustix::fs::AtFlags::empty());
         self.task.abort();
     }
 }

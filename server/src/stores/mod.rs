@@ -16,10 +16,11 @@ use vfs_db::{DbFs, Options};
 use vfs_local::LocalFs;
 
 pub(crate) use self::command::{Command, Report};
-use self::control::Control;
+pub(crate) use self::control::Control;
 use self::disks::{Anchor, AnchoredFs, InnerDisks, mount_points_beneath};
 pub(crate) use self::disks::{DiskRecords, real_path};
 use self::remote::Remote;
+pub(crate) use self::wire::Wire;
 use crate::config::StoreSpec;
 
 /// A store that this process serves.
@@ -34,6 +35,12 @@ pub(crate) struct OpenStore {
 }
 
 impl OpenStore {
+    /// One whose disk is not watched, and that takes no commands.
+    pub fn unwatched(fs: Arc<dyn Vfs>, db: Option<DbFs>) -> Self {
+        let (inner_disks, seen_mounts) = Default::default();
+        Self { fs, db, anchor: None, inner_disks, real_folder: None, seen_mounts, control: None }
+    }
+
     /// Whether its path still leads to the folder that was opened.
     pub async fn is_in_place(&self) -> bool {
         match &self.anchor {
@@ -189,6 +196,11 @@ impl StoreSpec {
 }
 
 impl StoreClient {
+    pub fn into_open(self) -> OpenStore {
+        let db = if let Self::Here(db) = &self { Some(db.clone()) } else { None };
+        OpenStore::unwatched(self.into_fs(), db)
+    }
+
     pub fn into_fs(self) -> Arc<dyn Vfs> {
         match self {
             Self::Folder(fs) => fs,

@@ -13,7 +13,7 @@ use vfs_core::{
     Space, Update, Vfs, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
 
-use super::wire::{Request, Running, Wire, socket_path};
+use super::wire::{Request, Running, SOCKET, Wire, socket_path};
 use super::{Command, Report};
 
 /// A [`Vfs`] whose calls go to the server that has the store open.
@@ -39,7 +39,7 @@ impl Wire {
 
 impl Remote {
     pub(super) async fn connect(folder: &Path) -> io::Result<Self> {
-        let remote = Self { socket: socket_path(folder)? };
+        let remote = Self { socket: socket_path(folder, SOCKET)? };
         UnixStream::connect(&remote.socket.0).await.map(|_| remote)
     }
 

@@ -50,18 +50,24 @@ pub(super) enum Running {
 }
 
 /// The socket's path, by way of the open folder if it is too long for an address.
-pub(super) fn socket_path(folder: &Path) -> io::Result<(PathBuf, File)> {
-    let (path, open) = (std::path::absolute(folder)?.join(SOCKET), File::open(folder)?);
-    let short = || Path::new("/proc/self/fd").join(open.as_raw_fd().to_string()).join(SOCKET);
+pub(super) fn socket_path(folder: &Path, name: &str) -> io::Result<(PathBuf, File)> {
+    let (path, open) = (std::path::absolute(folder)?.join(name), File::open(folder)?);
+    let short = || Path::new("/proc/self/fd").join(open.as_raw_fd().to_string()).join(name);
     Ok((if path.as_os_str().len() < 100 { path } else { short() }, open))
 }
 
 /// A connection to or from a control socket.
-pub(super) struct Wire(BufStream<UnixStream>);
+pub(crate) struct Wire(BufStream<UnixStream>);
 
 impl Wire {
     pub fn new(stream: UnixStream) -> Self {
         Self(BufStream::new(stream))
+    }
+
+    /// Connects to the socket of this name in a folder.
+    pub async fn connect(folder: &Path, name: &str) -> io::Result<Self> {
+        let (path, _folder) = socket_path(folder, name)?;
+        UnixStream::connect(path).await.map(Self::new)
     }
 
     pub async fn send(

@@ -13,6 +13,7 @@ macro_rules! embedded {
 
 const FILES: &[(&str, &str)] = embedded![
     "style.css",
+    "admin.css",
     "icon.svg",
     "main.js",
     "actions.js",
@@ -29,6 +30,7 @@ const FILES: &[(&str, &str)] = embedded![
     "session.js",
     "shares.js",
     "upload.js",
+    "welcome.js",
 ];
 
 /// Part of each file's URL, so that browsers may keep them for good.

@@ -2,6 +2,7 @@
 //! manager makes to a file is an ordinary WebDAV request.
 
 pub(crate) mod account;
+pub(crate) mod admin;
 mod agent;
 pub(crate) mod assets;
 mod cookies;
@@ -14,6 +15,7 @@ mod refusal;
 mod rows;
 mod sign_in;
 mod visit;
+mod welcome;
 pub(crate) mod zip;
 
 use axum::http::HeaderValue;
@@ -27,6 +29,7 @@ pub(crate) use self::query::Query;
 pub(crate) use self::refusal::{Place, with_page};
 pub(crate) use self::sign_in::{SignInPage, Wish, link_password_page, signed_in_page};
 pub(crate) use self::visit::Visit;
+pub(crate) use self::welcome::welcome_page;
 use crate::http::url;
 
 /// RFC 6266: the name in full, and for old browsers with only its harmless characters.

@@ -1,8 +1,10 @@
 //! The routes of the pages that are not about files, each behind the login that it needs.
 
 mod account;
+mod admin;
 pub(super) mod grants;
 mod sign_in;
+mod welcome;
 
 use std::sync::Arc;
 
@@ -11,11 +13,12 @@ use axum::middleware::from_fn_with_state;
 
 use super::App;
 use super::layers::login;
+use crate::http::{HttpError, HttpResult};
 
 type Routes = Router<Arc<App>>;
 
 fn for_anyone() -> Routes {
-    Router::new().merge(sign_in::routes())
+    Router::new().merge(sign_in::routes()).merge(welcome::routes())
 }
 
 fn for_account_holders() -> Routes {
@@ -23,18 +26,23 @@ fn for_account_holders() -> Routes {
 }
 
 fn for_administrators() -> Routes {
-    Router::new()
+    Router::new().merge(admin::routes())
 }
 
 pub(super) fn all(app: &Arc<App>) -> Routes {
-    let mut routes =
-        for_anyone().route_layer(from_fn_with_state(app.clone(), login::anyone)).merge(
+    for_anyone()
+        .route_layer(from_fn_with_state(app.clone(), login::anyone))
+        .merge(
             for_account_holders()
                 .route_layer(from_fn_with_state(app.clone(), login::account_holder)),
-        );
-    if for_administrators().has_routes() {
-        let login = from_fn_with_state(app.clone(), login::administrator);
-        routes = routes.merge(for_administrators().route_layer(login));
-    }
-    routes
+        )
+        .merge(
+            for_administrators().route_layer(from_fn_with_state(app.clone(), login::administrator)),
+        )
+}
+
+/// Runs a change in a task of its own, so that a client which hangs up can neither stop it halfway nor
+/// keep it out of the audit trail.
+async fn to_the_end(change: impl Future<Output = HttpResult> + Send + 'static) -> HttpResult {
+    tokio::spawn(change).await.map_err(HttpError::internal)?
 }

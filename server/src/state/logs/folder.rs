@@ -3,8 +3,8 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use tokio::task::spawn_blocking;
@@ -12,7 +12,7 @@ use vfs_core::{Durability, async_trait};
 
 use super::{Line, Log, Logs};
 use crate::http::dates;
-use crate::state::StateFolder;
+use crate::state::{StateFolder, pass_to_owner_of_parent};
 
 /// The subfolder of the state folder.
 const FOLDER: &str = "audit";
@@ -22,13 +22,6 @@ const DAY_SECONDS: i64 = 86_400;
 
 /// The folder of one log. Its methods block.
 struct Segments(PathBuf);
-
-/// Root may run a command for a service, which must be able to go on with what that has made.
-fn pass_to_owner_of_parent(path: &Path) {
-    if let Some(owner) = path.parent().and_then(|parent| parent.metadata().ok()) {
-        let _ = std::os::unix::fs::lchown(path, Some(owner.uid()), Some(owner.gid()));
-    }
-}
 
 impl Segments {
     fn of(state: &StateFolder, log: Log) -> io::Result<Self> {

@@ -1,0 +1,33 @@
+//! The first page: health, backups, and the way to the rest.
+
+use askama::Template;
+
+use super::Request;
+use crate::admin::Status;
+use crate::http::HttpResult;
+
+#[derive(Template)]
+#[template(path = "admin/overview.html")]
+struct OverviewPage<'a> {
+    at: &'a str,
+    /// Each with the page that lists them, and the words for one and for several.
+    counts: Vec<(&'static str, usize, &'static str, &'static str)>,
+    is_alone: bool,
+    status: Status,
+}
+
+pub(super) async fn page(request: &Request<'_>) -> HttpResult {
+    let (storage, mut counts) = (request.storage, Vec::new());
+    let status = storage.status().await;
+    // What cannot be read is left out, since the health on this page says why.
+    let users = storage.people.users().await.map(|users| users.len()).ok();
+    counts.extend(users.map(|count| ("users", count, "user", "users")));
+    if let Ok(rights) = storage.people.rights().await {
+        counts.push(("groups", rights.groups.len(), "group", "groups"));
+        counts.push(("folders", rights.rules.len(), "folder rule", "folder rules"));
+    }
+    let links = storage.people.shares.count().await.ok();
+    counts.extend(links.map(|count| ("links", count, "share link", "share links")));
+    let is_alone = users == Some(1);
+    request.respond("Overview", &OverviewPage { at: &request.at, counts, is_alone, status })
+}

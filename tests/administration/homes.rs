@@ -1,0 +1,74 @@
+//! What becomes of a removed user's home.
+
+use serde_json::json;
+
+use super::{act, add_user, column, fails, first_password, first_start, page};
+use crate::support::{Server, assert_contains};
+
+#[test]
+fn a_home_is_handed_over_whole_within_the_heirs_quota() {
+    for store in ["db:store", "root"] {
+        let mut server = Server::prepare(&[store, "--homes=/home"]).with_users();
+        server.variables.push(("OURDAV_STORE", store.into()));
+        server.start();
+        add_user(&server, "carol").make(&["/home/carol/d/", "/home/carol/d/diary"]);
+        server.bob().make(&["/home/bob/From%20carol"]);
+        fails(&server, &["user", "remove", "carol", "--hand-over=bbo"], 1, "no user \"bbo\"");
+        fails(&server, &["user", "home", "carol", "--delete-home"], 1, "no removed user");
+        fails(&server, &["user", "remove", "bob", "--delete-home"], 1, "takes precedence");
+
+        server.run(&["quota", "set", "30", "--user=bob"]);
+        fails(&server, &["user", "remove", "carol", "--hand-over=bob"], 1, "their home is kept");
+        server.run(&["quota", "unset", "--user=bob"]);
+        assert_eq!(
+            server.json(&["user", "home", "carol", "--hand-over=bob"]),
+            json!({"home": "handed_over", "path": "/home/bob/From carol (2)"})
+        );
+        server.bob().holds("/home/bob/From%20carol%20(2)/d/diary", "/home/carol/d/diary");
+        server.bob().holds("/home/bob/From%20carol", "/home/bob/From%20carol");
+        assert_eq!(column(&server.json(&["space"])["homes"], "user"), ["bob", "ann", "zoë"]);
+    }
+}
+
+#[test]
+fn a_home_is_kept_unless_asked_and_a_namesake_sees_nothing_of_it() {
+    let (server, admin) = first_start();
+    let carol = add_user(&server, "carol");
+    carol.make(&["/home/carol/diary", "/home/carol/gone"]);
+    carol.delete("/home/carol/gone").expect(204);
+    let delete = [("name", "carol"), ("home", "delete")];
+    act(&admin, "remove", &delete).refused(401, "sign in again");
+    act(&admin, "remove", &[("name", "carol")]).expect(303);
+    assert_contains(&page(&admin, "users"), "Decide about /home/carol");
+    assert_eq!(server.json(&["space"])["homes"][0]["removed"], true);
+
+    let namesake = add_user(&server, "carol");
+    assert_ne!(namesake.get("/home/carol/diary").send().status, 200);
+    let admin = admin.confirmed("admin", &first_password(&server));
+    act(&admin, "remove", &delete).refused(409, "belongs to an earlier");
+    act(&admin, "afresh", &[("name", "carol")]).refused(409, "is still there");
+    act(&admin, "home", &delete).expect(303);
+    act(&admin, "afresh", &[("name", "carol")]).expect(303);
+    assert_eq!(namesake.list("/home/carol/", "1"), [""; 0]);
+    assert_eq!(namesake.list("/home/carol/.ourdav/trash/", "1"), [""; 0]);
+    assert_eq!(server.json(&["stats", "db:ourdav-data"])["history_bytes"], 0);
+}
+
+#[test]
+fn a_deleted_home_can_be_restored_and_commands_need_no_server() {
+    let (mut server, _) = first_start();
+    add_user(&server, "carol").make(&["/home/carol/diary"]);
+    server.run(&["snapshot", "create", "db:ourdav-data", "before"]);
+    server.stop();
+    assert_eq!(
+        server.json(&["user", "remove", "carol", "--delete-home"]),
+        json!({"removed": "carol", "home": "deleted", "path": "/home/carol"})
+    );
+    assert!(!server.run(&["tree", "db:ourdav-data"]).contains("diary"));
+    server.run(&["restore", "db:ourdav-data", "/home/carol", "--snapshot=before"]);
+    assert_contains(&server.run(&["tree", "db:ourdav-data"]), "diary");
+    // The state alone does not say which files are meant.
+    let elsewhere =
+        ["user", "home", "carol", "--delete-home", "--state=ourdav-data/state", "--store=root"];
+    fails(&server, &elsewhere, 2, "last ran with other stores");
+}
