@@ -3,6 +3,7 @@
 pub mod clock;
 mod commands;
 mod disks;
+mod full_history;
 mod history;
 mod state;
 pub mod sync;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use vfs_core::backend::check_target;
+use vfs_core::history::{Actor, History};
 use vfs_core::{
     Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
     FileId, Kind, Links, Listing, Outcome, Position, Reach, Reader, Result, Space, Stage, StageId,
@@ -15,9 +16,8 @@ use crate::content::{DbReader, DbWriter, Source, WholeReader};
 use crate::history::{feed, views};
 use crate::listing::{self, FolderPager};
 use crate::store::cache::CachedEntry;
-use crate::store::{Store, blocking};
-use crate::tree::places::Finder;
-use crate::tree::{Edit, Moment, ResolvedRow, Tree, describe, operations, stages};
+use crate::store::{Editor, Store, blocking};
+use crate::tree::{Edit, Finder, Moment, ResolvedRow, Tree, describe, operations, stages};
 use crate::{DbFs, identity, stepwise};
 
 impl DbFs {
@@ -46,10 +46,12 @@ impl DbFs {
         mut work: impl FnMut(&mut Edit, &VfsPath) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let owned = path.clone();
-        self.store
-            .edit(purpose, move |edit| work(edit, &owned))
-            .await
-            .map_err(|error| error.or_at(path))
+        let work = move |edit: &mut Edit| work(edit, &owned);
+        self.editor().edit(purpose, work).await.map_err(|error| error.or_at(path))
+    }
+
+    pub(crate) fn editor(&self) -> Editor<'_> {
+        Editor { store: &self.store, actor: &self.actor }
     }
 
     fn cached(&self, path: &VfsPath) -> Option<Arc<CachedEntry>> {
@@ -171,10 +173,12 @@ impl Vfs for DbFs {
 
     async fn write(&self, path: &VfsPath, options: WriteOptions) -> Result<Box<dyn Writer>> {
         let needs_no_base = options.position == Position::Whole && options.stage.is_none();
-        Ok(Box::new(match options.is_small && needs_no_base {
+        let mut writer = match options.is_small && needs_no_base {
             true => DbWriter::unchecked(&self.store, path, options),
             false => self.run(path, |store, path| DbWriter::begin(store, path, options)).await?,
-        }))
+        };
+        writer.actor.clone_from(&self.actor);
+        Ok(Box::new(writer))
     }
 
     async fn create_dir(&self, path: &VfsPath) -> Result<()> {
@@ -197,7 +201,20 @@ impl Vfs for DbFs {
     }
 
     async fn remove(&self, path: &VfsPath) -> Result<()> {
-        self.change(Purpose::Removal, path, operations::remove).await
+        self.remove_to_trash(path).await.map(drop)
+    }
+
+    async fn remove_to_trash(&self, path: &VfsPath) -> Result<Option<VfsPath>> {
+        let item = self.change(Purpose::Removal, path, operations::remove).await?;
+        Ok(item.filter(|_| self.capabilities(path).trash))
+    }
+
+    fn history(&self) -> &dyn History {
+        self
+    }
+
+    fn acting_as(&self, actor: &Actor) -> Option<Arc<dyn Vfs>> {
+        Some(Arc::new(Self { actor: Some(actor.clone()), ..self.clone() }))
     }
 
     async fn discard(&self, path: &VfsPath) -> Result<()> {
@@ -219,7 +236,7 @@ impl Vfs for DbFs {
         existing: Existing,
         extent: Extent,
     ) -> Result<Outcome> {
-        let copied = stepwise::copy(&self.store, from, to, existing, extent).await;
+        let copied = stepwise::copy(self.editor(), from, to, existing, extent).await;
         copied.map_err(|error| error.or_at(from))
     }
 

@@ -3,11 +3,12 @@
 use bytes::Bytes;
 use vfs_core::{Assign, Bookmark, Error, ErrorKind, FileId, Links, Result, VfsPath};
 
-use crate::catalog::rows::{EndReason, Indexing, Place, Row, STAGES, Single, leading_number};
+use crate::catalog::rows::{
+    Cause, EndReason, Indexing, Place, Row, STAGES, Single, leading_number,
+};
 use crate::catalog::{CatalogTable, Keys, Purpose, View, unseal};
 use crate::store::Store;
-use crate::tree::places::{self, Finder};
-use crate::tree::{Edit, Moment, Slot, Tree};
+use crate::tree::{Edit, Finder, Moment, Slot, Tree, places};
 
 /// How many rows of an older store are indexed in one transaction.
 const BATCH_ROWS: usize = 5000;
@@ -48,7 +49,8 @@ pub(crate) fn inherit(edit: &mut Edit, heir: &Bookmark, ended: FileId) -> Result
     edit.lock_history(true)?;
     let at = edit.lock_one(&heir.path, Links::Keep)?;
     let (old, id) = (at.file()?.clone(), ended.serial());
-    let is_free = match edit.transaction.claim::<Place>(&Place::key(id))? {
+    let former = edit.transaction.claim::<Place>(&Place::key(id))?;
+    let is_free = match &former {
         // A member of a deleted folder is not noted as ended until that folder is collected.
         Some(place) => {
             FileId::new(place.born, id) == ended
@@ -60,7 +62,12 @@ pub(crate) fn inherit(edit: &mut Edit, heir: &Bookmark, ended: FileId) -> Result
         return Err(Error::new(ErrorKind::Conflict, &heir.path));
     }
     let (slot, new) = (Slot::of(&at), Row { id, ..old.clone() });
-    let place = Place { born: ended.born(), ..Place::new(slot.parent(), &new) };
+    if let Some(member) = former.as_ref().filter(|place| place.ended.is_none()) {
+        places::note_heir(edit, member.parent)?;
+    }
+    edit.cause = Some(Cause::Continued);
+    let arrival = former.and_then(|place| place.arrival);
+    let place = Place { born: ended.born(), arrival, ..Place::new(slot.parent(), &new) };
     edit.transaction.put(&Place::key(id), &place)?;
     edit.set(&slot, Some((old.clone(), EndReason::Updated)), Some(new))?;
     places::end(edit, &slot, &old, Some(id))

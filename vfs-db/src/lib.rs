@@ -23,6 +23,7 @@ mod clock;
 mod content;
 mod embedded;
 mod fs;
+mod fs_history;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
@@ -43,6 +44,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use vfs_core::history::Actor;
 pub use vfs_core::history::{RestoreReport, RestoreStep, Retention, When};
 use vfs_core::{Durability, Result};
 
@@ -97,6 +99,8 @@ impl Default for Options {
 pub struct DbFs {
     _background: Option<Arc<Background>>,
     store: Arc<Store>,
+    /// Whom history names for the changes made through this handle.
+    actor: Option<Actor>,
     #[cfg(feature = "postgres")]
     cluster_state: Option<ClusterState>,
 }
@@ -176,6 +180,7 @@ impl DbFs {
         Ok(Self {
             _background: background.map(Arc::new),
             store,
+            actor: None,
             #[cfg(feature = "postgres")]
             cluster_state: None,
         })

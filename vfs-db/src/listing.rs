@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
+use vfs_core::history::Pages;
 use vfs_core::{Detail, Entry, ErrorKind, Listing, Result, VfsPath};
 
 use crate::catalog::rows::{Folder, Row};
 use crate::catalog::{Keys, View};
 use crate::store::{Store, blocking};
-use crate::tree::places::Finder;
-use crate::tree::{Describer, Moment, ResolvedRow, Tree, wanted_properties};
+use crate::tree::{Describer, Finder, Moment, ResolvedRow, Tree, wanted_properties};
 
 /// The most members that one view reads for a listing.
 const PAGE_ROWS: usize = 1024;
@@ -28,30 +28,39 @@ impl Pager for Vec<Entry> {
     }
 }
 
-/// A pager's next page, in which entries of the past say where they have gone.
-fn next_page(pager: &mut dyn Pager, view: &dyn View) -> Result<(Vec<Entry>, bool)> {
-    let ((mut page, has_more), mut finder) = (pager.page(view)?, Finder::new(view));
-    page.iter_mut().try_for_each(|entry| finder.trace(entry)).map(|()| (page, has_more))
-}
-
-/// Reads the first page at once, from `view`.
+/// The listing of a pager, in which entries of the past say where they have gone.
 pub(crate) fn start(
     store: &Arc<Store>,
     view: &dyn View,
     path: &VfsPath,
     mut pager: Box<dyn Pager>,
 ) -> Result<Listing> {
-    let (first, has_more) = next_page(&mut *pager, view)?;
+    pages(store, view, path, move |view| {
+        let ((mut page, has_more), mut finder) = (pager.page(view)?, Finder::new(view));
+        finder.prefetch(page.iter().filter(|it| it.origin.is_some()).map(|it| it.id))?;
+        page.iter_mut().try_for_each(|entry| finder.trace(entry)).map(|()| (page, has_more))
+    })
+}
+
+/// The pages that `next` gives, each with whether more may follow. The first is read at once, from
+/// `view`.
+pub(crate) fn pages<T: Send + 'static>(
+    store: &Arc<Store>,
+    view: &dyn View,
+    path: &VfsPath,
+    mut next: impl FnMut(&dyn View) -> Result<(Vec<T>, bool)> + Send + 'static,
+) -> Result<Pages<T>> {
+    let (first, has_more) = next(view)?;
     let (store, path) = (store.clone(), path.clone());
-    let later = stream::try_unfold(has_more.then_some(pager), move |pager| {
+    let later = stream::try_unfold(has_more.then_some(next), move |next| {
         let (store, path) = (store.clone(), path.clone());
         async move {
-            let Some(mut pager) = pager else { return Ok(None) };
-            let next = move || {
-                let (page, has_more) = next_page(&mut *pager, &*store.catalog.view()?)?;
-                Ok(Some((page, has_more.then_some(pager))))
+            let Some(mut next) = next else { return Ok(None) };
+            let read = move || {
+                let (page, has_more) = next(&*store.catalog.view()?)?;
+                Ok(Some((page, has_more.then_some(next))))
             };
-            blocking(next).await.map_err(|error| error.or_at(&path))
+            blocking(read).await.map_err(|error| error.or_at(&path))
         }
     });
     Ok(stream::iter([Ok(first)]).chain(later).boxed())

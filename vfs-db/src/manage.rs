@@ -3,19 +3,20 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use vfs_core::history::{History, Restore};
 use vfs_core::{Durability, Result, VfsPath};
 
 use crate::catalog::Purpose;
 use crate::catalog::rows::{Horizons, Policy};
 use crate::embedded::{self, Opening};
-use crate::history::{purge, restore, snapshots, thinning};
+use crate::history::{snapshots, thinning};
 use crate::ourdb::Disk;
 use crate::store::chunk_store::Effort;
 use crate::store::{Store, blocking};
 use crate::upkeep::{backup, check, collect, repair, stats};
 use crate::{
     BackupReport, CheckReport, DbFs, HistoryUse, RestoreReport, Retention, SnapshotInfo, Stats,
-    When, stepwise,
+    When,
 };
 
 impl DbFs {
@@ -82,7 +83,7 @@ impl DbFs {
 
     /// Stores which folder holds the users' homes, if one does. Under a limit in bytes, the history
     /// in a home gives way only to that home's. Elsewhere, it gives way only to that of the user who
-    /// last wrote the file. No allowance counts or takes the history from before the first call.
+    /// replaced or deleted the file. No allowance counts or takes the history from before the first call.
     pub async fn set_homes(&self, homes: Option<VfsPath>) -> Result<()> {
         let homes = homes.map(|homes| homes.folded());
         self.with_store(|store| thinning::owners::set_homes(store, homes)).await
@@ -119,30 +120,22 @@ impl DbFs {
         self.store.edit(Purpose::Upkeep, move |edit| snapshots::delete(edit, &name)).await
     }
 
-    /// Returns `path` to an earlier state, in one transaction that is itself part of history.
+    /// Returns `path` to an earlier state. That is itself part of history, and one transaction unless
+    /// more than 5,000 paths differ.
     pub async fn restore(&self, path: &VfsPath, when: When) -> Result<RestoreReport> {
-        stepwise::restore(&self.store, path, when).await.map_err(|error| error.or_at(path))
+        History::restore(self, path, Restore::to(when)).await
     }
 
     /// What [`restore`](Self::restore) would do.
     pub async fn plan_restore(&self, path: &VfsPath, when: When) -> Result<RestoreReport> {
-        self.run(path, move |store, path| {
-            Ok(restore::plan(&*store.catalog.view()?, path, &when)?.report)
-        })
-        .await
+        History::restore(self, path, Restore::to(when).dry_run()).await
     }
 
     /// Erases the history of `path` and of all beneath it, from snapshots too, and rewrites the
     /// store without its bytes. Content that is live, has history under another path, or is being
     /// downloaded stays. Returns how many earlier states were erased.
     pub async fn purge(&self, path: &VfsPath) -> Result<u64> {
-        let erased = self.change(Purpose::Upkeep, path, purge::purge).await?;
-        self.store.caches.clear();
-        self.with_store(|store| {
-            collect::collect(store, Effort::Erase).and_then(|()| store.catalog.erase_traces())
-        })
-        .await?;
-        Ok(erased)
+        Ok(History::purge(self, path, false).await?.entries)
     }
 
     /// Makes `folder` a consistent copy of this store, with its history, copying only the content

@@ -491,7 +491,7 @@ mod tests {
             write: vec![who.into()],
         };
         let rules =
-            Rules { rules: vec![rule("/", "*"), rule("/a/closed", "bob")], ..Rules::default() };
+            Rules { rules: vec![rule("/", "*"), rule("/d/closed", "bob")], ..Rules::default() };
         let configured = Configured { rules, ..Configured::default() };
         let rules = Ruleset::new(configured.into(), Arc::default());
         let rights = rules.rights_of(Some(&crate::auth::Identity::new("ann")));

@@ -171,7 +171,7 @@ pub(super) async fn erasing_is_for_good(fs: &Fs) {
     assert_eq!(versions(fs, "/h5/left", false).await, ["old"], "a live file keeps its versions");
     assert_eq!(fs.history().erase(&[item]).await.unwrap().items, 0);
     assert_eq!(trashed(fs, "/h5").await, ["/h5/other"]);
-    assert_eq!(empty_trash(&**fs, &path("/h5")).await.unwrap().items, 1);
+    assert_eq!(empty_trash(&**fs, &path("/h5"), between_changes()).await.unwrap().items, 1);
     assert_eq!(trashed(fs, "/h5").await, [""; 0]);
 }
 

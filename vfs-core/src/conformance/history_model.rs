@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use super::history::between_changes;
 use super::{Fs, Model, path};
-use crate::history::{Restore, View, When, put_back};
+use crate::history::{Actor, Restore, View, When, put_back};
 use crate::{VfsExt, VfsPath};
 
 const STEPS: u64 = 72;
@@ -44,7 +44,9 @@ async fn rename_with_ancestor(fs: &Fs, model: &mut Model, seed: u64) {
 /// Deletes a path, renames the folder above it, and brings it back into that folder.
 async fn undo_after_rename(fs: &Fs, model: &mut Model, seed: u64) {
     let Some(at) = model.deep_path(seed).filter(|at| at.depth() > 1) else { return };
-    let item = fs.remove_to_trash(&at).await.unwrap().unwrap();
+    // With an actor of its own, an empty folder does not bring back what was deleted in it before.
+    let own = fs.acting_as(&Actor::user(&seed.to_string())).unwrap();
+    let item = own.remove_to_trash(&at).await.unwrap().unwrap();
     let (from, to) = (at.take(1), path(&format!("/u{seed}")));
     fs.move_to(from.as_str(), to.as_str()).await.unwrap();
     model.rename(&from, &to);

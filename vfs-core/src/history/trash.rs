@@ -1,5 +1,7 @@
 //! What people do with a trash, in terms of [`History`](super::History).
 
+use std::time::SystemTime;
+
 use futures_util::TryStreamExt;
 
 use super::{Erased, names};
@@ -43,12 +45,14 @@ pub async fn put_back(fs: &dyn Vfs, item: &VfsPath) -> Result<VfsPath> {
     Err(found.belongs_at.error(ErrorKind::AlreadyExists, "too many restored copies are beside it"))
 }
 
-/// Erases for good every item in the trash of `folder` that the caller may erase.
-pub async fn empty_trash(fs: &dyn Vfs, folder: &VfsPath) -> Result<Erased> {
+/// Erases for good every item in the trash of `folder` that the caller may erase, if it was deleted by
+/// the time `until`. So nothing goes that the caller cannot have seen.
+pub async fn empty_trash(fs: &dyn Vfs, folder: &VfsPath, until: SystemTime) -> Result<Erased> {
     let (mut pages, mut batch) = (fs.history().trash(folder).await?, Vec::new());
     let mut erased = Erased::default();
     while let Some(page) = pages.try_next().await? {
-        batch.extend(page.into_iter().filter(|item| item.is_writable).map(|item| item.path));
+        let meant = page.into_iter().filter(|item| item.is_writable && item.deleted <= until);
+        batch.extend(meant.map(|item| item.path));
         if batch.len() >= BATCH_ITEMS {
             erased.add(fs.history().erase(&std::mem::take(&mut batch)).await?);
         }

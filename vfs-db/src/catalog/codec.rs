@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use vfs_core::backend::{from_unix, to_unix};
+use vfs_core::history::Actor;
 use vfs_core::{Kind, VfsPath};
 
 /// A value with a stored encoding. `take` reads one from the front of `bytes`, and advances past
@@ -13,19 +14,28 @@ pub(crate) trait Field: Sized {
     fn take(bytes: &mut &[u8]) -> Option<Self>;
 }
 
-/// Encodes a struct as the named fields, in that order.
+/// Encodes a struct as the named fields, in that order. Those after a `;` were added later: a row that
+/// ends before them has their defaults. Only a struct that ends its row can have such fields.
 macro_rules! fields {
-    ($name:ty { $($field:ident),+ $(,)? }) => {
+    ($name:ty { $($field:ident),+ $(,)? $(; $($later:ident),+)? }) => {
         impl $crate::catalog::codec::Field for $name {
             fn put(&self, out: &mut Vec<u8>) {
                 $($crate::catalog::codec::Field::put(&self.$field, out);)+
+                $($($crate::catalog::codec::Field::put(&self.$later, out);)+)?
             }
 
             fn take(bytes: &mut &[u8]) -> Option<Self> {
-                Some(Self { $($field: $crate::catalog::codec::Field::take(bytes)?),+ })
+                Some(Self {
+                    $($field: $crate::catalog::codec::Field::take(bytes)?,)+
+                    $($($later: $crate::catalog::codec::take_or_default(bytes)?,)+)?
+                })
             }
         }
     };
+}
+
+pub(crate) fn take_or_default<T: Field + Default>(bytes: &mut &[u8]) -> Option<T> {
+    if bytes.is_empty() { Some(T::default()) } else { T::take(bytes) }
 }
 
 /// Encodes an enum as one number for each named variant.
@@ -190,5 +200,17 @@ impl Field for VfsPath {
 
     fn take(bytes: &mut &[u8]) -> Option<Self> {
         Self::new(str::from_utf8(take_counted(bytes)?).ok()?).ok()
+    }
+}
+
+impl Field for Actor {
+    fn put(&self, out: &mut Vec<u8>) {
+        put_counted(self.user.as_bytes(), out);
+        self.is_guest.put(out);
+    }
+
+    fn take(bytes: &mut &[u8]) -> Option<Self> {
+        let user = str::from_utf8(take_counted(bytes)?).ok()?;
+        Some(if bool::take(bytes)? { Self::guest_of(user) } else { Self::user(user) })
     }
 }

@@ -106,8 +106,10 @@ impl DiskSpace {
     fn check(&self, needed: u64) -> Result<()> {
         self.disk.check_writable()?;
         match self.free()? {
-            Some(free) if free < needed => Err(Error::from(ErrorKind::NoSpace)
-                .because("the store's disk is full; deleted files keep their space until they expire or are purged")),
+            Some(free) if free < needed => Err(Error::from(ErrorKind::NoSpace).because(
+                "the store's disk is full, and history keeps the space of what was deleted or replaced; \
+                 empty the trash in the file manager, or see `ourdav stats` and run `ourdav purge`",
+            )),
             _ => Ok(()),
         }
     }

@@ -14,6 +14,7 @@ use super::catalog::tables::contain;
 use super::chunk_log::ChunkLog;
 use super::disk_space::DiskSpace;
 use super::format;
+use super::wal::changed_rows::ChangedRows;
 use super::wal::instance::Instance;
 use super::wal::journal::{self, Start};
 use super::wal::read_txn::ReadTxn;
@@ -40,6 +41,9 @@ pub(crate) struct Engine {
     /// replaced.
     pub(super) writing: Mutex<()>,
     pub(super) generations: Generations,
+    /// The lock on the draft's file. It is taken before `writing`.
+    drafting: Mutex<()>,
+    changed_rows: ChangedRows,
     /// Whether the store is known to be marked with the newest format.
     is_upgraded: AtomicBool,
 }
@@ -111,6 +115,8 @@ impl Engine {
             instance: RwLock::new(instance.into()),
             writing: Mutex::new(()),
             generations: Generations::new(),
+            drafting: Mutex::new(()),
+            changed_rows: ChangedRows::default(),
             is_upgraded: false.into(),
         }
     }
@@ -126,7 +132,8 @@ impl Engine {
     }
 
     pub(super) fn commit_context(&self) -> CommitContext<'_> {
-        CommitContext { aliases: &self.aliases, generations: &self.generations, log: &self.log }
+        let Self { aliases, generations, log, changed_rows, .. } = self;
+        CommitContext { aliases, generations, log, changed_rows }
     }
 
     pub(super) fn current(&self) -> Arc<Instance> {
@@ -188,10 +195,14 @@ impl Engine {
 
     /// Replaces the whole catalog, atomically, by what `fill` writes.
     pub fn replace(&self, fill: impl FnOnce(&dyn Transaction) -> Result<()>) -> Result<()> {
-        let _alone = self.writing.lock();
+        let (_drafting, _alone) = (self.drafting.lock(), self.writing.lock());
         self.disk.check_writable()?;
         self.space.redeem();
-        let draft = draft(&self.disk, None, fill)?;
+        self.install(draft(&self.disk, None, fill)?)
+    }
+
+    /// Makes a complete draft the catalog. The caller holds the writer's lock.
+    fn install(&self, draft: Instance) -> Result<()> {
         self.log.sync()?;
         self.upgrade()?;
         // Held so that nobody opens the file by name between the rename and the swap.
@@ -205,13 +216,59 @@ impl Engine {
 
     /// Writes the rows into a new file, which has neither free pages nor traces of deleted rows.
     pub(super) fn rewrite(&self) -> Result<()> {
-        self.replace(|draft| {
-            let old: &dyn View = &self.view()?;
-            CatalogTable::ALL.iter().try_for_each(|&(table, _)| {
-                old.each_raw(table, Keys::all(), |key, value| {
-                    draft.set_raw(table, key, Some(value)).map(|()| true)
-                })
-            })
-        })
+        let drafting = self.drafting.lock();
+        let rewritten = contain(|| self.rewrite_beside_commits());
+        self.changed_rows.stop();
+        if !matches!(rewritten, Ok(true)) {
+            let _ = self.disk.remove(DRAFT);
+        }
+        drop(drafting);
+        match rewritten? {
+            true => Ok(()),
+            false => self.replace(|draft| copy_rows(&self.view()?, draft)),
+        }
     }
+
+    /// Copies the rows while commits go on, and then those that have changed meanwhile. Commits wait
+    /// only for the last such round. False if it has lost track of them.
+    fn rewrite_beside_commits(&self) -> Result<bool> {
+        self.disk.check_writable()?;
+        let (instance, view) = {
+            let _between_commits = self.writing.lock();
+            self.changed_rows.start();
+            let instance = self.usable(false)?;
+            (instance.clone(), instance.view())
+        };
+        let mut draft = draft(&self.disk, None, move |draft| copy_rows(&view, draft))?;
+        for is_last in [false, false, true] {
+            let mut alone = Some(self.writing.lock());
+            // After a failed commit, the reopened catalog may lack rows that the draft has.
+            let is_same = Arc::ptr_eq(&self.usable(false)?, &instance);
+            let Some(changed) = self.changed_rows.take().filter(|_| is_same) else { break };
+            let view = instance.view();
+            alone.take_if(|_| !is_last);
+            if !changed.is_empty() {
+                draft = draft.fill(None, |draft| {
+                    changed.iter().try_for_each(|(table, key)| {
+                        draft.set_raw(*table, key, None)?;
+                        view.get(*table, key, &mut |key, row| draft.set_raw(*table, key, Some(row)))
+                    })
+                })?;
+            }
+            if is_last {
+                self.disk.check_writable()?;
+                self.space.redeem();
+                return self.install(draft).map(|()| true);
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn copy_rows(from: &dyn View, to: &dyn Transaction) -> Result<()> {
+    CatalogTable::ALL.iter().try_for_each(|&(table, _)| {
+        from.each_raw(table, Keys::all(), |key, row| {
+            to.set_raw(table, key, Some(row)).map(|()| true)
+        })
+    })
 }

@@ -1,10 +1,12 @@
 //! Applies the retention rules on age and versions. Each step first looks whether there is work, so that an idle store
 //! writes nothing, and then does a bounded amount in one transaction.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use vfs_core::{Kind, Result};
 
+use super::lineage;
 use super::snapshots::Pinned;
 use crate::catalog::rows::*;
 use crate::catalog::{Keys, Purpose, Record, View, unseal};
@@ -140,28 +142,50 @@ fn limit_versions(edit: &mut Edit, events: Events) -> Result<()> {
     edit.transaction.put_single(&horizons)
 }
 
-/// Drops the content of all but the newest versions of one name. The pieces of a resumed upload
-/// do not count, or they would push out the version that it replaced.
+/// Drops the content of all but the newest versions under one name, and under the former names of the
+/// file that has it. The pieces of a resumed upload do not count, or they would push out the version
+/// that it replaced.
 fn keep_newest(edit: &mut Edit, row_key: &[u8], kept: u64, pinned: &Pinned) -> Result<()> {
-    let live = edit.view().get::<Row>(row_key)?;
+    let view = edit.view();
+    let live = view.get::<Row>(row_key)?;
     // A file that is only in the trash keeps its last content, whatever the limit.
     let kept = if live.is_some() { kept } else { kept.max(1) };
-    let (mut newer, mut count) = (live.and_then(|row| row.content), 0);
-    edit.view().each_while(Past::keys_of(row_key).reversed(), |key, mut past: Past| {
-        if past.row.kind != Kind::File || past.row.content.is_none() {
-            // All before a row that this limit has dropped is dropped too. Thinning leaves no size.
-            return Ok(!past.is_dropped || past.row.size == 0);
-        }
-        count += u64::from(past.row.content != newer && past.end_reason != EndReason::Extended);
-        newer = past.row.content;
-        if count > kept && !pinned.holds(past.row.born, past.died.sequence) {
-            edit.drop_content(key, &past)?;
-            (past.row.content, past.row.properties, past.cost, past.is_dropped) =
-                (None, None, 0, true);
-            edit.transaction.put(key, &past)?;
-        }
-        Ok(true)
-    })
+    let (id, mut count) = (live.as_ref().map(|row| row.id), 0);
+    let mut newer = live.and_then(|row| row.content);
+    let mut names = vec![row_key.to_vec()];
+    for former in id.map_or(Ok(Vec::new()), |id| lineage::former_names(view, id))? {
+        let key = Row::key(former.parent, former.path.name());
+        names.extend((!names.contains(&key)).then_some(key));
+    }
+    for name in &names {
+        let mut moved_on = HashSet::new();
+        view.each_while(Past::keys_of(name).reversed(), |key, mut past: Past| {
+            let is_other = Some(past.row.id) != id;
+            // The versions of a file that has moved on are counted under its present name.
+            if is_other && past.end_reason == EndReason::Moved {
+                let place = places::get(view, past.row.id)?;
+                let lives_on = place.is_some_and(|it| it.arrival.is_some() && it.ended.is_none());
+                moved_on.extend(lives_on.then_some(past.row.id));
+            }
+            if (is_other && name != row_key) || moved_on.contains(&past.row.id) {
+                return Ok(true);
+            }
+            if past.row.kind != Kind::File || past.row.content.is_none() {
+                // All before a row that this limit has dropped is dropped too. Thinning leaves no size.
+                return Ok(!past.is_dropped || past.row.size == 0);
+            }
+            count += u64::from(past.row.content != newer && past.end_reason != EndReason::Extended);
+            newer = past.row.content;
+            if count > kept && !pinned.holds(past.row.born, past.died.sequence) {
+                edit.drop_content(key, &past)?;
+                (past.row.content, past.row.properties, past.cost, past.is_dropped) =
+                    (None, None, 0, true);
+                edit.transaction.put(key, &past)?;
+            }
+            Ok(true)
+        })?;
+    }
+    Ok(())
 }
 
 /// Erases expired rows whose snapshots have since been deleted.

@@ -1,24 +1,30 @@
 //! The past of the tree. All of it is read from rows that keep the span in which they were live.
 
+pub(crate) mod activity;
+pub(crate) mod erase;
 pub(crate) mod expiry;
 pub(crate) mod feed;
+mod lineage;
 pub(crate) mod purge;
 pub(crate) mod restore;
+pub(crate) mod revive;
+pub(crate) mod size;
 pub(crate) mod snapshots;
 pub(crate) mod thinning;
 pub(crate) mod touched;
-mod trash;
-mod versions;
+pub(crate) mod trash;
+pub(crate) mod versions;
 pub(crate) mod views;
 
 use std::time::{Duration, SystemTime};
 
 use vfs_core::history::{Retention, When, names};
-use vfs_core::{Error, ErrorKind, Result};
+use vfs_core::{Error, ErrorKind, Result, VfsPath};
 
-use crate::catalog::View;
 use crate::catalog::rows::{Event, Horizons, Policy, leading_number};
+use crate::catalog::{Keys, Record, View};
 use crate::clock;
+use crate::store::Store;
 
 impl From<Retention> for Policy {
     fn from(rules: Retention) -> Self {
@@ -71,4 +77,31 @@ fn sequence_at(view: &dyn View, time: SystemTime) -> Result<u64> {
         }
     }
     Ok(known)
+}
+
+/// How many rows are read from one view, or changed in one transaction, so that writers never wait long.
+const PAGE_ROWS: usize = 1000;
+
+/// Visits a range of rows in pages, each from a view of its own. `visit` may commit changes.
+fn each_page<R: Record>(
+    store: &Store,
+    mut keys: Keys,
+    mut visit: impl FnMut(&dyn View, Vec<(Vec<u8>, R)>) -> Result<()>,
+) -> Result<()> {
+    loop {
+        store.check_open()?;
+        let view = store.catalog.view()?;
+        let page = view.page::<R>(&keys, PAGE_ROWS)?;
+        let last = page.last().filter(|_| page.len() == PAGE_ROWS).map(|(key, _)| key.clone());
+        visit(&*view, page)?;
+        match last {
+            Some(last) => keys.pass(&last),
+            None => return Ok(()),
+        }
+    }
+}
+
+/// The deepest path that contains both.
+fn common_ancestor(one: &VfsPath, other: &VfsPath) -> VfsPath {
+    one.take(one.segments().zip(other.segments()).take_while(|(one, other)| one == other).count())
 }

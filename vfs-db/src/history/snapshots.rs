@@ -55,8 +55,14 @@ impl Pinned {
         Ok(Self(all(view)?.iter().map(|snapshot| snapshot.taken.sequence).collect()))
     }
 
+    /// The snapshots that show a row which was live from `born` until just before `died`.
+    pub fn between(&self, born: u64, died: u64) -> &[u64] {
+        let later = &self.0[self.0.partition_point(|&taken| taken < born)..];
+        &later[..later.partition_point(|&taken| taken < died)]
+    }
+
     pub fn holds(&self, born: u64, died: u64) -> bool {
-        self.0.get(self.0.partition_point(|&taken| taken < born)).is_some_and(|&taken| taken < died)
+        !self.between(born, died).is_empty()
     }
 }
 

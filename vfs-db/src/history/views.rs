@@ -3,16 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use vfs_core::history::{When, names};
-use vfs_core::{
-    Detail, ETag, Entry, Error, ErrorKind, Kind, Links, RESERVED_NAME, Result, VfsPath,
-};
+use vfs_core::history::{View as Selected, ViewPath, When};
+use vfs_core::{Detail, ETag, Entry, Error, ErrorKind, Kind, Links, Result, VfsPath};
 
-use super::{sequence_of, trash, versions};
-use crate::catalog::rows::{Past, Row, Snapshot};
+use super::versions::Versions;
+use super::{lineage, sequence_of, trash, versions};
+use crate::catalog::rows::{EndReason, Past, Row, Snapshot};
 use crate::catalog::{Keys, View};
 use crate::listing::Pager;
-use crate::tree::{Moment, ResolvedRow, Tree, describe};
+use crate::tree::{Finder, Moment, ResolvedRow, Tree, describe};
 
 /// What a path leads to: a stored row, or a folder that a history view makes up.
 #[expect(clippy::large_enum_variant, reason = "it is only returned, and nearly always a row")]
@@ -54,11 +53,11 @@ enum Listed {
 /// What a path through the reserved name leads to.
 pub(crate) fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<Found> {
     let missing = || Error::new(ErrorKind::NotFound, path);
-    let depth = path.reserved_at().ok_or_else(missing)?;
-    let live = Tree::at(view, Moment::Now).locate(&path.take(depth), Links::Follow)?;
-    let folder = live.path.clone();
-    let (inside, within) = (path.skip(depth + 1).take(2), path.skip(depth + 3));
-    let top = folder.join(RESERVED_NAME)?.concat(&inside)?;
+    let ViewPath { folder, view: selected, within, .. } = ViewPath::parse(path)?;
+    let inside = path.skip(folder.depth()).take(3);
+    let live = Tree::at(view, Moment::Now).locate(&folder, Links::Follow)?;
+    let folder = if path.is_pinned() { live.path.clone().pinned() } else { live.path.clone() };
+    let top = folder.concat(&inside)?;
     let virtual_folder = |listing, origin| {
         if live.directory().is_err() && versions::folders_ever_at(view, &folder)?.is_empty() {
             return Err(missing());
@@ -71,40 +70,28 @@ pub(crate) fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<Foun
         }))
     };
     let as_of = |when: When| {
-        let moment = Moment::After(sequence_of(view, &when)?);
-        let then = Tree::at(view, moment)
-            .resolve(&folder, Links::Follow)
-            .map_err(|error| error.at(path))?;
-        // Links of the past are links too, and a moment that lies ahead can still change.
-        let has_strayed = path.is_pinned() && then.path.folded() != folder.folded();
-        (then.row.is_dir() && !has_strayed)
-            .then_some(ResolvedRow { origin: Some(then.path.clone()), ..then })
-            .ok_or_else(missing)
+        let then = lineage::folder_then(view, sequence_of(view, &when)?, &folder);
+        then.map_err(|error| error.at(path))?.ok_or_else(missing)
     };
-    let base = match inside.segments().collect::<Vec<_>>()[..] {
-        [] => return virtual_folder(Listed::Views, folder.clone()),
-        ["versions"] => return virtual_folder(Listed::NamesWithVersions, folder.clone()),
-        ["trash"] => return virtual_folder(Listed::Trash, folder.clone()),
-        ["snapshots"] => return virtual_folder(Listed::Snapshots, folder.clone()),
-        ["at"] => return virtual_folder(Listed::Moments, folder.clone()),
-        ["versions", name] => {
-            let origin = folder.join(name)?;
-            let all = versions::of(view, &origin, &top)?.ok_or_else(missing)?;
+    let base = match selected {
+        Selected::Index => return virtual_folder(Listed::Views, folder.clone()),
+        Selected::AllVersions => return virtual_folder(Listed::NamesWithVersions, folder.clone()),
+        Selected::Trash => return virtual_folder(Listed::Trash, folder.clone()),
+        Selected::Snapshots => return virtual_folder(Listed::Snapshots, folder.clone()),
+        Selected::Moments => return virtual_folder(Listed::Moments, folder.clone()),
+        Selected::Versions(name) => {
+            let origin = folder.join(&name)?;
+            let all = Versions::of(view, &origin)?.ok_or_else(missing)?;
             if within.is_root() {
-                return virtual_folder(Listed::Versions(all), origin);
+                return virtual_folder(Listed::Versions(all.listed(&top)?), origin);
             }
-            let wanted = top.concat(&within)?.folded();
-            return all
-                .into_iter()
-                .find(|resolved| resolved.path.folded() == wanted)
-                .map(Found::Row)
-                .ok_or_else(missing);
+            return all.find(&top, &within)?.map(Found::Row).ok_or_else(missing);
         }
-        ["trash", name] => trash::find(view, &folder, name)?.ok_or_else(missing)?,
-        ["snapshots", name] => as_of(When::Snapshot(name.to_owned()))?,
-        ["at", time] => as_of(When::At(names::parse_moment(time).ok_or_else(|| {
-            path.error(ErrorKind::NotFound, "a moment is written like 2026-01-31T09-30-00Z")
-        })?))?,
+        Selected::TrashItem(name) => {
+            trash::find(view, &folder, &name)?.ok_or_else(missing)?.resolved()
+        }
+        Selected::Snapshot(name) => as_of(When::Snapshot(name))?,
+        Selected::Moment(time) => as_of(When::At(time))?,
         _ => return Err(missing()),
     };
     descend(view, base, &top, &within, links).map(Found::Row).map_err(|error| error.at(path))
@@ -172,13 +159,12 @@ impl VirtualFolder {
             Listed::NamesWithVersions => {
                 let live = Tree::at(view, Moment::Now).locate(&origin, Links::Follow)?;
                 let keys = Tree::member_keys(live.directory().map_or(u64::MAX, |row| row.id));
-                Box::new(NamePager { origin, keys })
+                Box::new(NamePager { origin, live: keys.clone(), keys: Some(keys) })
             }
             Listed::Snapshots => {
                 let mut entries = Vec::new();
                 view.each(Keys::all(), |_, Snapshot { name, taken, .. }| {
-                    let then = Tree::at(view, Moment::After(taken.sequence))
-                        .locate(&origin, Links::Follow);
+                    let then = lineage::folder_then(view, taken.sequence, &origin);
                     let was_there = match then {
                         Err(error)
                             if matches!(
@@ -188,7 +174,7 @@ impl VirtualFolder {
                         {
                             false
                         }
-                        then => then?.directory().is_ok(),
+                        then => then?.is_some(),
                     };
                     entries.extend(was_there.then(|| folder_entry(&name, &origin, taken.time)));
                     Ok(())
@@ -211,19 +197,52 @@ impl Pager for RowPager {
 /// A pager over the names in a folder under which a file once had other content.
 struct NamePager {
     origin: VfsPath,
-    keys: Keys,
+    /// The past rows that are still to be read, and after them the live ones.
+    keys: Option<Keys>,
+    live: Keys,
+}
+
+impl NamePager {
+    const ROWS: usize = 1000;
+
+    /// The files that have brought all their versions along from another name.
+    fn renamed_files(&mut self, view: &dyn View) -> Result<(Vec<Entry>, bool)> {
+        let (page, mut entries) = (view.page::<Row>(&self.live, Self::ROWS)?, Vec::new());
+        let mut finder = Finder::new(view);
+        finder.prefetch(page.iter().map(|(_, row)| row.id))?;
+        for (key, row) in &page {
+            self.live.pass(key);
+            if row.kind == Kind::File
+                && finder.place(row.id)?.is_some_and(|it| it.arrival.is_some())
+            {
+                let mut is_listed = false;
+                view.each_while(Past::keys_of(key), |_, past: Past| {
+                    is_listed = has_version(&past);
+                    Ok(!is_listed)
+                })?;
+                if !is_listed {
+                    let mut entry =
+                        folder_entry(&row.name, &self.origin.join(&row.name)?, row.stored);
+                    entry.id = row.id;
+                    entries.push(entry);
+                }
+            }
+        }
+        Ok((entries, page.len() == Self::ROWS))
+    }
+}
+
+fn has_version(past: &Past) -> bool {
+    past.row.size > 0 && !past.is_dropped && past.end_reason != EndReason::Updated
 }
 
 impl Pager for NamePager {
     fn page(&mut self, view: &dyn View) -> Result<(Vec<Entry>, bool)> {
-        const ROWS: usize = 1000;
-        let (page, mut entries) = (view.page::<Past>(&self.keys, ROWS)?, BTreeMap::new());
+        let Some(mut keys) = self.keys.take() else { return self.renamed_files(view) };
+        let (page, mut entries) = (view.page::<Past>(&keys, Self::ROWS)?, BTreeMap::new());
         for (key, past) in &page {
-            self.keys.pass(key);
-            if past.row.size > 0
-                && !past.is_dropped
-                && past.end_reason != crate::catalog::rows::EndReason::Updated
-            {
+            keys.pass(key);
+            if has_version(past) {
                 let Row { name, id, .. } = &past.row;
                 let mut entry = folder_entry(name, &self.origin.join(name)?, past.died.time);
                 // The name is hidden with the file that had it last.
@@ -232,8 +251,9 @@ impl Pager for NamePager {
             }
         }
         if let Some((listed, _)) = entries.last_key_value() {
-            self.keys.start = self.keys.start.clone().max([listed, &[1][..]].concat());
+            keys.start = keys.start.clone().max([listed, &[1][..]].concat());
         }
-        Ok((entries.into_values().collect(), page.len() == ROWS))
+        self.keys = (page.len() == Self::ROWS).then_some(keys);
+        Ok((entries.into_values().collect(), true))
     }
 }

@@ -1,6 +1,9 @@
 //! Runs an [`Edit`] as a transaction of the catalog, and hands its result back.
 
+use std::sync::Arc;
+
 use tokio::sync::oneshot;
+use vfs_core::history::Actor;
 use vfs_core::{Error, ErrorKind, Result};
 
 use super::{Store, Suspects};
@@ -98,5 +101,28 @@ impl Store {
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.begin_edit(purpose, work).wait()
+    }
+}
+
+/// A store, and the person whom its history names for the edits made through this.
+#[derive(Clone, Copy)]
+pub(crate) struct Editor<'a> {
+    pub store: &'a Arc<Store>,
+    pub actor: &'a Option<Actor>,
+}
+
+impl Editor<'_> {
+    /// Like [`Store::edit`].
+    pub async fn edit<T: Send + 'static>(
+        self,
+        purpose: Purpose,
+        mut work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let actor = self.actor.clone();
+        let work = move |edit: &mut Edit| {
+            edit.actor.clone_from(&actor);
+            work(edit)
+        };
+        self.store.edit(purpose, work).await
     }
 }

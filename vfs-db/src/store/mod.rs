@@ -21,7 +21,7 @@ use vfs_core::{Error, ErrorKind, Result};
 use self::buffers::{BufferBudget, Buffers};
 use self::cache::Caches;
 use self::chunk_store::ChunkStore;
-pub(crate) use self::edits::Pending;
+pub(crate) use self::edits::{Editor, Pending};
 use self::pins::Pins;
 pub(crate) use self::suspects::Suspects;
 use crate::catalog::rows::{Hash, Policy};

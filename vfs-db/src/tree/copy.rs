@@ -3,9 +3,12 @@
 //! Until the copy is placed, no row points to its top folder. Between two transactions it is thus a
 //! doomed folder with right counts: no path reaches it, and the collector frees it after a crash.
 
-use vfs_core::{Error, ErrorKind, Extent, Result};
+use std::collections::HashSet;
+use std::sync::Arc;
 
-use super::{Edit, Moment, Tree};
+use vfs_core::{Error, ErrorKind, Extent, Result, VfsPath};
+
+use super::{Edit, Finder, Moment, Tree};
 use crate::catalog::Keys;
 use crate::catalog::rows::{Doomed, Folder, Row, Tally};
 
@@ -22,6 +25,12 @@ pub(crate) struct TreeCopy {
     pub original: u64,
     /// The last commit that worked on it.
     pub last_step: u64,
+    /// The ids of the members that it leaves out.
+    pub omitted: Arc<HashSet<u64>>,
+    /// The folder that it will replace. A file in there whose earlier content is lost is taken over as it is.
+    pub replaced: Option<VfsPath>,
+    /// It began as a copy of the present, whose folders have their times in rows of their own.
+    is_of_present: bool,
     top: Row,
     /// The folders that are being filled, from the top down.
     open: Vec<OpenFolder>,
@@ -43,9 +52,9 @@ impl OpenFolder {
     }
 }
 
-/// A new row like `row` was at `moment`. A folder's is that of an empty one.
-fn new_row_like(edit: &mut Edit, moment: Moment, row: Row) -> Result<Row> {
-    let row = if moment == Moment::Now { edit.with_folder(row)?.0 } else { row };
+/// A new row like `row`. A folder's is that of an empty one.
+fn new_row_like(edit: &mut Edit, is_of_present: bool, row: Row) -> Result<Row> {
+    let row = if is_of_present { edit.with_folder(row)?.0 } else { row };
     let copy = Row { id: edit.new_id()?, stored: edit.stamp()?.time, ..row };
     if copy.is_dir() {
         edit.new_folder(&copy, Tally::default());
@@ -53,13 +62,22 @@ fn new_row_like(edit: &mut Edit, moment: Moment, row: Row) -> Result<Row> {
     Ok(copy)
 }
 
+/// The file that a `dropped` row was of, if it lives beneath `folder`, under the name that it had.
+fn successor_in(edit: &Edit, folder: &VfsPath, dropped: Row) -> Result<Option<Row>> {
+    let live = Finder::new(edit.view()).live(dropped.id)?;
+    let live = live.filter(|(path, row)| !row.is_dir() && path.starts_with(folder));
+    Ok(live.map(|(_, row)| Row { name: dropped.name, ..row }))
+}
+
 impl TreeCopy {
     /// Begins a copy of `row` as it was at `moment`.
     pub fn begin(edit: &mut Edit, moment: Moment, row: Row, extent: Extent) -> Result<Self> {
-        let (original, top) = (row.id, new_row_like(edit, moment, row)?);
+        let (is_of_present, (omitted, replaced)) = (moment == Moment::Now, Default::default());
+        let (original, top) = (row.id, new_row_like(edit, is_of_present, row)?);
         let has_members = top.is_dir() && extent == Extent::Tree;
         let open = Vec::from_iter(has_members.then(|| OpenFolder::new(original, top.id)));
-        Ok(Self { moment, original, last_step: edit.stamp()?.sequence, top, open })
+        let last_step = edit.stamp()?.sequence;
+        Ok(Self { moment, original, last_step, omitted, replaced, is_of_present, top, open })
     }
 
     /// The id of the copy's top.
@@ -125,8 +143,15 @@ impl TreeCopy {
         }
         let Some(folder) = self.open.last_mut() else { return Ok(0) };
         folder.rest = members.rest;
-        for (member, _) in members.rows.into_iter().filter(|(_, is_whole)| *is_whole) {
-            let (original, copy) = (member.id, new_row_like(edit, self.moment, member)?);
+        for (member, is_whole) in members.rows {
+            let member = match &self.replaced {
+                _ if self.omitted.contains(&member.id) => None,
+                _ if is_whole => Some(member),
+                Some(replaced) => successor_in(edit, replaced, member)?,
+                None => None,
+            };
+            let Some(member) = member else { continue };
+            let (original, copy) = (member.id, new_row_like(edit, self.is_of_present, member)?);
             folder.unfilled.extend(copy.is_dir().then(|| OpenFolder::new(original, copy.id)));
             added = added.plus(Tally::of(&copy, Tally::default()));
             edit.insert(folder.id, copy)?;

@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 use std::time::SystemTime;
 
 use vfs_core::backend::{Located, decode_properties, encode_properties};
+use vfs_core::history::Actor;
 use vfs_core::{Error, ErrorKind, Kind, Links, Properties, RESERVED_NAME, Result, Update, VfsPath};
 
 use super::ledger::{FolderChange, Ledger, add, subtract};
@@ -24,6 +25,12 @@ static OWNER: LazyLock<(u32, u32)> =
 /// [`finish`](Self::finish).
 pub(crate) struct Edit<'a> {
     pub transaction: &'a dyn Transaction,
+    /// Who makes the change.
+    pub actor: Option<Actor>,
+    /// What its events are recorded as, where their rows do not tell.
+    pub cause: Option<Cause>,
+    /// The event that took the entry which is placed next from its previous name.
+    pub departure: Option<EventKey>,
     stamp: Option<Stamp>,
     ids: u64,
     events: u32,
@@ -67,7 +74,8 @@ impl Slot {
 
 impl<'a> Edit<'a> {
     pub fn new(transaction: &'a dyn Transaction) -> Self {
-        Self { transaction, stamp: None, ids: 0, events: 0, ledger: Ledger::default(), loss: None }
+        let (actor, cause, departure, stamp, ids, events, ledger, loss) = Default::default();
+        Self { transaction, actor, cause, departure, stamp, ids, events, ledger, loss }
     }
 
     pub fn view(&self) -> &'a dyn View {
@@ -185,13 +193,16 @@ impl<'a> Edit<'a> {
         let (stamp, key) = (self.stamp()?, Row::key(slot.parent(), slot.path.name()));
         let is_update =
             old.as_ref().is_some_and(|(_, end_reason)| *end_reason == EndReason::Updated);
-        let event = Event {
+        let mut event = Event {
             time: stamp.time,
             path: Some(slot.path.clone()),
             ended_in: old.as_ref().map(|_| slot.parent()),
             folder_left: !is_update && old.as_ref().is_some_and(|(row, _)| row.is_dir()),
             folder_came: !is_update && new.as_ref().is_some_and(Row::is_dir),
+            deed: self.deed(slot, old.as_ref(), new.as_ref()),
+            arrival: None,
         };
+        let (event_key, departure) = (self.next_event()?, self.departure.take());
         let mut change = Tally::default();
         let (old_id, new_id) =
             (old.as_ref().map(|(row, _)| row.id), new.as_ref().map(|row| row.id));
@@ -201,6 +212,7 @@ impl<'a> Edit<'a> {
             if old_id != new_id && end_reason != EndReason::Moved {
                 places::end(self, slot, &row, None)?;
             }
+            self.departure = (end_reason == EndReason::Moved).then_some(event_key);
             let (row, beneath) = self.with_folder(row)?;
             change = Tally::of(&row, beneath).negated();
             self.retire(&key, row, end_reason, &slot.path, beneath)?;
@@ -211,7 +223,8 @@ impl<'a> Edit<'a> {
                 change = change.plus(Tally::of(&row, beneath));
                 slot.path.name().clone_into(&mut row.name);
                 if old_id != new_id && Self::commit_of(row.id) != stamp.sequence {
-                    places::arrive(self, slot, &row)?;
+                    let earlier = places::arrive(self, slot, &row, departure.and(Some(event_key)))?;
+                    event.arrival = departure.map(|left| Arrival { left, earlier });
                 }
                 row.stored = first_stored.map_or(row.stored, |first| first.min(row.stored));
                 self.insert(slot.parent(), row)?;
@@ -223,9 +236,20 @@ impl<'a> Edit<'a> {
             let parent = self.ledger.folders.entry(slot.parent()).or_default();
             (parent.members_changed, parent.modified) = (true, Some(SystemTime::now()));
         }
-        self.transaction.put(&Event::key(stamp.sequence, self.events), &event)?;
+        self.transaction.put(&event_key.to_bytes(), &event)?;
         self.events += 1;
         Ok(())
+    }
+
+    /// The key that the next event gets.
+    pub fn next_event(&mut self) -> Result<EventKey> {
+        Ok(EventKey { sequence: self.stamp()?.sequence, index: self.events })
+    }
+
+    fn deed(&self, slot: &Slot, old: Option<&(Row, EndReason)>, new: Option<&Row>) -> Option<Deed> {
+        let cause = self.cause.unwrap_or_else(|| Cause::of(old.map(|(_, reason)| *reason)));
+        let Row { id, kind, .. } = *new.or(old.map(|(row, _)| row))?;
+        Some(Deed { cause, actor: self.actor.clone(), parent: slot.parent(), id, kind })
     }
 
     /// Moves a live row into history. The past row takes over its references.
@@ -243,7 +267,8 @@ impl<'a> Edit<'a> {
             0
         };
         let (died, event, path) = (self.stamp()?, self.events, path.clone());
-        let past = Past { row, died, event, end_reason, path, cost, is_dropped: false };
+        let (actor, is_dropped, is_hidden) = (self.actor.clone(), false, false);
+        let past = Past { row, died, event, end_reason, path, cost, is_dropped, actor, is_hidden };
         let past_key = Past::key(key, died.sequence);
         self.transaction.put(&past_key, &past)?;
         if past.is_in_trash() {
@@ -343,6 +368,30 @@ impl<'a> Edit<'a> {
             true => self.transaction.delete::<Trashed>(&past.trash_key()),
             false => Ok(()),
         }
+    }
+
+    /// Lets go of all that a past row holds. The row stays only to say that something was there, so
+    /// that a restore leaves that path alone.
+    pub fn drop_row(&mut self, key: &[u8], mut past: Past) -> Result<()> {
+        self.drop_content(key, &past)?;
+        // A directory's row would go on counting as a reference to its folder.
+        (past.row.kind, past.row.size) = (Kind::File, 0);
+        (past.row.content, past.row.target, past.row.properties) = (None, None, None);
+        (past.cost, past.is_dropped) = (0, true);
+        self.transaction.put(key, &past)
+    }
+
+    /// Changes the cost of a past row, or takes it out of the trash. It keeps what it refers to.
+    pub fn amend(&mut self, key: &[u8], past: &Past, amended: &Past) -> Result<()> {
+        let freed = past.cost.wrapping_sub(amended.cost);
+        subtract(&mut self.ledger.totals.history_bytes, freed);
+        if freed > 0 && self.view().get::<Held>(key)?.is_some() {
+            subtract(&mut self.ledger.totals.held_bytes, freed);
+        }
+        if !amended.is_in_trash() {
+            self.transaction.delete::<Trashed>(&past.trash_key())?;
+        }
+        self.transaction.put(key, amended)
     }
 
     /// Removes a member of a folder that is itself only history. `chain` is that folder with

@@ -63,7 +63,11 @@ pub(super) fn record(transaction: &dyn Transaction, loss: Loss) -> Result<()> {
 
 /// Whether a commit after `sequence` may have taken rows from the tree as it was at `moment`.
 pub(crate) fn has_lost(view: &dyn View, moment: Moment, sequence: u64) -> Result<bool> {
-    let Moment::After(then) = moment else { return Ok(false) };
-    let concerns = |loss: &Loss| loss.commit > sequence && (loss.born..loss.died).contains(&then);
+    let (first, last) = match moment {
+        Moment::Now => return Ok(false),
+        Moment::After(then) => (then, then),
+        Moment::Swept { after, since } => (since - 1, after),
+    };
+    let concerns = |loss: &Loss| loss.commit > sequence && loss.born <= last && first < loss.died;
     Ok(entries(view)?.iter().any(concerns))
 }

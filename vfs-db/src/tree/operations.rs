@@ -1,9 +1,10 @@
 //! The changes of the Vfs contract, each as one transaction. They validate before they write.
 
 use vfs_core::backend::{check_changeable, locate_transfer};
+use vfs_core::history::{View, names};
 use vfs_core::{Existing, FileId, Kind, Links, Outcome, Result, Update, VfsPath};
 
-use super::{Edit, Slot, places};
+use super::{Edit, Slot, places, sweep};
 use crate::catalog::rows::*;
 use crate::clock::Timeline;
 
@@ -55,12 +56,18 @@ pub(crate) fn update(edit: &mut Edit, path: &VfsPath, update: &Update) -> Result
     edit.set(&Slot::of(&at), Some((old, EndReason::Updated)), Some(new))
 }
 
-/// Removes an entry. Only one row ends, however large the tree: the members stay filed under its
-/// id.
-pub(crate) fn remove(edit: &mut Edit, path: &VfsPath) -> Result<()> {
+/// Removes an entry, and gives the path of its item in the trash, unless that would be too long. Only
+/// one row ends, however large the tree: the members stay filed under its id.
+pub(crate) fn remove(edit: &mut Edit, path: &VfsPath) -> Result<Option<VfsPath>> {
     check_changeable(path)?;
     let at = edit.lock_one(path, Links::Keep)?;
-    edit.set(&Slot::of(&at), Some((at.existing()?.clone(), EndReason::Removed)), None)
+    let (row, event) = (at.existing()?, edit.next_event()?);
+    let sweep = if row.is_dir() { sweep::of_emptied(edit, row.id)? } else { None };
+    edit.set(&Slot::of(&at), Some((row.clone(), EndReason::Removed)), None)?;
+    sweep.map_or(Ok(()), |sweep| places::note_sweep(edit, row.id, sweep))?;
+    let key = (event.sequence, event.index);
+    let name = names::trashed(&row.name, row.is_dir(), edit.stamp()?.time, key);
+    Ok(at.path.parent().and_then(|folder| View::TrashItem(name).of(&folder).ok()))
 }
 
 /// Removes an entry and erases its past rows under this name, so that nothing keeps its content.

@@ -3,14 +3,11 @@
 //! A place outlives its entry for as long as history shows that entry, so that the views can tell
 //! where it went. The index is only a guide: what it says of a live entry is checked against the row.
 
-use std::collections::HashMap;
-
 use vfs_core::backend::Located;
-use vfs_core::{Entry, ErrorKind, FileId, Result, VfsPath};
+use vfs_core::{ErrorKind, FileId, Result, VfsPath};
 
-use super::{Edit, Moment, Slot, Tree};
-use crate::catalog::rows::Snapshot;
-use crate::catalog::rows::{Horizons, Place, ROOT, Row};
+use super::{Edit, Slot};
+use crate::catalog::rows::{Departure, EventKey, Horizons, Place, Row, Snapshot, Sweep};
 use crate::catalog::{Keys, View};
 
 /// A damaged place counts as absent, so that it stops no change. `check` reports it.
@@ -29,7 +26,9 @@ fn put(edit: &Edit, id: u64, place: &Place) -> Result<()> {
 fn of_row(view: &dyn View, parent: u64, row: &Row) -> Result<Place> {
     let fresh = Place::new(parent, row);
     Ok(match get(view, row.id)? {
-        Some(Place { born, moved_to, left_for, .. }) => Place { born, moved_to, left_for, ..fresh },
+        Some(Place { born, moved_to, left_for, arrival, .. }) => {
+            Place { born, moved_to, left_for, arrival, ..fresh }
+        }
         None => fresh,
     })
 }
@@ -39,10 +38,51 @@ pub(super) fn begin(edit: &Edit, parent: u64, row: &Row) -> Result<()> {
     put(edit, row.id, &Place::new(parent, row))
 }
 
-/// Notes that an existing entry has come to `slot`.
-pub(super) fn arrive(edit: &Edit, slot: &Slot, row: &Row) -> Result<()> {
+/// Notes that an existing entry has come to `slot`, by this `event` if it was moved. Gives the event
+/// of its move before that.
+pub(super) fn arrive(
+    edit: &Edit,
+    slot: &Slot,
+    row: &Row,
+    event: Option<EventKey>,
+) -> Result<Option<EventKey>> {
     let place = of_row(edit.view(), slot.parent(), row)?;
-    put(edit, row.id, &Place { moved_to: Some(slot.path.clone()), left_for: None, ..place })
+    forget_departure(edit, row.id, &place)?;
+    let (earlier, moved_to) = (place.arrival, Some(slot.path.clone()));
+    put(edit, row.id, &Place { moved_to, left_for: None, arrival: event.or(earlier), ..place })?;
+    Ok(earlier)
+}
+
+/// Notes the deletions that have emptied a folder which has just ended.
+pub(super) fn note_sweep(edit: &Edit, id: u64, sweep: Sweep) -> Result<()> {
+    let sweep = Some(sweep);
+    get(edit.view(), id)?.map_or(Ok(()), |place| put(edit, id, &Place { sweep, ..place }))
+}
+
+/// Notes on the deleted folder at or above `folder` that a file in it has passed its identity on.
+pub(crate) fn note_heir(edit: &Edit, mut folder: u64) -> Result<()> {
+    for _ in 0..vfs_core::MAX_DEPTH {
+        match get(edit.view(), folder)? {
+            Some(place) if place.ended.is_none() => folder = place.parent,
+            Some(place) => return put(edit, folder, &Place { has_heirs: true, ..place }),
+            None => break,
+        }
+    }
+    Ok(())
+}
+
+fn forget_departure(edit: &Edit, id: u64, place: &Place) -> Result<()> {
+    let Some(key) = place.left_for.as_ref().map(Departure::key) else { return Ok(()) };
+    match edit.view().get::<Departure>(&key) {
+        Ok(Some(later)) if later.id != id => Ok(()),
+        Err(error) if error.kind() != ErrorKind::Corrupt => Err(error),
+        _ => edit.transaction.delete::<Departure>(&key),
+    }
+}
+
+pub(crate) fn remove(edit: &Edit, id: u64, place: &Place) -> Result<()> {
+    forget_departure(edit, id, place)?;
+    edit.transaction.delete::<Place>(&Place::key(id))
 }
 
 /// Notes that an entry ends in `slot`, and if another one takes over its content, which.
@@ -57,6 +97,8 @@ pub(crate) fn end(edit: &mut Edit, slot: &Slot, row: &Row, became: Option<u64>) 
 pub(super) fn leave(edit: &Edit, at: &Located<Row>, outer: &VfsPath) -> Result<()> {
     let row = at.existing()?;
     let place = of_row(edit.view(), at.parent()?.id, row)?;
+    forget_departure(edit, row.id, &place)?;
+    edit.transaction.put(&Departure::key(outer), &Departure { id: row.id })?;
     put(edit, row.id, &Place { left_for: Some(outer.clone()), ..place })
 }
 
@@ -83,7 +125,7 @@ pub(crate) fn release(edit: &Edit, id: u64, died: u64) -> Result<()> {
     })?;
     match is_kept {
         true => put(edit, id, &Place { is_kept, ..place }),
-        false => edit.transaction.delete::<Place>(&Place::key(id)),
+        false => remove(edit, id, &place),
     }
 }
 
@@ -131,73 +173,4 @@ pub(crate) fn mend_path(edit: &Edit, at: &Located<Row>) -> Result<()> {
 /// The identity of a live row.
 pub(crate) fn identity(view: &dyn View, row: &Row) -> Result<FileId> {
     Ok(FileId::new(get(view, row.id)?.map_or(row.stored, |place| place.born), row.id))
-}
-
-/// Where an entry is, or was last.
-#[derive(Clone)]
-struct Whereabouts {
-    path: VfsPath,
-    /// The path is one of an outer filesystem.
-    is_outside: bool,
-}
-
-/// Follows places up to the root, and remembers the folders on the way.
-pub(crate) struct Finder<'a> {
-    view: &'a dyn View,
-    folders: HashMap<u64, Option<Whereabouts>>,
-}
-
-impl<'a> Finder<'a> {
-    pub fn new(view: &'a dyn View) -> Self {
-        Self { view, folders: HashMap::new() }
-    }
-
-    /// The path of the live entry with this identity.
-    pub fn live_path(&mut self, id: FileId) -> Result<Option<VfsPath>> {
-        let Some(Whereabouts { path, .. }) = self.find(id.serial(), 0)? else { return Ok(None) };
-        let tree = Tree::at(self.view, Moment::Now);
-        let mut row = tree.member(0, "")?;
-        for name in path.segments() {
-            row = row.map_or(Ok(None), |parent| tree.member(parent.id, name))?;
-        }
-        let found = row.map(|row| identity(self.view, &row)).transpose()?;
-        Ok((found == Some(id)).then_some(path))
-    }
-
-    /// Tells an entry of a history view where it has gone since.
-    pub fn trace(&mut self, entry: &mut Entry) -> Result<()> {
-        if entry.origin.is_some()
-            && let Some(Whereabouts { path, is_outside }) = self.find(entry.id, 0)?
-            && (is_outside || entry.origin.as_ref() != Some(&path))
-        {
-            (entry.moved_to, entry.has_left_mount) = (Some(path), is_outside);
-        }
-        Ok(())
-    }
-
-    fn find(&mut self, id: u64, depth: usize) -> Result<Option<Whereabouts>> {
-        let inside = |path| Whereabouts { path, is_outside: false };
-        if id == ROOT {
-            return Ok(Some(inside(VfsPath::root())));
-        }
-        let Some(place) = get(self.view, id)?.filter(|_| depth <= vfs_core::MAX_DEPTH) else {
-            return Ok(None);
-        };
-        if let Some(path) = place.left_for.filter(|_| place.ended.is_some()) {
-            return Ok(Some(Whereabouts { path, is_outside: true }));
-        }
-        if let Some(found) = place.became.map_or(Ok(None), |heir| self.find(heir, depth + 1))? {
-            return Ok(Some(found));
-        }
-        if !self.folders.contains_key(&place.parent) {
-            let parent = self.find(place.parent, depth + 1)?;
-            self.folders.insert(place.parent, parent);
-        }
-        // Moves can nest an entry deeper than any path. Its folder's path then stands for it.
-        let found = self.folders[&place.parent].clone().map(|parent| Whereabouts {
-            path: parent.path.join(&place.name).unwrap_or(parent.path),
-            ..parent
-        });
-        Ok(found.or(place.moved_to.map(inside)))
-    }
 }

@@ -3,7 +3,8 @@ use std::collections::BTreeMap;
 use vfs_core::backend::{self, Child, Located};
 use vfs_core::{Kind, Links, Result, VfsPath};
 
-use crate::catalog::rows::{Past, ROOT, Row};
+use super::places;
+use crate::catalog::rows::{Past, ROOT, Row, Sweep, leading_number};
 use crate::catalog::{Keys, Record, View, damaged, unseal};
 
 /// A page with more members than this gets its whole capacity at once.
@@ -15,6 +16,22 @@ pub(crate) enum Moment {
     Now,
     /// Just after the commit with this sequence number.
     After(u64),
+    /// Like `After`, within a folder that was deleted file by file from the commit `since` on. The
+    /// members that went then are still there.
+    Swept {
+        after: u64,
+        since: u64,
+    },
+}
+
+impl Moment {
+    /// The last commit that it includes; none for the present.
+    pub fn sequence(self) -> Option<u64> {
+        match self {
+            Self::Now => None,
+            Self::After(after) | Self::Swept { after, .. } => Some(after),
+        }
+    }
 }
 
 /// The tree beneath one directory at one moment.
@@ -79,16 +96,31 @@ impl<'a> Tree<'a> {
     pub fn member_or_dropped(&self, parent: u64, name: &str) -> Result<Option<(Row, bool)>> {
         let key = Row::key(parent, name);
         let live = self.view.get::<Row>(&key)?;
-        match self.moment {
-            Moment::After(sequence) if live.as_ref().is_none_or(|row| row.born > sequence) => {
-                let mut later = Past::keys_of(&key);
-                later.pass(&Past::key(&key, sequence));
-                let past =
-                    self.view.first::<Past>(&later)?.filter(|(_, past)| past.was_live_at(sequence));
-                Ok(past.map(|(_, past)| (past.row, !past.is_dropped)))
-            }
-            _ => Ok(live.map(|row| (row, true))),
+        let is_later = |sequence: &u64| live.as_ref().is_none_or(|row| row.born > *sequence);
+        let Some(sequence) = self.moment.sequence().filter(is_later) else {
+            return Ok(live.map(|row| (row, true)));
+        };
+        let mut later = Past::keys_of(&key);
+        later.pass(&Past::key(&key, sequence));
+        let first = self.view.first::<Past>(&later)?.map(|(_, past)| past);
+        let mut past = first.filter(|past| past.was_live_at(sequence));
+        if past.is_none()
+            && let Some(sweep) = self.sweep_of(parent)?
+        {
+            self.view.each_while(Past::keys_of(&key).reversed(), |_, ended: Past| {
+                past = sweep.took(&ended).then_some(ended);
+                Ok(past.is_none())
+            })?;
         }
+        Ok(past.map(|past| (past.row, !past.is_dropped)))
+    }
+
+    /// The deletions in `folder` that this tree does not show yet.
+    fn sweep_of(&self, folder: u64) -> Result<Option<Sweep>> {
+        Ok(match self.moment {
+            Moment::Swept { .. } => places::get(self.view, folder)?.and_then(|place| place.sweep),
+            _ => None,
+        })
     }
 
     /// Whether what was at `path`, or a folder on the way to it, has been dropped from history.
@@ -109,9 +141,9 @@ impl<'a> Tree<'a> {
 
     /// About `limit` of the members with these keys.
     pub fn members(&self, keys: &Keys, limit: usize) -> Result<Members> {
-        let (rows, last) = match self.moment {
-            Moment::Now => self.live_members(keys, limit)?,
-            Moment::After(sequence) => self.past_members(sequence, keys, limit)?,
+        let (rows, last) = match self.moment.sequence() {
+            None => self.live_members(keys, limit)?,
+            Some(sequence) => self.past_members(sequence, keys, limit)?,
         };
         // Past the name's past rows as well, which sort right after it.
         let rest = last.map(|last| Keys { start: [&last[..], &[1]].concat(), ..keys.clone() });
@@ -133,17 +165,20 @@ impl<'a> Tree<'a> {
     }
 
     fn past_members(&self, sequence: u64, keys: &Keys, limit: usize) -> Result<Page> {
-        let (live, mut rows) = (self.view.page::<Row>(keys, limit)?, BTreeMap::new());
+        let (live, mut rows) = (self.view.page::<Row>(keys, limit)?, BTreeMap::<Vec<u8>, _>::new());
         let mut last = live.last().filter(|_| live.len() == limit).map(|(key, _)| key.clone());
         let end = last.as_ref().map_or(keys.end.clone(), |last| Past::keys_of(last).end);
+        let sweep = self.sweep_of(leading_number(&keys.start))?;
         self.view.each_while(Keys { end, ..keys.clone() }, |key, past: Past| {
-            if past.was_live_at(sequence) {
+            // A page ends after the last row of a name, since that may be the one that counts.
+            if rows.len() == limit && !rows.contains_key(Past::row_key(key)) {
+                last = rows.keys().next_back().cloned();
+                return Ok(false);
+            }
+            if past.was_live_at(sequence) || sweep.as_ref().is_some_and(|it| it.took(&past)) {
                 rows.insert(Past::row_key(key).to_vec(), (past.row, !past.is_dropped));
             }
-            if rows.len() == limit {
-                last = Some(Past::row_key(key).to_vec());
-            }
-            Ok(rows.len() < limit)
+            Ok(true)
         })?;
         let is_due = |(key, row): &(Vec<u8>, Row)| {
             row.born <= sequence && last.as_ref().is_none_or(|last| key <= last)

@@ -6,11 +6,12 @@ use vfs_core::{Error, ErrorKind, Progress, Result};
 
 use super::check::each_batch;
 use crate::catalog::rows::*;
-use crate::catalog::{CatalogTable, Keys, Transaction, View, damaged, intact, seal};
+use crate::catalog::{CatalogTable, Keys, Purpose, Transaction, View, damaged, intact, seal};
 use crate::embedded::Embedded;
 use crate::history::snapshots;
 use crate::store::Store;
 use crate::store::chunk_store::Effort;
+use crate::tree::Edit;
 
 /// The address given to a chunk that could not be read.
 const NOWHERE: Address = Address { container: 0, offset: 0 };
@@ -50,7 +51,7 @@ pub(crate) fn backup(
     progress: Progress,
 ) -> Result<BackupReport> {
     let has_flaws = !target.store.chunks.verify(&|_| {})?.is_empty();
-    let report = source.as_collector(|| {
+    let (report, taken) = source.as_collector(|| {
         if let Some(flaw) = source.catalog.verify()? {
             return Err(Error::from(ErrorKind::Corrupt).because(flaw));
         }
@@ -59,6 +60,9 @@ pub(crate) fn backup(
         let old = target.store.catalog.view()?;
         check_replaceable(&*old, source_id).map_err(in_target)?;
         let mut report = BackupReport::default();
+        // A note would raise the format of a store that only earlier releases have served.
+        let is_current = view.get::<Indexing>(Indexing::KEY)?.is_some();
+        let taken = Stamp { time: view.now()?, ..view.last_stamp()? };
         target.engine.replace(|draft| {
             for (table, _) in
                 CatalogTable::ALL.into_iter().filter(|(table, _)| *table != CatalogTable::Chunks)
@@ -95,8 +99,15 @@ pub(crate) fn backup(
                 ..Identity::new()
             })
         })?;
-        Ok(report)
+        Ok((report, is_current.then_some(taken)))
     })?;
+    if let Some(taken) = taken {
+        let note = move |edit: &mut Edit| edit.transaction.put_single(&LastBackup { taken });
+        // The backup is good even if its source cannot be written to.
+        if let Err(error) = source.edit_blocking(Purpose::Upkeep, note) {
+            tracing::warn!(%error, "cannot note the backup in its source");
+        }
+    }
     // Where the source is damaged too, what is left of the backup's bytes is all there is.
     if (has_flaws || report.mended_chunks > 0) && report.damaged_chunks == 0 {
         target.mend_log()?;

@@ -76,6 +76,7 @@ async fn a_source_that_changes_meanwhile_is_copied_as_of_one_instant() {
     fs.dir_create("/above").await.unwrap();
     rename(&fs, "/big", "/above/big").await;
     for (above, file) in [("/above", "/big/1/f"), ("/away", "/big/2/f")] {
+        let before = fs.tree("/above/big").await.unwrap();
         let mut copying = copy(&fs, "/above/big", "/copy");
         assert!(!step(&fs, &mut copying).await);
         if above == "/away" {
@@ -86,8 +87,12 @@ async fn a_source_that_changes_meanwhile_is_copied_as_of_one_instant() {
         if above == "/away" {
             rename(&fs, above, "/above").await;
         }
-        copying.await.unwrap();
-        assert_eq!(names(&fs, "/copy").await, names(&fs, "/above/big").await);
+        let mut steps = 0;
+        while !step(&fs, &mut copying).await {
+            steps += 1;
+        }
+        assert!(steps >= 2, "it has begun again in one transaction");
+        assert_eq!(fs.tree("/copy").await.unwrap().replacen("copy", "big", 1), before);
         assert_eq!(size(&fs, "/copy").await, BIG);
     }
     assert_nothing_is_left(&fs).await;

@@ -21,8 +21,8 @@ fn source_of(path: &Path) -> String {
 fn no_module_uses_one_above_it() {
     for path in files_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src")) {
         let module = path.file_stem().unwrap().to_str().unwrap();
-        // The crate's root has `DbFs`, whose methods lie in the other two.
-        if ["lib", "fs", "manage"].contains(&module) {
+        // The crate's root has `DbFs`, whose methods lie in the other three.
+        if ["lib", "fs", "fs_history", "manage"].contains(&module) {
             continue;
         }
         let rank = LAYERS.iter().position(|layer| *layer == module).expect(module);

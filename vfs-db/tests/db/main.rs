@@ -24,6 +24,7 @@ mod ourdb;
 mod simulated_disk;
 mod space;
 mod thinning;
+mod undo;
 mod upgrade;
 
 use std::path::Path;

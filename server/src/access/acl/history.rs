@@ -1,6 +1,9 @@
 //! History as one caller may see and use it. A record shows if they may read both the path that its
 //! entry had and the one that it has now.
 
+#[cfg(test)]
+mod tests;
+
 use std::sync::Arc;
 use std::time::SystemTime;
 

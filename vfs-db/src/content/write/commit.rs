@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use vfs_core::history::Actor;
 use vfs_core::{
     Kind, Links, Outcome, Precondition, Result, StageOffset, VfsPath, WriteOptions, Written,
 };
@@ -26,6 +27,7 @@ pub(super) struct Target {
     pub path: VfsPath,
     pub options: WriteOptions,
     pub precondition: Precondition,
+    pub actor: Option<Actor>,
 }
 
 /// The change that gives a file its new content.
@@ -60,7 +62,8 @@ impl Commit {
 
     /// None if the file is no longer the one that a partial write was laid over.
     pub fn run(&self, edit: &mut Edit) -> Result<Option<Written>> {
-        let Target { path, options, precondition } = &self.target;
+        let Target { path, options, precondition, actor } = &self.target;
+        edit.actor = actor.clone().or_else(|| options.author.as_deref().map(Actor::user));
         let at = edit.lock_one(path, Links::Follow)?;
         let old = at.writable_file()?;
         precondition.check(old.map(Row::etag))?;
@@ -78,7 +81,9 @@ impl Commit {
         let mut row = old.cloned().map_or_else(|| edit.new_row(Kind::File), Ok)?;
         if end_reason != EndReason::Updated {
             (row.content, row.size) = (self.content, self.size);
-            (row.stored, row.author) = (edit.stamp()?.time, options.author.clone());
+            let in_person = actor.as_ref().filter(|actor| !actor.is_guest);
+            row.author = options.author.clone().or_else(|| Some(in_person?.user.to_string()));
+            row.stored = edit.stamp()?.time;
         }
         (row.name, row.modified) = (at.path.name().to_owned(), SystemTime::now());
         edit.apply(&mut row, &options.update)?;

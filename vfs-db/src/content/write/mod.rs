@@ -19,6 +19,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use tokio::sync::OwnedSemaphorePermit;
+use vfs_core::history::Actor;
 use vfs_core::{
     ErrorKind, Links, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
 };
@@ -45,6 +46,7 @@ pub(crate) struct DbWriter {
     store: Arc<Store>,
     path: VfsPath,
     options: WriteOptions,
+    pub actor: Option<Actor>,
     /// The builder's cutter, kept here so that the next batch is cut while the earlier ones are
     /// stored.
     cutter: Cutter,
@@ -72,6 +74,7 @@ impl DbWriter {
             store: store.clone(),
             path: path.clone(),
             options,
+            actor: None,
             cutter: std::mem::take(&mut draft.builder.cutter),
             whole: None,
             received_bytes: 0,
@@ -148,8 +151,8 @@ impl DbWriter {
     }
 
     async fn publish(&mut self, precondition: Precondition) -> Result<Written> {
-        let target =
-            Target { path: self.path.clone(), options: self.options.clone(), precondition };
+        let (path, options, actor) = (self.path.clone(), self.options.clone(), self.actor.clone());
+        let target = Target { path, options, precondition, actor };
         if self.is_small_with(0) {
             return self.publish_small(target).await;
         }

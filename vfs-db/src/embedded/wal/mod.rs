@@ -5,6 +5,7 @@
 //! file, which frees the journal's records. After a crash, a replay applies the records that no
 //! checkpoint had reached.
 
+pub(super) mod changed_rows;
 pub(super) mod checkpoint;
 pub(super) mod instance;
 pub(crate) mod journal;

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use redb::WriteTransaction;
 use vfs_core::{ErrorKind, Result, VfsPath};
 
+use super::changed_rows::ChangedRows;
 use super::instance::{CommitMode, Instance, PendingRows, Spill};
 use super::journal::{Changes, Start};
 use super::memtable::{self, Memtable};
@@ -28,6 +29,7 @@ pub(crate) struct CommitContext<'a> {
     pub aliases: &'a Aliases,
     pub generations: &'a Generations,
     pub log: &'a ChunkLog,
+    pub changed_rows: &'a ChangedRows,
 }
 
 /// A write transaction, which the jobs of a batch share one after the other. There is only one at a
@@ -165,6 +167,7 @@ impl Transaction for WriteTxn<'_> {
 
     fn set_raw(&self, table: CatalogTable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.writes.update(|writes| writes + 1);
+        self.context.inspect(|context| context.changed_rows.note(table, key));
         if let (CatalogTable::Entries, Some(CommitContext { aliases, generations, .. })) =
             (table, self.context)
         {

@@ -1,6 +1,6 @@
 //! Makes past rows give up their bytes.
 
-use vfs_core::{Kind, Result};
+use vfs_core::Result;
 
 use crate::catalog::Purpose;
 use crate::catalog::rows::Past;
@@ -47,16 +47,9 @@ fn take(edit: &mut Edit, Step { key, loss, .. }: &Step, pinned: &Pinned) -> Resu
     }
     match loss {
         Loss::Properties => {
-            past.row.properties.iter().for_each(|&hash| edit.refer_to_chunk(hash, -1))
+            past.row.properties.take().inspect(|&hash| edit.refer_to_chunk(hash, -1));
+            edit.transaction.put(key, &past)
         }
-        Loss::Everything => {
-            edit.drop_content(key, &past)?;
-            // A directory's row would go on counting as a reference to its folder.
-            (past.row.kind, past.row.size) = (Kind::File, 0);
-            (past.row.content, past.row.target) = (None, None);
-            (past.cost, past.is_dropped) = (0, true);
-        }
+        Loss::Everything => edit.drop_row(key, past),
     }
-    past.row.properties = None;
-    edit.transaction.put(key, &past)
 }

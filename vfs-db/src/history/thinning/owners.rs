@@ -30,7 +30,7 @@ impl Single for Sharing {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Owner {
     Home(String),
-    /// Outside the homes, the user who saved over the file, or who wrote what was deleted.
+    /// Outside the homes, the user who replaced or deleted the file.
     Author(Option<String>),
 }
 

@@ -66,6 +66,10 @@ pub(super) fn is_version(past: &Past) -> bool {
     !matches!(past.end_reason, EndReason::Moved | EndReason::Updated)
 }
 
+fn charged_user(past: &Past) -> Option<String> {
+    past.actor.as_ref().map(|actor| actor.user.to_string()).or_else(|| past.row.author.clone())
+}
+
 /// How a row belongs to a deleted folder.
 #[derive(Clone, Copy)]
 pub(super) enum Inside<'a> {
@@ -90,7 +94,7 @@ pub(super) fn each_inside(
             visit(&row, how)
         })?;
         view.each(Tree::member_keys(folder), |_, past: Past| {
-            if past.row.is_dir() && past.is_in_trash() {
+            if past.row.is_dir() && past.is_deleted() {
                 ahead.push((past.row.id, Inside::MemberOfEnded));
             }
             if past.is_dropped { Ok(()) } else { visit(&past.row, Inside::Ended(&past)) }
@@ -183,7 +187,7 @@ impl<'a> Scan<'a> {
             // A folder that a snapshot holds may have been filled since.
             page.retain(|(_, past)| {
                 !self.pinned.holds(past.row.born, past.died.sequence)
-                    || (past.row.is_dir() && past.is_in_trash())
+                    || (past.row.is_dir() && past.is_deleted())
             });
             let properties =
                 self.property_sizes(page.iter().map(|(_, past)| past.row.properties))?;
@@ -200,11 +204,14 @@ impl<'a> Scan<'a> {
         })
     }
 
-    /// The user whom each row is charged to. A version outside the homes is charged to the author of
-    /// the row that took its place, so that saving over a file pushes out only the saver's history.
+    /// The user whom each row is charged to: the one who ended it, so that nobody pushes out another's
+    /// history. Where that is not known, it is the author of the row that took its place, or else its own.
     fn authors(&self, page: &[(Vec<u8>, Past)]) -> Result<Vec<Option<String>>> {
         let is_saved_over = |past: &Past| {
-            is_version(past) && !past.is_in_trash() && self.sharing.home_of(&past.path).is_none()
+            past.actor.is_none()
+                && is_version(past)
+                && !past.is_deleted()
+                && self.sharing.home_of(&past.path).is_none()
         };
         let saved_over = page.iter().filter(|(_, past)| is_saved_over(past));
         let names: Vec<_> = saved_over.map(|(key, _)| Past::row_key(key)).collect();
@@ -218,7 +225,7 @@ impl<'a> Scan<'a> {
         let author = |(key, past): &(Vec<u8>, Past)| {
             let (name, died) = (Past::row_key(key), past.died.sequence);
             if !is_saved_over(past) {
-                return Ok(past.row.author.clone());
+                return Ok(charged_user(past));
             }
             if let Some(&author) = known.get(&(name, died)) {
                 return Ok(author.clone());
@@ -319,8 +326,8 @@ impl<'a> Scan<'a> {
                 Inside::Ended(past) => {
                     folder.must_stay |=
                         self.allowance.is_some() && past.died.sequence <= self.after;
-                    if past.is_in_trash() && row.size > 0 {
-                        let owner = self.sharing.owner_of(&past.path, &row.author);
+                    if past.is_deleted() && row.size > 0 {
+                        let owner = self.sharing.owner_of(&past.path, &charged_user(past));
                         folder.must_stay |= *trash_owner.get_or_insert(owner.clone()) != owner;
                     }
                 }
@@ -333,6 +340,9 @@ impl<'a> Scan<'a> {
         })?;
         folder.bytes += self.property_sizes(properties.into_iter())?.iter().sum::<u64>();
         folder.author.take_if(|_| is_mixed);
+        if top.actor.is_some() {
+            folder.author = charged_user(top);
+        }
         let owner = self.sharing.owner_of(&top.path, &folder.author);
         folder.must_stay |= trash_owner.is_some_and(|inner| inner != owner);
         Ok(folder)
@@ -358,7 +368,7 @@ impl<'a> Scan<'a> {
 struct DeletedFolder {
     /// When the oldest of them was stored, so that a new folder of old files counts as old.
     began: SystemTime,
-    /// The user who wrote its files, unless several did.
+    /// The user who deleted it, or else who wrote its files, unless several did.
     author: Option<String>,
     /// What the members take besides their content.
     bytes: u64,

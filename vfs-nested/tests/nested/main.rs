@@ -1,5 +1,7 @@
 //! Mount tables over the real backends.
 
+mod history;
+
 use std::sync::Arc;
 
 use tempfile::TempDir;
