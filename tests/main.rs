@@ -5,6 +5,7 @@ mod accounts;
 mod administration;
 mod clients;
 mod cluster;
+mod directories;
 mod household;
 mod library;
 mod lifecycle;

@@ -52,6 +52,9 @@ const ROUTES: &[(&str, &str, [u16; 5])] = &[
     ("GET /.ourdav/welcome", "", [200; 5]),
     ("POST /.ourdav/welcome-check", "token=x", [410; 5]),
     ("POST /.ourdav/welcome", "token=x", [410; 5]),
+    // tests/directories has the same rows for a server that has a provider.
+    ("GET /.ourdav/openid/start", "", [404, 404, 404, 404, 404]),
+    ("GET /.ourdav/openid/callback?code=x&state=x", "", [400, 400, 400, 400, 400]),
     ("GET /.ourdav/account", "", [401, 401, 200, 403, 200]),
     ("POST /.ourdav/account/password", "password=short", [401, 401, 400, 403, 400]),
     ("POST /.ourdav/account/add-device", "label=tv", [401, 401, 200, 403, 200]),

@@ -3,6 +3,7 @@
 mod administration;
 mod clock;
 mod commands;
+mod directories;
 mod failures;
 #[path = "../../vfs-db/tests/db/history_model.rs"]
 mod history_model;

@@ -161,7 +161,7 @@ impl UserViews {
         let (grants, mut owners) = (Vec::from_iter(rules.grants_to(user)), HashMap::new());
         for (id, grant) in grants {
             if !owners.contains_key(&grant.owner) {
-                owners.insert(&grant.owner, self.accounts.named(&grant.owner).await);
+                owners.insert(&grant.owner, self.accounts.last_known(&grant.owner).await);
             }
             let (owner, is_in_doubt) = match &owners[&grant.owner] {
                 Ok(None) => continue,

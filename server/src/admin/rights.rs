@@ -44,8 +44,9 @@ impl People {
         }
         let user = self.user(name).await?;
         let identity = Identity { is_successor: user.is_successor, ..Identity::new(&user.name) };
+        let identity = identity.with_groups(user.directory_groups);
         let places = self.policy.reach(Some(&identity)).await?;
-        Ok(Reach { is_disabled: user.is_disabled, places })
+        Ok(Reach { is_disabled: user.is_disabled || user.is_paused, places })
     }
 
     pub async fn create_group(&self, name: &str) -> HttpResult<()> {

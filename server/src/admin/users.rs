@@ -21,6 +21,8 @@ pub(crate) enum Origin {
     Stored,
     /// The flags, the configuration file or an htpasswd file.
     Configuration,
+    /// LDAP or an OpenID provider.
+    Directory,
     /// Nowhere, though the name has device passwords.
     Nowhere,
 }
@@ -39,6 +41,11 @@ pub(crate) struct UserInfo {
     pub is_administrator: bool,
     #[serde(rename = "disabled")]
     pub is_disabled: bool,
+    /// Its directory no longer vouches for it.
+    #[serde(rename = "paused")]
+    pub is_paused: bool,
+    /// The groups that its directory has last put it in.
+    pub directory_groups: Vec<String>,
     /// A removed account has had the name, so this one has no home yet.
     #[serde(rename = "successor")]
     pub is_successor: bool,
@@ -48,9 +55,9 @@ pub(crate) struct UserInfo {
 }
 
 impl UserInfo {
-    /// Whether the state holds a password of any kind for it.
+    /// Whether the state holds a password of any kind for it, or its tie to a directory.
     pub fn is_in_state(&self) -> bool {
-        self.has_stored_password || !self.devices.is_empty()
+        self.source == Origin::Directory || self.has_stored_password || !self.devices.is_empty()
     }
 }
 
@@ -99,6 +106,7 @@ impl People {
     pub(super) fn origin(&self, stored: &StoredUsers, name: &str) -> Option<Origin> {
         match self.external(stored, name) {
             Some(_) => Some(Origin::Configuration),
+            None if stored.linked.contains_key(name) => Some(Origin::Directory),
             None => stored.users.contains_key(name).then_some(Origin::Stored),
         }
     }
@@ -125,13 +133,17 @@ impl People {
         let devices = stored.devices.get(name).into_iter().flatten();
         let devices = devices
             .map(|(label, it)| DeviceInfo { name: label.clone(), is_read_only: it.is_read_only });
+        let (external, linked) = (self.external(stored, name), stored.linked.get(name));
+        let defined_in = external.map(|it| &*it.source).or(linked.map(|it| it.source()));
         UserInfo {
             name: name.to_owned(),
             source: self.origin(stored, name).unwrap_or(Origin::Nowhere),
-            defined_in: self.external(stored, name).map(|it| it.source.clone()),
+            defined_in: defined_in.map(String::from),
             has_stored_password: stored.users.contains_key(name),
             is_administrator: stored.administrators.as_ref().is_some_and(|it| it.contains(name)),
             is_disabled: stored.is_disabled(name),
+            is_paused: linked.is_some_and(|it| it.is_paused),
+            directory_groups: linked.map(|it| it.groups.to_vec()).unwrap_or_default(),
             is_successor: stored.removed.contains_key(name),
             link,
             devices: devices.collect(),
@@ -141,7 +153,7 @@ impl People {
     /// Every account from every source, by name in either letter case.
     pub async fn users(&self) -> HttpResult<Vec<UserInfo>> {
         let stored = self.read().await?;
-        let names = stored.users.keys().chain(stored.devices.keys());
+        let names = stored.users.keys().chain(stored.devices.keys()).chain(stored.linked.keys());
         let names: BTreeSet<_> =
             names.chain(stored.external.keys()).chain(self.external.keys()).collect();
         let mut users: Vec<_> =
@@ -167,6 +179,12 @@ impl People {
     pub async fn add(&self, name: &str, hash: PasswordHash) -> HttpResult<()> {
         let name = new_name(name)?;
         self.change(|stored| {
+            if let Some(linked) = stored.linked.get(&name) {
+                let source = linked.source();
+                return Err(conflict(format!(
+                    "{name:?} comes from {source}; remove that account first"
+                )));
+            }
             if self.origin(stored, &name).is_none() {
                 stored.disabled.remove(&name);
             }
@@ -215,7 +233,7 @@ impl People {
         Ok(())
     }
 
-    /// Ends a stored account with its passwords, links and rights. Its files stay.
+    /// Ends a stored or directory account with its passwords, links and rights. Its files stay.
     pub async fn remove(&self, name: &str) -> HttpResult<()> {
         let name = fold_name(name).into_owned();
         let defined_in = self.change(|stored| {
@@ -233,7 +251,7 @@ impl People {
             if defined_in.is_some() {
                 return Ok(defined_in);
             }
-            if !was_stored && !had_devices {
+            if !was_stored && !had_devices && !stored.linked.contains_key(&name) {
                 return Err(no_stored_user(&name));
             }
             // An account that nobody has used leaves nothing that a successor must be kept from.

@@ -117,8 +117,11 @@ impl App {
         }
         // An earlier release kept no record of the accounts that were removed under it.
         if before.is_none() && live.accounts.authenticator.is_none() {
-            let is_gone =
-                |name: &String| !now.contains_key(name) && !stored.users.contains_key(name);
+            let is_gone = |name: &String| {
+                !now.contains_key(name)
+                    && !stored.users.contains_key(name)
+                    && !stored.linked.contains_key(name)
+            };
             for name in self.state.shares.makers().await?.into_iter().filter(is_gone) {
                 document.update(infallibly(|stored| stored.retire(&name, None))).await?;
             }

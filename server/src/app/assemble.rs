@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use vfs_core::{Vfs, VfsPath};
 use vfs_nested::{Access, NestedFs};
 
-use super::{LiveConfig, ServerState};
+use super::{LiveConfig, ServerState, directories};
 use crate::access::{Configured, Limits, Mounts, Policy, QuotaFs, UserViews};
 use crate::admin::MountedStore;
 use crate::auth::{Accounts, Htpasswd};
@@ -106,17 +106,17 @@ pub(crate) fn live_config(
     let mounts: Mounts = config.mounts.iter().map(with_store).collect();
     let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
     let rules = &config.settings.rules;
+    let policy = Policy::new(state.rights.clone(), Configured::of(config));
     let accounts = Accounts {
         authenticator: None,
         configured: config.users.clone().into_iter().collect(),
         htpasswd,
         stored: state.users.clone(),
-        directories: Vec::new(),
+        directories: directories::open(config, state, storage.clone(), policy.clone())?,
         have_own_rights: rules.homes.is_some() || !rules.rules.is_empty(),
     };
     let settings = config.settings.clone();
-    let (accounts, rights) = (Arc::new(accounts), state.rights.clone());
-    let policy = Policy::new(rights, Configured::of(config));
+    let accounts = Arc::new(accounts);
     let mut views = UserViews::new((storage, mounts), &state.quotas, policy, accounts.clone());
     views.is_read_only = config.mounts.iter().all(|mount| mount.is_read_only);
     let mounted = |mount: &Mount| MountedStore::new(mount, stores[&mount.store].clone());

@@ -4,6 +4,7 @@ mod accounts;
 mod administration;
 pub(crate) mod assemble;
 pub(crate) mod certificate;
+mod directories;
 mod homes_note;
 pub(crate) mod jobs;
 mod layers;
@@ -28,7 +29,7 @@ use crate::access::{QuotaLedger, RightsStore, UserViews};
 use crate::admin::{Metrics, MountedStore, StateCheck};
 use crate::audit::Audit;
 use crate::auth::stored::StoredUsers;
-use crate::auth::{Accounts, DeviceUses, Sessions, Verifier};
+use crate::auth::{Accounts, DeviceUses, Grants, Sessions, Verifier};
 use crate::config::Settings;
 use crate::dav::Dav;
 use crate::dav::locks::Lock;
@@ -61,6 +62,7 @@ pub(crate) struct ServerState {
     pub quotas: QuotaLedger,
     sessions: Sessions,
     device_uses: DeviceUses,
+    openid_grants: Grants,
     /// Whether other nodes may share it.
     is_shared: bool,
     dav: Arc<Dav>,
@@ -87,6 +89,7 @@ impl ServerState {
             rights,
             sessions: Sessions(cluster.notes()?),
             device_uses: DeviceUses::new(cluster.notes()?),
+            openid_grants: Grants::of(&cluster)?,
             is_shared: cluster.database().is_some(),
             shares,
             documents,
@@ -124,6 +127,7 @@ impl App {
     pub async fn reconfigure(&self, live: LiveConfig) {
         *self.live.write() = live.into();
         self.follow_accounts(Sighting::Settled).await;
+        self.live().accounts.directories.iter().for_each(|directory| directory.watch());
     }
 
     pub fn router(self: &Arc<Self>) -> Router {
@@ -154,6 +158,7 @@ impl App {
         self.state.dav.settle().await;
         // Storage that is away must not keep the server from stopping.
         let _ = tokio::time::timeout(LAST_WRITE_TIME, self.state.audit.settle()).await;
+        let _ = tokio::time::timeout(LAST_WRITE_TIME, self.state.openid_grants.settle()).await;
     }
 
     /// Does what must come before the first request. Calling it again does nothing.
@@ -162,6 +167,7 @@ impl App {
             self.follow_accounts(Sighting::Settled).await;
             self.state.shares.bind_older(&*self.live().views.tree).await;
             self.start_upkeep();
+            self.live().accounts.directories.iter().for_each(|directory| directory.watch());
         };
         self.started.get_or_init(|| Box::pin(start)).await;
     }

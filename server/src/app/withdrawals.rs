@@ -30,7 +30,8 @@ impl App {
         let mut users = dav.holders_around(&top).await?;
         users.extend(links.makers_within(tree, &top).await);
         for name in users {
-            let user = live.accounts.named(&name).await?.unwrap_or_else(|| Identity::new(&name));
+            let user =
+                live.accounts.last_known(&name).await?.unwrap_or_else(|| Identity::new(&name));
             let rights = live.views.policy.lasting_rights(&user).await?;
             dav.evict(tree, (&name, &top), |path| rights.at(path) < Right::Write).await?;
             let revoked = links.revoke_unbacked(tree, (&name, &top), |path| rights.at(path));

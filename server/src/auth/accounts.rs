@@ -20,7 +20,7 @@ pub(crate) struct Accounts {
     pub configured: HashMap<String, PasswordHash>,
     pub htpasswd: Option<Htpasswd>,
     pub stored: Arc<Document<StoredUsers>>,
-    pub directories: Vec<Arc<dyn Directory>>,
+    pub directories: Vec<Arc<Directory>>,
     /// Whether there are homes or rules, so that a name has rights of its own.
     pub have_own_rights: bool,
 }
@@ -31,7 +31,10 @@ impl Accounts {
     }
 
     /// Where the server itself defines a name. There is no hash while its user is locked out.
-    async fn local(&self, name: &str) -> HttpResult<Option<(Source, Option<PasswordHash>)>> {
+    pub(super) async fn local(
+        &self,
+        name: &str,
+    ) -> HttpResult<Option<(Source, Option<PasswordHash>)>> {
         if let Some(hash) = self.configured.get(name) {
             return Ok(Some((Source::Configuration, Some(hash.clone()))));
         }
@@ -45,15 +48,20 @@ impl Accounts {
 
     /// The account of a name, unless it is disabled. Every password, session and link goes by this.
     pub async fn find(&self, name: &str) -> HttpResult<Option<Account>> {
+        self.look_up(name, true).await
+    }
+
+    /// Unless it `may_ask` a directory, it goes by that directory's last answer.
+    async fn look_up(&self, name: &str, may_ask: bool) -> HttpResult<Option<Account>> {
         let account = match self.local(name).await? {
             Some((source, hash)) => hash.map(|hash| Account {
                 identity: Identity::new(name),
                 source,
                 hash: Some(hash),
-                directory_id: String::new(),
+                stamp: String::new(),
                 epoch: 0,
             }),
-            None => Box::pin(self.in_directories(name)).await?,
+            None => Box::pin(self.in_directories(name, may_ask)).await?,
         };
         let Some(mut account) = account else { return Ok(None) };
         // Users from the configuration go on while the state is damaged or away, unless it has never
@@ -71,35 +79,43 @@ impl Accounts {
         Ok((!stored.is_disabled(&name)).then_some(account))
     }
 
-    async fn in_directories(&self, name: &str) -> HttpResult<Option<Account>> {
+    async fn in_directories(&self, name: &str, may_ask: bool) -> HttpResult<Option<Account>> {
         for directory in &self.directories {
-            let Some(found) = directory.find(name).await? else { continue };
-            let identity = Identity::new(&found.name).with_groups(found.groups.iter().cloned());
-            let identity = Identity { is_successor: found.is_successor, ..identity };
-            // A directory may take "ANN" for ann, and must not get at a local ann that way.
-            if identity.name() != name && self.local(identity.name()).await?.is_some() {
-                return Ok(None);
+            if let Some(account) = directory.account(name, may_ask).await? {
+                return Ok(Some(account));
             }
-            let source = Source::Directory(directory.clone());
-            let directory_id = found.id;
-            return Ok(Some(Account { identity, source, hash: None, directory_id, epoch: 0 }));
         }
         Ok(None)
     }
 
     /// The present account of this name. An application's authenticator may know any.
     pub async fn named(&self, name: &str) -> HttpResult<Option<Identity>> {
+        Ok(self.identity_of(name, self.find(name).await?))
+    }
+
+    /// Like [`named`](Self::named), but never waits for a directory. It is for the other party of
+    /// what a caller does, so that no local user depends on a directory.
+    pub async fn last_known(&self, name: &str) -> HttpResult<Option<Identity>> {
+        Ok(self.identity_of(name, self.look_up(name, false).await?))
+    }
+
+    fn identity_of(&self, name: &str, account: Option<Account>) -> Option<Identity> {
         let is_disabled = || self.stored.last_known().is_some_and(|it| it.is_disabled(name));
-        Ok(match self.find(name).await? {
+        match account {
             Some(account) => Some(account.identity),
             None => (self.authenticator.is_some() && !is_disabled()).then(|| Identity::new(name)),
-        })
+        }
     }
 
     /// Whether a caller may administer the server, as far as the state was last read.
     pub fn is_administrator(&self, login: &Login) -> bool {
-        login.may_manage()
-            && self.stored.last_known().is_some_and(|stored| stored.is_administrator(login.name()))
+        // A local account may have taken a directory account's name a moment ago.
+        let is_usurper = |stored: &StoredUsers| {
+            stored.linked.contains_key(login.name())
+                && !matches!(login.source, Source::Directory(_))
+        };
+        let holds = |it: Arc<StoredUsers>| it.is_administrator(login.name()) && !is_usurper(&it);
+        login.may_manage() && self.stored.last_known().is_some_and(holds)
     }
 
     /// The accounts of the flags, the configuration and the htpasswd file.
@@ -149,21 +165,21 @@ impl Accounts {
             given.name.drain(..=end);
         }
         let wrong = || challenge("the name or password is wrong");
-        let Some(mut account) = self.find(&given.name).await? else {
+        if let Some(directory) = self.ldap_for(&mut given).await? {
+            let checking = self.check_in_ldap(directory, verifier, given, connection, address);
+            return Ok((Box::pin(checking).await?.ok_or_else(wrong)?, Proof::Password));
+        }
+        // Only a device password is worth asking a directory about its account.
+        let device = self.device(&given).await?;
+        let Some(mut account) = self.look_up(&given.name, device.is_some()).await? else {
             let decoy = self.any_hash().await?;
             verifier.verify(&given, connection, address, Expected::Nobody(decoy.as_ref())).await?;
             return Err(wrong());
         };
-        // All spellings of a name share one throttle.
-        account.identity.name().clone_into(&mut given.name);
-        let device = self.device(&given).await?;
-        let expected = match (&device, &account.hash, &account.source) {
-            (Some((_, device)), ..) => Expected::Device(&device.hash),
-            (_, Some(hash), _) => Expected::Password(hash),
-            (.., Source::Directory(directory)) => {
-                Expected::InDirectory { directory, id: &account.directory_id }
-            }
-            _ => Expected::Nobody(None),
+        let expected = match (&device, &account.hash) {
+            (Some((_, device)), _) => Expected::Device(&device.hash),
+            (None, Some(hash)) => Expected::Password(hash),
+            (None, None) => Expected::Nobody(None),
         };
         if !verifier.verify(&given, connection, address, expected).await? {
             return Err(wrong());

@@ -19,7 +19,7 @@ pub(crate) enum Expected<'a> {
     /// no failure.
     Link { hash: &'a PasswordHash, login: Option<&'a PasswordHash> },
     /// That of the account which a directory knows by `id`.
-    InDirectory { directory: &'a Arc<dyn Directory>, id: &'a str },
+    InDirectory { directory: &'a Arc<Directory>, id: &'a str },
     /// The user is unknown. Checking against any user's hash takes as long as for a known one.
     Nobody(Option<&'a PasswordHash>),
 }
@@ -38,13 +38,13 @@ pub(super) enum Comparison {
     /// The first hash that fits gives its verdict.
     Hashes(Vec<(PasswordHash, Verdict)>),
     Directory {
-        directory: Arc<dyn Directory>,
-        name: String,
+        directory: Arc<Directory>,
+        id: String,
     },
 }
 
 impl Comparison {
-    pub fn of(expected: Expected, name: &str) -> Self {
+    pub fn of(expected: Expected) -> Self {
         let with = |hash: &PasswordHash, verdict| (hash.clone(), verdict);
         Self::Hashes(match expected {
             Expected::Password(hash) | Expected::Device(hash) => vec![with(hash, Verdict::Right)],
@@ -53,8 +53,8 @@ impl Comparison {
                 [with(hash, Verdict::Right)].into_iter().chain(login).collect()
             }
             Expected::Nobody(decoy) => Vec::from_iter(decoy.map(|it| with(it, Verdict::Wrong))),
-            Expected::InDirectory { directory, .. } => {
-                return Self::Directory { directory: directory.clone(), name: name.to_owned() };
+            Expected::InDirectory { directory, id } => {
+                return Self::Directory { directory: directory.clone(), id: id.to_owned() };
             }
         })
     }
@@ -69,10 +69,8 @@ impl Comparison {
                 };
                 tokio::task::spawn_blocking(compare).await.map_err(HttpError::internal)
             }
-            Self::Directory { directory, name } => {
-                // LDAP takes a bind without a password for an anonymous one, and lets it succeed.
-                let is_right =
-                    !password.is_empty() && directory.check_password(&name, &password).await?;
+            Self::Directory { directory, id } => {
+                let is_right = directory.accepts(&id, &password).await?;
                 Ok(if is_right { Verdict::Right } else { Verdict::Wrong })
             }
         }

@@ -21,7 +21,7 @@ pub(crate) enum Source {
     Configuration,
     Htpasswd,
     Stored,
-    Directory(Arc<dyn Directory>),
+    Directory(Arc<Directory>),
     /// An application's [`Authenticator`](super::Authenticator).
     Application,
 }
@@ -33,8 +33,8 @@ pub(crate) struct Account {
     pub source: Source,
     /// None if a directory keeps the password.
     pub hash: Option<PasswordHash>,
-    /// What a directory knows the account by; otherwise empty.
-    pub(super) directory_id: String,
+    /// Stands in for the hash of a directory's account; otherwise empty.
+    pub(super) stamp: String,
     /// Sessions that began under another epoch have ended.
     pub(super) epoch: u32,
 }
@@ -43,7 +43,7 @@ impl Account {
     /// What its sessions are tied to. It differs after a change of password, and for another account
     /// of the same name.
     pub(super) fn credential(&self) -> &str {
-        self.hash.as_ref().map_or(&self.directory_id, PasswordHash::as_str)
+        self.hash.as_ref().map_or(&self.stamp, PasswordHash::as_str)
     }
 
     pub(super) fn mark(&self) -> PasswordMark {

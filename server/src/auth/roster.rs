@@ -38,6 +38,7 @@ impl StoredUsers {
     pub fn retire(&mut self, name: &str, mark: Option<PasswordMark>) {
         let devices = self.devices.remove(name).filter(|_| mark.is_some()).unwrap_or_default();
         let was_administrator = self.administrators.as_mut().is_some_and(|all| all.remove(name));
+        self.linked.remove(name);
         self.end_sessions(name);
         // An account that can come back stays disabled.
         if mark.is_none() {
@@ -52,6 +53,12 @@ impl StoredUsers {
     /// Takes over a node's external accounts as they are `now`, and retires those that are gone. That
     /// includes those which the node had `before`, though another node may have retired them already.
     pub fn record(&mut self, now: &Externals, before: &Externals) {
+        // A local account takes precedence, and must get nothing of the directory's with its name.
+        for name in now.keys() {
+            if self.linked.contains_key(name) {
+                self.retire(name, None);
+            }
+        }
         let mut known = before.clone();
         known.extend(std::mem::replace(&mut self.external, now.clone()));
         for (name, earlier) in known {
@@ -66,6 +73,7 @@ impl StoredUsers {
     /// Whether an account with this name and password comes after another of that name.
     pub fn is_successor(&self, name: &str, hash: &PasswordHash) -> bool {
         self.removed.get(name).is_some_and(|it| it.mark != Some(PasswordMark::of(hash)))
+            || self.linked.contains_key(name)
     }
 
     /// The removed accounts that have been recorded again, with their old passwords.

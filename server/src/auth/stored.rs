@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::directory::Linked;
 use super::password_links::PasswordLink;
 use crate::config::PasswordHash;
 use crate::state::{Document, Documents};
@@ -25,6 +26,9 @@ pub(crate) struct StoredUsers {
     pub devices: BTreeMap<String, BTreeMap<String, Device>>,
     #[serde(default)]
     pub external: Externals,
+    /// The accounts of people from LDAP or an OpenID provider.
+    #[serde(default)]
+    pub linked: BTreeMap<String, Linked>,
     /// Whoever has one of these names now gets neither its home, nor its groups and rules.
     #[serde(default)]
     pub removed: BTreeMap<String, Removed>,

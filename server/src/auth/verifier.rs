@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use axum::http::StatusCode;
 use axum::http::header::RETRY_AFTER;
@@ -13,6 +13,7 @@ use quick_cache::sync::Cache;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::comparison::{Comparison, Expected, Verdict};
+use super::directory::{ANSWER_TIMEOUT, unavailable};
 use super::throttle::{Throttle, network_of};
 use super::{Credentials, random};
 use crate::audit::Audit;
@@ -32,6 +33,8 @@ struct Attempt {
     address: Option<IpAddr>,
     name: String,
     is_device: bool,
+    /// For how long a directory's answer holds, if a directory is to judge.
+    answer_life: Option<Duration>,
     /// A digest of the network, the name and the expected hash. So a changed password ends a login, and a guesser
     /// elsewhere cannot try passwords against one.
     caller: Digest,
@@ -48,6 +51,9 @@ pub(crate) struct Verifier {
     verified: Cache<Digest, Digest>,
     /// The attempts that have been counted as guesses, each with whether it has proved wrong.
     guesses: Arc<Cache<Digest, bool>>,
+    /// Whether a directory has accepted an attempt, and when it was asked. It may say otherwise
+    /// later, so for its attempts the caches above only tell whom the throttle lets pass.
+    answers: Arc<Cache<Digest, (bool, Instant)>>,
     /// Makes asking the throttle and counting a guess one step.
     counting: Mutex<()>,
     secret: [u8; 32],
@@ -73,6 +79,7 @@ impl Verifier {
             connections: Cache::new(16_384),
             verified: Cache::new(4096),
             guesses: Cache::new(4096).into(),
+            answers: Cache::new(16_384).into(),
             counting: Mutex::new(()),
             secret: random::bytes(),
             hashing: Semaphore::new((cores / 2).clamp(1, 4)).into(),
@@ -94,16 +101,23 @@ impl Verifier {
     ) -> HttpResult<bool> {
         let attempt = self.attempt(given, address, &expected);
         let connection = connection.map(|id| (id, attempt.caller));
-        if let Some(key) = &connection {
-            if self.connections.get(key) == Some(attempt.digest) {
-                return Ok(true);
-            }
-            // A proxy may put a guesser on the user's connection. That earns one guess, and no more.
-            self.connections.remove(key);
+        let is_connected =
+            connection.is_some_and(|key| self.connections.get(&key) == Some(attempt.digest));
+        if is_connected
+            && (attempt.answer_life.is_none() || self.remembered(&attempt) == Some(true))
+        {
+            return Ok(true);
         }
-        let is_right = Box::pin(self.judge(&attempt, &given.password, expected)).await?;
-        if let Some(key) = connection.filter(|_| is_right) {
-            self.connections.insert(key, attempt.digest);
+        // A proxy may put a guesser on the user's connection. That earns one guess, and no more.
+        if let Some(key) = connection.filter(|_| !is_connected) {
+            self.connections.remove(&key);
+        }
+        let judging = self.judge(&attempt, &given.password, expected, is_connected);
+        let is_right = Box::pin(judging).await?;
+        match connection {
+            Some(key) if is_right => self.connections.insert(key, attempt.digest),
+            Some(key) => drop(self.connections.remove(&key)),
+            None => {}
         }
         Ok(is_right)
     }
@@ -119,17 +133,14 @@ impl Verifier {
             Some(IpAddr::V6(v6)) => v6.octets(),
             None => [0; 16],
         };
-        let of_period;
+        let mut answer_life = None;
         let hash = match expected {
             Expected::Password(hash) | Expected::Device(hash) | Expected::Link { hash, .. } => {
                 hash.as_str()
             }
-            // What is remembered under one period is not found in the next.
             Expected::InDirectory { directory, id } => {
-                let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-                let period = now.as_millis() / directory.password_life().as_millis().max(1);
-                of_period = format!("{id} {period}");
-                &of_period
+                answer_life = Some(directory.recheck());
+                *id
             }
             Expected::Nobody(_) => "",
         };
@@ -142,6 +153,7 @@ impl Verifier {
             address,
             name,
             is_device: matches!(expected, Expected::Device(_)),
+            answer_life,
             caller,
             digest,
         }
@@ -152,19 +164,21 @@ impl Verifier {
         attempt: &Attempt,
         password: &str,
         expected: Expected<'_>,
+        is_connected: bool,
     ) -> HttpResult<bool> {
         let mut started = Instant::now();
-        let is_right = match self.count(attempt)? {
+        let known = if is_connected { None } else { self.count(attempt)? };
+        let is_right = match known {
             Some(known) => known,
             None => {
-                let is_asked = matches!(expected, Expected::InDirectory { .. });
-                let turns = if is_asked { &self.asking } else { &self.hashing }.clone();
-                let turn = turns.acquire_owned().await.map_err(HttpError::internal)?;
+                let turn = self.turn_for(&expected).await?;
                 started = Instant::now();
-                self.check(attempt, password, expected, turn).await?
+                self.check(attempt, password, expected, turn, is_connected).await?
             }
         };
-        let slowest = self.slowest_micros.fetch_max(started.elapsed().as_micros() as u64, Relaxed);
+        // A slow directory must not slow the failures of local users.
+        let took = if attempt.answer_life.is_none() { started.elapsed() } else { Duration::ZERO };
+        let slowest = self.slowest_micros.fetch_max(took.as_micros() as u64, Relaxed);
         if !is_right {
             self.failures.inc();
             let time =
@@ -174,13 +188,26 @@ impl Verifier {
         Ok(is_right)
     }
 
+    async fn turn_for(&self, expected: &Expected<'_>) -> HttpResult<OwnedSemaphorePermit> {
+        let turn = match expected {
+            Expected::InDirectory { directory, .. } => {
+                let turn =
+                    tokio::time::timeout(ANSWER_TIMEOUT, self.asking.clone().acquire_owned());
+                let busy = anyhow::anyhow!("too many passwords wait for its answer");
+                turn.await.map_err(|_| unavailable(directory.label(), busy))?
+            }
+            _ => self.hashing.clone().acquire_owned().await,
+        };
+        turn.map_err(HttpError::internal)
+    }
+
     /// Counts a new password as a guess before it is hashed, since not being answered at once already
     /// tells that it is not the one that is logged in. Gives the answer if that is remembered.
     fn count(&self, attempt: &Attempt) -> HttpResult<Option<bool>> {
         let (_counting, now) = (self.counting.lock(), Instant::now());
         unless_held_up(self.throttle.wait_after_guesses(attempt.caller, now))?;
         match self.verified.get(&attempt.caller) {
-            Some(right) if right == attempt.digest => return Ok(Some(true)),
+            Some(right) if right == attempt.digest => return Ok(self.remembered(attempt)),
             Some(_) => {}
             // Every password gets the same refusal, so none needs counting.
             None => self.check_others_failures(attempt)?,
@@ -198,7 +225,16 @@ impl Verifier {
         unless_held_up(wait.filter(|_| !attempt.is_device))
     }
 
+    /// Refuses while the failures of this address, or those for this name, hold up new logins.
+    pub(super) fn check_failures(&self, address: Option<IpAddr>, name: &str) -> HttpResult<()> {
+        unless_held_up(self.throttle.wait(address, name, Instant::now()))
+    }
+
     fn remembered(&self, attempt: &Attempt) -> Option<bool> {
+        if let Some(life) = attempt.answer_life {
+            let (is_right, asked) = self.answers.get(&attempt.digest)?;
+            return (asked.elapsed() < life).then_some(is_right);
+        }
         if self.verified.get(&attempt.caller) == Some(attempt.digest) {
             return Some(true);
         }
@@ -211,26 +247,35 @@ impl Verifier {
         password: &str,
         expected: Expected<'_>,
         turn: OwnedSemaphorePermit,
+        is_connected: bool,
     ) -> HttpResult<bool> {
         // While this one waited, another request may have tried the same password, or used up the
         // attempts.
         if let Some(known) = self.remembered(attempt) {
             return Ok(known);
         }
-        self.check_others_failures(attempt)?;
+        if !is_connected && self.verified.get(&attempt.caller) != Some(attempt.digest) {
+            self.check_others_failures(attempt)?;
+        }
+        let answers = attempt.answer_life.map(|_| self.answers.clone());
         let (Attempt { address, name, digest, .. }, password) =
             (attempt.clone(), password.to_owned());
         let (throttle, guesses) = (self.throttle.clone(), self.guesses.clone());
         let (audit, may_fit) = (self.audit.clone(), !matches!(expected, Expected::Nobody(_)));
-        let comparison = Comparison::of(expected, &name);
+        let comparison = Comparison::of(expected);
         // The permit and the count of failures go into the task, so that a client cannot escape
         // either by hanging up.
         let checking = tokio::spawn(async move {
-            let verdict = comparison.run(password).await?;
+            let (asked, verdict) = (Instant::now(), comparison.run(password).await?);
+            // A device that repeats one wrong password is counted once, though a directory is asked again.
+            let is_repeated = answers.is_some() && guesses.get(&digest) == Some(true);
+            if let Some(answers) = answers {
+                answers.insert(digest, (verdict == Verdict::Right, asked));
+            }
             if verdict != Verdict::Right {
                 guesses.insert(digest, true);
             }
-            if verdict == Verdict::Wrong {
+            if verdict == Verdict::Wrong && !is_repeated {
                 throttle.count_failure(address, &name, Instant::now());
                 audit.note_failed_login(may_fit.then_some(&*name), address);
                 tracing::warn!(

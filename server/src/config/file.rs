@@ -10,6 +10,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use vfs_core::VfsPath;
 
+use super::directories::{LdapTable, OidcTable};
 use super::settings::Memory;
 use super::text::{read_text, suggestion};
 use super::values::{Keep, LogFormat, Network, Origin, Period, Several, Size, Text};
@@ -39,6 +40,8 @@ pub(super) struct File {
     pub homes: Option<Text<VfsPath>>,
     pub home_quota: Option<Spanned<Text<Size>>>,
     pub tls: Tls,
+    pub ldap: Option<LdapTable>,
+    pub oidc: Option<OidcTable>,
     pub history: Option<History>,
     pub limits: Limits,
     pub clients: Switches,

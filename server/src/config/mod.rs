@@ -1,6 +1,7 @@
 //! Flags, variables and the file, merged and checked. Flags beat variables, which beat the file.
 
 mod address;
+mod directories;
 mod file;
 mod flags;
 mod password;
@@ -20,6 +21,7 @@ use vfs_core::{Durability, VfsPath};
 use vfs_db::Retention;
 
 pub(crate) use self::address::Address;
+pub(crate) use self::directories::{LdapConfig, OPENID_CALLBACK, OpenIdConfig, is_confidential};
 use self::file::{File, History};
 pub(crate) use self::flags::{Flags, Place};
 pub(crate) use self::password::PasswordHash;
@@ -63,6 +65,8 @@ pub(crate) struct Config {
     pub log_format: LogFormat,
     pub users: HashMap<String, PasswordHash>,
     pub htpasswd: Option<PathBuf>,
+    pub ldap: Option<LdapConfig>,
+    pub openid: Option<OpenIdConfig>,
     pub home_quota: Option<u64>,
     pub user_quotas: HashMap<String, u64>,
     pub settings: Settings,
@@ -112,6 +116,8 @@ impl Config {
             log_format: flags.log_format.or(file.log_format).unwrap_or_default(),
             users: people::users(flags, &file)?,
             htpasswd: path(&flags.htpasswd, &file.htpasswd),
+            ldap: file.ldap.as_ref().map(|table| table.check(&file)).transpose()?,
+            openid: file.oidc.as_ref().map(|table| table.check(&file)).transpose()?,
             home_quota,
             user_quotas,
             settings,

@@ -35,7 +35,7 @@ pub(crate) struct Provider {
 }
 
 impl Provider {
-    pub(super) fn of(directory: &dyn Directory, base: &str) -> Option<Self> {
+    pub(super) fn of(directory: &Directory, base: &str) -> Option<Self> {
         let href = format!("{base}{}", directory.sign_in_path()?);
         Some(Self { label: directory.label().to_owned(), href })
     }
@@ -54,7 +54,7 @@ impl Visit {
             has_menu: self.has_sessions && login.is_some_and(|login| login.may_manage()),
             is_administrator: self.is_administrator,
             provider: login.and_then(|login| match &login.source {
-                Source::Directory(directory) => Provider::of(&**directory, &self.base),
+                Source::Directory(directory) => Provider::of(directory, &self.base),
                 _ => None,
             }),
         }

@@ -72,6 +72,10 @@ impl ErrorPage {
         if is_passing && !path.is_empty() {
             ways.push(("Try again", path.clone()));
         }
+        // While a session's directory is away, no page has a menu to sign out with.
+        if is_passing && place.link.is_none() && visit.login.is_none() && visit.token.is_some() {
+            ways.push(("Sign in as somebody else", format!("{}/.ourdav/sign-in", visit.base)));
+        }
         match &place.link {
             Some(_) if is_dead_link || path == top => {}
             Some(_) => ways.push(("Go to what was shared", format!("{top}/"))),

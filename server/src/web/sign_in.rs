@@ -37,6 +37,7 @@ pub(crate) struct SignInPage {
     name: String,
     error: Option<String>,
     providers: Vec<Provider>,
+    provider_error: Option<String>,
 }
 
 impl SignInPage {
@@ -44,8 +45,15 @@ impl SignInPage {
         let mut layout = visit.layout(if wish.is_again { "Sign in again" } else { "Sign in" });
         // The form is for anybody, whoever was signed in.
         let name = layout.user.take().unwrap_or_default();
-        let providers = visit.providers.iter().filter_map(|it| Provider::of(&**it, &visit.base));
-        Self { layout, wish, name, error: None, providers: providers.collect() }
+        let providers = visit.providers.iter().filter_map(|it| Provider::of(it, &visit.base));
+        Self {
+            layout,
+            wish,
+            name,
+            error: None,
+            providers: providers.collect(),
+            provider_error: None,
+        }
     }
 
     pub fn with_notice(self, text: &str) -> Self {
@@ -55,6 +63,11 @@ impl SignInPage {
     /// The page after an attempt that has failed.
     pub fn with_failure(self, name: &str, cause: &str) -> Self {
         Self { name: name.to_owned(), error: Some(sentence(cause)), ..self }
+    }
+
+    /// The page after a sign-in at a provider has failed.
+    pub fn with_provider_failure(self, cause: &str) -> Self {
+        Self { provider_error: Some(sentence(cause)), ..self }
     }
 
     pub fn respond(&self) -> HttpResult {

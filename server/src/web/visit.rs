@@ -36,7 +36,7 @@ pub(crate) struct Visit {
     /// False if an application's authenticator decides how people sign in.
     pub has_sessions: bool,
     /// Those that sign their users in on a page of their own.
-    pub providers: Vec<Arc<dyn Directory>>,
+    pub providers: Vec<Arc<Directory>>,
     /// The server's name and port, as the client gave them.
     pub host: Option<HeaderValue>,
     user_agent: Option<HeaderValue>,
@@ -137,6 +137,11 @@ impl Visit {
     /// so that the browser is not taken for a WebDAV client afterwards.
     pub fn set_token(&self, response: &mut Response, token: &str, stays: bool) {
         self.cookies.set(response, SESSION, token, stays.then_some(LONGEST_LIFE));
+    }
+
+    /// Whether the last thing that this browser did with a session was to sign out.
+    pub fn has_signed_out(&self) -> bool {
+        self.token.as_deref() == Some(NO_SESSION)
     }
 
     pub fn clear_token(&self, response: &mut Response) {

@@ -75,7 +75,7 @@ impl UserViews {
         let to = fold_name(to.trim()).into_owned();
         let unknown = |cause: String| HttpError::new(StatusCode::NOT_FOUND, cause);
         let Some(group) = to.strip_prefix('@') else {
-            let Some(user) = self.accounts.named(&to).await? else {
+            let Some(user) = self.accounts.last_known(&to).await? else {
                 return Err(unknown(match rules.members_of(&to) {
                     Some(_) => format!("{to} is a group; write @{to}"),
                     None => format!("there is no user {to:?}"),

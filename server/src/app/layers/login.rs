@@ -283,7 +283,9 @@ pub(in crate::app) async fn operator(
         let login = entrance.visit.login.as_ref();
         let login = login.ok_or_else(|| challenge("metrics need an admin's login or the token"))?;
         let is_named = live.settings.admins.iter().any(|admin| admin == login.name());
-        let is_admin = is_named && !login.identity.is_successor;
+        // Anybody may be called admin in a directory.
+        let is_local = !matches!(login.source, Source::Directory(_));
+        let is_admin = is_named && is_local && !login.identity.is_successor;
         is_admin.then_some(()).ok_or_else(|| HttpError::forbidden("metrics are for admins"))
     });
     Ok(entrance.proceed(admitted, next).await)

@@ -3,6 +3,7 @@
 mod account;
 mod admin;
 pub(super) mod grants;
+mod openid;
 mod sign_in;
 mod welcome;
 
@@ -18,7 +19,7 @@ use crate::http::{HttpError, HttpResult};
 type Routes = Router<Arc<App>>;
 
 fn for_anyone() -> Routes {
-    Router::new().merge(sign_in::routes()).merge(welcome::routes())
+    Router::new().merge(sign_in::routes()).merge(openid::routes()).merge(welcome::routes())
 }
 
 fn for_account_holders() -> Routes {

@@ -88,7 +88,11 @@ pub(super) fn refused(error: HttpError, cause: &str) -> HttpError {
 }
 
 /// A browser without script gets its form again, with the cause of the failure.
-fn with_form(visit: &Visit, error: HttpError, form: impl FnOnce(&str) -> HttpResult) -> HttpResult {
+pub(super) fn with_form(
+    visit: &Visit,
+    error: HttpError,
+    form: impl FnOnce(&str) -> HttpResult,
+) -> HttpResult {
     if visit.agent != Agent::Navigation || error.status == StatusCode::NOT_FOUND {
         return Err(error);
     }

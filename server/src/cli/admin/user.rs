@@ -64,6 +64,7 @@ fn describe(user: &UserInfo) -> Vec<String> {
     let traits = text::traits([
         (user.is_administrator, "administrator"),
         (user.is_disabled, "disabled"),
+        (user.is_paused, "paused"),
         (user.is_successor, "has the name of a removed user"),
     ]);
     let link = user.link.iter().map(|link| {
