@@ -46,6 +46,11 @@ impl RightsStore {
         Ok(stored)
     }
 
+    /// Asks the state, whatever was read a moment ago.
+    pub(super) async fn read(&self) -> HttpResult<Arc<StoredRights>> {
+        self.document.get().await.map_err(HttpError::of_state)
+    }
+
     /// Waits for the state only if that has never been read.
     pub(super) async fn last_known(&self) -> Option<Arc<StoredRights>> {
         match self.document.last_known() {
@@ -93,7 +98,7 @@ impl RightsStore {
         &self,
         change: impl Fn(&mut StoredRights) -> HttpResult<T> + Send + Sync,
     ) -> HttpResult<T> {
-        let before = self.document.get().await.map_err(HttpError::of_state)?;
+        let before = self.read().await?;
         let mut trial = StoredRights::clone(&before);
         let mut outcome = change(&mut trial)?;
         if trial == *before {

@@ -11,6 +11,7 @@ use vfs_core::{ErrorKind, Result, Vfs, VfsPath};
 use super::grants::{Received, SharedFolders};
 use super::policy::unavailable;
 use super::ruleset::Ruleset;
+use super::stored::Grant;
 use super::{AclFs, Limits, Mounts, Policy, QuotaFs, QuotaLedger, Rights, letter_case};
 use crate::auth::stored::FIRST_USER;
 use crate::auth::{Accounts, Identity};
@@ -157,7 +158,7 @@ impl UserViews {
 
     /// The grants to a user whose owners have an account now.
     async fn received(&self, rules: &Ruleset, user: &Identity) -> Result<Vec<Received>> {
-        let (ceiling, mut received) = (Arc::new(rules.ceiling(user)), Vec::new());
+        let mut received = Vec::new();
         let (grants, mut owners) = (Vec::from_iter(rules.grants_to(user)), HashMap::new());
         for (id, grant) in grants {
             if !owners.contains_key(&grant.owner) {
@@ -169,9 +170,7 @@ impl UserViews {
                 Err(_) => (Identity::new(&grant.owner), true),
             };
             let key = grant.folder.path.folded();
-            let ceiling =
-                letter_case::close_spellings(&*self.tree, &ceiling, ceiling.paths(), &key);
-            let rights = rules.granted(grant, &owner, user, &*ceiling.await?);
+            let rights = self.granted(rules, grant, &owner, user).await?;
             received.push(Received {
                 id: id.clone(),
                 grant: grant.clone(),
@@ -181,6 +180,19 @@ impl UserViews {
             });
         }
         Ok(received)
+    }
+
+    /// What a grant gives a user. A rule limits it however its folder is spelled.
+    pub(super) async fn granted(
+        &self,
+        rules: &Ruleset,
+        grant: &Grant,
+        owner: &Identity,
+        user: &Identity,
+    ) -> Result<Rights> {
+        let (ceiling, path) = (Arc::new(rules.ceiling(user)), &grant.folder.path);
+        let ceiling = letter_case::close_spellings(&*self.tree, &ceiling, ceiling.paths(), path);
+        Ok(rules.granted(grant, owner, user, &*ceiling.await?))
     }
 
     /// A user's home is made when they first come. False if its name leads to somebody else's.

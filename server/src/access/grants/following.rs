@@ -5,6 +5,7 @@ use std::time::SystemTime;
 use vfs_core::{Bookmark, Result, Vfs, VfsPath};
 
 use crate::access::bookmarks::{identity_at, is_in_place, locate};
+use crate::access::ruleset::Ruleset;
 use crate::access::stored::{Folder, Grant, StoredRights};
 use crate::access::{Policy, Rights, RightsStore};
 use crate::auth::Identity;
@@ -121,8 +122,9 @@ impl Policy {
         self.store.apply(settle).await
     }
 
-    /// A user's rights, with the grants that only rest while their owner is disabled.
-    pub async fn lasting_rights(&self, user: &Identity) -> Result<Rights> {
-        Ok(self.current().await?.rights_of(Some(user)))
+    /// A user's rights, with the grants that only rest while their owner is disabled. They are read
+    /// anew, so that they are no older than the withdrawal that is being cleared.
+    pub async fn lasting_rights(&self, user: &Identity) -> HttpResult<Rights> {
+        Ok(Ruleset::new(self.configured.clone(), self.store.read().await?).rights_of(Some(user)))
     }
 }

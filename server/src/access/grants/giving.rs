@@ -36,10 +36,12 @@ impl UserViews {
         }
         let (name, secret) = (owner.name().to_owned(), random_id());
         let new = Grant { owner: name, home, folder, to, right, secret, missing_since: None };
-        let gets_it = |user: &Identity| {
-            rules.granted(&new, owner, user, &rules.ceiling(user)).at(&new.folder.path) == right
-        };
-        if !users.iter().any(gets_it) {
+        let mut is_of_use = false;
+        for user in &users {
+            let granted = self.granted(&rules, &new, owner, user).await?;
+            is_of_use |= granted.at(&new.folder.path) == right;
+        }
+        if !is_of_use {
             let verb = if right == Right::Read { "read" } else { "change" };
             let cause = format!("the server's rules do not let {} {verb} this folder", new.to);
             return Err(HttpError::forbidden(cause));
