@@ -13,4 +13,5 @@ mod quotas;
 mod services;
 mod sessions;
 mod shares;
+mod sharing;
 mod store;

@@ -10,7 +10,7 @@ use crate::support::{Mounted, Server, assert_contains, eventually, noise, ourdav
 
 const COPYING: &str = "mount -t tmpfs -o size=128m tmpfs";
 const SHARING: &str = "truncate -s 320M disk; mkfs.xfs -q disk; mount -o loop disk";
-pub(super) const IGNORING_CASE: &str =
+pub const IGNORING_CASE: &str =
     "truncate -s 16M disk; mkfs.exfat disk; mount -t exfat-fuse -o loop disk";
 
 /// A server under strace with these expressions. It writes the file `trace`.

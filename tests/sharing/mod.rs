@@ -5,6 +5,7 @@ mod following;
 mod limits;
 mod pages;
 pub mod revoking;
+mod stored;
 
 use serde_json::{Value, json};
 

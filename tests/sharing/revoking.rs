@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{PLAN, PLANS, each_with_homes, grant, make_plans, paths, with_homes, zoe};
 use crate::protocol::uploads::{is_sent_to, piece};
-use crate::support::{Client, Server, eventually, noise, shell};
+use crate::support::{Client, Server, noise, shell};
 use crate::web::shares::link;
 
 #[test]
@@ -84,7 +84,7 @@ fn a_grant_ends_with_either_account() {
     bob.holds("/home/cy/d/f", "/home/cy/d/f");
 
     user(&["remove", "cy"]);
-    eventually("the folder to close", || bob.get("/home/cy/d/f").send().status == 403);
+    bob.get("/home/cy/d/f").expect(403);
     let successor = add();
     successor.get(PLAN).expect(403);
     assert_eq!(paths(&ann, "given"), [""; 0]);
