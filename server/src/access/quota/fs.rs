@@ -8,9 +8,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use vfs_core::history::{Actor, History};
 use vfs_core::{
-    Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
-    FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Update, Vfs,
-    VfsExt, VfsPath, WriteOptions, Writer, async_trait,
+    AccessList, Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
+    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Update,
+    Vfs, VfsExt, VfsPath, WriteOptions, Writer, async_trait,
 };
 
 use super::account::{Account, Change, Mounts, QuotaKey, QuotaLedger};
@@ -342,6 +342,10 @@ impl Vfs for QuotaFs {
         limit: usize,
     ) -> Result<Changes> {
         self.inner.changes(path, token, reach, limit).await
+    }
+
+    async fn access_list(&self, path: &VfsPath) -> Result<Option<AccessList>> {
+        self.inner.access_list(path).await
     }
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
