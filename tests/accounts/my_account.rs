@@ -128,7 +128,7 @@ fn it_shows_what_a_home_and_its_history_take() {
     server.ann().put("/home/ann/f", [3; 300_000]).expect(204);
     let page = page_of(&server.ann());
     assert_contains(&page, "<dt>Your files</dt>");
-    assert_eq!(between(&page, "<dd>", " <")[0], "300.0 kB");
+    assert_eq!(between(&page, "<dd>", " <"), ["300.0 kB", "20.0 kB"]);
     assert_contains(&page, "700.0 kB free");
 }
 
