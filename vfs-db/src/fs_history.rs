@@ -89,6 +89,7 @@ impl History for DbFs {
         existing: Existing,
     ) -> Result<Outcome> {
         check_changeable(to)?;
+        self.run(item, |store, item| revive::renew_members(store, item)).await?;
         let item = item.clone();
         let (outcome, mut folders) = self
             .change(Purpose::Change, to, move |edit, to| revive::begin(edit, &item, to, existing))

@@ -1,11 +1,13 @@
 //! Takes an item out of the trash. It comes back under its own id, as if it had only been moved, so
-//! it keeps its identity and versions, and a folder takes constant time.
+//! it keeps its versions. Its identity and those of its members begin anew, since a share link ends
+//! with a deletion.
 
 use vfs_core::{Existing, Extent, Links, Outcome, Result, VfsPath};
 
-use super::trash;
-use crate::catalog::Keys;
-use crate::catalog::rows::{Cause, EndReason, Held, Past, Row, Sweep};
+use super::{PAGE_ROWS, trash};
+use crate::catalog::rows::{Cause, EndReason, Held, Past, Row, Sweep, leading_number};
+use crate::catalog::{Keys, Purpose};
+use crate::store::Store;
 use crate::tree::operations::place;
 use crate::tree::{Edit, Moment, Slot, Tree, TreeCopy, places};
 
@@ -21,6 +23,32 @@ pub(crate) struct Refill {
     sweep: Sweep,
     /// Read backwards, so that of two entries of one name the later returns.
     keys: Keys,
+}
+
+/// Gives new identities to all that lies in the item at `path`, while that is still in the trash.
+pub(crate) fn renew_members(store: &Store, path: &VfsPath) -> Result<()> {
+    let mut members = Vec::new();
+    {
+        let view = store.catalog.view()?;
+        let (_, item) = trash::find_by_path(&*view, path)?;
+        let mut folders = Vec::from_iter(item.past.row.is_dir().then_some(item.past.row.id));
+        while let Some(folder) = folders.pop() {
+            Tree::at(&*view, item.moment()).each_member(folder, |row, _| {
+                folders.extend(row.is_dir().then_some(row.id));
+                members.push((folder, row.id));
+                Ok(())
+            })?;
+        }
+    }
+    for batch in members.chunks(PAGE_ROWS).map(<[_]>::to_vec) {
+        let path = path.clone();
+        store.edit_blocking(Purpose::Change, move |edit| {
+            edit.lock_history(false)?;
+            trash::find_by_path(edit.view(), &path)?;
+            batch.iter().try_for_each(|&(folder, id)| places::renew(edit, folder, id))
+        })?;
+    }
+    Ok(())
 }
 
 /// Brings back the item at `path`, and gives the folders that are still to be filled.
@@ -100,6 +128,7 @@ fn revive(
         return edit.amend(key, &past, &Past { is_hidden: true, ..past.clone() }).map(|()| None);
     }
     edit.amend(key, &past, &Past { end_reason: EndReason::Moved, cost: 0, ..past.clone() })?;
+    places::renew(edit, leading_number(key), id)?;
     edit.departure = Some(past.event_key());
     place(edit, slot, occupant, past.row)?;
     let keys = Tree::member_keys(id).reversed();

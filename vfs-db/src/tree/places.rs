@@ -53,6 +53,13 @@ pub(super) fn arrive(
     Ok(earlier)
 }
 
+/// Gives a deleted member of `folder` a new identity, unless another file has taken over its id.
+pub(crate) fn renew(edit: &mut Edit, folder: u64, id: u64) -> Result<()> {
+    let (place, born) = (get(edit.view(), id)?, edit.stamp()?.time);
+    let own = place.filter(|place| place.parent == folder);
+    own.map_or(Ok(()), |place| put(edit, id, &Place { born, ..place }))
+}
+
 /// Notes the deletions that have emptied a folder which has just ended.
 pub(super) fn note_sweep(edit: &Edit, id: u64, sweep: Sweep) -> Result<()> {
     let sweep = Some(sweep);

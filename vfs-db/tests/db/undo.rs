@@ -195,15 +195,17 @@ async fn whoever_deletes_or_copies_over_a_file_is_charged_for_it() {
 }
 
 #[tokio::test]
-async fn what_is_put_back_has_its_identity_unless_another_file_has_taken_that() {
+async fn what_is_put_back_revives_no_link_and_takes_no_heirs_identity() {
     let (_folder, fs) = empty().await;
     fs.dir_create("/d").await.unwrap();
     save(&fs, "/d/f", &["original"]).await;
     let identity = async |name| fs.identify(&path(name), Assign::IfNeeded).await.unwrap();
-    let id = identity("/d/f").await;
+    let ended = [identity("/d").await, identity("/d/f").await];
     put_back(&fs, &delete(&fs, "/d").await).await.unwrap();
-    assert_eq!(identity("/d/f").await, id);
+    let bookmarks = ended.map(|id| Bookmark { id, path: path("/d") });
+    assert_eq!(fs.whereabouts(&bookmarks).await.unwrap(), [None, None]);
 
+    let id = identity("/d/f").await;
     let item = delete(&fs, "/d").await;
     save(&fs, "/heir", &["saved"]).await;
     fs.inherit(&Bookmark { id: identity("/heir").await, path: path("/heir") }, id).await.unwrap();
