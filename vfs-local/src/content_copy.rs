@@ -74,6 +74,26 @@ pub(crate) fn copy(root: &Root, from: &File, mut length: u64, to: &File) -> io::
     copy_at_once(from, length, to).map(drop)
 }
 
+/// Whether both files can be read, and begin with the same `length` bytes.
+pub(crate) fn are_equal(one: &File, other: &File, length: u64) -> bool {
+    let mut offset = 0;
+    // Files that differ mostly do so at once, so the first piece is small.
+    for most in std::iter::once(4096).chain(std::iter::repeat(BUFFER_BYTES)) {
+        let count @ 1.. = (length - offset).min(most) else { break };
+        let [Ok(first), Ok(second)] = [one, other].map(|file| {
+            let mut piece = vec![0; count as usize];
+            file.read_exact_at(&mut piece, offset).map(|()| piece)
+        }) else {
+            return false;
+        };
+        if first != second {
+            return false;
+        }
+        offset += count;
+    }
+    true
+}
+
 fn copy_at_once(from: &File, length: u64, mut to: &File) -> io::Result<u64> {
     let capacity = length.min(BUFFER_BYTES) as usize;
     io::copy(&mut BufReader::with_capacity(capacity, from.take(length)), &mut to)

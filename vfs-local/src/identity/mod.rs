@@ -6,6 +6,7 @@ use rustix::fs::OFlags;
 use vfs_core::{Assign, Bookmark, Error, ErrorKind, FileId, Kind, Links, Result, VfsPath};
 
 pub(crate) use self::search::whereabouts;
+use crate::archive::{Recorder, What};
 use crate::meta::{mark, update};
 use crate::root::{Root, changeable_place, place};
 
@@ -31,7 +32,8 @@ pub(crate) fn identify(root: &Root, path: &VfsPath, assign: Assign) -> Result<Fi
     }
 }
 
-pub(crate) fn inherit(root: &Root, heir: &Bookmark, ended: FileId) -> Result<()> {
+pub(crate) fn inherit(by: &Recorder, heir: &Bookmark, ended: FileId) -> Result<()> {
+    let root = &*by.archives.root;
     let (at, _lock) = root.lock(&heir.path, Links::Keep)?;
     let place = at.file().and(changeable_place(&at))?;
     if mark::lasting(place)? != Some(heir.id) {
@@ -40,5 +42,6 @@ pub(crate) fn inherit(root: &Root, heir: &Bookmark, ended: FileId) -> Result<()>
     let file = place.open(OFlags::RDONLY)?;
     update::keeping_etag(root, place, &file, || mark::give(root, place, ended))?;
     root.missing.lock().remove(&ended);
+    by.begin(&at, What::Inherited, Kind::File)?.record();
     Ok(())
 }

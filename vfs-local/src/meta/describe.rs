@@ -13,6 +13,7 @@ use crate::root::{Root, place};
 use crate::sys::{Place, Status};
 
 pub(crate) fn stat(root: &Root, path: &VfsPath, links: Links, detail: Detail) -> Result<Entry> {
+    let _whole = root.without_gaps();
     let at = locate(root, path, links)?;
     let status = &at.existing()?.status;
     Ok(describe(root, place(&at)?, status, at.path.name().to_owned(), detail)?)

@@ -115,6 +115,16 @@ pub(crate) fn copy_sidecar(root: &Root, from: Place, to: Place) -> io::Result<bo
     Ok(record.has_sidecar)
 }
 
+/// Like [`copy_sidecar`], for a file that goes to the archive, whose damaged sidecar must not keep it
+/// from going. Gives the bytes that the copy takes.
+pub(crate) fn keep_sidecar(root: &Root, from: Place, to: Place) -> io::Result<u64> {
+    let record = Sidecar::of(from, Kind::File)?.read().unwrap_or_default();
+    if !record.has_sidecar {
+        return Ok(0);
+    }
+    Sidecar::of(to, Kind::File)?.write(root, &record).map(|()| record.encode(0).len() as u64)
+}
+
 /// Removes the sidecar of the file that is or was at `place`, and any mark beside it.
 pub(crate) fn drop_sidecar(place: Place) {
     if let Ok(private) = place.directory.at(RESERVED_NAME).enter() {

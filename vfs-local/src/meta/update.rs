@@ -6,32 +6,36 @@ use std::io::ErrorKind::PermissionDenied;
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::OFlags;
-use vfs_core::backend::check_changeable;
-use vfs_core::{ErrorKind, Kind, Links, Result, Update, VfsPath};
+use vfs_core::backend::Located;
+use vfs_core::{ErrorKind, Kind, Properties, Result, Update};
 
 use crate::meta::inode::{inode_fields, set_inode_fields};
 use crate::meta::record::{Record, Stamp};
 use crate::meta::{mark, record_store};
-use crate::root::{Root, place};
+use crate::root::{Node, Root, place};
 use crate::sys::os::wait_for_tick_after;
-use crate::sys::{Place, fstat};
+use crate::sys::{Place, Status, fstat};
 
-pub(crate) fn apply(root: &Root, path: &VfsPath, update: &Update) -> Result<()> {
-    if !path.is_root() {
-        check_changeable(path)?;
-    }
-    let (at, _lock) = root.lock(path, Links::Follow)?;
+/// Updates the entry `at`, whose path the caller has locked. `remember` first gets its status, and its
+/// properties if they are to change.
+pub(crate) fn apply(
+    root: &Root,
+    at: &Located<Node>,
+    update: &Update,
+    remember: impl FnOnce(&Status, Option<&Properties>),
+) -> Result<()> {
     let kind = at.existing()?.status.kind();
     if !matches!(kind, Kind::File | Kind::Directory) {
-        return Err(path.error(ErrorKind::Forbidden, "not a regular file"));
+        return Err(at.path.error(ErrorKind::Forbidden, "not a regular file"));
     }
-    let place = place(&at)?;
+    let place = place(at)?;
     let file = place.open(OFlags::RDONLY)?;
     let before = fstat(&file)?;
     let old = record_store::load(root, place, &file, &before)?;
     let etag = old.etag(&before);
     let identity = update.modified.and_then(|_| mark::to_keep(place, &file, &before));
-    let mut new = Record::of(update.new_properties(old.properties)?);
+    let mut new = Record::of(update.new_properties(old.properties.clone())?);
+    remember(&before, (new.properties != old.properties).then_some(&old.properties));
 
     let saved = set_inode_fields(&file, update).and_then(|()| match kind {
         Kind::File => match save_stamped(root, place, &file, &mut new, etag) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 use vfs_core::backend::locate;
+use vfs_core::history::Pages;
 use vfs_core::io::finished;
 use vfs_core::{Detail, Entry, Error, Kind, Links, Listing, RESERVED_NAME, Result, VfsPath};
 
@@ -26,13 +27,25 @@ struct ListingCursor {
 }
 
 pub(crate) fn list(root: &Arc<Root>, path: &VfsPath, detail: Detail) -> Result<Listing> {
+    let whole = root.without_gaps();
     let directory = locate(&**root, path, Links::Follow)?.directory()?.handle()?.clone();
+    drop(whole);
     let members = directory.members()?;
     let cursor =
         ListingCursor { root: root.clone(), path: path.clone(), directory, members, detail };
-    let (first, rest) = cursor.page()?;
-    // Each page is read while the one before it is used.
-    let read = |cursor: ListingCursor| tokio::task::spawn_blocking(|| cursor.page());
+    in_pages(cursor, ListingCursor::page)
+}
+
+/// A page of a long list, and the cursor unless it was the last.
+pub(crate) type Page<T, C> = Result<(Vec<T>, Option<C>)>;
+
+/// Reads the first page now, and each further one on a blocking thread while the one before is used.
+pub(crate) fn in_pages<T: Send + 'static, C: Send + 'static>(
+    cursor: C,
+    page: fn(C) -> Page<T, C>,
+) -> Result<Pages<T>> {
+    let (first, rest) = page(cursor)?;
+    let read = move |cursor: C| tokio::task::spawn_blocking(move || page(cursor));
     let later = stream::try_unfold(rest.map(read), move |reading| async move {
         let Some(reading) = reading else { return Ok(None) };
         finished(reading).await.map(|(page, rest)| Some((page, rest.map(read))))
@@ -41,8 +54,9 @@ pub(crate) fn list(root: &Arc<Root>, path: &VfsPath, detail: Detail) -> Result<L
 }
 
 impl ListingCursor {
-    /// The next entries, and the cursor unless they were the last.
-    fn page(mut self) -> Result<(Vec<Entry>, Option<Self>)> {
+    fn page(mut self) -> Page<Entry, Self> {
+        let root = self.root.clone();
+        let _whole = root.without_gaps();
         let (mut page, mut property_bytes) = (Vec::new(), 0);
         while page.len() < PAGE_ENTRIES && property_bytes < PAGE_PROPERTY_BYTES {
             let next = self.next_entry().map_err(|error| Error::from(error).at(&self.path))?;

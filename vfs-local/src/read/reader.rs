@@ -13,7 +13,7 @@ use vfs_core::{Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath, as
 use crate::meta::describe::readable;
 use crate::meta::record_store;
 use crate::root::{Root, place};
-use crate::sys::{OffRuntime, Status, fstat, os};
+use crate::sys::{OffRuntime, Place, Status, fstat, os};
 
 /// The largest piece of a download: small enough for its buffers to stay in the processor's cache.
 const MAX_READ_BYTES: usize = 256 << 10;
@@ -44,9 +44,15 @@ pub(crate) struct LocalReader {
 }
 
 pub(crate) fn open(root: &Arc<Root>, path: &VfsPath) -> Result<LocalReader> {
+    let _whole = root.without_gaps();
     let at = locate(&**root, path, Links::Follow)?;
     at.file()?;
-    let file = place(&at)?.open(OFlags::RDONLY)?;
+    open_at(root, place(&at)?, &at.path)
+}
+
+/// Opens the file at `place`, which clients know as `path`.
+pub(crate) fn open_at(root: &Arc<Root>, place: Place, path: &VfsPath) -> Result<LocalReader> {
+    let file = place.open(OFlags::RDONLY)?;
     let mut status = root.status_of(&file)?;
     if status.kind() != Kind::File {
         return Err(path.error(ErrorKind::Conflict, "it is no longer a regular file"));
@@ -60,9 +66,9 @@ pub(crate) fn open(root: &Arc<Root>, path: &VfsPath) -> Result<LocalReader> {
             _ => break,
         }
     }
-    let etag = readable(record_store::load(root, place(&at)?, &file, &status))?.etag(&status);
+    let etag = readable(record_store::load(root, place, &file, &status))?.etag(&status);
     let is_cached = os::has_trusted_cache(std::os::fd::AsFd::as_fd(&file));
-    let mut reader = LocalReader::new(root, at.path.clone(), file, status, is_cached);
+    let mut reader = LocalReader::new(root, path.clone(), file, status, is_cached);
     (reader.entry.etag, reader.tail) = (etag, tail);
     Ok(reader)
 }
@@ -94,6 +100,11 @@ impl LocalReader {
             buffers: BufferPool::default(),
             is_cached,
         }
+    }
+
+    /// Presents the file as `entry`, which may be shorter.
+    pub fn shown_as(self, entry: Entry) -> Self {
+        Self { entry, ..self }
     }
 
     /// Takes the sample of the file's tail from the page cache. None if it is not there, or the file changed.

@@ -50,6 +50,13 @@ pub(crate) fn may_be_hidden(path: &VfsPath) -> bool {
     path.as_str().as_bytes().windows(8).any(|part| part.eq_ignore_ascii_case(b"/.ourdav"))
 }
 
+/// Whether a name that exists is hidden from clients, or is only another name of some entry.
+pub(crate) fn is_concealed(directory: &Directory, name: &str) -> io::Result<bool> {
+    Ok(is_temporary(name)
+        || private_folder::is_alias(directory, name)?
+        || super::short_names::is_alias(directory, name)?)
+}
+
 /// The paths to lock. They are folded, so that all Unicode spellings of a name share one lock.
 fn keys(found: &[Located<Node>]) -> Vec<VfsPath> {
     found.iter().map(|at| at.path.folded()).collect()
@@ -89,7 +96,7 @@ impl Root {
     }
 
     /// Finds `name`, or failing that another Unicode spelling of it.
-    fn find(&self, directory: &Directory, name: &str) -> io::Result<Option<(String, Status)>> {
+    pub fn find(&self, directory: &Directory, name: &str) -> io::Result<Option<(String, Status)>> {
         let probe = |name: &str| -> io::Result<_> {
             Ok(self.status(directory.at(name))?.map(|status| (name.to_owned(), status)))
         };

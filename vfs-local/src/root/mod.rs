@@ -9,6 +9,6 @@ mod regular_file_cache;
 mod short_names;
 mod state;
 
-pub(crate) use lookup::{Node, changeable_place, may_be_hidden, place};
+pub(crate) use lookup::{Node, changeable_place, is_concealed, may_be_hidden, place};
 pub(crate) use path_locks::PathLockGuard;
 pub(crate) use state::Root;

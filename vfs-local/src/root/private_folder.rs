@@ -1,4 +1,5 @@
-//! The unlisted `.ourdav` in which a folder keeps sidecars, marks, notes of appends and staged uploads.
+//! The unlisted `.ourdav` in which a folder keeps sidecars, marks, notes of appends, staged uploads
+//! and history.
 
 use std::io;
 
@@ -12,6 +13,8 @@ pub(crate) const MARK_SUFFIX: &str = ".id";
 pub(crate) const APPEND_PREFIX: &str = "append-";
 /// The subfolder for staged uploads.
 pub(crate) const SPOOL: &str = "uploads";
+/// The subfolder for the archive of what was replaced or deleted.
+pub(crate) const HISTORY: &str = "history";
 
 /// The private folder of `folder`, made if need be.
 pub(crate) fn ensure(root: &Root, folder: &Directory) -> io::Result<Directory> {
@@ -28,6 +31,7 @@ pub(crate) fn is_own_name(name: &str) -> bool {
         || name.ends_with(MARK_SUFFIX)
         || name.starts_with(APPEND_PREFIX)
         || name == SPOOL
+        || name == HISTORY
 }
 
 /// Whether `name`, which exists, is another spelling of the private folder. Some filesystems ignore

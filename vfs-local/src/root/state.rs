@@ -5,9 +5,9 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tokio::sync::Semaphore;
 use vfs_core::io::Pacer;
 use vfs_core::{FileId, VfsPath};
@@ -20,6 +20,8 @@ use crate::sys::{Directory, Place, Status, fstat, names, os};
 
 /// How many small writes may wait for their syncs at once. More threads only get in each other's way.
 const SYNCING_WRITES: usize = 32;
+/// After this long changes and lookups stop waiting for each other, since either may hang on a dead mount beneath the folder.
+const MAX_GAP_WAIT: Duration = Duration::from_secs(1);
 
 /// The served folder, and what its operations share.
 pub(crate) struct Root {
@@ -44,6 +46,8 @@ pub(crate) struct Root {
     pub missing: Mutex<HashMap<FileId, Instant>>,
     /// Held while the whole folder is searched for identities.
     pub searching: Mutex<()>,
+    /// Written while a name is vacant between two renames, and read by lookups, which must not see that.
+    gap: RwLock<()>,
     folder_syncs: FolderSyncs,
     pub(super) path_locks: PathLocks,
 }
@@ -65,6 +69,7 @@ impl Root {
             spools: Mutex::default(),
             missing: Mutex::default(),
             searching: Mutex::default(),
+            gap: RwLock::default(),
             folder_syncs: FolderSyncs::default(),
             path_locks: PathLocks::default(),
         })
@@ -80,6 +85,17 @@ impl Root {
     pub fn status_of(&self, file: &File) -> io::Result<Status> {
         let appending = self.appending.read();
         fstat(file).map(|status| *appending.get(&status.identity()).unwrap_or(&status))
+    }
+
+    /// Holds lookups back until the result is dropped.
+    pub fn open_gap(&self) -> Option<RwLockWriteGuard<'_, ()>> {
+        self.gap.try_write_for(MAX_GAP_WAIT)
+    }
+
+    /// Keeps any name from being vacant for a moment until the result is dropped. The caller takes no
+    /// other lock meanwhile.
+    pub fn without_gaps(&self) -> Option<RwLockReadGuard<'_, ()>> {
+        self.gap.try_read_for(MAX_GAP_WAIT)
     }
 
     pub fn sync(&self, file: &File) -> io::Result<()> {

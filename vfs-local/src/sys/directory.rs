@@ -116,6 +116,12 @@ impl<'a> Place<'a> {
         Ok(fs::unlinkat(self.directory, &*self.on_disk(), AtFlags::REMOVEDIR)?)
     }
 
+    /// Gives the entry a further name. A symbolic link is not followed.
+    pub fn link(self, to: Place) -> io::Result<()> {
+        let (from, name) = (self.on_disk(), to.on_disk());
+        Ok(fs::linkat(self.directory, &*from, to.directory, &*name, AtFlags::empty())?)
+    }
+
     pub fn rename_over(self, to: Place) -> io::Result<()> {
         Ok(fs::renameat(self.directory, &*self.on_disk(), to.directory, &*to.on_disk())?)
     }

@@ -1,6 +1,6 @@
 //! An inode's status, and the ETag that follows from it.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use rustix::fs::FileType;
 use twox_hash::XxHash3_128;
@@ -8,6 +8,9 @@ use vfs_core::backend::to_unix;
 use vfs_core::{ETag, Entry, Kind};
 
 use crate::sys::sparse;
+
+/// The kernel dates a change by a clock that lags by up to this much.
+const CLOCK_TICK: Duration = Duration::from_millis(20);
 
 /// The status of an inode, as `stat` gives it.
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +51,11 @@ impl Status {
         self.kind() == Kind::File && missing >= sparse::BLOCK_BYTES as u64
     }
 
+    /// The modification time, unless a program has set it to what was then the future.
+    pub fn written(&self) -> Option<SystemTime> {
+        (self.modified <= self.changed + CLOCK_TICK).then_some(self.modified)
+    }
+
     /// The device and inode number.
     pub fn identity(&self) -> (u64, u64) {
         (self.device, self.inode)
@@ -85,8 +93,6 @@ impl Status {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     /// Records on disk and clients both store these tags.

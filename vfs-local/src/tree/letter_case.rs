@@ -3,13 +3,14 @@
 use vfs_core::backend::locate;
 use vfs_core::{Kind, Links, Result, VfsPath, fold_case, fold_name};
 
+use crate::archive::{Recorder, What};
 use crate::meta::{mark, record_store};
-use crate::root::{Root, changeable_place};
+use crate::root::changeable_place;
 use crate::sys::fstat;
 
 /// Changes the case of a name. Returns false, with nothing changed, for any other kind of rename.
-pub(crate) fn rename(root: &Root, from: &VfsPath, to: &VfsPath) -> Result<bool> {
-    let name = fold_case(to.name());
+pub(crate) fn rename(by: &Recorder, from: &VfsPath, to: &VfsPath) -> Result<bool> {
+    let (root, name) = (&*by.archives.root, fold_case(to.name()));
     if fold_case(from.name()) != name || fold_name(from.name()) == fold_name(to.name()) {
         return Ok(false);
     }
@@ -38,8 +39,13 @@ pub(crate) fn rename(root: &Root, from: &VfsPath, to: &VfsPath) -> Result<bool> 
     // that a crash loses nothing.
     let between = format!("ourdav-renamed-{:016x}", fastrand::u64(..));
     let between = folder.at(&between);
-    old.rename_new(between)?;
-    between.rename_over(new).or_else(|error| between.rename_new(old).and(Err(error)))?;
+    let mut change = by.begin(&destination, What::Moved, node.status.kind())?;
+    change.event.from = Some(source.path.clone());
+    change.carry_out(new, false, |_| {
+        old.rename_new(between)?;
+        between.rename_over(new).or_else(|error| between.rename_new(old).and(Err(error)))
+    })?;
+    by.archives.follow_move(&source.path, &destination.path);
     root.sync_directory(folder)?;
     record_store::drop_sidecar(old);
     mark::keep(root, new, identity);

@@ -1,6 +1,7 @@
-//! Deleting, copying and moving files and whole trees.
+//! Making, updating, deleting, copying and moving entries and whole trees.
 
-mod copier;
+pub(crate) mod entries;
 mod letter_case;
+pub(crate) mod publish;
 pub(crate) mod removal;
 pub(crate) mod transfer;

@@ -1,14 +1,16 @@
-//! Deletes a file or tree: checked first, then taken out of sight in one step, then erased.
+//! Deletes a file or tree: checked first, then taken out of sight in one step, then kept or erased.
 
 use std::io;
 use std::io::ErrorKind::{CrossesDevices, QuotaExceeded, StorageFull};
 
 use rustix::fs::Access;
-use vfs_core::{Kind, RESERVED_NAME};
+use vfs_core::backend::Located;
+use vfs_core::{Kind, Links, RESERVED_NAME, Result, VfsPath};
 
+use crate::archive::{Change, Event, Recorder, What};
 use crate::meta::access::check_sticky;
 use crate::meta::record_store;
-use crate::root::{Root, private_folder};
+use crate::root::{Node, Root, changeable_place, private_folder};
 use crate::sys::{
     Place, Status, TempName, check_nesting, check_same_mount, erase, fstat, is_temporary, refusal,
 };
@@ -58,13 +60,32 @@ pub(crate) fn survey(place: Place) -> io::Result<u128> {
     descend(place, &fstat(place.directory)?, 0)
 }
 
+/// Deletes the entry at `path`. Gives the event if the entry is in the trash now, which it can be only
+/// if it `is_kept`.
+pub(crate) fn delete(by: &Recorder, path: &VfsPath, is_kept: bool) -> Result<Option<Event>> {
+    let root = &by.archives.root;
+    let (at, _lock) = root.lock(path, Links::Keep)?;
+    let kind = at.existing()?.status.kind();
+    survey(changeable_place(&at)?)?;
+    let change = match is_kept {
+        true => by.begin(&at, What::Deleted, kind)?,
+        false => by.begin_in(None, &at.path, What::Deleted, kind),
+    };
+    remove(root, &at, change)
+}
+
 /// Removes a surveyed entry in one visible step, durably.
-pub(crate) fn remove(root: &Root, place: Place, kind: Kind) -> io::Result<()> {
-    let doomed = hide(place, kind)?;
+pub(crate) fn remove(root: &Root, at: &Located<Node>, mut change: Change) -> Result<Option<Event>> {
+    let (place, kind, mut doomed) = (changeable_place(at)?, change.event.kind, None);
+    change.displace(place, false)?;
+    let kept = change.carry_out(place, false, |is_vacated| match is_vacated {
+        true => Ok(()),
+        false => hide(place, kind).map(|hidden| doomed = hidden),
+    })?;
     record_store::drop_sidecar(place);
     root.sync_directory(place.directory)?;
     drop(doomed);
-    Ok(())
+    Ok(kept)
 }
 
 /// Takes an entry out of sight. A tree is erased when the result is dropped.

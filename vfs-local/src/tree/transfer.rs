@@ -2,32 +2,34 @@
 
 use std::io;
 
-use vfs_core::backend::{Located, locate_transfer};
-use vfs_core::{ErrorKind, Existing, Extent, Kind, Outcome, Result, VfsPath};
+use vfs_core::backend::{Located, locate, locate_transfer};
+use vfs_core::{ErrorKind, Existing, Extent, FileId, Kind, Links, Outcome, Result, VfsPath};
 
+use crate::archive::{Departure, Measure, Recorder, What};
+use crate::copier::Copier;
 use crate::meta::{mark, record_store};
 use crate::root::{Node, PathLockGuard, Root, changeable_place, place};
-use crate::sys::{Place, TempName, fstat, is_temporary, os};
-use crate::tree::copier::Copier;
-use crate::tree::letter_case;
+use crate::sys::{Place, fstat};
 use crate::tree::removal::{self, survey};
+use crate::tree::{letter_case, publish};
 
 /// Both ends of a validated transfer.
 struct TransferEnds<'a> {
     root: &'a Root,
+    by: &'a Recorder,
     source: Located<Node>,
     destination: Located<Node>,
     _lock: PathLockGuard<'a>,
 }
 
 pub(crate) fn copy(
-    root: &Root,
+    by: &Recorder,
     from: &VfsPath,
     to: &VfsPath,
     existing: Existing,
     extent: Extent,
 ) -> Result<Outcome> {
-    let ends = TransferEnds::lock(root, from, to, existing)?;
+    let (root, ends) = (&*by.archives.root, TransferEnds::lock(by, from, to, existing)?);
     let destination = changeable_place(&ends.destination)?;
     let is_file = ends.source.existing()?.status.kind() == Kind::File;
     let identity = is_file.then(|| mark::of_file(destination)).flatten();
@@ -37,31 +39,42 @@ pub(crate) fn copy(
 }
 
 pub(crate) fn rename(
-    root: &Root,
+    by: &Recorder,
     from: &VfsPath,
     to: &VfsPath,
     existing: Existing,
 ) -> Result<Outcome> {
-    if letter_case::rename(root, from, to)? {
+    if letter_case::rename(by, from, to)? {
         return Ok(Outcome::Created);
     }
-    let ends = TransferEnds::lock(root, from, to, existing)?;
+    let (root, ends) = (&*by.archives.root, TransferEnds::lock(by, from, to, existing)?);
     let (source, kind) = (changeable_place(&ends.source)?, ends.source.existing()?.status.kind());
     let destination = changeable_place(&ends.destination)?;
     let same_device = fstat(source.directory)?.device == fstat(destination.directory)?.device;
     if !same_device || !ends.try_rename(source, destination, kind)? {
         let before = survey(source)?;
-        ends.copy(Copier { root, extent: Extent::Tree, is_move: true, identity: None })?;
+        ends.copy(Copier::faithful(root, Extent::Tree))?;
         if survey(source)? != before {
             return Err(from.error(ErrorKind::Conflict, "the source was copied but not removed"));
         }
-        removal::remove(root, source, kind)?;
+        let mut change = by.begin(&ends.source, What::Deleted, kind)?;
+        change.event.went = Some(ends.departure());
+        removal::remove(root, &ends.source, change)?;
     }
     ends.destination.receive(existing)
 }
 
+/// The bytes of disk that a copy of the entry at `path` takes; 0 if that cannot be told.
+pub(crate) fn cost(root: &Root, path: &VfsPath) -> u64 {
+    let measure = |at: Located<Node>| -> Result<u64> {
+        Ok(Measure::of(place(&at)?, &at.existing()?.status)?.cost)
+    };
+    locate(root, path, Links::Keep).and_then(measure).unwrap_or(0)
+}
+
 impl<'a> TransferEnds<'a> {
-    fn lock(root: &'a Root, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Self> {
+    fn lock(by: &'a Recorder, from: &VfsPath, to: &VfsPath, existing: Existing) -> Result<Self> {
+        let root = &*by.archives.root;
         let ([source, destination], _lock) =
             root.lock_all(|| locate_transfer(root, from, to, existing))?;
         // Paths that differ can still meet: through a bind mount, or where case is ignored.
@@ -76,11 +89,26 @@ impl<'a> TransferEnds<'a> {
         if destination.node().is_some() {
             survey(changeable_place(&destination)?).map_err(|e| vfs_core::Error::from(e).at(to))?;
         }
-        Ok(Self { root, source, destination, _lock })
+        Ok(Self { root, by, source, destination, _lock })
+    }
+
+    fn departure(&self) -> Departure {
+        Departure { path: self.destination.path.clone(), has_left_mount: false }
     }
 
     /// Moves by renaming. Returns false if the two ends lie on different mounts of one device.
     fn try_rename(&self, source: Place, destination: Place, kind: Kind) -> Result<bool> {
+        let mut change = self.by.begin(&self.destination, What::Moved, kind)?;
+        let mut leaving = self.by.begin(&self.source, What::Deleted, kind)?;
+        // Each archive must make sense by itself, so between two a move counts as a copy and a deletion.
+        let is_within_archive = change.archive_folder() == leaving.archive_folder();
+        match is_within_archive {
+            true => change.event.from = Some(self.source.path.clone()),
+            false => {
+                (change.event.what, leaving.event.went) = (What::Copied, Some(self.departure()))
+            }
+        }
+        change.displace(destination, change.is_recorded() && is_save(source, destination))?;
         let has_sidecar =
             kind == Kind::File && record_store::copy_sidecar(self.root, source, destination)?;
         let own = mark::of_file(source);
@@ -89,7 +117,9 @@ impl<'a> TransferEnds<'a> {
         let is_marked = marked.is_some();
         // This closes the file, because on SMB an open one cannot be renamed.
         let synced = marked.map_or(Ok(()), |file| self.root.sync(&file));
-        let published = synced.and_then(|()| self.publish(source, kind, has_sidecar));
+        let published = synced.and_then(|()| {
+            publish::rename(self.root, source, &self.destination, has_sidecar, change)
+        });
         if published.is_err() && is_marked && mark::of_file(source).is_some() {
             mark::keep(self.root, source, own);
         }
@@ -97,6 +127,10 @@ impl<'a> TransferEnds<'a> {
             Err(error) if error.kind() == io::ErrorKind::CrossesDevices => return Ok(false),
             published => published?,
         }
+        if !is_within_archive {
+            leaving.record();
+        }
+        self.by.archives.follow_move(&self.source.path, &self.destination.path);
         record_store::drop_sidecar(source);
         mark::keep(self.root, destination, identity);
         if self.source.path.parent() != self.destination.path.parent() {
@@ -106,54 +140,24 @@ impl<'a> TransferEnds<'a> {
     }
 
     fn copy(&self, copier: Copier) -> Result<()> {
-        let destination = changeable_place(&self.destination)?;
-        let status = self.source.existing()?.status;
-        let temp_name = TempName::new(destination.directory);
-        let copy =
-            copier.entry(place(&self.source)?, &status, temp_name.place(), destination, 0)?;
-        let has_sidecar = copy.as_ref().is_some_and(|copy| copy.has_sidecar);
-        match (status.kind(), &copy) {
-            (Kind::Directory, Some(top)) if self.root.syncs => {
-                os::sync_tree(&top.file).map_err(io::Error::from)?;
+        let (source, status) = (place(&self.source)?, self.source.existing()?.status);
+        publish::copy(self.by, &self.destination, status.kind(), |to, last| {
+            match copier.entry(source, &status, to, last, 0)? {
+                None if status.kind() != Kind::Symlink => {
+                    Err(self.source.path.error(ErrorKind::Forbidden, "not a regular file"))
+                }
+                copy => Ok(copy),
             }
-            (Kind::Symlink, _) | (_, Some(_)) => {}
-            _ => return Err(self.source.path.error(ErrorKind::Forbidden, "not a regular file")),
-        }
-        Ok(self.publish(
-            temp_name.place(),
-            status.kind(),
-            has_sidecar && status.kind() == Kind::File,
-        )?)
+        })
     }
+}
 
-    /// Puts the entry at `from` in the destination's place, durably, and erases what was there.
-    fn publish(&self, from: Place, kind: Kind, has_sidecar: bool) -> io::Result<()> {
-        let to = changeable_place(&self.destination).map_err(io::Error::other)?;
-        let mut replaced = None;
-        match self.destination.node().map(|old| old.status.kind()) {
-            None => from.rename_new(to)?,
-            Some(old) if old != Kind::Directory && kind != Kind::Directory => from.replace(to)?,
-            // Only a copy is swapped in. After a move, a crash would leave the old entry under the source's name, and a
-            // client that tried again would replace the new entry with it.
-            Some(old) if is_temporary(from.name) && from.exchange(to)? => {
-                self.root.sync_directory(to.directory)?;
-                replaced = removal::hide(from, old)?;
-            }
-            Some(old) => {
-                // A name that is listed, so that a crash in between loses nothing.
-                let name = format!("ourdav-replaced-{:016x}", fastrand::u64(..));
-                let aside = to.directory.at(&name);
-                to.rename_new(aside)?;
-                from.rename_new(to).or_else(|error| aside.rename_new(to).and(Err(error)))?;
-                self.root.sync_directory(to.directory)?;
-                replaced = removal::hide(aside, old)?;
-            }
-        }
-        if !has_sidecar {
-            record_store::drop_sidecar(to);
-        }
-        self.root.sync_directory(to.directory)?;
-        drop(replaced);
-        Ok(())
-    }
+/// Whether moving the file at `source` over the one at `destination` saves a new version of that one.
+fn is_save(source: Place, destination: Place) -> bool {
+    // Where a file has no identity, its age must do.
+    let identity = |place: Place, serial| {
+        mark::of_file(place).or_else(|| Some(FileId::new(place.status().ok()??.created, serial)))
+    };
+    let both = identity(destination, 0).and_then(|old| Some((identity(source, 1)?, old)));
+    both.is_some_and(|(moved, replaced)| FileId::survivor(moved, replaced) == replaced)
 }

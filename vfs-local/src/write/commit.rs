@@ -8,10 +8,12 @@ use bytes::Bytes;
 use rustix::fs::{Access, OFlags};
 use vfs_core::backend::{Located, locate};
 use vfs_core::{
-    ErrorKind, Links, Outcome, Position, Precondition, Result, Update, VfsPath, WriteOptions,
+    ErrorKind, Kind, Links, Outcome, Position, Precondition, Result, Update, VfsPath, WriteOptions,
     Written,
 };
 
+use crate::archive::{Change, Recorder, What};
+use crate::content_copy;
 use crate::meta::access::{self, not_replaceable};
 use crate::meta::{Record, date_now, mark, record_store, set_inode_fields};
 use crate::root::{Node, Root, changeable_place};
@@ -19,6 +21,10 @@ use crate::sys::os::{self, wait_for_tick_after};
 use crate::sys::{Place, Status, attributes, fstat};
 use crate::write::temp_file::TempFile;
 use crate::write::{append, replacement};
+
+/// Beyond this size an upload is not compared with the file that it replaces, which would mean reading
+/// both from the disk.
+const MAX_COMPARED_BYTES: u64 = 8 << 20;
 
 /// The file that a write replaces or extends.
 struct OldFile {
@@ -77,13 +83,14 @@ fn link_new(place: Place, pieces: &[Bytes], update: &Update) -> io::Result<File>
 
 /// Publishes the bytes of `temp_file`, if the write has one yet, followed by the `last` pieces.
 pub(crate) fn commit(
-    root: &Root,
+    by: &Recorder,
     path: &VfsPath,
     temp_file: Option<TempFile>,
     last: &[Bytes],
     options: &WriteOptions,
     precondition: Precondition,
 ) -> Result<Written> {
+    let root = &*by.archives.root;
     let (at, _lock) = root.lock(path, Links::Follow)?;
     let (place, old) = writable_place(&at)?;
     let old = old.map(|_| open_old(root, place)).transpose()?;
@@ -95,28 +102,36 @@ pub(crate) fn commit(
 
     let offset = options.position.offset(old.as_ref().map_or(0, |old| old.status.size))?;
     let update = &options.update;
+    let mut change = by.begin(&at, What::Written, Kind::File)?;
     if !root.syncs
         && temp_file.is_none()
         && old.is_none()
         && !update.touches_properties()
         && let Ok(file) = link_new(place, last, update)
     {
+        change.record();
         return written(&file);
     }
     let temp_file = temp_file.map_or_else(|| TempFile::beside(&at, options), Ok)?;
-    let mut temp_file = temp_file.append(last)?;
+    let mut temp_file = temp_file.append(last, |_| false)?;
     let identity = old.as_ref().and_then(|old| mark::to_keep(place, &old.file, &old.status));
     if let Some((offset, old)) = offset.zip(old.as_ref()) {
         if offset == old.status.size
             && append::in_place(root, &at.path, place, &old.status, &temp_file, update)?
         {
             mark::keep(root, place, identity);
+            change.event.what = What::Appended;
+            change.remember(&old.status, None);
+            change.record();
             return written(&old.file);
         }
         temp_file =
             temp_file.laid_over(root, &old.file, old.status.size, offset, place.directory)?;
     }
 
+    if precondition != Precondition::Absent {
+        prepare_to_keep(&mut change, place, old.as_ref(), &temp_file.file, update)?;
+    }
     let unattached = identity.filter(|&id| !mark::attach(place, &temp_file.file, id));
     let has_sidecar = give_metadata(root, place, &temp_file.file, old.as_ref(), update)?;
     // This closes the old file, because on SMB a rename over an open file fails.
@@ -135,13 +150,11 @@ pub(crate) fn commit(
         io::ErrorKind::NotFound => ErrorKind::ParentMissing.into(),
         _ => vfs_core::Error::from(error),
     };
-    match (precondition, current) {
-        (Precondition::Absent, _) => {
-            temp_file.temp_name.place().rename_new(place).map_err(explain)?
-        }
-        (_, None) => temp_file.temp_name.place().rename_over(place).map_err(explain)?,
-        (_, Some(_)) => replacement::rename(root, &mut temp_file, place)?,
-    }
+    change.carry_out(place, true, |is_vacated| match (precondition, current) {
+        (Precondition::Absent, _) => temp_file.temp_name.place().rename_new(place).map_err(explain),
+        (_, Some(_)) if !is_vacated => replacement::rename(root, &mut temp_file, place),
+        _ => temp_file.temp_name.place().rename_over(place).map_err(explain),
+    })?;
     temp_file.temp_name.is_vacated = true;
     let written = written(&temp_file.file);
     // The file is no longer temporary, and other programs may want to lock it.
@@ -152,6 +165,31 @@ pub(crate) fn commit(
     mark::keep(root, place, unattached);
     root.sync_directory(place.directory)?;
     written
+}
+
+/// Has history keep the `old` file, or only its metadata if the `new` one has the same content.
+fn prepare_to_keep(
+    change: &mut Change,
+    place: Place,
+    old: Option<&OldFile>,
+    new: &File,
+    update: &Update,
+) -> io::Result<()> {
+    let size = |old: &OldFile| old.status.size;
+    match old.filter(|old| change.is_recorded() && size(old) <= MAX_COMPARED_BYTES) {
+        Some(old)
+            if fstat(new)?.size == size(old)
+                && content_copy::are_equal(&old.file, new, size(old)) =>
+        {
+            change.event.what = What::Updated;
+            change.remember(
+                &old.status,
+                update.touches_properties().then_some(&old.record.properties),
+            );
+            Ok(())
+        }
+        _ => change.displace(place, true),
+    }
 }
 
 /// Gives `file` all that it inherits from the `old` one at `place`, and then the `update`. Returns

@@ -40,7 +40,12 @@ impl TempFile {
         Ok(Self { file: temp_name.create_file(mode)?, length: 0, temp_name, is_sparse: false })
     }
 
-    pub fn append(mut self, pieces: &[Bytes]) -> io::Result<Self> {
+    /// Adds `pieces`. After a failure it goes on if `make_room` has helped.
+    pub fn append(
+        mut self,
+        pieces: &[Bytes],
+        make_room: impl Fn(io::ErrorKind) -> bool,
+    ) -> io::Result<Self> {
         if self.is_sparse {
             return self.append_with_holes(pieces);
         }
@@ -49,6 +54,7 @@ impl TempFile {
             let count = match self.file.write_vectored(rest) {
                 Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
+                Err(error) if make_room(error.kind()) => 0,
                 written => written?,
             };
             IoSlice::advance_slices(&mut rest, count);

@@ -5,11 +5,15 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use tokio::task::JoinHandle;
+use vfs_core::history::Actor;
 use vfs_core::io::{blocking, finished};
 use vfs_core::{
-    ErrorKind, Precondition, Result, VfsPath, WriteOptions, Writer, Written, async_trait,
+    Detail, ErrorKind, Links, Position, Precondition, Result, VfsPath, WriteOptions, Writer,
+    Written, async_trait,
 };
 
+use crate::archive::{Archives, Recorder};
+use crate::meta::describe;
 use crate::root::Root;
 use crate::sys::OffRuntime;
 use crate::write::commit::commit;
@@ -29,6 +33,7 @@ const MAX_PERMIT_WAIT: Duration = Duration::from_secs(1);
 /// A write under way, whose bytes collect in memory and then in a [`TempFile`].
 pub(crate) struct LocalWriter {
     root: Arc<Root>,
+    by: Recorder,
     path: VfsPath,
     options: Arc<WriteOptions>,
     batch: Vec<Bytes>,
@@ -41,11 +46,14 @@ pub(crate) struct LocalWriter {
 }
 
 impl LocalWriter {
-    pub fn new(root: Arc<Root>, path: VfsPath, options: WriteOptions) -> Self {
+    pub fn new(mut by: Recorder, path: VfsPath, options: WriteOptions) -> Self {
+        by.actor = by.actor.or_else(|| options.author.as_deref().map(Actor::user));
+        let root = by.archives.root.clone();
         let (batch, small_pieces) = (Vec::new(), Vec::new());
         Self {
             behind: WriteBehind::new(root.syncs, options.position),
             root,
+            by,
             path,
             options: Arc::new(options),
             batch,
@@ -91,9 +99,10 @@ impl LocalWriter {
 
     async fn write_batch(&mut self) -> Result<()> {
         let (earlier, pieces) = self.next_batch().await?;
-        let (root, path, options) = (self.root.clone(), self.path.clone(), self.options.clone());
+        let (archives, path, options) =
+            (self.by.archives.clone(), self.path.clone(), self.options.clone());
         let work = move || {
-            Ok(OffRuntime::new(written_out(&root, &path, earlier, &pieces, &options)?, true))
+            Ok(OffRuntime::new(written_out(&archives, &path, earlier, &pieces, &options)?, true))
         };
         self.writing = Some(tokio::task::spawn_blocking(work));
         Ok(())
@@ -102,15 +111,53 @@ impl LocalWriter {
 
 /// The temporary file of a write, made if need be, with `pieces` added. Blocks.
 fn written_out(
-    root: &Root,
+    archives: &Archives,
     path: &VfsPath,
     earlier: Option<OffRuntime<TempFile>>,
     pieces: &[Bytes],
     options: &WriteOptions,
 ) -> Result<TempFile> {
+    let (root, bytes) = (&*archives.root, length_of(pieces));
+    archives.make_room(path, bytes);
     let temp_file =
         earlier.map_or_else(|| TempFile::create(root, path, options), |it| Ok(it.into_inner()))?;
-    Ok(temp_file.append(pieces)?)
+    let make_room = |kind| archives.give_way(path, &std::io::Error::from(kind).into(), || bytes);
+    Ok(temp_file.append(pieces, make_room)?)
+}
+
+fn length_of(pieces: &[Bytes]) -> u64 {
+    pieces.iter().map(|piece| piece.len() as u64).sum()
+}
+
+/// Commits a write, for which history gives way if the disk lacks room. Blocks.
+fn commit_with_room(
+    by: &Recorder,
+    path: &VfsPath,
+    earlier: Option<OffRuntime<TempFile>>,
+    last: &[Bytes],
+    options: &WriteOptions,
+    precondition: Precondition,
+) -> Result<Written> {
+    let (archives, root) = (&*by.archives, &*by.archives.root);
+    let publish = |temp_file, last| commit(by, path, temp_file, last, options, precondition);
+    // A partial write may copy the old file.
+    let copied = || match options.position {
+        Position::Whole => 0,
+        _ => describe::stat(root, path, Links::Follow, Detail::Basic).map_or(0, |old| old.size),
+    };
+    if earlier.is_none() && options.stage.is_none() {
+        // All of it is still in memory, so it can be tried again, and needs no look at the disk before.
+        return archives.with_room(path, || length_of(last) + copied(), || publish(None, last));
+    }
+    let mut temp_file = written_out(archives, path, earlier, last, options)?;
+    if options.stage.is_some() || options.position != Position::Whole {
+        let may_copy = matches!(options.position, Position::At(at) if at < copied());
+        archives.make_room(path, temp_file.length + if may_copy { copied() } else { 0 });
+    }
+    if let Some(stage) = options.stage {
+        temp_file = stages::complete(root, path, stage, temp_file)?;
+    }
+    publish(Some(temp_file), &[]).inspect(|_| archives.after_change(path))
 }
 
 #[async_trait]
@@ -132,20 +179,13 @@ impl Writer for LocalWriter {
     ) -> Result<Written> {
         let (earlier, last) = self.next_batch().await?;
         self.behind.settle().await.map_err(|e| e.or_at(&self.path))?;
-        let Self { root, path, options, .. } = *self;
+        let Self { root, by, path, options, .. } = *self;
         let mut options = Arc::unwrap_or_clone(options);
         options.update.modified = modified.or(options.update.modified);
-        let (shared, is_small) = (root.clone(), options.is_small);
+        let (shared, is_small) = (root, options.is_small);
         let work = move || {
-            let publish =
-                |temp_file, last| commit(&root, &path, temp_file, last, &options, precondition);
-            let written = match options.stage {
-                None => publish(earlier.map(OffRuntime::into_inner), &last),
-                Some(stage) => written_out(&root, &path, earlier, &last, &options)
-                    .and_then(|piece| stages::complete(&root, &path, stage, piece))
-                    .and_then(|whole| publish(Some(whole), &[])),
-            };
-            written.map_err(|e| e.or_at(&path))
+            commit_with_room(&by, &path, earlier, &last, &options, precondition)
+                .map_err(|e| e.or_at(&path))
         };
         let _permit = match is_small && shared.syncs {
             true => {
@@ -159,10 +199,11 @@ impl Writer for LocalWriter {
     async fn suspend(mut self: Box<Self>) -> Result<()> {
         let (earlier, last) = self.next_batch().await?;
         self.behind.settle().await.map_err(|e| e.or_at(&self.path))?;
-        let Self { root, path, options, .. } = *self;
+        let Self { root, by, path, options, .. } = *self;
         let stage = options.stage.ok_or(ErrorKind::Unsupported)?;
         blocking(move || {
-            written_out(&root, &path, earlier, &last, &options)
+            written_out(&by.archives, &path, earlier, &last, &options)
+                .inspect(|piece| _ = by.archives.make_room(&path, piece.length))
                 .and_then(|piece| stages::extend(&root, &path, stage, &piece))
                 .map_err(|e| e.or_at(&path))
         })

@@ -1,5 +1,9 @@
 //! The local backend on real filesystems.
 
+mod history;
+mod history_disks;
+mod history_format;
+mod history_limits;
 mod identity;
 #[cfg(all(target_os = "linux", not(ourdav_portable)))]
 mod linux;

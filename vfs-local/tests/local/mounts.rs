@@ -9,10 +9,10 @@ use vfs_core::{Capabilities, ErrorKind, Existing, Update, Vfs, VfsExt};
 
 use crate::{empty, eventually, names_on_disk, open};
 
-struct Mounted(PathBuf);
+pub struct Mounted(pub PathBuf);
 
 impl Mounted {
-    fn new(point: &Path, kind: &str, options: &str) -> Self {
+    pub fn new(point: &Path, kind: &str, options: &str) -> Self {
         std::fs::create_dir_all(point).unwrap();
         let mount =
             Command::new("mount").args(["-t", kind, "-o", options, kind]).arg(point).status();

@@ -2,14 +2,15 @@
 
 use std::fs::File;
 use std::io;
+use std::time::SystemTime;
 
 use rustix::fs::OFlags;
-use vfs_core::{Error, ErrorKind, Extent, FileId, Kind, RESERVED_NAME, Result};
+use vfs_core::{Error, ErrorKind, Extent, FileId, Kind, Properties, RESERVED_NAME, Result};
 
 use crate::content_copy;
 use crate::meta::{Record, access, mark, record_store, set_inode_fields, times};
 use crate::root::Root;
-use crate::root::private_folder::{MARK_SUFFIX, SPOOL};
+use crate::root::private_folder::{HISTORY, MARK_SUFFIX, SPOOL};
 use crate::sys::{
     Directory, Place, Status, attributes, check_nesting, fstat, is_temporary, mark_in_use, os,
     refusal,
@@ -32,7 +33,21 @@ pub(crate) struct Copied {
     pub has_sidecar: bool,
 }
 
-impl Copier<'_> {
+/// What a copy gets in place of what its original has now.
+#[derive(Default)]
+pub(crate) struct Earlier {
+    pub length: Option<u64>,
+    pub mode: Option<u32>,
+    pub modified: Option<SystemTime>,
+    pub properties: Option<Properties>,
+}
+
+impl<'a> Copier<'a> {
+    /// A copier whose copies can stand in for their originals.
+    pub fn faithful(root: &'a Root, extent: Extent) -> Self {
+        Self { root, extent, is_move: true, identity: None }
+    }
+
     /// Copies `from` to `to`. The copy will later be renamed to `last`, whose name its sidecar takes.
     /// Gives none for a link, and for a special file that is left out.
     pub fn entry(
@@ -42,6 +57,20 @@ impl Copier<'_> {
         to: Place,
         last: Place,
         depth: usize,
+    ) -> Result<Option<Copied>> {
+        let fill = |to: &Directory| self.members(from, to, depth);
+        self.entry_as((from, status), Earlier::default(), (to, last), depth, &fill)
+    }
+
+    /// Like [`entry`](Self::entry), for an `earlier` state of the original. A folder gets its members
+    /// from `fill`.
+    pub fn entry_as(
+        self,
+        (from, status): (Place, &Status),
+        earlier: Earlier,
+        (to, last): (Place, Place),
+        depth: usize,
+        fill: &dyn Fn(&Directory) -> Result<()>,
     ) -> Result<Option<Copied>> {
         let (original, copy, record_place) = match status.kind() {
             Kind::Symlink => return Ok(to.create_link(&from.read_link()?).map(|()| None)?),
@@ -66,20 +95,23 @@ impl Copier<'_> {
         }
         let status = self.root.status_of(&original)?;
         match status.kind() {
-            Kind::File => self.content(&original, &status, &copy)?,
-            _ if self.extent == Extent::Tree => self.members(from, &to.enter()?, depth)?,
+            Kind::File => self.content(&original, &status, earlier.length, &copy)?,
+            _ if self.extent == Extent::Tree => fill(&to.enter()?)?,
             _ => {}
         }
         attributes::copy_foreign(&original, &copy);
-        let properties = record_store::load(self.root, from, &original, &status)?.properties;
+        let properties = match earlier.properties {
+            Some(properties) => properties,
+            None => record_store::load(self.root, from, &original, &status)?.properties,
+        };
         let overwritten = match depth == 0 && status.kind() == Kind::File && !self.is_move {
             true => regular_file(last)?,
             false => None,
         };
         let has_sidecar = !properties.is_empty()
             && record_store::save(self.root, record_place, &copy, &Record::of(properties))?;
-        if let Some(old) = overwritten {
-            access::keep(last, &old, &copy)?
+        if let Some(old) = &overwritten {
+            access::keep(last, old, &copy)?
                 .then_some(())
                 .ok_or_else(access::access_would_change)?;
         } else if !self.is_move {
@@ -87,7 +119,11 @@ impl Copier<'_> {
         } else if !access::keep(from, &original, &copy)? {
             tracing::warn!(name = from.name, "the other filesystem cannot keep who may use it");
         }
-        set_inode_fields(&copy, &times(&status))?;
+        let mut fields = times(&status);
+        fields.modified = earlier.modified.or(fields.modified);
+        fields.mode =
+            earlier.mode.filter(|&mode| mode != status.mode & 0o7777 && overwritten.is_none());
+        set_inode_fields(&copy, &fields)?;
         if !os::SYNCS_TREES || (depth == 0 && status.kind() == Kind::File) {
             self.root.sync(&copy)?;
         }
@@ -95,8 +131,14 @@ impl Copier<'_> {
     }
 
     /// Copies a file's bytes, and fails rather than mix two versions. A file that only grew, like a log, is copied as it was.
-    fn content(self, original: &File, before: &Status, copy: &File) -> Result<()> {
-        content_copy::duplicate(self.root, original, before.size, copy)?;
+    fn content(
+        self,
+        original: &File,
+        before: &Status,
+        length: Option<u64>,
+        copy: &File,
+    ) -> Result<()> {
+        content_copy::duplicate(self.root, original, length.unwrap_or(before.size), copy)?;
         let after = self.root.status_of(original)?;
         if after.content_hint() != before.content_hint() && after.size <= before.size {
             let cause = "another program rewrote a file while it was copied";
@@ -119,7 +161,8 @@ impl Copier<'_> {
         for member in from.members()? {
             let name = member?.0;
             // Unfinished uploads belong to their senders, and to the paths that they were begun for.
-            let is_spool = folder.name == RESERVED_NAME && name == SPOOL;
+            // So does history.
+            let is_spool = folder.name == RESERVED_NAME && (name == SPOOL || name == HISTORY);
             // A copy has an identity of its own.
             let is_mark = folder.name == RESERVED_NAME && name.ends_with(MARK_SUFFIX);
             if name != RESERVED_NAME && !is_temporary(&name) && !is_spool && !is_mark {

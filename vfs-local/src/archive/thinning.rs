@@ -1,0 +1,225 @@
+//! Chooses what goes when history takes too much: what lived briefest first, then the oldest, and
+//! each owner's own before anybody else's.
+
+use std::collections::{BinaryHeap, HashMap, HashSet};
+use std::io;
+use std::time::{Duration, SystemTime};
+
+use vfs_core::{VfsPath, fold_name};
+
+use crate::archive::event::{Event, Kept};
+use crate::archive::folder::{Archive, Eraser, Upkeep};
+use crate::archive::settings::Rules;
+
+const DAY: Duration = Duration::from_secs(24 * 3600);
+/// How many entries one reading of the journal chooses, which bounds its memory.
+const BATCH_ENTRIES: usize = 100_000;
+
+/// What the history of a folder still takes after [`LocalFs::thin_history`](crate::LocalFs::thin_history).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HistoryUse {
+    /// The bytes that no allowance may take. It is 0 if all history fits the allowance.
+    pub protected_bytes: u64,
+    /// About how many bytes the records of its changes take. They go only with age or a purge.
+    pub record_bytes: u64,
+    /// Whether the retention rules protect all history, and not only that of a day ago.
+    pub is_forever: bool,
+}
+
+/// Thinning goes a tenth below the limit, so that it reads the journal once for many changes.
+pub(super) fn target(limit: u64) -> u64 {
+    limit - limit / 10
+}
+
+/// Thins a whole archive to the limit that follows from what it holds. Returns whether anything went.
+pub(super) fn fit(
+    eraser: Eraser,
+    rules: &Rules,
+    cause: &str,
+    limit: impl FnOnce(u64) -> u64,
+) -> io::Result<bool> {
+    let mut thinning = Thinning::new(eraser, VfsPath::root(), rules, |_, _| false)?;
+    let limit = limit(thinning.total);
+    thinning.run(limit, target(limit), cause)
+}
+
+impl Archive {
+    /// Brings the history beneath `folder` within a quota's `allowance`, as far as that takes nothing
+    /// protected, and adds to `left` what remains.
+    pub fn fit_allowance(
+        &self,
+        rules: &Rules,
+        folder: &VfsPath,
+        allowance: u64,
+        left: &mut HistoryUse,
+    ) -> io::Result<()> {
+        let tally = self.tally()?;
+        if tally.cost.max(tally.journal_bytes) <= allowance {
+            return Ok(());
+        }
+        let Some(eraser) = self.eraser(Upkeep::Wait)? else { return Ok(()) };
+        let (day_ago, is_forever) = (SystemTime::now() - DAY, rules.retention().age.is_none());
+        let is_protected = |event: &Event, kept: &Kept| {
+            is_forever || (kept.since <= day_ago && day_ago < event.time)
+        };
+        let mut thinning = Thinning::new(eraser, folder.folded(), rules, is_protected)?;
+        thinning.run(allowance, allowance, "it has reached the allowance of a quota")?;
+        left.protected_bytes += thinning.protected;
+        left.record_bytes += thinning.record_bytes;
+        left.is_forever = is_forever;
+        Ok(())
+    }
+}
+
+/// The order in which kept entries go.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    /// For how long it was live, counted up to a day.
+    life: Duration,
+    /// Its place in the journal, and so its age.
+    offset: u64,
+}
+
+/// Whose entries one pass may take.
+#[derive(Clone, Copy)]
+struct Pass {
+    /// Only those of the owners whose latest changes went over the limit.
+    is_own: bool,
+    takes_trash: bool,
+    /// Nobody who has this much or less loses anything.
+    floor: u64,
+    /// It ends once history takes no more than this.
+    goal: u64,
+}
+
+/// One run over the history beneath a folder.
+struct Thinning<'a, F> {
+    eraser: Eraser<'a>,
+    folder: VfsPath,
+    homes: Option<VfsPath>,
+    is_protected: F,
+    total: u64,
+    protected: u64,
+    record_bytes: u64,
+    by_owner: HashMap<String, u64>,
+}
+
+impl<'a, F: Fn(&Event, &Kept) -> bool> Thinning<'a, F> {
+    fn new(
+        eraser: Eraser<'a>,
+        folder: VfsPath,
+        rules: &Rules,
+        is_protected: F,
+    ) -> io::Result<Self> {
+        let (homes, mut end) = (rules.homes.as_ref().map(VfsPath::folded), eraser.journal.end);
+        let (total, protected, record_bytes, by_owner) = Default::default();
+        let mut this =
+            Self { eraser, folder, homes, is_protected, total, protected, record_bytes, by_owner };
+        for event in this.eraser.journal.backward() {
+            let event = event?;
+            let line_bytes = std::mem::replace(&mut end, event.offset) - event.offset;
+            this.record_bytes += if this.is_concerned(&event) { line_bytes } else { 0 };
+            if let Some(kept) = this.held(&event) {
+                this.total += kept.cost;
+                this.protected += if (this.is_protected)(&event, kept) { kept.cost } else { 0 };
+                let owner = this.owner(&event);
+                *this.by_owner.entry(owner).or_default() += kept.cost;
+            }
+        }
+        Ok(this)
+    }
+
+    /// History counts where it arose, so moving a folder away does not renew an allowance.
+    fn is_concerned(&self, event: &Event) -> bool {
+        self.folder.is_root() || event.path.folded().starts_with(&self.folder)
+    }
+
+    fn held<'e>(&self, event: &'e Event) -> Option<&'e Kept> {
+        event.held().filter(|_| self.is_concerned(event))
+    }
+
+    /// In a home, history belongs to that home. Elsewhere it belongs to whoever made the change.
+    fn owner(&self, event: &Event) -> String {
+        let homes = self.homes.as_ref().filter(|homes| event.path.folded().starts_with(homes));
+        let home = homes.and_then(|homes| event.path.segments().nth(homes.depth()));
+        fold_name(home.or(event.user.as_deref()).unwrap_or_default()).into_owned()
+    }
+
+    /// Returns whether anything went.
+    fn run(&mut self, limit: u64, target: u64, cause: &str) -> io::Result<bool> {
+        let before = self.total;
+        if before <= limit {
+            // The counts that called for this run were too high.
+            self.eraser.archive.usage.doubt();
+            return Ok(false);
+        }
+        let (mut latest, mut excess) = (HashSet::new(), before - limit);
+        let mut events = self.eraser.journal.backward();
+        while excess > 0
+            && let Some(event) = events.next().transpose()?
+        {
+            if let Some(kept) = self.held(&event) {
+                excess = excess.saturating_sub(kept.cost);
+                latest.insert(self.owner(&event));
+            }
+        }
+        // A save adds only versions, so the third pass always makes up for it, and it never costs
+        // another owner any trash.
+        let share = target / self.by_owner.len().max(1) as u64;
+        let mut count = 0;
+        for pass in [
+            Pass { is_own: true, takes_trash: true, floor: share, goal: target },
+            Pass { is_own: false, takes_trash: false, floor: share, goal: limit },
+            Pass { is_own: true, takes_trash: false, floor: 0, goal: limit },
+            Pass { is_own: false, takes_trash: true, floor: share, goal: limit },
+        ] {
+            while self.total > pass.goal
+                && let taken @ 1.. = self.take(pass, &latest)?
+            {
+                count += taken;
+            }
+        }
+        if count > 0 {
+            let (folder, bytes) = (&self.eraser.archive.path, before - self.total);
+            tracing::info!(?folder, count, bytes, "erased some history early, because {cause}");
+        }
+        Ok(count > 0)
+    }
+
+    /// Erases one batch, and gives its size.
+    fn take(&mut self, pass: Pass, latest: &HashSet<String>) -> io::Result<u64> {
+        let mut batch = BinaryHeap::new();
+        for event in self.eraser.journal.backward() {
+            let event = event?;
+            let Some(kept) = self.held(&event) else { continue };
+            let owner = self.owner(&event);
+            if (pass.takes_trash || !event.is_trash())
+                && (!pass.is_own || latest.contains(&owner))
+                && self.by_owner.get(&owner).is_some_and(|&held| held > pass.floor)
+                && !(self.is_protected)(&event, kept)
+            {
+                let life = event.time.duration_since(kept.since).unwrap_or_default().min(DAY);
+                batch.push(Rank { life, offset: event.offset });
+                if batch.len() > BATCH_ENTRIES {
+                    batch.pop();
+                }
+            }
+        }
+        let mut count = 0;
+        for Rank { offset, .. } in batch.into_sorted_vec() {
+            let Some(event) = self.eraser.journal.event_at(offset)? else { continue };
+            let (cost, owner) = (event.held().map_or(0, |kept| kept.cost), self.owner(&event));
+            let held = self.by_owner.entry(owner).or_default();
+            if *held <= pass.floor || !self.eraser.release_or_warn(&event) {
+                continue;
+            }
+            (*held, self.total) = (held.saturating_sub(cost), self.total.saturating_sub(cost));
+            count += 1;
+            if self.total <= pass.goal {
+                break;
+            }
+        }
+        Ok(count)
+    }
+}

@@ -1,0 +1,195 @@
+//! The earlier contents of a file, and of the earlier files of its name.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use vfs_core::backend::locate;
+use vfs_core::history::{Version, View, names};
+use vfs_core::{Detail, Entry, Kind, Links, Result, VfsPath, fold_name};
+
+use crate::archive::{Archive, Event, What};
+use crate::history::former::Former;
+use crate::history::trail::{Content, Fate, Node, Slot, Trace, Trail};
+use crate::history::{Past, is_same, is_within, parent_of};
+use crate::root::Root;
+
+/// The most versions that one name lists. Older ones are still reached by time.
+const MOST_VERSIONS: usize = 20_000;
+
+/// One earlier content.
+pub(super) struct Found {
+    /// The event that ended it.
+    number: u64,
+    origin: VfsPath,
+    trace: Trace,
+    /// When and by whom it was written, if the journal has that.
+    written: Option<(SystemTime, Option<Arc<str>>)>,
+}
+
+/// The versions of one name, newest first.
+pub(super) struct Versions {
+    path: VfsPath,
+    has_file: bool,
+    pub all: Vec<Found>,
+}
+
+impl Found {
+    /// The file and its entry, unless it has left the archive or is no version after all.
+    pub fn read(&self, root: &Root, detail: Detail) -> Result<Option<(Former, Entry)>> {
+        let node = Node::leaf(self.origin.name(), self.trace.clone());
+        let former = Former::find(root, node, self.origin.clone(), None)?.entry();
+        // Empty content is never a version: Finder, Explorer and davfs2 store it before every upload.
+        let Some(former) = former.filter(|it| it.size() > 0) else { return Ok(None) };
+        let author = self.written.as_ref().and_then(|(_, user)| user.as_deref());
+        let name = names::version(self.origin.name(), self.saved(&former), self.number, author);
+        let mut entry = former.entry(root, &name, detail)?;
+        entry.author = author.map(str::to_owned);
+        Ok(Some((former, entry)))
+    }
+
+    fn saved(&self, former: &Former) -> SystemTime {
+        match (&self.written, &self.trace.content) {
+            (Some((time, _)), _) => *time,
+            (None, Content::Kept(_, old)) if old.kind == Kind::File => old.seal,
+            _ => former.status.modified,
+        }
+    }
+}
+
+/// Reads the versions of the files whose fate `is_wanted`, and those that were at `slot`.
+fn read(
+    archive: &Archive,
+    mut slot: Option<Slot>,
+    is_wanted: impl Fn(&Fate) -> bool,
+) -> Result<Vec<Found>> {
+    let (mut trail, mut all) = (Trail::new(&archive.path), Vec::<Found>::new());
+    // The index of each version, by where it is kept.
+    let mut places = HashMap::<VfsPath, usize>::new();
+    for event in archive.journal()?.backward() {
+        let event = event?;
+        let here = slot.as_ref().map(|slot| &slot.path);
+        let is_here = |path: &VfsPath| here.is_some_and(|here| is_same(path, here));
+        let is_named =
+            here.is_some_and(|here| fold_name(here.name()) == fold_name(event.path.name()));
+        let undone =
+            trail.undo(&event, |trace| is_named || is_wanted(&trace.fate) || event.went.is_some());
+        if matches!(event.what, What::Written | What::Copied | What::Appended)
+            && let Content::Kept(place, _) = &undone.subject.content
+            && let Some(&index) = places.get(place)
+        {
+            all[index].written.get_or_insert((event.time, event.user.clone()));
+        }
+        let former =
+            match here.filter(|here| event.has_ended_folder() && is_within(here, &event.path)) {
+                Some(here) => Some((here.clone(), trail.node(here).trace.clone())),
+                None => undone.former.filter(|_| !event.has_ended_folder()),
+            };
+        if let Some((origin, trace)) =
+            former.filter(|(path, it)| is_here(path) || is_wanted(&it.fate))
+            && let Content::Kept(place, _) = &trace.content
+            && !places.contains_key(place)
+        {
+            if all.len() == MOST_VERSIONS {
+                break;
+            }
+            places.insert(place.clone(), all.len());
+            all.push(Found { number: event.number, origin, trace, written: None });
+        }
+        slot.iter_mut().for_each(|slot| slot.undo(&event));
+    }
+    Ok(all)
+}
+
+impl Versions {
+    /// The versions of a resolved path.
+    pub fn of(past: &Past, path: &VfsPath) -> Result<Arc<Self>> {
+        let archives = Vec::from_iter(past.archives.holding(&parent_of(path))?);
+        let view = View::Versions(path.name().into()).of(&parent_of(path))?;
+        past.cache.get(&view, &archives, || {
+            let has_file = locate(&**past.root(), path, Links::Keep)?.node().is_some();
+            let read =
+                |archive| read(archive, Some(Slot::of_name(path)), |it| is_same(&it.last, path));
+            let all = archives.first().map_or(Ok(Vec::new()), read)?;
+            Ok(Self { path: path.clone(), has_file, all })
+        })
+    }
+
+    pub fn exist(&self) -> bool {
+        self.has_file || !self.all.is_empty()
+    }
+
+    /// Whether `versions/NAME` lists it: not if its file lives on elsewhere, and another has the name.
+    pub fn is_listed(&self, found: &Found) -> bool {
+        let fate = &found.trace.fate;
+        !self.has_file || fate.ended.is_some() || is_same(&fate.last, &self.path)
+    }
+
+    /// The version of this `name`.
+    pub fn find(&self, root: &Root, name: &str) -> Result<Option<(Former, Entry)>> {
+        for found in self.all.iter().filter(|it| name.contains(&format!("Z {:08}", it.number))) {
+            let version = found.read(root, Detail::Basic)?;
+            if let Some(version) = version.filter(|(_, it)| fold_name(&it.name) == fold_name(name))
+            {
+                return Ok(Some(version));
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn record(past: &Past, found: &Found, listed_at: &VfsPath) -> Result<Option<Version>> {
+    let Some((former, entry)) = found.read(past.root(), Detail::Basic)? else { return Ok(None) };
+    let view = View::Versions(listed_at.name().into()).of(&parent_of(listed_at))?;
+    Ok(Some(Version::new(view.join(&entry.name)?, entry, found.saved(&former))))
+}
+
+pub(crate) fn list(past: &Past, path: &VfsPath) -> Result<Vec<Version>> {
+    let (path, mut records) = (past.resolve(path, Links::Follow)?, Vec::new());
+    if path.is_root() {
+        return Ok(records);
+    }
+    let versions = Versions::of(past, &path)?;
+    for found in &versions.all {
+        let Some(mut version) = record(past, found, &path)? else { continue };
+        let fate = &found.trace.fate;
+        version.is_of_earlier_file =
+            versions.has_file && !(fate.ended.is_none() && is_same(&fate.last, &path));
+        records.push(version);
+    }
+    Ok(records)
+}
+
+/// The versions of the file that was moved to the path `outer` among the mounts.
+pub(crate) fn of_departed(past: &Past, outer: &VfsPath) -> Result<Vec<Version>> {
+    let went_there = |fate: &Fate| {
+        fate.went.as_ref().is_some_and(|went| went.has_left_mount && is_same(&went.path, outer))
+    };
+    let mut records = Vec::new();
+    for archive in past.archives.all() {
+        for found in read(&archive, None, went_there)? {
+            records.extend(record(past, &found, &found.trace.fate.last)?);
+        }
+    }
+    Ok(records)
+}
+
+/// The names in a resolved `folder` that have versions, each with the time of its latest.
+pub(super) fn names_in(past: &Past, folder: &VfsPath) -> Result<BTreeMap<String, SystemTime>> {
+    let mut names = BTreeMap::new();
+    let Some(archive) = past.archives.holding(folder)? else { return Ok(names) };
+    let mut trail = Trail::new(&archive.path);
+    for event in archive.journal()?.backward() {
+        let event: Event = event?;
+        let is_version = event.held().is_some()
+            && event.old.is_some_and(|old| old.kind == Kind::File && old.size > 0);
+        if let Some((_, trace)) = trail.undo(&event, |_| false).former
+            && is_version
+            && trace.fate.went.is_none()
+            && is_same(&parent_of(&trace.fate.last), folder)
+        {
+            names.entry(trace.fate.last.name().to_owned()).or_insert(event.time);
+        }
+    }
+    Ok(names)
+}

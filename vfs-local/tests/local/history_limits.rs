@@ -1,0 +1,98 @@
+//! What goes when history meets a limit, and what stays.
+
+use std::time::Duration;
+
+use vfs_core::conformance::noise;
+use vfs_core::history::{Actor, RestoreStep, Retention};
+use vfs_core::{Vfs, VfsExt};
+
+use crate::history::{keeping, kept, moment, path, restore, save, text, trash, versions};
+
+fn with(change: impl FnOnce(&mut Retention)) -> Option<Retention> {
+    let mut retention = Retention::default();
+    change(&mut retention);
+    Some(retention)
+}
+
+async fn flood(fs: &dyn Vfs, file: &str, count: u64) {
+    for seed in 0..count {
+        fs.file_write(file, &noise(seed, 100_000)).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_file_whose_earlier_content_is_gone_stays() {
+    let (_folder, fs) = keeping(with(|it| it.versions = Some(1))).await;
+    for file in ["/f", "/g"] {
+        save(&fs, file, &["one"]).await;
+    }
+    let then = moment();
+    fs.dir_create("/new").await.unwrap();
+    for file in ["/f", "/g"] {
+        save(&fs, file, &["two", "three"]).await;
+    }
+    fs.move_to("/g", "/new/g").await.unwrap();
+    fs.collect().await.unwrap();
+    assert_eq!(versions(&fs, "/new/g").await, ["two"]);
+
+    let report = restore(&fs, then).await;
+    assert!(
+        report.changes() == 0 && report.steps.contains(&(path("/f"), RestoreStep::Skip)),
+        "{report:?}"
+    );
+    assert_eq!([text(&fs, "/f").await, text(&fs, "/new/g").await], ["three"; 2]);
+}
+
+#[tokio::test]
+async fn what_lived_briefest_goes_first() {
+    let (folder, fs) = keeping(with(|it| it.bytes = Some(1_000_000))).await;
+    save(&fs, "/good", &["good"]).await;
+    flood(&fs, "/f", 8).await;
+    moment();
+    save(&fs, "/good", &["ransomed"]).await;
+    flood(&fs, "/f", 30).await;
+    fs.collect().await.unwrap();
+    let held: u64 = kept(folder.path()).iter().map(|file| file.metadata().unwrap().len()).sum();
+    assert!((700_000..=1_000_000).contains(&held), "{held}");
+    assert_eq!(versions(&fs, "/good").await, ["good"]);
+}
+
+#[tokio::test]
+async fn saves_never_cost_another_user_any_trash() {
+    let (_folder, fs) = keeping(with(|it| it.bytes = Some(1_000_000))).await;
+    let [ann, bob] = ["ann", "bob"].map(|name| fs.acting_as(&Actor::user(name)).unwrap());
+    bob.file_write("/bobs", &noise(1, 800_000)).await.and(bob.delete("/bobs").await).unwrap();
+    flood(&*ann, "/f", 20).await;
+    fs.collect().await.unwrap();
+    assert_eq!(trash(&fs).await.len(), 1);
+    assert!(fs.history().summary(&path("/")).await.unwrap().bytes <= 1_000_000);
+}
+
+#[tokio::test]
+async fn what_is_too_large_to_keep_is_deleted_but_never_by_a_restore() {
+    let (_folder, fs) = keeping(with(|it| it.bytes = Some(1_000_000))).await;
+    save(&fs, "/small", &["old", "new"]).await;
+    let then = moment();
+    fs.file_write("/large", &noise(1, 950_000)).await.unwrap();
+    for (name, is_kept) in [("/small", true), ("/large", false)] {
+        assert_eq!(fs.history().would_keep(&path(name)).await.unwrap(), is_kept);
+    }
+    assert_eq!(restore(&fs, then).await.steps, [(path("/large"), RestoreStep::Skip)]);
+    assert_eq!(fs.remove_to_trash(&path("/large")).await.unwrap(), None);
+    assert!(!fs.exists("/large").await.unwrap());
+    assert_eq!(versions(&fs, "/small").await, ["old"]);
+}
+
+#[tokio::test]
+async fn history_expires_by_itself() {
+    let (folder, fs) = keeping(None).await;
+    let then = moment();
+    save(&fs, "/f", &["old", "new"]).await;
+    assert_eq!(kept(folder.path()).len(), 1);
+    fs.keep_history(with(|it| it.age = Some(Duration::from_secs(1)))).await.unwrap();
+    let journal = folder.path().join(".ourdav/history/journal");
+    crate::eventually(|| std::fs::read_to_string(&journal).unwrap().lines().count() == 1).await;
+    assert!(kept(folder.path()).is_empty());
+    let view = vfs_core::history::View::Moment(then).of(&path("/")).unwrap();
+    assert!(fs.dir_list(view.as_str()).await.unwrap_err().to_string().contains("reaches back"));
+}
