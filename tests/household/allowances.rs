@@ -41,8 +41,11 @@ pub fn overwrites_stay_within_the_allowance(anns: &[Client], bob: &Client) {
 
 #[test]
 fn overwrites_push_out_only_what_lived_briefest() {
-    for limit in [HOMES, "homes = '/home'\nquota = '1MB'"] {
-        let server = Server::configured(&format!("store = 'db:store'\n{limit}")).with_users();
+    let limits = [HOMES, "homes = '/home'\nquota = '1MB'"];
+    for (store, limit) in
+        ["db:store", "root"].into_iter().flat_map(|it| limits.map(|limit| (it, limit)))
+    {
+        let server = Server::configured(&format!("store = '{store}'\n{limit}")).with_users();
         let server = server.started();
         overwrites_stay_within_the_allowance(&[server.ann()], &server.bob());
     }
@@ -66,7 +69,11 @@ fn a_restore_does_not_push_out_its_own_source() {
 
 #[test]
 fn history_that_is_kept_forever_refuses_the_write() {
-    let settings = format!("store = 'db:store'\n{HOMES}\nhistory.keep = 'forever'");
+    ["db:store", "root"].into_iter().for_each(refuses_what_would_be_kept_forever);
+}
+
+fn refuses_what_would_be_kept_forever(store: &str) {
+    let settings = format!("store = '{store}'\n{HOMES}\nhistory.keep = 'forever'");
     let mut server = Server::configured(&settings).with_users().started();
     let put = |server: &Server, seed| server.ann().put("/home/ann/f", noise(seed, SIZE));
     let stored = (0..20).take_while(|&seed| put(&server, seed).send().status < 300).count();

@@ -28,7 +28,7 @@ fn links_stand_for_their_targets_and_oddities_are_left_out() {
     dav.put("/file", "new").token(&token).expect(204);
     dav.delete("/file").expect(204);
     assert_eq!([server.read("root/d/f"), server.read("secret")], ["new", "outside"]);
-    dav.get("/d/.ourdav/versions/f/").refused(404, "db: store");
+    assert_eq!(dav.list("/d/.ourdav/versions/f/", "1").len(), 1);
 }
 
 #[test]

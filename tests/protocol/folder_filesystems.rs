@@ -5,8 +5,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use super::folder_steps::step;
-use super::folder_syncs::{IGNORING_CASE, trace, traced};
-use crate::support::{Mounted, Reply, Server, assert_contains, eventually, noise, shell};
+use super::folder_syncs::{IGNORING_CASE, trace, traced, traced_without_history};
+use crate::support::{Backend, Mounted, Reply, Server, assert_contains, eventually, noise, shell};
 
 #[test]
 fn a_sparse_file_stays_sparse() {
@@ -68,7 +68,8 @@ fn the_old_file_is_closed_before_the_new_is_renamed_over_it() {
 /// Overwrites `/f` under these `faults`, and removes it during the first rename, as SMB can. Checks
 /// what is synced, and gives the answer and the one file that is listed after a restart.
 fn overwrite_on_smb(faults: &[&str], syncs: &[&str]) -> (Reply, String) {
-    let mut server = traced(&[&["trace=renameat,renameat2,fsync"], faults].concat());
+    let mut server =
+        traced_without_history(&[&["trace=renameat,renameat2,fsync"], faults].concat());
     server.write("root/f", "old");
     let reply = std::thread::scope(|scope| {
         let put = scope.spawn(|| server.ann().put("/f", "new").send());
@@ -106,11 +107,15 @@ fn a_rename_that_fails_and_removes_its_target_never_costs_the_last_copy() {
 #[test]
 #[ignore = "needs strace"]
 fn a_rename_that_only_fails_leaves_the_old_file_alone() {
-    let server = traced(&["trace=renameat", "inject=renameat:error=EACCES"]);
-    server.write("root/f", "old");
+    let mut server = Server::on(Backend::Local);
+    server.ann().put("/f", "old").expect(201);
+    server.stop();
+    let server = trace(server, &["trace=renameat", "inject=renameat:error=EACCES"]);
     server.ann().put("/f", "new").refused(403, "can be written but not replaced");
     server.ann().holds("/f", "old");
-    assert_eq!(server.path("root").read_dir().unwrap().count(), 1);
+    assert_eq!(server.path("root").read_dir().unwrap().count(), 2, "only it and the history");
+    assert_eq!(server.path("root/f").metadata().unwrap().nlink(), 1);
+    assert_eq!(server.ann().list("/.ourdav/versions/f/", "1").len(), 0);
 }
 
 #[test]

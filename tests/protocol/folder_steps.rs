@@ -9,9 +9,10 @@ use crate::support::{Mounted, Request, Server, eventually, noise, shell};
 const CALLS: &str = "trace=fsync,fdatasync,syncfs,renameat,renameat2,mkdirat,unlinkat,ftruncate,\
                      utimensat,write,writev,sendto";
 
-/// A traced server. Its folder `other` is another filesystem, which has no extended attributes.
+/// A traced server without history. Its folder `other` is another filesystem, which has no extended
+/// attributes.
 fn prepared(script: &str, faults: &[&str]) -> (Server, Mounted) {
-    let server = Server::prepare(&["root"]).with_users();
+    let server = Server::prepare(&["root", "--history=off"]).with_users();
     shell(&server.path("root"), &format!("mkdir other; mount -t ramfs ramfs other; {script}"));
     let mounted = Mounted(server.path("root/other"));
     (trace(server, &[&[CALLS, "status=successful"], faults].concat()), mounted)
@@ -221,4 +222,50 @@ fn copies() {
     let steps =
         ["fdatasync b/TMP", "ftruncate b/TMP", "fsync b/TMP", "rename b/TMP b/s", "fsync b"];
     assert_steps(&server, dav.copy("/other/sparse", "/b/s"), 201, &steps);
+}
+
+/// The steps of one request on a folder that has history, with short names for what is in its archive.
+fn steps_with_history(server: &Server, request: Request, status: u16) -> Vec<String> {
+    let start = server.read("trace").len();
+    request.expect(status);
+    let answer = format!("\"HTTP/1.1 {status}");
+    eventually("the answer is traced", || server.read("trace")[start..].contains(&answer));
+    let trace = server.read("trace");
+    let lines: Vec<_> = trace[start..].lines().take_while(|line| !line.contains(&answer)).collect();
+    // The upkeep works beside the request, on a thread of its own. Its calls can cut a line in two,
+    // of which the first part has all that a step needs.
+    let thread = lines.iter().find(|line| line.contains("/root/d")).unwrap().split(' ').next();
+    let steps = lines.iter().filter(|line| line.split(' ').next() == thread);
+    let shorten = |step: String| {
+        let Some((before, kept)) = step.split_once(".ourdav/history/2") else {
+            return step.replace(".ourdav/history/", "");
+        };
+        format!("{before}{}", if kept.contains('/') { "KEPT" } else { "DAY" })
+    };
+    // A test that runs at midnight also sees the folder of the next day being made.
+    let is_new_day = |step: &String| ["mkdir DAY", "fsync .ourdav/history"].contains(&&**step);
+    let is_noise = |step: &String| is_new_day(step) || step.starts_with("unlink");
+    steps.filter_map(|line| step(line)).map(shorten).filter(|step| !is_noise(step)).collect()
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn history_adds_no_sync_to_an_overwrite() {
+    let without_links = ["rename d/f KEPT", "rename d/TMP d/f", "fsync DAY", "fsync journal"];
+    let without_links = [&["fsync journal"][..], &without_links].concat();
+    for (faults, replace) in [
+        (&[][..], &["link d/f KEPT", "rename d/TMP d/f"][..]),
+        (&["inject=linkat:error=EPERM"], &without_links),
+    ] {
+        let server = Server::prepare(&["root"]).with_users();
+        let server = trace(server, &[&[&*format!("{CALLS},linkat")], faults].concat());
+        let dav = server.ann();
+        dav.make(&["/d/", "/d/f"]);
+        dav.put("/d/f", "second").expect(204);
+        let mut steps = steps_with_history(&server, dav.put("/d/f", "third"), 204);
+        steps.retain(|step| faults.is_empty() || !step.starts_with("link"));
+        assert_eq!(steps, [&["fsync d/TMP"][..], replace, &["fsync d"]].concat());
+        let steps = steps_with_history(&server, dav.delete("/d/f"), 204);
+        assert_eq!(steps, ["rename d/f KEPT", "fsync DAY", "fsync journal", "fsync d"]);
+    }
 }

@@ -18,6 +18,11 @@ pub(super) fn traced(expressions: &[&str]) -> Server {
     trace(Server::prepare(&["root"]).with_users(), expressions)
 }
 
+/// Like [`traced`], for a test that counts steps to which history would add its own.
+pub(super) fn traced_without_history(expressions: &[&str]) -> Server {
+    trace(Server::prepare(&["root", "--history=off"]).with_users(), expressions)
+}
+
 /// Whether files can share their blocks depends on the filesystem, so these tests choose one.
 fn traced_on(mount: &str, expressions: &[&str]) -> (Server, Mounted) {
     let server = Server::prepare(&["root"]).with_users();
@@ -75,7 +80,7 @@ fn a_large_upload_waits_for_a_slow_disk() {
 #[test]
 #[ignore = "needs strace"]
 fn an_upload_is_written_in_aligned_batches() {
-    let mut server = traced(&["trace=write,writev", "status=successful"]);
+    let mut server = traced_without_history(&["trace=write,writev", "status=successful"]);
     let content = noise(1, (3 << 20) + 5);
     server.ann().put("/f", content.clone()).expect(201);
     server.ann().holds("/f", content);
@@ -220,7 +225,8 @@ fn an_upload_fails_if_a_sync_on_its_way_fails_though_the_last_would_not() {
 #[test]
 #[ignore = "needs strace"]
 fn a_write_is_synced_renamed_and_synced_again_before_its_answer() {
-    let mut server = traced(&["trace=fsync,renameat,renameat2,write,writev,sendto"]);
+    let mut server =
+        traced_without_history(&["trace=fsync,renameat,renameat2,write,writev,sendto"]);
     server.ann().make(&["/f"]);
     let steps = r#"fsync\(.*\.tmp>|rename.*\.tmp.*"f"|fsync\(.*/root>|HTTP/1.1 201"#;
     let found = matches_in_trace(&mut server, steps);

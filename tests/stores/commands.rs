@@ -41,7 +41,7 @@ fn check_gc_stats_and_tree() {
     });
     for (arguments, code, cause) in [
         (["check", "db:none"], 1, "no such folder"),
-        (["gc", "root"], 1, "plain folder"),
+        (["check", "root"], 1, "plain folder"),
         (["tree", "store"], 1, "write db:"),
         (["gc", "ftp://x"], 2, "kind of store"),
     ] {

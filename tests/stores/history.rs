@@ -43,7 +43,7 @@ fn what_clients_destroy_comes_back_by_copy() {
     }
     dav.copy("/vault/d/.ourdav/snapshots/good/", "/vault/d/").expect(204);
     assert_eq!(dav.list("/vault/d/", "infinity"), ["/vault/d/db.kdbx"]);
-    dav.propfind("/disk/.ourdav/trash/", "1", "").refused(404, "need a db: store");
+    dav.propfind("/disk/.ourdav/snapshots/", "1", "").expect(404);
     dav.get("/vault/.ourdav/at/2001-01-01T00-00-00Z/").refused(404, "history reaches back to");
 }
 

@@ -3,6 +3,8 @@
 pub mod clock;
 mod commands;
 mod disks;
+mod folder_history;
+mod folder_kills;
 mod full_history;
 mod history;
 mod state;

@@ -482,7 +482,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let db = Arc::new(vfs_db::DbFs::open(folder.path(), Default::default()).await.unwrap());
         let limits = Limits::Whole { mount: VfsPath::root(), bytes: 1 << 30 };
-        let mounts = vec![(VfsPath::root(), Some((*db).clone()))];
+        let mounts = vec![(VfsPath::root(), Some(crate::stores::Backend::Store((*db).clone())))];
         let limited = Arc::new(QuotaFs::new(db, mounts, limits, &Default::default()));
         let rule = |path: &str, who: &str| Rule {
             path: path.parse().unwrap(),

@@ -86,7 +86,7 @@ pub(crate) fn live_config(
     for mount in &config.mounts {
         let served = &stores[&mount.store];
         let limited = |bytes| {
-            let whole = vec![(VfsPath::root(), served.db.clone())];
+            let whole = vec![(VfsPath::root(), served.backend())];
             let limits = Limits::Whole { mount: mount.path.clone(), bytes };
             Arc::new(QuotaFs::new(served.fs.clone(), whole, limits, &state.quotas)) as Arc<dyn Vfs>
         };
@@ -102,7 +102,7 @@ pub(crate) fn live_config(
             .context("cannot mount")?;
     }
     let storage = only.unwrap_or_else(|| Arc::new(nested));
-    let with_store = |mount: &Mount| (mount.path.clone(), stores[&mount.store].db.clone());
+    let with_store = |mount: &Mount| (mount.path.clone(), stores[&mount.store].backend());
     let mounts: Mounts = config.mounts.iter().map(with_store).collect();
     let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
     let rules = &config.settings.rules;
@@ -130,6 +130,11 @@ pub(crate) fn live_config(
 
 pub(crate) async fn store_retention(config: &Config, stores: &Stores) -> anyhow::Result<()> {
     for mount in &config.mounts {
+        // A folder that is only read is left as it is, and so is any history that it has.
+        if let Some(folder) = stores[&mount.store].folder.as_ref().filter(|_| !mount.is_read_only) {
+            let kept = folder.keep_history(mount.retention).await;
+            kept.with_context(|| format!("cannot keep the history of {}", mount.store))?;
+        }
         if let Some((db, retention)) = stores[&mount.store].db.as_ref().zip(mount.retention) {
             db.set_retention(retention)
                 .await

@@ -5,6 +5,7 @@ use vfs_core::VfsPath;
 use super::App;
 use super::assemble::Stores;
 use crate::config::{Config, Mount};
+use crate::stores::Backend;
 
 /// What the stores of one configuration have been told. An administrator can move the homes at any time.
 pub(crate) struct HomesNote {
@@ -32,9 +33,12 @@ impl HomesNote {
                 Some(homes.skip(mount.path.depth()))
             });
             // A store that is damaged or away must not stop a start or a reload.
-            if let Some(db) = served.db.as_ref().filter(|_| is_shared)
-                && let Err(error) = db.set_homes(homes).await
-            {
+            let told = match served.backend() {
+                Some(Backend::Store(db)) if is_shared => db.set_homes(homes).await,
+                Some(Backend::Folder(folder)) => folder.set_homes(homes).await,
+                _ => Ok(()),
+            };
+            if let Err(error) = told {
                 tracing::warn!(%error, "cannot note where the homes of {store} lie");
             }
         }

@@ -4,7 +4,9 @@ use std::fmt::Write as _;
 use std::io::Write as _;
 use std::path::Path;
 
+use super::report;
 use crate::app::StateHome;
+use crate::app::assemble::Stores;
 use crate::app::certificate::CERTIFICATE_FILE;
 use crate::config::{Address, Config, StoreSpec, TlsSource};
 use crate::http::url;
@@ -43,7 +45,7 @@ pub(super) fn url(config: &Config, addresses: &[Address]) -> Option<String> {
 }
 
 pub(super) fn announce(
-    config: &Config,
+    (config, stores): (&Config, &Stores),
     addresses: &[Address],
     home: &StateHome,
     tls: Option<&Certified>,
@@ -59,6 +61,16 @@ pub(super) fn announce(
             mount.store,
             if mount.is_read_only { ", read-only" } else { "" }
         );
+        let folder = stores[&mount.store].folder.as_ref().filter(|_| !mount.is_read_only);
+        if let Some(rules) = folder.and_then(|folder| folder.retention()) {
+            let limit = if rules.bytes.is_none() { ", at most a tenth of the disk" } else { "" };
+            let _ = writeln!(
+                text,
+                "    Replaced and deleted files are kept in its .ourdav/history ({}{limit}).\n    \
+                 To turn that off and erase them, add --history off.",
+                report::retention(rules)
+            );
+        }
     }
     if let Some(url) = url(config, addresses) {
         let _ = write!(

@@ -66,7 +66,13 @@ pub(super) enum Command {
     /// Expire history and give its space back now
     Gc(Target),
     /// Show what a store holds, and what that costs
-    Stats(Target),
+    Stats {
+        #[command(flatten)]
+        target: Target,
+        /// Break history down by the folders in this one
+        #[arg(default_value = "/")]
+        path: VfsPath,
+    },
     /// List the files of any store
     Tree {
         #[command(flatten)]
@@ -125,6 +131,9 @@ pub(super) enum Command {
         target: Target,
         /// A file or folder inside the store; what is live there stays
         path: VfsPath,
+        /// Only show what would be erased
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Confirm that a folder or store now lies on another disk
     ConfirmMove {

@@ -60,8 +60,10 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
         }
         Typed::Check { target, repair } => (target, Command::Check { repair }),
         Typed::Gc(target) => (target, Command::Collect),
-        Typed::Stats(target) => (target, Command::Stats),
-        Typed::Purge { target, path } => (target, Command::Purge(path)),
+        Typed::Stats { target, path } => (target, Command::Stats(Some(path))),
+        Typed::Purge { target, path, dry_run } => {
+            (target, Command::Purge { path, is_dry_run: dry_run })
+        }
         Typed::Backup { target, folder } => {
             let folder = folder
                 .to_str()
@@ -149,9 +151,16 @@ async fn execute(store: &StoreSpec, command: Command) -> anyhow::Result<Report> 
         }
         (reached, ..) => reached?,
     };
-    let bytes = match (&command, reached.run(Command::Stats, |_| {}).await) {
-        (Command::Check { .. }, Ok(Report::Stats(stats))) => Some(2 * stats.stored_bytes),
-        (Command::Backup(_), Ok(Report::Stats(stats))) => Some(stats.stored_bytes),
+    let stored_bytes = async || match store {
+        StoreSpec::Folder(_) => None,
+        _ => match reached.run(Command::Stats(None), |_| {}).await {
+            Ok(Report::Stats(stats, _)) => Some(stats.stored_bytes),
+            _ => None,
+        },
+    };
+    let bytes = match &command {
+        Command::Check { .. } => stored_bytes().await.map(|bytes| 2 * bytes),
+        Command::Backup(_) => stored_bytes().await,
         _ => None,
     };
     let bar = progress_bar(bytes)?;

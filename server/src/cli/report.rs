@@ -4,11 +4,14 @@ use std::io::Write;
 
 use bytesize::ByteSize;
 use serde_json::{Value, json};
-use vfs_db::{CheckReport, RestoreReport, RestoreStep, Retention, SnapshotInfo, Stats};
+use vfs_core::history::{HistorySize, Purged, RestoreReport, RestoreStep, Retention};
+use vfs_db::{CheckReport, SnapshotInfo, Stats};
 
 use super::{Ending, times};
 use crate::config::StoreSpec;
-use crate::stores::Report;
+use crate::stores::{FolderStats, Report};
+
+const LISTED_FOLDERS: usize = 30;
 
 /// The same result as lines and as JSON.
 type Printed = (Vec<String>, Value);
@@ -21,7 +24,8 @@ pub(super) fn print(
     as_json: bool,
 ) -> anyhow::Result<Ending> {
     let (lines, value) = match report {
-        Report::Stats(found) => stats(found),
+        Report::Stats(found, size) => with_history(stats(found), size),
+        Report::FolderStats(found, size) => with_history(folder_stats(found), size),
         Report::Checked(found) => check(found),
         Report::Collected { freed_bytes } => (
             vec![format!("Freed {}.", ByteSize(*freed_bytes))],
@@ -37,9 +41,7 @@ pub(super) fn print(
         }
         Report::Restored(done) => restore(done, store, false),
         Report::Planned(planned) => restore(planned, store, true),
-        Report::Purged { entries } => {
-            (vec![format!("Erased {entries} earlier states.")], json!({"erased": entries}))
-        }
+        Report::Purged { purged, is_dry_run } => purge(purged, *is_dry_run),
         Report::BackedUp(done) => {
             let mut lines = vec![format!(
                 "Copied {}; {} was there already.",
@@ -68,7 +70,7 @@ pub(super) fn print(
     let is_flawed = match report {
         Report::Checked(found) => !found.is_clean(),
         Report::BackedUp(done) => done.damaged_chunks > 0,
-        Report::Restored(done) => done.steps.iter().any(|(_, step)| *step == RestoreStep::Skip),
+        Report::Restored(done) => done.left_alone > 0,
         _ => false,
     };
     Ok(if is_flawed || !state_problems.is_empty() { Ending::Flawed } else { Ending::Done })
@@ -87,7 +89,7 @@ pub(super) fn write(lines: &[String], value: &Value, as_json: bool) -> std::io::
         .try_for_each(|line| writeln!(out, "{}", line.chars().map(harmless).collect::<String>()))
 }
 
-fn retention(rules: Retention) -> String {
+pub(super) fn retention(rules: Retention) -> String {
     let length = |time: std::time::Duration| match time.as_secs() {
         seconds if seconds % 86_400 == 0 => format!("{}d", seconds / 86_400),
         seconds => format!("{:#}", jiff::SignedDuration::from_secs(seconds as i64)),
@@ -133,6 +135,57 @@ fn stats(stats: &Stats) -> Printed {
     (lines, value)
 }
 
+fn folder_stats(stats: &FolderStats) -> Printed {
+    let FolderStats { files, folders, logical_bytes, history } = stats;
+    let (bytes, since) = history.as_ref().map_or((0, None), |it| (it.bytes, it.since));
+    let rules = retention(history.as_ref().map_or(Retention::OFF, |it| it.retention));
+    let mut lines = vec![
+        format!("files      {files} in {folders} folders"),
+        format!("logical    {}", ByteSize(*logical_bytes)),
+        format!(
+            "history    {}",
+            history.as_ref().map_or("none".into(), |_| ByteSize(bytes).to_string())
+        ),
+    ];
+    if let Some(since) = since {
+        lines.extend([format!("retention  {rules}"), format!("earliest   {}", times::show(since))]);
+    }
+    let value = json!({
+        "files": files, "folders": folders, "logical_bytes": logical_bytes, "history_bytes": bytes,
+        "history_since": since.map(times::exact), "retention": since.map(|_| rules),
+    });
+    (lines, value)
+}
+
+/// Adds how much history each folder has, the largest first.
+fn with_history((mut lines, mut value): Printed, size: &HistorySize) -> Printed {
+    let mut folders: Vec<_> = size.by_folder.iter().collect();
+    folders.sort_by_key(|(_, bytes)| std::cmp::Reverse(**bytes));
+    lines.extend((!folders.is_empty()).then(|| "history by folder".into()));
+    let line =
+        |(path, bytes): &(_, &u64)| format!("  {:>10}  {path}", ByteSize(**bytes).to_string());
+    lines.extend(folders.iter().take(LISTED_FOLDERS).map(line));
+    if let more @ 1.. = folders.len().saturating_sub(LISTED_FOLDERS) {
+        lines.push(format!("  and {more} more, which --json lists"));
+    }
+    value["history_by_folder"] = json!(size.by_folder);
+    (lines, value)
+}
+
+fn purge(purged: &Purged, is_dry_run: bool) -> Printed {
+    let Purged { entries, bytes, paths, .. } = purged;
+    // After a real purge, the names would only end up in a terminal's or a job's log.
+    let listed = paths.iter().filter(|_| is_dry_run);
+    let mut lines: Vec<_> = listed.map(|(path, count)| format!("{count:6}  {path}")).collect();
+    let verb = if is_dry_run { "Would erase" } else { "Erased" };
+    lines.push(format!("{verb} {entries} earlier states, with {}.", ByteSize(*bytes)));
+    let mut value = json!({"dry_run": is_dry_run, "erased": entries, "bytes": bytes});
+    if is_dry_run {
+        value["paths"] = json!(paths);
+    }
+    (lines, value)
+}
+
 fn check(report: &CheckReport) -> Printed {
     let mut lines: Vec<_> =
         report.repaired.iter().map(|problem| format!("repaired: {problem}")).collect();
@@ -157,7 +210,20 @@ fn restore(report: &RestoreReport, store: &StoreSpec, is_dry_run: bool) -> Print
     let word = |step: &RestoreStep| format!("{step:?}").to_lowercase();
     let mut lines: Vec<_> =
         report.steps.iter().map(|(path, step)| format!("{:8} {path}", word(step))).collect();
-    lines.push(match (report.count, report.undo) {
+    for (step, why) in [
+        (
+            RestoreStep::Skip,
+            "history does not hold the earlier state, or could not keep the present one",
+        ),
+        (RestoreStep::Unknown, "another program has changed it, which history does not record"),
+        (RestoreStep::Refused, "it could not be changed"),
+    ] {
+        if report.steps.iter().any(|(_, it)| *it == step) {
+            lines.push(format!("\"{}\" leaves a path as it is: {why}.", word(&step)));
+        }
+    }
+    lines.push(match (report.changes(), report.undo) {
+        (0, _) if report.left_alone > 0 => "Nothing else differs.".into(),
         (0, _) => "Nothing differs.".into(),
         (count, Some(undo)) => format!(
             "Made {count} changes in {store}. To undo them, restore the same path --at {}",
@@ -172,6 +238,6 @@ fn restore(report: &RestoreReport, store: &StoreSpec, is_dry_run: bool) -> Print
         .collect();
     (
         lines,
-        json!({"dry_run": is_dry_run, "count": report.count, "steps": steps, "undo": report.undo.map(times::exact)}),
+        json!({"dry_run": is_dry_run, "count": report.count, "left_alone": report.left_alone, "steps": steps, "undo": report.undo.map(times::exact)}),
     )
 }

@@ -89,7 +89,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     let jobs = home.folder().map(|folder| app.listen_for_jobs(folder)).transpose();
     let _jobs =
         jobs.inspect_err(|error| tracing::warn!(%error, "some commands cannot reach this server"));
-    announce::announce(&config, &addresses, &home, certified.as_ref(), administrator);
+    announce::announce((&config, &stores), &addresses, &home, certified.as_ref(), administrator);
 
     let tls = certified.map(Tls::new);
     for problem in app.state.check.problems().await {

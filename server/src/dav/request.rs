@@ -191,7 +191,7 @@ impl DavRequest {
             && let Some(depth) = self.path.reserved_at()
             && !self.fs.capabilities(&self.path.take(depth)).history
         {
-            let cause = "no history is kept here: versions, trash and snapshots need a db: store";
+            let cause = "no history is kept here, so there are no versions and no trash";
             return HttpError::new(StatusCode::NOT_FOUND, cause);
         }
         error.into()

@@ -9,13 +9,13 @@ mod wire;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use parking_lot::Mutex;
 use vfs_core::{Detail, Durability, ErrorKind, Links, Vfs, VfsPath};
 use vfs_db::{DbFs, Options};
 use vfs_local::LocalFs;
 
-pub(crate) use self::command::{Command, Report};
+pub(crate) use self::command::{Command, FolderStats, Report};
 pub(crate) use self::control::Control;
 use self::disks::{Anchor, AnchoredFs, InnerDisks, mount_points_beneath};
 pub(crate) use self::disks::{DiskRecords, real_path};
@@ -23,10 +23,18 @@ use self::remote::Remote;
 pub(crate) use self::wire::Wire;
 use crate::config::StoreSpec;
 
+/// One of our own backends, for what the [`Vfs`] contract does not cover.
+#[derive(Clone)]
+pub(crate) enum Backend {
+    Folder(LocalFs),
+    Store(DbFs),
+}
+
 /// A store that this process serves.
 pub(crate) struct OpenStore {
     pub fs: Arc<dyn Vfs>,
     pub db: Option<DbFs>,
+    pub folder: Option<LocalFs>,
     anchor: Option<Anchor>,
     inner_disks: Arc<InnerDisks>,
     real_folder: Option<PathBuf>,
@@ -38,7 +46,20 @@ impl OpenStore {
     /// One whose disk is not watched, and that takes no commands.
     pub fn unwatched(fs: Arc<dyn Vfs>, db: Option<DbFs>) -> Self {
         let (inner_disks, seen_mounts) = Default::default();
-        Self { fs, db, anchor: None, inner_disks, real_folder: None, seen_mounts, control: None }
+        Self {
+            fs,
+            db,
+            folder: None,
+            anchor: None,
+            inner_disks,
+            real_folder: None,
+            seen_mounts,
+            control: None,
+        }
+    }
+
+    pub fn backend(&self) -> Option<Backend> {
+        self.db.clone().map(Backend::Store).or(self.folder.clone().map(Backend::Folder))
     }
 
     /// Whether its path still leads to the folder that was opened.
@@ -93,7 +114,7 @@ impl OpenStore {
 
 /// A store that a command works on: opened here, or through the server that has it open.
 pub(crate) enum StoreClient {
-    Folder(Arc<LocalFs>),
+    Folder(LocalFs),
     Here(DbFs),
     Remote(Remote),
 }
@@ -113,7 +134,7 @@ impl StoreSpec {
                             format!("it holds a database store; write db:{}", path.display());
                         return Err(vfs_core::Error::from(ErrorKind::Forbidden).because(cause));
                     }
-                    Ok(StoreClient::Folder(LocalFs::open(path, options.durability)?.into()))
+                    Ok(StoreClient::Folder(LocalFs::open(path, options.durability)?))
                 };
                 tokio::task::spawn_blocking(open).await.map_err(std::io::Error::other)?
             }
@@ -149,6 +170,7 @@ impl StoreSpec {
             nearest.check().await.with_context(context)?;
         }
         let db = if let StoreClient::Here(db) = &reached { Some(db.clone()) } else { None };
+        let folder = if let StoreClient::Folder(fs) = &reached { Some(fs.clone()) } else { None };
         let control = db.clone().zip(self.folder()).and_then(|(db, folder)| {
             let control = Control::listen(folder, db);
             control.inspect_err(|error| tracing::warn!(%error, "commands will not work on {self} while it is served")).ok()
@@ -165,7 +187,7 @@ impl StoreSpec {
         let real_folder = self.folder().and_then(|folder| folder.canonicalize().ok());
         let seen_mounts =
             real_folder.as_deref().map(mount_points_beneath).unwrap_or_default().into();
-        Ok(OpenStore { fs, db, anchor, inner_disks, real_folder, seen_mounts, control })
+        Ok(OpenStore { fs, db, folder, anchor, inner_disks, real_folder, seen_mounts, control })
     }
 
     /// Fails if a disk that was mounted inside this folder is absent. Blocks briefly.
@@ -203,7 +225,7 @@ impl StoreClient {
 
     pub fn into_fs(self) -> Arc<dyn Vfs> {
         match self {
-            Self::Folder(fs) => fs,
+            Self::Folder(fs) => Arc::new(fs),
             Self::Here(db) => Arc::new(db),
             Self::Remote(remote) => Arc::new(remote),
         }
@@ -215,9 +237,8 @@ impl StoreClient {
         progress: impl Fn(u64) + Send + Sync + 'static,
     ) -> anyhow::Result<Report> {
         match self {
-            Self::Folder(_) => {
-                bail!("this command needs a db: or postgres:// store, not a plain folder")
-            }
+            // Any number of processes can share a folder's history, so no server is asked.
+            Self::Folder(fs) => Ok(command.run_in_folder(fs).await?),
             Self::Here(db) => Ok(command.run(db, progress).await?),
             Self::Remote(remote) => Ok(remote.run(command, progress).await?),
         }

@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use vfs_core::{Error, ErrorKind, Result, Vfs, VfsPath};
-use vfs_db::{ClusterState, DbFs};
+use vfs_db::ClusterState;
 
 use super::history::HistoryAllowance;
 use super::measure::{self, ENTRY_BYTES, Usage};
 use super::meter::{Budget, Meter, Reservation, Schedule};
 use crate::auth::random;
 use crate::state::{SharedGrowth, SharedReservation};
+use crate::stores::Backend;
 
 /// A store knows its size, so measuring it is cheap.
 const OF_STORE: Schedule =
@@ -36,8 +37,8 @@ const STEPS: u64 = 8;
 /// two seconds.
 const ATTEMPTS: u32 = 10;
 
-/// The mounts of a tree, each with its store unless it is a plain folder.
-pub(crate) type Mounts = Vec<(VfsPath, Option<DbFs>)>;
+/// The mounts of a tree, each with its backend if that is one of ours.
+pub(crate) type Mounts = Vec<(VfsPath, Option<Backend>)>;
 
 /// Names a quota across reloads and nodes.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -109,7 +110,7 @@ pub(super) struct Account {
 fn mounts_of<'a>(
     mounts: &'a Mounts,
     folder: &'a VfsPath,
-) -> impl Iterator<Item = &'a (VfsPath, Option<DbFs>)> {
+) -> impl Iterator<Item = &'a (VfsPath, Option<Backend>)> {
     let above = mounts.iter().filter(|(path, _)| folder.starts_with(&path.folded()));
     let beneath = mounts.iter().filter(move |(path, _)| {
         path.depth() > folder.depth() && path.folded().starts_with(folder)
@@ -126,7 +127,8 @@ impl Account {
         key: QuotaKey,
         ledger: &QuotaLedger,
     ) -> Self {
-        let is_walked = mounts_of(mounts, folder).any(|(_, store)| store.is_none());
+        let is_walked =
+            mounts_of(mounts, folder).any(|(_, it)| !matches!(it, Some(Backend::Store(_))));
         let meters = ledger.meters.lock().entry(key.clone()).or_default().clone();
         let step = |limit| if ledger.cluster.is_some() { limit / STEPS } else { u64::MAX };
         let refusal = |cause| Error::over_quota().at(folder).because(cause);

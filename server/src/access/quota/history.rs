@@ -5,9 +5,10 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use vfs_core::{Error, Result, VfsPath};
-use vfs_db::{DbFs, HistoryUse};
+use vfs_db::HistoryUse;
 
 use super::meter::PAUSE_FACTOR;
+use crate::stores::Backend;
 
 /// Twice the quota, so that the whole of a day ago fits, and as much again of what came since.
 const QUOTAS: u64 = 2;
@@ -23,7 +24,7 @@ const CHANGE_BYTES: u64 = 1024;
 pub(super) struct HistoryAllowance {
     folder: VfsPath,
     /// Each store that holds a part of the folder, with that part's path in it.
-    stores: Vec<(DbFs, VfsPath)>,
+    stores: Vec<(Backend, VfsPath)>,
     bytes: u64,
     /// What has been written since the last thinning began.
     written: AtomicU64,
@@ -33,7 +34,7 @@ pub(super) struct HistoryAllowance {
 }
 
 impl HistoryAllowance {
-    pub fn new(folder: &VfsPath, stores: Vec<(DbFs, VfsPath)>, quota: u64) -> Self {
+    pub fn new(folder: &VfsPath, stores: Vec<(Backend, VfsPath)>, quota: u64) -> Self {
         let bytes = quota.saturating_mul(QUOTAS).max(LEAST_BYTES);
         // Nothing is known of what was written before the start, so the first step is shorter.
         let (written, (excess, thinning)) = ((bytes / STEPS / 2).into(), Default::default());
@@ -70,7 +71,7 @@ impl HistoryAllowance {
         self.written.store(0, SeqCst);
         let (started, mut excess) = (Instant::now(), None);
         for (store, path) in &self.stores {
-            match store.thin_history(path, self.bytes).await {
+            match thin(store, path, self.bytes).await {
                 Ok(left) => excess = excess.or(self.judge(left, true).is_err().then_some(left)),
                 // Damage in the past must not keep anyone from saving.
                 Err(error) => tracing::warn!(cause = ?error.to_string(), "cannot thin history"),
@@ -114,6 +115,19 @@ impl HistoryAllowance {
             return Ok(());
         };
         Err(Error::over_quota().at(&self.folder).because(cause))
+    }
+}
+
+async fn thin(store: &Backend, path: &VfsPath, allowance: u64) -> Result<HistoryUse> {
+    match store {
+        Backend::Store(db) => db.thin_history(path, allowance).await,
+        Backend::Folder(folder) => {
+            let (found, mut left) =
+                (folder.thin_history(path, allowance).await?, HistoryUse::default());
+            (left.protected_bytes, left.record_bytes) = (found.protected_bytes, found.record_bytes);
+            left.is_forever = found.is_forever;
+            Ok(left)
+        }
     }
 }
 

@@ -7,8 +7,8 @@ use axum::response::Response;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use vfs_core::{
-    Detail, ErrorKind, Existing, Extent, FileId, Links, Outcome, Update, Vfs, VfsExt, VfsPath,
-    Walk, async_trait,
+    Capabilities, Detail, ErrorKind, Existing, Extent, FileId, Links, Outcome, Update, Vfs, VfsExt,
+    VfsPath, Walk, async_trait,
 };
 
 use super::delete::{check_nothing_unseen_dies, release_locks, removable};
@@ -120,7 +120,7 @@ fn multistatus(request: &DavRequest, omissions: Vec<Omission>) -> Response {
 }
 
 /// Refuses to replace what links in the source point to: their content would be gone from both.
-/// Where there is history it can be had back, and the walk is spared.
+/// A store's history can give it back, and the walk is spared. A plain folder's may have no room for it.
 async fn check_links_survive(
     request: &DavRequest,
     from: &VfsPath,
@@ -129,7 +129,7 @@ async fn check_links_survive(
 ) -> HttpResult<()> {
     let fs = &*request.fs;
     if existing == Existing::Keep
-        || fs.capabilities(to).trash
+        || fs.capabilities(to) == Capabilities::HISTORY_AND_CHANGES
         || from.overlaps(to)
         || fs.find(to, Links::Keep).await?.is_none()
     {

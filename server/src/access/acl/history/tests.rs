@@ -25,7 +25,7 @@ async fn views() -> (TempDir, DbFs, [AclFs; 2]) {
         db.dir_create(name).await.unwrap();
     }
     let limits = Limits::Whole { mount: VfsPath::root(), bytes: 100 };
-    let mounts = vec![(VfsPath::root(), Some(db.clone()))];
+    let mounts = vec![(VfsPath::root(), Some(crate::stores::Backend::Store(db.clone())))];
     let tree = Arc::new(QuotaFs::new(Arc::new(db.clone()), mounts, limits, &Default::default()));
     let rule = |at: &str, read: &str, write: &str| Rule {
         path: path(at),
