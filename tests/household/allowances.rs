@@ -30,9 +30,9 @@ pub fn overwrites_stay_within_the_allowance(anns: &[Client], bob: &Client) {
     bob.put("/home/bob/f", "brief").expect(201);
     bob.delete("/home/bob/f").expect(204);
     anns[0].put("/home/ann/good", "good").expect(201);
-    flood(anns, 100..106);
+    flood(anns, 100..112);
     anns[0].put("/home/ann/good", "ransomed").expect(204);
-    flood(anns, 106..118);
+    flood(anns, 112..124);
     let kept: usize = versions(&anns[0]).iter().sum();
     assert!((7 << 20..12 << 20).contains(&kept), "{kept}");
     assert_eq!(anns[0].list("/home/ann/.ourdav/versions/good/", "1").len(), 1);

@@ -232,8 +232,7 @@ fn steps_with_history(server: &Server, request: Request, status: u16) -> Vec<Str
     eventually("the answer is traced", || server.read("trace")[start..].contains(&answer));
     let trace = server.read("trace");
     let lines: Vec<_> = trace[start..].lines().take_while(|line| !line.contains(&answer)).collect();
-    // The upkeep works beside the request, on a thread of its own. Its calls can cut a line in two,
-    // of which the first part has all that a step needs.
+    // The upkeep works beside the request, on a thread of its own.
     let thread = lines.iter().find(|line| line.contains("/root/d")).unwrap().split(' ').next();
     let steps = lines.iter().filter(|line| line.split(' ').next() == thread);
     let shorten = |step: String| {
@@ -244,8 +243,7 @@ fn steps_with_history(server: &Server, request: Request, status: u16) -> Vec<Str
     };
     // A test that runs at midnight also sees the folder of the next day being made.
     let is_new_day = |step: &String| ["mkdir DAY", "fsync .ourdav/history"].contains(&&**step);
-    let is_noise = |step: &String| is_new_day(step) || step.starts_with("unlink");
-    steps.filter_map(|line| step(line)).map(shorten).filter(|step| !is_noise(step)).collect()
+    steps.filter_map(|line| step(line)).map(shorten).filter(|step| !is_new_day(step)).collect()
 }
 
 #[test]
@@ -258,12 +256,12 @@ fn history_adds_no_sync_to_an_overwrite() {
         (&["inject=linkat:error=EPERM"], &without_links),
     ] {
         let server = Server::prepare(&["root"]).with_users();
-        let server = trace(server, &[&[&*format!("{CALLS},linkat")], faults].concat());
+        let server =
+            trace(server, &[&[&*format!("{CALLS},linkat"), "status=successful"], faults].concat());
         let dav = server.ann();
         dav.make(&["/d/", "/d/f"]);
         dav.put("/d/f", "second").expect(204);
-        let mut steps = steps_with_history(&server, dav.put("/d/f", "third"), 204);
-        steps.retain(|step| faults.is_empty() || !step.starts_with("link"));
+        let steps = steps_with_history(&server, dav.put("/d/f", "third"), 204);
         assert_eq!(steps, [&["fsync d/TMP"][..], replace, &["fsync d"]].concat());
         let steps = steps_with_history(&server, dav.delete("/d/f"), 204);
         assert_eq!(steps, ["rename d/f KEPT", "fsync DAY", "fsync journal", "fsync d"]);

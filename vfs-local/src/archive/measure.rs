@@ -1,10 +1,13 @@
 //! What keeping a file or tree would take.
 
+use std::fs::File;
 use std::io;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use rustix::fs::{OFlags, XattrFlags, fsetxattr};
 use vfs_core::{Kind, RESERVED_NAME};
 
+use crate::sys::attributes::{self, SINCE};
 use crate::sys::{Place, Status, check_nesting, is_temporary};
 
 /// What any entry counts for at least, so that a limit on bytes also bounds their number.
@@ -27,10 +30,32 @@ pub(crate) struct Measure {
     pub has_links: bool,
 }
 
+/// A client can set the modification time, so that does not count.
+fn birth(status: &Status) -> SystemTime {
+    if status.has_birth { status.created } else { status.changed }
+}
+
+/// Since when a file has had its content.
+fn content_since(file: &File, status: &Status) -> SystemTime {
+    let noted =
+        attributes::read(file, SINCE.as_bytes()).ok().and_then(|bytes| bytes.try_into().ok());
+    let noted = noted.map(|bytes| UNIX_EPOCH + Duration::from_nanos(u64::from_le_bytes(bytes)));
+    noted.map_or(birth(status), |noted| noted.min(birth(status)))
+}
+
+/// Notes that the `new` file has the content of the `old` one. Otherwise, uploading a file again would
+/// make its content count as short-lived, and so be the first to go.
+pub(crate) fn pass_on_age(old: &File, status: &Status, new: &File) {
+    let since = content_since(old, status).duration_since(UNIX_EPOCH).unwrap_or_default();
+    let _ = fsetxattr(new, SINCE, &(since.as_nanos() as u64).to_le_bytes(), XattrFlags::empty());
+}
+
 impl Measure {
     /// Measures the entry at `place`, which has this `status`.
     pub fn of(place: Place, status: &Status) -> io::Result<Self> {
-        let (since, changed) = (status.changed, status.changed);
+        let file = (status.kind() == Kind::File).then(|| place.open(OFlags::RDONLY).ok()).flatten();
+        let (since, changed) =
+            (file.map_or(status.changed, |it| content_since(&it, status)), status.changed);
         let mut measure = Self { size: 0, cost: 0, entries: 0, since, changed, has_links: false };
         measure.add(place, status, true, 0).map(|()| measure)
     }
@@ -48,7 +73,7 @@ impl Measure {
         self.cost = self.cost.saturating_add(cost.max(ENTRY_BYTES));
         self.size = self.size.saturating_add(if is_listed && is_file { status.size } else { 0 });
         self.entries += u64::from(is_listed);
-        self.since = self.since.min(if status.has_birth { status.created } else { status.changed });
+        self.since = self.since.min(birth(status));
         self.changed =
             self.changed.max(status.changed).max(status.written().unwrap_or(status.changed));
         self.has_links |= is_file && status.links > 1;

@@ -18,7 +18,7 @@ pub(crate) use change::{Change, Recorder};
 pub(crate) use event::{Departure, Event, Old, Topic, What};
 pub(crate) use folder::{Archive, Eraser, Upkeep, directory_at};
 pub(crate) use journal::{Backward, Journal};
-pub(crate) use measure::Measure;
+pub(crate) use measure::{Measure, pass_on_age};
 pub(crate) use registry::Archives;
 pub(crate) use settings::Rules;
 pub use thinning::HistoryUse;

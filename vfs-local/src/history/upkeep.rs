@@ -17,6 +17,8 @@ const TICK: Duration = Duration::from_secs(1);
 const IDLE_LOOK: Duration = Duration::from_secs(5);
 /// Between two looks at an archive lies this many times what the last one took.
 const PAUSE_FACTOR: u32 = 20;
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(60);
 /// Expiry rewrites the journal, so it waits until the oldest event is this part of `keep` overdue.
 const GRACE_PART: u32 = 32;
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -61,10 +63,10 @@ fn run(alive: &Weak<Past>) {
                 continue;
             }
             let looked = caretaker.look(&past, &folder, Upkeep::IfIdle);
-            let mut rest = (begun.elapsed() * PAUSE_FACTOR).min(Duration::from_secs(30));
+            let mut rest = (begun.elapsed() * PAUSE_FACTOR).min(LONGEST_PAUSE);
             if let Err(error) = looked {
                 tracing::warn!(?folder, %error, "cannot apply the rules of history");
-                rest = Duration::from_secs(60);
+                rest = PAUSE_AFTER_FAILURE;
             }
             (caretaker.last_look, caretaker.rest_until) = (Some(begun), Instant::now() + rest);
         }

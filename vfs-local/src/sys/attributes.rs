@@ -9,6 +9,8 @@ use rustix::io::Errno;
 pub(crate) const RECORD: &str = "user.ourdav";
 /// The attribute that gives a file the identity of one that it has replaced.
 pub(crate) const MARK: &str = "user.ourdav.id";
+/// The attribute that tells since when a file has had its content, if that is before its birth.
+pub(crate) const SINCE: &str = "user.ourdav.since";
 pub(crate) const ACL: &str = "system.posix_acl_access";
 pub(crate) const DEFAULT_ACL: &str = "system.posix_acl_default";
 /// Linux's limit for one attribute.
@@ -36,7 +38,7 @@ pub(crate) fn copy_foreign(from: &File, to: &File) {
     for name in names[..length].split(|&byte| byte == 0) {
         // New content must not inherit privileges, nor a signature of the old content.
         let bound_to_content = name.starts_with(b"security.") && name != b"security.selinux";
-        if !["", RECORD, MARK, ACL].map(str::as_bytes).contains(&name) && !bound_to_content {
+        if !["", RECORD, MARK, SINCE, ACL].map(str::as_bytes).contains(&name) && !bound_to_content {
             let _ = read(from, name)
                 .and_then(|value| fs::fsetxattr(to, name, &value, XattrFlags::empty()));
         }

@@ -12,7 +12,7 @@ use vfs_core::{
     Written,
 };
 
-use crate::archive::{Change, Recorder, What};
+use crate::archive::{Change, Recorder, What, pass_on_age};
 use crate::content_copy;
 use crate::meta::access::{self, not_replaceable};
 use crate::meta::{Record, date_now, mark, record_store, set_inode_fields};
@@ -181,6 +181,7 @@ fn prepare_to_keep(
             if fstat(new)?.size == size(old)
                 && content_copy::are_equal(&old.file, new, size(old)) =>
         {
+            pass_on_age(&old.file, &old.status, new);
             change.event.what = What::Updated;
             change.remember(
                 &old.status,

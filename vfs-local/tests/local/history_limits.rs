@@ -47,10 +47,11 @@ async fn a_file_whose_earlier_content_is_gone_stays() {
 async fn what_lived_briefest_goes_first() {
     let (folder, fs) = keeping(with(|it| it.bytes = Some(1_000_000))).await;
     save(&fs, "/good", &["good"]).await;
-    flood(&fs, "/f", 8).await;
+    flood(&fs, "/f", 100).await;
     moment();
-    save(&fs, "/good", &["ransomed"]).await;
-    flood(&fs, "/f", 30).await;
+    // The same content again does not make it young.
+    save(&fs, "/good", &["good", "ransomed"]).await;
+    flood(&fs, "/f", 12).await;
     fs.collect().await.unwrap();
     let held: u64 = kept(folder.path()).iter().map(|file| file.metadata().unwrap().len()).sum();
     assert!((700_000..=1_000_000).contains(&held), "{held}");
