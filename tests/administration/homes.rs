@@ -72,3 +72,18 @@ fn a_deleted_home_can_be_restored_and_commands_need_no_server() {
         ["user", "home", "carol", "--delete-home", "--state=ourdav-data/state", "--store=root"];
     fails(&server, &elsewhere, 2, "last ran with other stores");
 }
+
+#[test]
+fn files_that_an_invited_user_was_handed_do_not_pass_to_a_namesake() {
+    let (server, admin) = first_start();
+    add_user(&server, "carol").make(&["/home/carol/diary"]);
+    server.run(&["user", "invite", "dave"]);
+    server.run(&["user", "remove", "carol", "--hand-over=dave"]);
+    server.run(&["user", "reset", "dave"]);
+    server.run(&["user", "remove", "dave"]);
+    assert_contains(&page(&admin, "users"), "Decide about /home/dave");
+    let namesake = add_user(&server, "dave");
+    assert_ne!(namesake.get("/home/dave/From%20carol/diary").send().status, 200);
+    act(&admin, "inherit", &[("name", "dave")]).expect(303);
+    namesake.get("/home/dave/From%20carol/diary").expect(200);
+}

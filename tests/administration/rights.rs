@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{act, add_user, column, fails, first_start, page};
-use crate::support::{Server, assert_contains, noise, shell};
+use crate::support::{Server, assert_contains, eventually, noise, shell};
 
 #[test]
 fn commands_open_a_folder_to_a_group_and_limit_a_home() {
@@ -45,6 +45,25 @@ fn commands_open_a_folder_to_a_group_and_limit_a_home() {
     carol.put("/home/carol/f", noise(1, 2000)).expect(507);
     dave.put("/home/dave/f", noise(1, 2000)).expect(201);
     act(&admin, "quota", &[("name", "dave"), ("size", "lots")]).refused(400, "not a size");
+}
+
+#[test]
+fn what_users_share_with_each_other_is_listed_and_ended() {
+    let (server, admin) = first_start();
+    let (carol, dave) = (add_user(&server, "carol"), add_user(&server, "dave"));
+    carol.make(&["/home/carol/plans/", "/home/carol/plans/f"]);
+    crate::sharing::grant(&carol, "/home/carol/plans", "dave", "read");
+    let is_open = || dave.get("/home/carol/plans/f").send().status == 200;
+    assert!(is_open());
+    assert_contains(&server.run(&["user", "reach", "dave"]), "carol shares /home/carol/plans");
+    assert_contains(&page(&admin, "folders"), "/home/carol/plans");
+    server.run(&["user", "disable", "carol"]);
+    eventually("her folder to close", || !is_open());
+    server.run(&["user", "enable", "carol"]);
+    eventually("her folder to open", is_open);
+    let id = column(&server.json(&["folder", "list"])["shared"], "id").remove(0);
+    assert_eq!(server.json(&["folder", "unshare", &id])["shared"], json!([]));
+    assert!(!is_open());
 }
 
 #[test]

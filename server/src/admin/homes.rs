@@ -145,6 +145,14 @@ impl Storage<'_> {
             Fate::Keep => Ok(Settled::Kept { path }),
             Fate::HandOver(heir) => {
                 let parent = self.home_of_heir(name, heir).await?;
+                self.people
+                    .change(|stored| {
+                        if let Some(link) = stored.password_links.get_mut(&*fold_name(heir)) {
+                            link.has_files = true;
+                        }
+                        Ok(())
+                    })
+                    .await?;
                 self.make_folder(&parent).await?;
                 let to = self.free_place(&parent, name).await?;
                 self.dav.move_tree(&*self.tree, &path, &to).await?;

@@ -243,8 +243,7 @@ impl People {
                 self.check_not_external(stored, &name)?;
                 self.check_not_last_administrator(stored, &name)?;
             }
-            let is_invited =
-                stored.password_link(&name).is_some_and(|it| it.purpose == Purpose::Invitation);
+            let is_unused = stored.is_unused(&name);
             let had_devices = stored.devices.remove(&name).is_some();
             let was_stored = stored.users.remove(&name).is_some();
             stored.password_links.remove(&name);
@@ -255,7 +254,7 @@ impl People {
                 return Err(no_stored_user(&name));
             }
             // An account that nobody has used leaves nothing that a successor must be kept from.
-            let leaves_nothing = is_invited && !had_devices && !stored.removed.contains_key(&name);
+            let leaves_nothing = is_unused && !had_devices && !stored.removed.contains_key(&name);
             stored.retire(&name, None);
             if leaves_nothing {
                 stored.removed.remove(&name);

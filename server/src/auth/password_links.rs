@@ -29,6 +29,9 @@ pub(crate) struct PasswordLink {
     pub purpose: Purpose,
     #[serde(with = "dates::rfc3339")]
     pub expires: Timestamp,
+    /// The user has been handed files, so the account is in use though nobody has logged in to it.
+    #[serde(default)]
+    pub has_files: bool,
 }
 
 /// A token has too many bits to be guessed, so a fast hash protects it.
@@ -48,6 +51,12 @@ impl StoredUsers {
         self.password_link(name).is_some_and(|link| link.purpose != Purpose::Reset)
     }
 
+    /// Whether an account has been invited, and has come to nothing since.
+    pub fn is_unused(&self, name: &str) -> bool {
+        self.password_link(name)
+            .is_some_and(|it| it.purpose == Purpose::Invitation && !it.has_files)
+    }
+
     /// Gives a stored user this password hash and a link to replace it, in place of any earlier link.
     pub fn add_password_link(
         &mut self,
@@ -59,7 +68,8 @@ impl StoredUsers {
     ) {
         let purpose = self.password_link(name).map_or(purpose, |it| it.purpose.max(purpose));
         let (token_hash, replaces) = (digest(token), digest(hash.as_str()));
-        let link = PasswordLink { token_hash, replaces, purpose, expires };
+        let has_files = self.password_link(name).is_some_and(|it| it.has_files);
+        let link = PasswordLink { token_hash, replaces, purpose, expires, has_files };
         self.password_links.insert(name.to_owned(), link);
         self.users.insert(name.to_owned(), hash);
     }

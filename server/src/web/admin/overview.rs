@@ -4,6 +4,7 @@ use askama::Template;
 
 use super::Request;
 use crate::admin::Status;
+use crate::admin::backups::Run;
 use crate::http::HttpResult;
 
 #[derive(Template)]
@@ -14,6 +15,10 @@ struct OverviewPage<'a> {
     counts: Vec<(&'static str, usize, &'static str, &'static str)>,
     is_alone: bool,
     status: Status,
+}
+
+fn days_since(run: &Run) -> i64 {
+    (jiff::Timestamp::now().as_second() - run.time.as_second()) / 86_400
 }
 
 pub(super) async fn page(request: &Request<'_>) -> HttpResult {
