@@ -73,7 +73,7 @@ fn users_of_the_configuration_are_shown_but_not_editable() {
         all[1],
         json!({"name": "ann", "source": "configuration", "administrator": true, "disabled": false,
             "defined_in": "the server's flags or configuration file", "successor": false,
-            "link": null, "devices": []})
+            "link": null, "devices": [], "paused": false, "directory_groups": []})
     );
 
     let ann = server.anonymous().signed_in("ann", "pass:one");
