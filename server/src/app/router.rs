@@ -18,7 +18,7 @@ use crate::access::Sharing;
 use crate::auth::challenge;
 use crate::dav::{self, Caller, DavRequest, GetOutcome};
 use crate::http::{HttpResult, RequestBody};
-use crate::web::{self, Query, Visit};
+use crate::web::{self, Query, Visit, history};
 use crate::{admin, shares};
 
 /// The routes are matched against the path beneath the server's prefix, which the proxy layer
@@ -30,6 +30,7 @@ pub(super) fn router(app: &Arc<App>) -> Router {
         .route("/.ourdav/shares", any(share_links))
         .route("/.ourdav/shares/{*token}", any(share_links))
         .merge(routes::grants::routes())
+        .merge(routes::history::routes())
         .layer(from_fn_with_state(app.clone(), login::member));
     let for_guests = Router::new()
         .route("/.ourdav/s/{*link}", tree())
@@ -68,19 +69,47 @@ async fn read(
     if query.wants_login && request.user.is_none() {
         return Err(challenge("log in"));
     }
-    if query.wants_zip && request.entry(Detail::Basic).await?.is_dir() {
+    // Its errors would name a file in a history view by the view's own name for it.
+    let view = request.path.reserved_at().map(|_| request.path.clone());
+    let answer = find_content(&app, &visit, &query, request, body).await;
+    answer.map_err(|error| match &view {
+        Some(view) => history::without_view_path(view, error),
+        None => error,
+    })
+}
+
+async fn find_content(
+    app: &App,
+    visit: &Visit,
+    query: &Query,
+    request: DavRequest,
+    body: RequestBody,
+) -> HttpResult {
+    // A folder that only holds mounts has a trash too, though no view of that name.
+    let is_trash = history::is_trash(&request.path);
+    if query.wants_zip && (is_trash || request.entry(Detail::Basic).await?.is_dir()) {
         return Box::pin(web::zip::answer(request, body)).await;
     }
     if request.head.method == Method::POST {
         return Box::pin(dav::answer(request, body)).await;
     }
-    let disposition = query.wants_download.then(|| web::attachment(request.path.name()));
-    let mut response = match dav::get(request).await? {
-        GetOutcome::Answer(response) => response,
-        GetOutcome::Collection(request) => Box::pin(folder_page(&app, *request, &visit)).await?,
+    if is_trash {
+        return Box::pin(folder_page(app, request, visit)).await;
+    }
+    if let Some(folder) = history::activity::folder_of(&request.path) {
+        return Box::pin(history::activity::page(visit, request, folder)).await;
+    }
+    let disposition = match query.wants_download || request.path.reserved_at().is_some() {
+        true => Box::pin(history::disposition_of(&request, query.wants_download)).await,
+        false => None,
     };
-    response.headers_mut().extend(disposition.map(|value| (CONTENT_DISPOSITION, value)));
-    Ok(response)
+    match dav::get(request).await? {
+        GetOutcome::Answer(mut response) => {
+            response.headers_mut().extend(disposition.map(|value| (CONTENT_DISPOSITION, value)));
+            Ok(response)
+        }
+        GetOutcome::Collection(request) => Box::pin(folder_page(app, *request, visit)).await,
+    }
 }
 
 async fn folder_page(app: &App, request: DavRequest, visit: &Visit) -> HttpResult {

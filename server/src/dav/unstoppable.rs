@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use crate::http::{HttpError, HttpResult};
 
 /// A future that runs within its caller, and goes on in a task of its own if the caller is dropped.
-pub(super) struct Unstoppable(Option<BoxFuture<'static, HttpResult>>);
+pub(crate) struct Unstoppable(Option<BoxFuture<'static, HttpResult>>);
 
 impl Unstoppable {
     pub fn new(change: BoxFuture<'static, HttpResult>) -> Self {

@@ -1,5 +1,5 @@
-//! What a browser gets: pages, their assets and cookies, and zip files. Every change that the file
-//! manager makes to a file is an ordinary WebDAV request.
+//! What a browser gets: pages, their assets and cookies, and zip files. Apart from the routes of
+//! history, every change that the file manager makes to a file is an ordinary WebDAV request.
 
 pub(crate) mod account;
 pub(crate) mod admin;
@@ -7,6 +7,7 @@ mod agent;
 pub(crate) mod assets;
 mod cookies;
 mod form;
+pub(crate) mod history;
 mod layout;
 mod marks;
 mod page;
@@ -33,9 +34,9 @@ pub(crate) use self::welcome::welcome_page;
 use crate::http::url;
 
 /// RFC 6266: the name in full, and for old browsers with only its harmless characters.
-pub(crate) fn attachment(name: &str) -> HeaderValue {
+fn disposition(kind: &'static str, name: &str) -> HeaderValue {
     let plain = name.replace(|c: char| !c.is_ascii_alphanumeric() && !" .-_".contains(c), "_");
-    let mut value = format!("attachment; filename=\"{plain}\"; filename*=UTF-8''");
+    let mut value = format!("{kind}; filename=\"{plain}\"; filename*=UTF-8''");
     url::push_name(&mut value, name);
-    value.try_into().unwrap_or(HeaderValue::from_static("attachment"))
+    value.try_into().unwrap_or(HeaderValue::from_static(kind))
 }

@@ -6,10 +6,11 @@ use std::time::SystemTime;
 use askama::Template;
 use vfs_core::{Links, VfsPath};
 
+use super::history::past::{self, Past, PastRow};
 use super::marks::{self, Mark, SharedFolder};
 use super::query::{Column, Query};
 use super::rows::{self, Found, Selection};
-use super::{Layout, Visit, size_text};
+use super::{Layout, Visit, history, size_text};
 use crate::access::Sharing;
 use crate::dav::locks::LockSet;
 use crate::dav::{Caller, DavRequest, media_type};
@@ -34,8 +35,10 @@ struct Page {
     may_share: bool,
     may_copy: bool,
     has_history: bool,
-    /// In a history view: what it shows, and the href of the folder as it is now.
-    past: Option<Link>,
+    past: Option<Past>,
+    is_trash: bool,
+    /// Up to when emptying the trash erases. None under a filter, which hides some of what would go.
+    newest: Option<String>,
     space: Option<SpaceMeter>,
     /// The folder's resolved path, if the user may share it with colleagues.
     own_path: Option<String>,
@@ -71,9 +74,6 @@ struct Row {
     place: String,
     /// Its folder cannot be changed, as for a home.
     is_fixed: bool,
-    /// In the trash, the name that it had, and when it was deleted.
-    label: String,
-    deleted: Option<String>,
     /// Relative to the folder, for the form that asks for a zip file.
     relative: String,
     href: String,
@@ -85,8 +85,7 @@ struct Row {
     modified: String,
     may_write: bool,
     has_history: bool,
-    /// The href that it had, if the caller may put it back there.
-    origin: Option<String>,
+    past: PastRow,
     locked_by: Option<String>,
     own_path: Option<String>,
     marks: Vec<Mark>,
@@ -105,7 +104,7 @@ pub(crate) async fn folder_page(
 
 impl Page {
     async fn of(request: &DavRequest, visit: &Visit, sharing: &Sharing) -> HttpResult<Self> {
-        let (query, href) = (Query::of(request), request.href(true));
+        let (mut query, href) = (Query::of(request), request.href(true));
         let (top, is_guest, is_upload_only, may_share, may_copy) = match &request.caller {
             Caller::Member { may_share, may_write_somewhere } => {
                 (VfsPath::root(), false, false, *may_share, *may_write_somewhere)
@@ -115,10 +114,18 @@ impl Page {
             }
         };
         let folder = request.fs.resolve(&request.path, Links::Follow).await?;
-        let selection = if is_upload_only {
-            Selection::default()
-        } else {
-            rows::select(request, &folder, &query).await?
+        let past = Past::of(request).await?;
+        let trash_of = past.as_ref().and_then(Past::trash_of).cloned();
+        if let Some(owner) = &trash_of {
+            query = query.for_trash();
+            // A search goes through the view, which a folder that only holds mounts lacks.
+            query.is_search &= request.fs.capabilities(owner).history;
+        }
+        let is_by_deletion = trash_of.is_some() && !query.is_search;
+        let selection = match &trash_of {
+            _ if is_upload_only => Selection::default(),
+            Some(owner) if is_by_deletion => rows::select_deleted(request, owner, &query).await?,
+            _ => rows::select(request, &folder, &query).await?,
         };
         let locks = if is_guest {
             LockSet::default()
@@ -139,13 +146,14 @@ impl Page {
             };
             let is_descending =
                 if is_current { !query.is_descending } else { column != Column::Name };
+            let text = if is_by_deletion && column == Column::Modified { "Deleted" } else { text };
             Heading {
                 key,
                 link: Link { text: text.into(), href: query.link(column, is_descending, None) },
                 order,
             }
         };
-        let crumbs = crumbs(request, &top, &href);
+        let crumbs = crumbs(request, &top, &href, past.as_ref());
         Ok(Self {
             layout: visit.layout(crumbs.last().map_or("Files", |last| &last.text)),
             crumbs,
@@ -162,11 +170,10 @@ impl Page {
             is_incomplete: selection.is_incomplete,
             may_write: request.fs.is_writable(&folder),
             may_share: may_share && past_at.is_none(),
-            has_history: !is_guest && past_at.is_none() && request.fs.capabilities(&folder).trash,
-            past: past_at.map(|depth| Link {
-                text: describe_past(&request.path.skip(depth + 1)),
-                href: request.href_of(&request.path.take(depth), true),
-            }),
+            has_history: past::is_offered(request, &folder).await,
+            is_trash: trash_of.is_some(),
+            newest: selection.newest.filter(|_| query.filter.is_empty()).map(history::exact),
+            past,
             space: space.map(SpaceMeter::of),
             own_path: marks::own_path(sharing, &folder),
             mark: marks::of_folder(sharing, &folder),
@@ -181,36 +188,21 @@ impl Page {
 }
 
 /// The way from `top` down, with hrefs cut from the folder's own.
-fn crumbs(request: &DavRequest, top: &VfsPath, href: &str) -> Vec<Link> {
+fn crumbs(request: &DavRequest, top: &VfsPath, href: &str, past: Option<&Past>) -> Vec<Link> {
     let names: Vec<_> = request.path.segments().skip(top.depth()).collect();
     let first = if matches!(request.caller, Caller::Guest { .. }) { "Shared" } else { "Files" };
     let ends: Vec<_> = href.match_indices('/').map(|(at, _)| at + 1).collect();
-    let links = [first]
+    let texts = names.iter().zip(top.depth()..).map(|(&name, depth)| match past {
+        Some(past) => past.crumb(depth, name),
+        None => Some(name),
+    });
+    let links = [Some(first)]
         .into_iter()
-        .chain(names.iter().copied())
+        .chain(texts)
         .zip(&ends[ends.len().saturating_sub(names.len() + 1)..]);
     links
-        .filter(|(text, _)| *text != vfs_core::RESERVED_NAME)
-        .map(|(text, &end)| Link { text: text.into(), href: href[..end].into() })
+        .filter_map(|(text, &end)| Some(Link { text: text?.into(), href: href[..end].into() }))
         .collect()
-}
-
-fn describe_past(view: &VfsPath) -> String {
-    match view.take(2).segments().collect::<Vec<_>>()[..] {
-        ["trash", ..] => {
-            "This is the trash: what was deleted in this folder and beneath it.".into()
-        }
-        ["at", moment] => format!("This is how it was at {moment}."),
-        ["snapshots", name] => format!("This is the snapshot {name}."),
-        ["versions", name] => format!("These are the earlier versions of {name}."),
-        _ => "This is the folder's history.".into(),
-    }
-}
-
-/// In RFC 3339, from a name in the trash.
-fn time_of_deletion(name: &str) -> Option<String> {
-    let (date, time) = name.rsplit_once(" (deleted ")?.1.split_once(' ')?.0.split_once('T')?;
-    Some(format!("{date}T{}", time.replace('-', ":")))
 }
 
 impl SpaceMeter {
@@ -230,58 +222,45 @@ impl Row {
         folder_href: &str,
         locks: &LockSet,
         sharing: &Sharing,
-        Found { entry, relative, resolved, .. }: Found,
+        Found { entry, relative, resolved, item, .. }: Found,
     ) -> Self {
         let (media_type, is_folder) = (media_type(&entry), entry.is_dir());
         let icon = ["image", "audio", "video"]
             .into_iter()
             .find(|kind| media_type.starts_with(kind))
             .unwrap_or("file");
-        let trashed = entry
-            .origin
-            .as_ref()
-            .filter(|_| request.path.name() == "trash" && relative.depth() == 1);
-        let (was_elsewhere, deleted) = (
-            trashed.and_then(VfsPath::parent),
-            trashed.and_then(|_| time_of_deletion(&entry.name)),
-        );
-        let label =
-            trashed.filter(|_| deleted.is_some()).map_or(&*entry.name, VfsPath::name).to_owned();
-        let place = was_elsewhere.or_else(|| relative.parent().filter(|parent| !parent.is_root()));
-        // The lists that lead to versions and snapshots cannot be restored themselves.
-        let is_a_list = resolved.reserved_at().is_some_and(|depth| {
-            let view = resolved.skip(depth + 1);
-            view.depth() < 2 || (view.depth() == 2 && view.take(1).name() == "versions")
-        });
-        let origin = entry
-            .origin
-            .as_ref()
-            .filter(|origin| !is_a_list && !origin.is_root() && request.fs.is_writable(origin));
+        let past = PastRow::of(request, &resolved, &entry, item.as_deref());
+        let place = past.place.clone().or(relative.parent().filter(|parent| !parent.is_root()));
         let holder = |lock: &std::sync::Arc<crate::dav::locks::Lock>| {
             lock.user.as_deref().unwrap_or("someone").to_owned()
         };
         Self {
             place: place.map(|place| place.to_string()).unwrap_or_default(),
-            href: format!(
-                "{folder_href}{}{}",
-                &url::href_of(&relative)[1..],
-                if is_folder { "/" } else { "" }
-            ),
+            href: match item {
+                Some(_) => request.href_of(&resolved, is_folder),
+                None => format!(
+                    "{folder_href}{}{}",
+                    &url::href_of(&relative)[1..],
+                    if is_folder { "/" } else { "" }
+                ),
+            },
             relative: relative.as_str()[1..].to_owned(),
-            label,
-            deleted,
             is_folder,
             icon: if is_folder { "folder" } else { icon },
             media_type,
             size: entry.size,
-            size_text: if is_folder { String::new() } else { size_text(entry.size) },
+            size_text: if is_folder && entry.size == 0 {
+                String::new()
+            } else {
+                size_text(entry.size)
+            },
             modified: dates::timestamp(entry.modified).to_string(),
             may_write: request.fs.is_writable(&resolved),
             is_fixed: resolved.parent().is_none_or(|parent| !request.fs.is_writable(&parent)),
             has_history: matches!(request.caller, Caller::Member { .. })
                 && entry.origin.is_none()
                 && request.fs.capabilities(&resolved).trash,
-            origin: origin.map(|origin| request.href_of(origin, false)),
+            past,
             locked_by: locks.covering(&resolved.folded()).next().map(holder),
             own_path: marks::own_path(sharing, &resolved).filter(|_| is_folder),
             marks: marks::of_member(sharing, &resolved),

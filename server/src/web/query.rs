@@ -24,12 +24,12 @@ impl Column {
 pub(crate) struct Query {
     pub column: Column,
     pub is_descending: bool,
+    /// Whether the query names a column.
+    has_order: bool,
     /// Part of a name in this folder.
     pub filter: String,
     /// Whether the filter looks beneath the folder too.
     pub is_search: bool,
-    /// In a history view, only what had this href.
-    pub origin: Option<String>,
     /// The last row of the page before.
     pub after: Option<String>,
     pub wants_zip: bool,
@@ -48,6 +48,7 @@ impl Query {
         for (key, value) in form_urlencoded::parse(form) {
             match &*key {
                 "sort" => {
+                    query.has_order = true;
                     query.column = Column::ALL
                         .iter()
                         .find(|column| column.1 == value)
@@ -56,7 +57,6 @@ impl Query {
                 "order" => query.is_descending = value == "desc",
                 "q" => query.filter = value.trim().to_owned(),
                 "deep" => query.is_search = true,
-                "origin" => query.origin = Some(value.into()),
                 "after" => query.after = Some(value.into()),
                 "zip" => query.wants_zip = true,
                 "download" => query.wants_download = true,
@@ -67,6 +67,14 @@ impl Query {
         }
         query.is_search &= !query.filter.is_empty();
         query
+    }
+
+    /// Unless it asks for another order, the latest deletion comes first.
+    pub fn for_trash(self) -> Self {
+        match self.has_order {
+            true => self,
+            false => Self { column: Column::Modified, is_descending: true, ..self },
+        }
     }
 
     /// The query of the same rows in the given order, from `after` on.

@@ -1,35 +1,44 @@
 //! One page of a folder's members in order. However large the folder, only that page is kept.
 
 use std::cmp::Ordering;
+use std::time::SystemTime;
 
+use futures_util::TryStreamExt;
+use jiff::Timestamp;
+use vfs_core::history::TrashItem;
 use vfs_core::{Detail, Entry, ErrorKind, VfsPath, fold_name};
 
+use super::history::{self, naming::original_name};
 use super::query::{Column, Query};
 use crate::dav::members::Members;
 use crate::dav::{DavRequest, limits};
 use crate::http::{HttpResult, dates};
 
-const PAGE_ROWS: usize = 300;
+pub(super) const PAGE_ROWS: usize = 300;
 
 /// A member that matches the query.
 pub(super) struct Found {
     key: Key,
+    /// Under the name that people know it by.
     pub entry: Entry,
-    /// Relative to the folder.
+    /// Relative to the folder. For an `item`, its whole path, since it may lie in another mount.
     pub relative: VfsPath,
     pub resolved: VfsPath,
+    pub item: Option<Box<TrashItem>>,
 }
 
 /// One page of the members that match.
 #[derive(Default)]
 pub(super) struct Selection {
     pub rows: Vec<Found>,
-    /// How many members match, on all pages.
+    /// How many members match, on all pages; 0 if they were not counted.
     pub count: usize,
     /// Where the next page starts.
     pub next: Option<String>,
     /// A search could not look everywhere.
     pub is_incomplete: bool,
+    /// In the trash, the time of the latest deletion.
+    pub newest: Option<SystemTime>,
 }
 
 /// What a row is sorted by. It also marks where the next page starts.
@@ -81,22 +90,60 @@ impl Key {
     }
 }
 
+/// Keeps the rows of one page, of all that are offered in any order.
+struct Picker<'a> {
+    query: &'a Query,
+    /// The filter, folded and in lower case.
+    wanted: String,
+    after: Option<Key>,
+    selection: Selection,
+}
+
+impl<'a> Picker<'a> {
+    fn new(query: &'a Query) -> Self {
+        let (wanted, after) =
+            (fold_name(&query.filter).to_lowercase(), query.after.as_deref().and_then(Key::decode));
+        Self { query, wanted, after, selection: Selection::default() }
+    }
+
+    fn matches(&self, name: &str) -> bool {
+        self.wanted.is_empty() || fold_name(name).to_lowercase().contains(&self.wanted)
+    }
+
+    fn offer(&mut self, found: Found) {
+        self.selection.count += 1;
+        let follows = |after| found.key.compare(after, self.query.is_descending).is_gt();
+        if self.after.as_ref().is_none_or(follows) {
+            self.selection.rows.push(found);
+        }
+        if self.selection.rows.len() > 8 * PAGE_ROWS {
+            self.trim();
+        }
+    }
+
+    fn trim(&mut self) {
+        let (rows, is_descending) = (&mut self.selection.rows, self.query.is_descending);
+        rows.sort_unstable_by(|a, b| a.key.compare(&b.key, is_descending));
+        rows.truncate(PAGE_ROWS + 1);
+    }
+
+    fn finish(mut self) -> Selection {
+        self.trim();
+        if self.selection.rows.len() > PAGE_ROWS {
+            self.selection.rows.pop();
+            self.selection.next = self.selection.rows.last().map(|last| last.key.encode());
+        }
+        self.selection
+    }
+}
+
 pub(super) async fn select(
     request: &DavRequest,
     folder: &VfsPath,
     query: &Query,
 ) -> HttpResult<Selection> {
     let mut members = Members::of(request, folder, Detail::Basic, query.is_search).await?;
-    let (wanted, after) =
-        (fold_name(&query.filter).to_lowercase(), query.after.as_deref().and_then(Key::decode));
-    let origin = query.origin.as_ref().map(|href| {
-        crate::http::url::decode(href).ok().map(|path| path.skip(request.prefix.depth()).folded())
-    });
-    let trim = |rows: &mut Vec<Found>| {
-        rows.sort_unstable_by(|a, b| a.key.compare(&b.key, query.is_descending));
-        rows.truncate(PAGE_ROWS + 1);
-    };
-    let (mut selection, mut visited) = (Selection::default(), 0);
+    let (mut picker, mut visited) = (Picker::new(query), 0);
     while !query.is_search || visited < limits::DEEP_LISTING {
         let (within, page) = match members.next_page().await {
             Ok(Some(page)) => page,
@@ -105,45 +152,73 @@ pub(super) async fn select(
                 if query.is_search
                     && matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unavailable) =>
             {
-                selection.is_incomplete = true;
+                picker.selection.is_incomplete = true;
                 continue;
             }
             Err(error) => return Err(error.into()),
         };
         visited += page.len();
-        for entry in page {
-            let has_origin =
-                |meant: &Option<VfsPath>| *meant == entry.origin.as_ref().map(VfsPath::folded);
-            if !(wanted.is_empty() || fold_name(&entry.name).to_lowercase().contains(&wanted))
-                || !origin.as_ref().is_none_or(has_origin)
-            {
-                continue;
-            }
+        for mut entry in page {
             let (Ok(relative), Ok(resolved)) =
                 (within.relative.join(&entry.name), within.resolve(&entry))
             else {
                 continue;
             };
-            selection.count += 1;
+            if let Some(name) = original_name(&resolved, &entry).filter(|_| entry.target.is_none())
+            {
+                entry.name = name.to_owned();
+            }
+            if !picker.matches(&entry.name) {
+                continue;
+            }
             let number = match query.column {
                 Column::Name => 0,
                 Column::Size => entry.size.into(),
                 Column::Modified => dates::seconds(entry.modified).into(),
             };
             let key = Key::new(!entry.is_dir(), number, relative.to_string());
-            if after.as_ref().is_none_or(|after| key.compare(after, query.is_descending).is_gt()) {
-                selection.rows.push(Found { key, entry, relative, resolved });
+            picker.offer(Found { key, entry, relative, resolved, item: None });
+        }
+    }
+    picker.selection.is_incomplete |= query.is_search && visited >= limits::DEEP_LISTING;
+    Ok(picker.finish())
+}
+
+/// One page of the trash of `folder`. There, the time of a row is that of its deletion.
+pub(super) async fn select_deleted(
+    request: &DavRequest,
+    folder: &VfsPath,
+    query: &Query,
+) -> HttpResult<Selection> {
+    history::admit(request).await?;
+    let mut pages = request.fs.history().trash(folder).await.map_err(history::explain)?;
+    let mut picker = Picker::new(query);
+    let is_in_order = query.column == Column::Modified && query.is_descending;
+    while let Some(page) = pages.try_next().await? {
+        for item in page {
+            picker.selection.newest.get_or_insert(item.deleted);
+            let name = item.belongs_at.name();
+            if !picker.matches(name) {
+                continue;
             }
-        }
-        if selection.rows.len() > 8 * PAGE_ROWS {
-            trim(&mut selection.rows);
+            let number = match query.column {
+                Column::Name => 0,
+                Column::Size => item.size.into(),
+                Column::Modified => {
+                    Timestamp::try_from(item.deleted).unwrap_or_default().as_nanosecond()
+                }
+            };
+            // All that follows is older than a whole page, so it need not be read, nor counted.
+            let last = picker.selection.rows.get(PAGE_ROWS);
+            if is_in_order && last.is_some_and(|last| number < last.key.number) {
+                return Ok(Selection { count: 0, ..picker.finish() });
+            }
+            let key = Key::new(true, number, format!("/{name}{}", item.path));
+            let mut entry = item.entry.clone();
+            (entry.name, entry.size, entry.modified) = (name.to_owned(), item.size, item.deleted);
+            let (relative, resolved) = (item.path.clone(), item.path.clone());
+            picker.offer(Found { key, entry, relative, resolved, item: Some(Box::new(item)) });
         }
     }
-    selection.is_incomplete |= query.is_search && visited >= limits::DEEP_LISTING;
-    trim(&mut selection.rows);
-    if selection.rows.len() > PAGE_ROWS {
-        selection.rows.pop();
-        selection.next = selection.rows.last().map(|last| last.key.encode());
-    }
-    Ok(selection)
+    Ok(picker.finish())
 }

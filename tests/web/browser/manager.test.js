@@ -203,9 +203,9 @@ scenario("versions, the trash and an earlier moment", { [ODD]: "first", gone: "g
   await shows(page, [ODD, "gone"]);
   await page.getByRole("link", { name: "Back to the present" }).click();
   await page.getByRole("link", { name: "Trash" }).click();
-  await page.getByRole("button", { name: "Actions for gone (deleted" }).click();
+  await page.getByRole("button", { name: "Actions for gone" }).click();
   await answer(page, "Restore");
-  await page.getByText("Restored 1 item.").waitFor();
+  await page.getByText("Restored “gone”").waitFor();
   assert.equal(await content("gone"), "g");
 });
 

@@ -3,6 +3,7 @@
 mod account;
 mod admin;
 pub(super) mod grants;
+pub(super) mod history;
 mod openid;
 mod sign_in;
 mod welcome;

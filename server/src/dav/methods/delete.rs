@@ -1,6 +1,6 @@
 //! DELETE.
 
-use axum::http::StatusCode;
+use axum::http::{HeaderName, HeaderValue, StatusCode};
 use vfs_core::{Entry, Kind, Links, VfsExt, VfsPath};
 
 use crate::audit::Action;
@@ -10,15 +10,21 @@ use crate::dav::members::unlisted_in_empty_tree;
 use crate::dav::preconditions::{Effect, Preconditions, Subject};
 use crate::http::{HttpError, HttpResult, empty};
 
+/// The href of the item that this very request put in the trash, by which it can be undone.
+const TRASH_ITEM: HeaderName = HeaderName::from_static("trash-item");
+/// By default, nginx fails an answer whose head exceeds 4 KiB.
+const LONGEST_TRASH_ITEM: usize = 3000;
+
 pub(crate) async fn answer(request: DavRequest) -> HttpResult {
     let preconditions = Preconditions::hold(&request, [(&request.path, Effect::Remove)]).await?;
     let entry = removable(&request).await?;
     preconditions.check(entry.as_ref()).await?;
     check_nothing_unseen_dies(&request, &preconditions.subjects[0].path).await?;
     let files = request.dav.saves.deletions(&request, &preconditions.subjects[0].path).await;
-    let (removed, path) = (request.fs.remove(&request.path).await, &preconditions.subjects[0].path);
+    let removed = request.fs.remove_to_trash(&request.path).await;
+    let path = &preconditions.subjects[0].path;
     match (&removed, entry.is_some_and(|entry| entry.is_dir())) {
-        (Ok(()), is_folder) => {
+        (Ok(_), is_folder) => {
             request.record(Action::Deleted, path, if is_folder { "folder" } else { "" });
         }
         // A plain folder is deleted member by member.
@@ -27,10 +33,13 @@ pub(crate) async fn answer(request: DavRequest) -> HttpResult {
         }
         (Err(_), _) => {}
     }
-    removed?;
+    let item = removed?.and_then(|item| request.href_of(&item, false).try_into().ok());
     request.dav.saves.deleted(&request, files).await;
     release_locks(&request, &preconditions.subjects[0]).await;
-    Ok(empty(StatusCode::NO_CONTENT))
+    let mut response = empty(StatusCode::NO_CONTENT);
+    let item = item.filter(|it: &HeaderValue| it.len() <= LONGEST_TRASH_ITEM);
+    response.headers_mut().extend(item.map(|item| (TRASH_ITEM, item)));
+    Ok(response)
 }
 
 /// Checks that the requested entry exists and is taken whole, and gives what preconditions test.

@@ -1,12 +1,15 @@
 // What can be done to a selection. Only what the server says the user may do is offered.
 
 import { shareWithPeople } from "./colleagues.js";
-import { childOf, find, nameOf, parentOf, request, transfer } from "./dav.js";
+import { childOf, find, parentOf, request, transfer } from "./dav.js";
 import { Overwrites, ask, askFolder, askName } from "./dialogs.js";
-import { byId, element, items, messageOf, notify, page } from "./dom.js";
-import { restore, showVersions, undelete } from "./history.js";
+import { attempt, byId, element, items, messageOf, notify, page } from "./dom.js";
+import { lastName, tooLargeToKeep } from "./history-routes.js";
+import { restore } from "./history.js";
 import { load, select } from "./listing.js";
 import { share } from "./shares.js";
+import { erase, undelete } from "./trash.js";
+import { showVersions } from "./versions.js";
 
 /** @typedef {import("./listing.js").Row} Row */
 
@@ -28,6 +31,7 @@ export function actionsFor(rows) {
     [isOne && page.mayShare, first.ownPath ? "Share link" : "Share", () => share(first.href, first.isFolder && first.mayWrite)],
     [isOne && first.hasHistory && !first.isFolder, "Versions", () => showVersions(first)],
     [mayChange, "Delete", () => remove(rows)],
+    [rows.every((row) => row.isTrashItem && row.origin), "Delete for good", () => erase(rows)],
   ];
   return all.filter(([isOffered]) => isOffered).map(([, label, action]) => [label, action]);
 }
@@ -66,11 +70,11 @@ async function rename(row) {
  * Goes on after a failure, and then says what failed.
  * @param {Row[]} rows
  * @param {(row: Row) => Promise<boolean>} change Gives false for one that was skipped.
- * @param {string} verb
- * @param {(done: Row[]) => Promise<void>} [undo]
+ * @param {(count: string) => string} describe Says what was done to so many.
+ * @param {() => (() => Promise<void>) | undefined} [undoOf] Gives the way to undo it, once it is done.
  * @returns {Promise<void>}
  */
-export async function changeEach(rows, change, verb, undo) {
+export async function changeEach(rows, change, describe, undoOf) {
   /** @type {[Row[], string[]]} */
   const [done, failures] = [[], []];
   for (const row of rows) {
@@ -80,8 +84,7 @@ export async function changeEach(rows, change, verb, undo) {
     );
   }
   const failed = failures.length > 0 ? ` ${items(failures.length)} failed: ${failures[0]}` : "";
-  const undoAll = undo && done.length > 0 ? () => undo(done) : undefined;
-  notify(`${verb} ${items(done.length)}.${failed}`, { isError: failures.length > 0, undo: undoAll });
+  notify(`${describe(items(done.length))}.${failed}`, { isError: failures.length > 0, undo: undoOf?.() });
   select((row) => failures.length > 0 && rows.some(({ href }) => href === row.href) && !done.some(({ href }) => href === row.href));
   await load();
 }
@@ -99,11 +102,11 @@ async function carry(method, rows) {
   /** @type {(row: Row) => Promise<boolean>} */
   const carryOne = async (row) => {
     if (method === "MOVE" && parentOf(row.href) === folder) return false;
-    const landing = await overwrites.landing(childOf(folder, nameOf(row.origin ?? row.href)), row.isFolder);
+    const landing = await overwrites.landing(childOf(folder, row.name), row.isFolder);
     if (landing) await transfer(method, row.href, landing.href, landing.replaced);
     return landing !== undefined;
   };
-  await changeEach(rows, carryOne, method === "COPY" ? "Copied" : "Moved");
+  await changeEach(rows, carryOne, (count) => `${method === "COPY" ? "Copied" : "Moved"} ${count}`);
 }
 
 /**
@@ -112,8 +115,28 @@ async function carry(method, rows) {
  */
 async function remove(rows) {
   const what = rows.length === 1 ? `“${rows[0].name}”` : items(rows.length);
-  const canUndo = rows.every((row) => row.hasHistory);
-  const consequence = canUndo ? "It goes to the trash." : "This cannot be undone.";
-  if (!(await ask(`Delete ${what}?`, [element("p", {}, consequence)], { choices: ["Delete"] }))) return;
-  await changeEach(rows, async (row) => (await request("DELETE", row.href)).ok, "Deleted", canUndo ? undelete : undefined);
+  const hasTrash = rows.every((row) => row.hasHistory);
+  const consequence = element("p", { role: "status" }, hasTrash ? "It goes to the trash." : "This cannot be undone.");
+  const warn = async () => {
+    const lost = hasTrash ? await tooLargeToKeep(rows.map((row) => row.href)) : [];
+    if (lost.length === 0) return false;
+    const others = lost.length > 1 ? `and ${lost.length - 1} more are` : "is";
+    [consequence.className, consequence.textContent] = ["error", `“${lastName(lost[0])}” ${others} too large to keep in the trash, and will be gone for good.`];
+    consequence.closest("dialog")?.classList.add("destructive");
+    return true;
+  };
+  // The question opens at once, for those who type ahead. An answer from before the warning does not count.
+  const warning = warn();
+  const act = async () => consequence.matches(".error") || !(await warning);
+  void attempt(() => warning);
+  if (!(await ask(`Delete ${what}?`, [consequence], { choices: ["Delete"], className: hasTrash ? "" : "destructive", act }))) return;
+  /** The very items that these requests made, whatever others delete under the same names. @type {string[]} */
+  const trashed = [];
+  /** @type {(row: Row) => Promise<boolean>} */
+  const removeOne = async (row) => {
+    const item = (await request("DELETE", row.href)).headers.get("Trash-Item");
+    if (item) trashed.push(item);
+    return true;
+  };
+  await changeEach(rows, removeOne, (count) => `Deleted ${count}`, () => (trashed.length > 0 ? () => undelete(trashed) : undefined));
 }

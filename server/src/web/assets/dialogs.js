@@ -2,6 +2,7 @@
 
 import { find, freeHref, nameOf, parentOf, pathOf } from "./dav.js";
 import { button, element, page } from "./dom.js";
+import { tooLargeToKeep } from "./history-routes.js";
 import { ask, field } from "./modal.js";
 
 export { ask, field };
@@ -41,7 +42,9 @@ export class Overwrites {
     if (!replaced) return { href };
     // An answer for all files never replaces a whole folder, and a file never replaces one.
     const choices = replaced.isFolder === isFolder ? ["Keep both", "Replace"] : ["Keep both"];
-    this.asking = this.asking.then(() => (!replaced.isFolder && this.forAll) || this.#ask(replaced, choices));
+    // Nor does it replace what history would not keep.
+    const isLost = (this.forAll || "Replace") === "Replace" && (await tooLargeToKeep([href])).length > 0;
+    this.asking = this.asking.then(() => (!replaced.isFolder && !isLost && this.forAll) || this.#ask(replaced, choices, isLost));
     const choice = await this.asking;
     if (choice === "Skip") return undefined;
     return choice === "Replace" && choices.includes(choice) ? { href, replaced } : { href: await freeHref(href) };
@@ -50,13 +53,15 @@ export class Overwrites {
   /**
    * @param {import("./dav.js").Resource} replaced
    * @param {string[]} choices
+   * @param {boolean} isLost
    * @returns {Promise<string>}
    */
-  async #ask({ name, isFolder }, choices) {
+  async #ask({ name, isFolder }, choices, isLost) {
     const all = element("input", { type: "checkbox" });
     const text = element("p", {}, `“${name}” exists already.`, isFolder && " Replacing a folder removes all that is in it.");
     const forAll = this.isMany && !isFolder && element("label", { className: "line" }, all, "Do the same for the other files");
-    const choice = (await ask("Replace it?", [text, forAll], { choices, dismiss: "Skip" })) || "Skip";
+    const warning = isLost && element("p", { className: "error" }, "It is too large to keep, so replacing it cannot be undone.");
+    const choice = (await ask("Replace it?", [text, warning, forAll], { choices, dismiss: "Skip" })) || "Skip";
     if (all.checked) this.forAll = choice;
     return choice;
   }

@@ -6,6 +6,8 @@ export const page = {
   /** Empty for a guest, and for somebody who has not signed in. */
   user: document.body.dataset.user ?? "",
   href: document.body.dataset.href ?? "/",
+  /** In a history view, the href of the folder as it is now. */
+  present: document.body.dataset.present ?? "",
   mayWrite: "mayWrite" in document.body.dataset,
   mayShare: "mayShare" in document.body.dataset,
   mayCopy: "mayCopy" in document.body.dataset,
@@ -73,23 +75,28 @@ export function button(label, action, className = "") {
 /**
  * Shows a message for a while; an error stays until it is closed.
  * @param {string} message
- * @param {{isError?: boolean, undo?: () => Promise<void>}} options
+ * @param {{isError?: boolean, undo?: () => Promise<void>, link?: string}} options `link` leads to the folder in which it happened.
  * @returns {void}
  */
-export function notify(message, { isError = false, undo } = {}) {
+export function notify(message, { isError = false, undo, link } = {}) {
   const text = element("span", { className: isError ? "error grow" : "grow", role: isError ? "alert" : null }, message);
   const notice = element("div", { className: "notice" }, text);
   const undoAndClose = () => {
     notice.remove();
     return undo?.();
   };
+  if (link) notice.append(element("a", { href: link, className: "button" }, "Open the folder"));
   if (undo) notice.append(button("Undo", undoAndClose));
   notice.append(button("Close", () => notice.remove(), "quiet"));
   byId("notices").replaceChildren(notice);
-  if (!isError) setTimeout(() => notice.remove(), undo ? 30_000 : 5000);
+  if (!isError) setTimeout(() => notice.remove(), undo || link ? 30_000 : 5000);
 }
 
 const TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
+const EXACT_TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
+
+/** With seconds. @type {(time: string) => string} */
+export const exactTime = (time) => EXACT_TIME.format(new Date(time));
 
 /**
  * @param {string | number} time
@@ -104,7 +111,7 @@ export function localTime(time) {
  * @returns {void}
  */
 export function showLocalTimes(within) {
-  for (const time of within.querySelectorAll("time")) time.textContent = localTime(time.dateTime);
+  for (const time of within.querySelectorAll("time")) time.textContent = (time.matches(".exact") ? exactTime : localTime)(time.dateTime);
 }
 
 /**

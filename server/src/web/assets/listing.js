@@ -17,7 +17,8 @@ export { showLocalTimes };
  * @property {boolean} mayWrite
  * @property {boolean} isFixed It cannot be taken out of its folder.
  * @property {string} [ownPath] For a folder that the user may share with colleagues: its real path.
- * @property {string} [origin] In history: the href it had, if it may be put back.
+ * @property {string} [origin] In history: the href to which it may be restored.
+ * @property {boolean} isTrashItem It was deleted itself, not as a member of a folder.
  */
 
 /**
@@ -28,7 +29,7 @@ export function read(row) {
   const [{ dataset }, sizeText] = [row, row.querySelector(".size")?.textContent ?? ""];
   const { href = "", name = "", type = "", size, origin, ownPath } = dataset;
   const [mayWrite, isFixed, hasHistory] = ["mayWrite" in dataset, "fixed" in dataset, "hasHistory" in dataset];
-  return { href, name, type, size: Number(size), sizeText, isFolder: href.endsWith("/"), mayWrite, isFixed, hasHistory, origin, ownPath };
+  return { href, name, type, size: Number(size), sizeText, isFolder: href.endsWith("/"), mayWrite, isFixed, hasHistory, origin, ownPath, isTrashItem: "trashItem" in dataset };
 }
 
 /** @type {(within: ParentNode) => HTMLTableRowElement[]} */

@@ -4,10 +4,10 @@ import { actionsFor, makeFolder } from "./actions.js";
 import { ask } from "./dialogs.js";
 import { leaveShared, shareWithPeople } from "./colleagues.js";
 import { attempt, button, byId, element, page } from "./dom.js";
-import { askMoment } from "./history.js";
+import { askMoment, previewRow, restoreShown } from "./history.js";
 import { extend, hideAllBut, load, read, select, selected, shownRows } from "./listing.js";
-import { preview } from "./preview.js";
 import { share } from "./shares.js";
+import { emptyTrash } from "./trash.js";
 import { choose, uploadDropped } from "./upload.js";
 
 /** @type {Record<string, (control: HTMLElement) => unknown>} */
@@ -18,6 +18,8 @@ const COMMANDS = {
   share: shareFolder,
   "leave-shared": leaveShared,
   "as-of": askMoment,
+  restore: () => restoreShown([]),
+  "empty-trash": emptyTrash,
 };
 /** @type {Record<string, string>} */
 const KEYS = { Delete: "Delete", F2: "Rename" };
@@ -38,7 +40,7 @@ function shareFolder() {
  * @returns {Promise<void>}
  */
 async function showMenu(title, actions) {
-  const choices = [...actions.keys()].map((value) => element("button", { value, className: value === "Delete" ? "danger" : "" }, value));
+  const choices = [...actions.keys()].map((value) => element("button", { value, className: value.startsWith("Delete") ? "danger" : "" }, value));
   await actions.get(await ask(title, [element("div", { className: "menu" }, ...choices)]))?.();
 }
 
@@ -54,7 +56,7 @@ function actionOfClick(target) {
   if (control.closest("th")) return () => load(control.getAttribute("href") ?? "");
   if (!(row instanceof HTMLElement)) return undefined;
   if (control instanceof HTMLButtonElement) return () => showMenu(read(row).name, new Map(actionsFor([read(row)])));
-  return read(row).isFolder ? undefined : () => preview(read(row));
+  return read(row).isFolder || !control.hasAttribute("href") ? undefined : () => previewRow(read(row));
 }
 
 /**
@@ -105,7 +107,7 @@ document.addEventListener("change", ({ target }) => {
   if (target instanceof HTMLInputElement && target.id === "pick-all") return select(() => target.checked);
   if (target !== document && !(target instanceof Element && target.closest("tbody"))) return;
   const [rows, bar] = [selected(), byId("chosen")];
-  const buttons = rows.length > 0 ? actionsFor(rows).map(([label, action]) => button(label, action, label === "Delete" ? "danger" : "")) : [];
+  const buttons = rows.length > 0 ? actionsFor(rows).map(([label, action]) => button(label, action, label.startsWith("Delete") ? "danger" : "")) : [];
   bar.replaceChildren(element("span", { className: "faint" }, `${rows.length} selected${document.getElementById("next") ? "; not all rows are shown" : ""}`), ...buttons);
   bar.hidden = rows.length === 0;
 });

@@ -1,6 +1,6 @@
 import { request } from "./dav.js";
 import { ask } from "./dialogs.js";
-import { element } from "./dom.js";
+import { button, element } from "./dom.js";
 import { edit, readText } from "./editor.js";
 
 const MAX_TEXT_BYTES = 2_000_000;
@@ -8,18 +8,24 @@ const MAX_TEXT_BYTES = 2_000_000;
 /**
  * Shows a file. Markup is shown as text, and an SVG as an image, so neither runs script.
  * @param {import("./listing.js").Row} row
+ * @param {{restore?: () => Promise<void>, compare?: () => Promise<void>}} past What can be done with a file from history.
  * @returns {Promise<void>}
  */
-export async function preview(row) {
-  const download = element("a", { href: `${row.href}?download` }, `Download (${row.sizeText})`);
+export async function preview(row, { restore, compare } = {}) {
+  const download = element("a", { href: `${row.href}?download`, className: "grow" }, `Download (${row.sizeText})`);
   // A picture or a player cannot ask for the password when the session has ended.
   await request("HEAD", row.href, { accept: [403, 404] });
   const media = mediaFor(row);
   const text = !media && row.size <= MAX_TEXT_BYTES ? await readText(await request("GET", row.href)) : undefined;
-  if (text) return edit(row, text, download);
+  const closeAndRestore = () => {
+    actions.closest("dialog")?.close();
+    return restore?.();
+  };
+  const actions = element("div", { className: "line" }, download, text && compare ? button("Compare", compare) : false, restore ? button("Restore", closeAndRestore, "primary") : false);
+  if (text) return edit(row, text, actions);
   const none = element("p", { className: "faint" }, "This file cannot be shown here.");
   media?.addEventListener("error", () => media.replaceWith(none));
-  await ask(row.name, [media ?? none, download], { dismiss: "Close", className: media ? "wide" : "" });
+  await ask(row.name, [media ?? none, actions], { dismiss: "Close", className: media ? "wide" : "" });
 }
 
 /**

@@ -1,6 +1,7 @@
 //! A folder as a streamed zip file. What cannot be put in it is named in a last member.
 
 mod encoder;
+mod names;
 
 use std::collections::{HashSet, VecDeque};
 use std::fmt::Write;
@@ -10,11 +11,14 @@ use axum::http::StatusCode;
 use axum::http::header::CONTENT_DISPOSITION;
 use bytes::Bytes;
 use futures_util::stream;
+use vfs_core::history::ViewPath;
 use vfs_core::{Detail, Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath};
 
 use self::encoder::Encoder;
+use self::names::{ShownPaths, member_name};
 use super::Query;
-use crate::dav::clients::windows_name;
+use super::history::is_trash;
+use super::history::naming::find_original_name;
 use crate::dav::members::{Folder, Members};
 use crate::dav::{Caller, DavRequest, limits};
 use crate::http::{HttpResult, PIECE_BYTES, RequestBody, streamed, typed};
@@ -42,17 +46,14 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
     chosen.dedup();
     chosen.retain(|path| (0..path.depth()).all(|depth| !all.contains(&path.take(depth))));
     for relative in &chosen {
-        if relative.reserved_at().is_some() {
-            return Err(relative.error(ErrorKind::Forbidden, "'.ourdav' is reserved").into());
-        }
-        request.fs.stat(&folder.concat(relative)?, Links::Follow, Detail::Basic).await?;
+        request.fs.stat(&locate(&folder, relative)?, Links::Follow, Detail::Basic).await?;
     }
     let is_nameless = request.path.is_root()
         || matches!(&request.caller, Caller::Guest { top, .. } if *top == request.path);
-    let disposition = super::attachment(&format!(
-        "{}.zip",
-        if is_nameless { "files" } else { request.path.name() }
-    ));
+    let original = find_original_name(&*request.fs, &request.path).await;
+    let name = original.as_deref().unwrap_or(request.path.name());
+    let name = if is_nameless || name.is_empty() { "files" } else { name };
+    let disposition = super::disposition("attachment", &format!("{name}.zip"));
     let mut archive = Archive {
         request,
         folder,
@@ -62,6 +63,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
         file: None,
         encoder: Some(Encoder::new()),
         omissions: Omissions::default(),
+        shown: ShownPaths::default(),
     };
     let first = archive.next().await?.unwrap_or_default();
     let rest = stream::try_unfold(archive, async |mut archive| {
@@ -72,9 +74,13 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
     Ok(response)
 }
 
-/// Extracting it cannot leave the target folder: no name holds a separator, a drive or `..`.
-fn member_name(relative: &VfsPath) -> String {
-    relative.segments().map(windows_name).collect::<Vec<_>>().join("/")
+/// The path of a chosen member. A trash holds items of other mounts too, so it takes whole paths.
+fn locate(folder: &VfsPath, chosen: &VfsPath) -> Result<VfsPath> {
+    match chosen.reserved_at() {
+        None => folder.concat(chosen),
+        Some(_) if is_trash(folder) && ViewPath::parse(chosen).is_ok() => Ok(chosen.clone()),
+        Some(_) => Err(chosen.error(ErrorKind::Forbidden, "'.ourdav' is reserved")),
+    }
 }
 
 /// What was left out, as the text of the note.
@@ -127,12 +133,13 @@ struct Archive {
     chosen: VecDeque<VfsPath>,
     /// The chosen folder that is being gone through.
     walk: Option<(VfsPath, Members)>,
-    /// Members to come: the path in the archive, the resolved path, the entry.
+    /// Members to come: the relative path, the resolved path, the entry.
     ahead: VecDeque<(VfsPath, VfsPath, Entry)>,
     file: Option<OpenFile>,
     /// None once the archive has ended.
     encoder: Option<Encoder>,
     omissions: Omissions,
+    shown: ShownPaths,
 }
 
 impl Archive {
@@ -173,7 +180,8 @@ impl Archive {
         if self.omissions.end.is_some() {
             return Ok(false);
         }
-        let grown_bytes = encoder.directory_bytes() / DIRECTORY_STEP_BYTES * DIRECTORY_STEP_BYTES;
+        let held_bytes = encoder.directory_bytes() + self.shown.bytes;
+        let grown_bytes = held_bytes / DIRECTORY_STEP_BYTES * DIRECTORY_STEP_BYTES;
         let has_room = self.request.memory.reserve(START_BYTES + grown_bytes).await.is_ok();
         match self.next_member().await {
             Ok(None) => return Ok(false),
@@ -193,7 +201,7 @@ impl Archive {
             Err(error) => {
                 let path = error.path().filter(|path| path.starts_with(&self.folder));
                 let relative = path.map_or_else(VfsPath::root, |p| p.skip(self.folder.depth()));
-                self.omissions.add(&relative, &error);
+                self.omissions.add(&self.shown.of(&relative), &error);
             }
         }
         Ok(true)
@@ -258,7 +266,7 @@ impl Archive {
             }
             let Some(relative) = self.chosen.pop_front() else { break };
             let resolved =
-                self.request.fs.resolve(&self.folder.concat(&relative)?, Links::Follow).await?;
+                self.request.fs.resolve(&locate(&self.folder, &relative)?, Links::Follow).await?;
             let entry = self.request.fs.stat(&resolved, Links::Follow, Detail::Basic).await?;
             if entry.is_dir() {
                 self.walk = Some((
@@ -268,6 +276,8 @@ impl Archive {
             }
             self.ahead.extend((!relative.is_root()).then_some((relative, resolved, entry)));
         }
-        Ok(self.ahead.pop_front())
+        let Some((relative, resolved, entry)) = self.ahead.pop_front() else { return Ok(None) };
+        let shown = self.shown.add(&relative, &locate(&self.folder, &relative)?, &entry)?;
+        Ok(Some((shown, resolved, entry)))
     }
 }
