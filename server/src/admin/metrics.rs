@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use axum::http::{Method, StatusCode};
 use axum::response::Response;
+use prometheus_client::encoding::text::{encode, encode_registry};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
+use super::MountedStore;
+use super::storage_gauges::storage_gauges;
 use crate::http::typed;
 
 const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -107,9 +110,10 @@ impl Metrics {
         self.seconds.observe(time.as_secs_f64());
     }
 
-    pub fn response(&self) -> Response {
-        let mut text = String::new();
-        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+    pub async fn response(&self, mounts: &[MountedStore]) -> Response {
+        let (gauges, mut text) = (storage_gauges(mounts).await, String::new());
+        let _ =
+            encode_registry(&mut text, &gauges).and_then(|()| encode(&mut text, &self.registry));
         typed(StatusCode::OK, MEDIA_TYPE, text)
     }
 }

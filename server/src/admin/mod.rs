@@ -20,6 +20,7 @@ mod space;
 pub(crate) mod state_check;
 mod status;
 mod storage;
+mod storage_gauges;
 mod users;
 
 pub(crate) use self::administrators::settle_administrators;

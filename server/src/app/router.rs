@@ -143,5 +143,5 @@ async fn health(
 }
 
 async fn metrics(State(app): State<Arc<App>>) -> Response {
-    app.metrics.response()
+    app.metrics.response(&app.live().mounts).await
 }
