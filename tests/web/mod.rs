@@ -2,6 +2,7 @@
 
 pub mod following;
 mod guests;
+mod history;
 mod pages;
 mod replacing;
 pub mod shares;
