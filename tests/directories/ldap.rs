@@ -114,8 +114,11 @@ fn changes_in_the_directory_reach_sessions_devices_and_links() {
     let session = guest.signed_in("carol", "new-s3cret");
     device.get("/all/").expect(200);
 
+    let inbox = link(&session, "/home/carol/", "upload", json!({}));
+    let upload = guest.put(&format!("{inbox}late"), "late").admitted();
     slapd.change(CAROL, "modify\nadd: pwdAccountLockedTime\npwdAccountLockedTime: 000001010000Z");
     comes_to(404, &guest, &shared);
+    assert!(upload.finish().status >= 400 && !server.path("root/home/carol/late").exists());
     for client in [&device, &session, &guest.clone().login("carol", "new-s3cret")] {
         client.get("/all/").expect(401);
     }

@@ -5,6 +5,7 @@ mod ldap;
 mod openid;
 pub mod provider;
 pub mod slapd;
+mod stored;
 
 use crate::support::{Client, Server, eventually};
 use crate::web::in_browser;

@@ -16,8 +16,9 @@ impl People {
             None => self.origin(stored, name).is_some() && !stored.awaits_password(name),
         };
         let all = stored.administrators.iter().flatten();
-        let is_paused = |name: &str| stored.linked.get(name).is_some_and(|it| it.is_paused);
-        all.filter(move |name| !stored.is_disabled(name) && !is_paused(name) && has_password(name))
+        all.filter(move |name| {
+            !stored.is_disabled(name) && !stored.is_paused(name) && has_password(name)
+        })
     }
 
     pub async fn has_administrator(&self) -> HttpResult<bool> {

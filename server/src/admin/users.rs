@@ -142,7 +142,7 @@ impl People {
             has_stored_password: stored.users.contains_key(name),
             is_administrator: stored.administrators.as_ref().is_some_and(|it| it.contains(name)),
             is_disabled: stored.is_disabled(name),
-            is_paused: linked.is_some_and(|it| it.is_paused),
+            is_paused: stored.is_paused(name),
             directory_groups: linked.map(|it| it.groups.to_vec()).unwrap_or_default(),
             is_successor: stored.removed.contains_key(name),
             link,

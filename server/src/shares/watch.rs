@@ -62,7 +62,8 @@ impl Watch {
 
     async fn check(self: Arc<Self>, with_path: bool) -> HttpResult<()> {
         let maker = self.shares.find(&self.token).await?.ok_or_else(gone)?.maker;
-        if self.users.recent(LEASE).await.is_some_and(|users| users.is_disabled(&maker)) {
+        let is_out = |users: Arc<StoredUsers>| users.is_disabled(&maker) || users.is_paused(&maker);
+        if self.users.recent(LEASE).await.is_some_and(is_out) {
             return Err(gone());
         }
         if with_path { self.check_path().await } else { Ok(()) }

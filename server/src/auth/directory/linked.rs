@@ -23,7 +23,7 @@ pub(crate) struct Linked {
     pub groups: Arc<[String]>,
     /// The directory no longer vouches for the person, so nothing of the account works. Nothing is
     /// erased either: a mistake in a filter, or an expired token, looks the same from here.
-    pub is_paused: bool,
+    pub(super) is_paused: bool,
     password_mark: String,
     /// Sessions are tied to it. It is renewed by a pause and by a changed password.
     pub(super) stamp: String,
@@ -92,6 +92,10 @@ impl Linked {
 }
 
 impl StoredUsers {
+    pub fn is_paused(&self, name: &str) -> bool {
+        self.linked.get(name).is_some_and(|linked| linked.is_paused)
+    }
+
     /// The name and account of the person whom a directory knows by this id.
     pub(super) fn linked_to(&self, directory: &str, id: &str) -> Option<(&String, &Linked)> {
         self.linked.iter().find(|(_, linked)| linked.is(directory, id))
