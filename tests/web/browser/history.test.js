@@ -185,7 +185,8 @@ scenario(
     const before = await folder.lastChange();
     for (const text of ["2", "3", "4"]) await folder.write({ "d/often": text });
     await folder.write({ "d/once": "2" });
-    execFileSync(process.env.OURDAV, ["gc", "db:store-1"]);
+    // Otherwise the old versions would go at some time in the background.
+    execFileSync(process.env.OURDAV, ["gc", folder.mount === "store-1" ? "db:store-1" : "folder-1"]);
     await folder.visit(`.ourdav/at/${before}/`);
     await act(page, "d", "Restore");
     await dialog().locator("details", { hasText: "the earlier content is no longer kept" }).getByText("d/often").waitFor();
