@@ -3,12 +3,10 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use rustix::fs::OFlags;
 use vfs_core::backend::Located;
 use vfs_core::history::ViewPath;
-use vfs_core::{Error, ErrorKind, Existing, Extent, FileId, Kind, Links, Outcome, Result, VfsPath};
+use vfs_core::{Error, ErrorKind, Existing, Extent, Kind, Links, Outcome, Result, VfsPath};
 
 use crate::archive::{Archive, Change, Event, Journal, Recorder, What, directory_at};
 use crate::copier::Copier;
@@ -17,7 +15,7 @@ use crate::history::trash::Item;
 use crate::history::{Past, erasing, parent_of, views};
 use crate::meta::{mark, record_store};
 use crate::root::{Node, Root, changeable_place};
-use crate::sys::Place;
+use crate::sys::{Place, TempName};
 use crate::tree::{publish, removal};
 
 pub(crate) fn restore_item(
@@ -37,7 +35,7 @@ pub(crate) fn restore_item(
     if at.node().is_some() {
         removal::survey(changeable_place(&at)?).map_err(|error| Error::from(error).at(to))?;
     }
-    report_altered(root, &former)?;
+    renew(root, &former)?;
 
     let change = by.begin(&at, What::Returned, former.kind())?;
     if change.archive_folder() == Some(&archive.path) {
@@ -57,24 +55,25 @@ pub(crate) fn restore_item(
     erasing::forget_item(archive, &item).map(|()| outcome)
 }
 
-/// Logs the files in a tree that another program has written to. They come back all the same, since one
+/// Ends the identities in a tree that is still in the archive, so that no share link comes back with it.
+///
+/// It also logs the files that another program has written to. They come back all the same, since one
 /// log file must not keep a whole folder in the trash.
-fn report_altered(root: &Arc<Root>, former: &Former) -> Result<()> {
-    if former.kind() != Kind::Directory {
-        let _ = former.check();
-        return Ok(());
+fn renew(root: &Arc<Root>, former: &Former) -> Result<()> {
+    let (place, kind) = (former.place(), former.kind());
+    let _ = former.check();
+    if kind == Kind::Directory {
+        for member in former.members(root)? {
+            member?.1.entry().map_or(Ok(()), |member| renew(root, &member))?;
+        }
     }
-    for member in former.members(root)? {
-        member?.1.entry().map_or(Ok(()), |member| report_altered(root, &member))?;
+    if matches!(kind, Kind::File | Kind::Directory) && !mark::renew(place) && kind == Kind::File {
+        // A write-protected file takes no mark, but a copy is a new inode.
+        let (copy, copier) = (TempName::new(place.directory), Copier::faithful(root, Extent::Tree));
+        copier.entry(place, &former.status, copy.place(), place, 0)?;
+        copy.place().replace(place)?;
     }
     Ok(())
-}
-
-/// Gives a file that returns an identity of its own: the old one has ended, and may have an heir.
-fn renew_identity(kept: Place, to: Place) {
-    if let Ok(file) = kept.open(OFlags::RDONLY) {
-        mark::attach(to, &file, FileId::new(SystemTime::now(), fastrand::u64(..)));
-    }
 }
 
 /// Prepares what `event` kept for its rename to `to`. Returns whether it has a sidecar there.
@@ -90,7 +89,6 @@ fn prepare(
     if change.event.kind != Kind::File {
         return Ok(false);
     }
-    renew_identity(kept, to);
     record_store::copy_sidecar(root, kept, to)
 }
 

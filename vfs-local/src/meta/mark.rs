@@ -172,6 +172,20 @@ pub(crate) fn give(root: &Root, place: Place, id: FileId) -> io::Result<()> {
     root.sync_directory(&private)
 }
 
+/// Ends the identity of the entry at `place`, without a sync. Returns false if it takes no mark. One that
+/// cannot be read is of no use to a link, and is left alone.
+pub(crate) fn renew(place: Place) -> bool {
+    let Ok(file) = place.open(OFlags::RDONLY) else { return true };
+    let Ok(status) = fstat(&file) else { return false };
+    if !matches!(attribute(&file, &status), Ok(None)) {
+        return attach(place, &file, FileId::new(std::time::SystemTime::now(), fastrand::u64(..)));
+    }
+    if let Ok((folder, name)) = address(place, status.kind()) {
+        let _ = folder.at(RESERVED_NAME).enter().and_then(|private| private.at(&name).unlink());
+    }
+    true
+}
+
 /// Like [`give`], after a change that stands even if this fails.
 pub(crate) fn keep(root: &Root, place: Place, id: Option<FileId>) {
     if let Some(Err(error)) = id.map(|id| give(root, place, id)) {

@@ -322,6 +322,29 @@ async fn versions_follow_a_save_in_several_steps() {
     assert_ne!(ids[0].as_ref().unwrap(), ids[1].as_ref().unwrap());
 }
 
+pub async fn check_that_no_identity_comes_back(fs: &dyn Vfs, top: &str) {
+    let names = ["", "/in", "/in/f", "/part"].map(|name| format!("{top}{name}"));
+    fs.dir_create(&names[0]).await.and(fs.dir_create(&names[1]).await).unwrap();
+    let mut bookmarks = Vec::new();
+    for (index, name) in names.iter().enumerate() {
+        if index > 1 {
+            save(fs, name, &["shared"]).await;
+        }
+        let id = fs.identify(&path(name), Assign::IfNeeded).await.unwrap();
+        bookmarks.push(Bookmark { id, path: path(name) });
+    }
+    fs.delete(&names[3]).await.and(fs.delete(&names[1]).await).unwrap();
+    put_back(fs, &fs.remove_to_trash(&path(top)).await.unwrap().unwrap()).await.unwrap();
+    assert_eq!(text(fs, &names[2]).await, "shared");
+    assert_eq!(fs.whereabouts(&bookmarks).await.unwrap(), [None, None, None, None]);
+}
+
+#[tokio::test]
+async fn what_is_put_back_revives_no_link() {
+    let (_folder, fs) = keeping(None).await;
+    check_that_no_identity_comes_back(&fs, "/d").await;
+}
+
 #[tokio::test]
 async fn a_purge_leaves_neither_content_nor_name() {
     let (folder, fs) = keeping(None).await;

@@ -48,6 +48,7 @@ async fn a_disk_inside_the_folder_keeps_its_own_history() {
     assert_eq!(fs.tree("/").await.unwrap(), tree);
     assert_eq!(text(&fs, "/above/disk/f").await, "then");
 
+    crate::history::check_that_no_identity_comes_back(&fs, "/above/disk/d").await;
     let item = fs.remove_to_trash(&path("/above/disk/f")).await.unwrap().unwrap();
     fs.history().restore_item(&item, &path("/f"), vfs_core::Existing::Keep).await.unwrap();
     assert_eq!(text(&fs, "/f").await, "then");
