@@ -92,11 +92,11 @@ fn changes_of_rights_are_recorded_before_they_are_answered() {
     act(&admin, "disable", &[("name", "carol")]).expect(303);
     server.kill();
     let found = events(&server, &["--category=administration"], 0);
-    let expected = "user_added group_changed group_changed rule_changed quota_changed \
-                    administrator_added user_disabled";
+    let expected = "homes_changed user_added group_changed group_changed rule_changed \
+                    quota_changed administrator_added user_disabled";
     assert_eq!(column(&found, "action").join(" "), expected);
     assert_eq!(column(&found, "via")[0], "command");
-    assert_eq!(column(&found, "user")[1..], ["admin"; 6]);
+    assert_eq!(column(&found, "user")[2..], ["admin"; 6]);
     assert_eq!(column(&events(&server, &["--category=sharing"], 0), "action"), ["link_created"]);
     assert_eq!(events(&server, &["--search=PHOTOS"], 0)[0]["detail"], "carol: read");
 }

@@ -20,10 +20,11 @@ pub fn first_password(server: &Server) -> String {
     server.read("out").split_once("password: ").unwrap().1.lines().next().unwrap().to_owned()
 }
 
-/// A server that was started with no arguments, and its administrator's browser.
+/// A server that was started with no arguments and then given homes, and its administrator's browser.
 pub fn first_start() -> (Server, Client) {
     let server = Server::prepare(&[]).started();
     let admin = server.anonymous().signed_in("admin", &first_password(&server));
+    server.run(&["folder", "homes", "/home"]);
     (server, admin)
 }
 

@@ -3,6 +3,8 @@
 use serde_json::Value;
 
 use super::{PLAN, PLANS, grant, make_plans, wish, zoe};
+use crate::administration::PASSWORD;
+use crate::administration::invitations::{accept, token_in};
 use crate::protocol::folder_syncs::IGNORING_CASE;
 use crate::support::{Client, Mounted, Server, assert_contains, eventually, noise, shell};
 
@@ -38,19 +40,39 @@ fn reach(server: &Server, user: &str) -> Vec<String> {
 }
 
 #[test]
-fn after_a_first_start_a_new_user_gets_a_home_and_nothing_else() {
+fn after_a_first_start_users_from_the_shell_work_everywhere() {
+    let mut server = Server::prepare(&["db:store"]).started();
+    let carol = add_user(&server, "carol");
+    carol.make(&["/f"]);
+    assert_eq!(add_user(&server, "dave").list("/", "infinity"), ["/f"]);
+
+    server.stop();
+    let server = server.with_users().started();
+    server.ann().put("/f", "changed").expect(204);
+    assert_eq!(server.ann().list("/", "infinity"), ["/f"]);
+    set(&server, &["folder forget / ann"]);
+    for user in [server.ann(), server.bob(), add_user(&server, "erin")] {
+        user.get("/f").expect(403);
+    }
+}
+
+#[test]
+fn after_a_first_start_an_invited_user_gets_a_home_and_nothing_else() {
     let server = Server::prepare(&["db:store"]).started();
     let admin =
         server.anonymous().login("admin", &server.run(&command("user passwd admin --generate")));
     admin.make(&["/taxes", "/family/", "/family/photo"]);
     assert_eq!(admin.list("/", "1"), ["/family/", "/taxes"]);
 
-    let kid = add_user(&server, "kid");
+    let token = token_in(&server.run(&command("user invite kid")));
+    accept(&server.anonymous(), &token, PASSWORD).expect(303);
+    let kid = server.anonymous().login("kid", PASSWORD);
     assert_eq!(kid.list("/", "infinity"), ["/home/", "/home/kid/"]);
     kid.get("/taxes").expect(403);
     kid.make(&["/home/kid/diary"]);
     admin.get("/home/kid/diary").expect(403);
     admin.make(&["/home/admin/own"]);
+    add_user(&server, "later").get("/taxes").expect(403);
 
     set(&server, &["folder allow /family * write"]);
     kid.put("/family/photo", "drawn on").expect(204);

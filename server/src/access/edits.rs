@@ -46,7 +46,7 @@ fn check_path(path: &VfsPath) -> HttpResult<()> {
 
 impl Policy {
     /// For a start with no users in the configuration. If there has never been any, the files of the
-    /// first are kept from those who come later.
+    /// first are kept from those who are invited later, or come from a directory.
     pub async fn set_first_rights(&self) -> HttpResult<()> {
         let known = self.store.users.get().await.map_err(HttpError::of_state)?;
         if !(known.users.is_empty() && known.external.is_empty() && known.removed.is_empty()) {
@@ -56,14 +56,20 @@ impl Policy {
             if self.configured.is_silent() && stored.is_empty() {
                 let write = vec![FIRST_USER.into()];
                 stored.rules.push(Rule { write, ..for_nobody(VfsPath::root()) });
-                stored.awaits_homes = true;
+                (stored.awaits_homes, stored.has_only_first_rule) = (true, true);
             }
             Ok(())
         };
         self.store.edit(set).await
     }
 
-    /// Turns on the homes that have waited for a second user, unless their folder is in other use.
+    /// Lets a user work wherever the first one does, unless rights have been set up. True if that is new.
+    pub async fn join_first_rule(&self, user: &str) -> HttpResult<bool> {
+        let user = fold_name(user).into_owned();
+        self.store.edit(|stored| Ok(stored.join_first_rule(&user))).await
+    }
+
+    /// Turns on the homes that have waited for a user who needs one, unless their folder is in other use.
     pub(super) async fn start_awaited_homes(&self, tree: &dyn Vfs) -> Result<()> {
         let homes = usual_homes();
         let is_free = tree.find(&homes, Links::Keep).await?.is_none() && tree.is_writable(&homes);
@@ -71,6 +77,7 @@ impl Policy {
             let is_ruled = stored.rules.iter().any(|rule| rule.path.starts_with(&homes));
             if std::mem::take(&mut stored.awaits_homes) && is_free && !is_ruled {
                 stored.homes = Some(homes.clone());
+                stored.has_only_first_rule = false;
             }
             Ok(stored.homes.is_some())
         };
@@ -91,7 +98,7 @@ impl Policy {
             return Err(HttpError::bad_request("homes need a folder of their own, like /home"));
         }
         let set = |stored: &mut StoredRights| {
-            stored.awaits_homes = false;
+            (stored.awaits_homes, stored.has_only_first_rule) = (false, false);
             if stored.homes == folder {
                 return Ok(());
             }
@@ -184,6 +191,7 @@ impl Policy {
             _ => {}
         }
         let set = |stored: &mut StoredRights| {
+            stored.has_only_first_rule &= bytes.is_none();
             match &user {
                 None => stored.home_quota = bytes,
                 Some(user) => {
@@ -228,6 +236,7 @@ impl Policy {
             }
             stored.rules.retain(|other| other.path != path);
             stored.rules.push(rule);
+            stored.has_only_first_rule = false;
             match stored.rules.len() > MOST_RULES {
                 true => Err(HttpError::forbidden(format!("at most {MOST_RULES} rules are stored"))),
                 false => Ok(()),
@@ -285,6 +294,7 @@ impl Policy {
             let absent = || HttpError::new(StatusCode::NOT_FOUND, format!("{path} has no rule"));
             let at = stored.rules.iter().position(|rule| rule.path == path).ok_or_else(absent)?;
             stored.rules.remove(at);
+            stored.has_only_first_rule = false;
             Ok(())
         };
         self.store.edit(remove).await

@@ -22,7 +22,7 @@ pub(crate) enum Source {
 #[derive(Clone, Serialize)]
 pub(crate) struct Overview {
     pub homes: Option<Homes>,
-    /// Homes will turn on by themselves when a second user first comes.
+    /// Homes will turn on by themselves when a user who needs one first comes.
     pub awaits_homes: bool,
     pub home_quota: Option<Quota>,
     /// Of the users who have their own.

@@ -7,7 +7,6 @@ use super::edits::usual_homes;
 use super::ruleset::Ruleset;
 use super::{Policy, Rights};
 use crate::auth::Identity;
-use crate::auth::stored::FIRST_USER;
 use crate::config::{Right, Rule};
 use crate::http::HttpResult;
 
@@ -23,7 +22,15 @@ impl Policy {
     /// Every place at which the caller's right or its reason changes, in order.
     pub async fn reach(&self, identity: Option<&Identity>) -> HttpResult<Vec<Place>> {
         let mut rules = self.with_latest_users().await?;
-        if rules.awaits_homes() && identity.is_some_and(|user| user.name() != FIRST_USER) {
+        // What the user's first request will bring about.
+        let users = self.store.users.last_known().unwrap_or_default();
+        if let Some(user) = identity.filter(|user| users.external.contains_key(user.name())) {
+            let joined = rules.supposing(|stored| {
+                stored.join_first_rule(user.name());
+            });
+            rules = joined.into();
+        }
+        if identity.is_some_and(|user| rules.awaits(user)) {
             rules = rules.supposing(|stored| stored.homes = Some(usual_homes())).into();
         }
         let own = rules.own_rights(identity, rules.home_of(identity));

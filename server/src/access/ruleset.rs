@@ -11,6 +11,7 @@ use super::Rights;
 use super::quota::HomeQuotas;
 use super::stored::{Folder, Grant, StoredRights};
 use crate::auth::Identity;
+use crate::auth::stored::FIRST_USER;
 use crate::config::{Config, Right, Rule, Rules};
 
 /// What the configuration says about rights and the quotas of homes.
@@ -87,6 +88,12 @@ impl Ruleset {
 
     pub fn awaits_homes(&self) -> bool {
         self.stored.awaits_homes && self.configured.is_silent()
+    }
+
+    /// Whether the awaited homes turn on when this user comes.
+    pub fn awaits(&self, user: &Identity) -> bool {
+        let name = user.name();
+        self.awaits_homes() && name != FIRST_USER && !self.stored.lets_write_at_root(name)
     }
 
     pub fn home_of(&self, identity: Option<&Identity>) -> Option<VfsPath> {

@@ -5,16 +5,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use vfs_core::{Bookmark, FileId, VfsPath};
 
-use crate::config::{Right, Rule};
+use crate::config::{Right, Rule, check_name};
 
 /// The state document of rights. Names in it are folded.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct StoredRights {
     pub(super) homes: Option<VfsPath>,
-    /// Set at a first start. Homes then wait for a second user, so that a server with one user
-    /// makes no folder of its own among that user's files.
+    /// Set at a first start. Homes then wait for a user who needs one, so that until then the server
+    /// makes no folder of its own among the files.
     pub(super) awaits_homes: bool,
+    /// Set at a first start, until there are stored homes, quotas or other rules. Meanwhile those who
+    /// are added by `user add` or by the configuration join the rule for the root, as scripts expect.
+    pub(super) has_only_first_rule: bool,
     pub(super) home_quota: Option<u64>,
     pub(super) quotas: BTreeMap<String, u64>,
     pub(super) groups: BTreeMap<String, BTreeSet<String>>,
@@ -66,6 +69,23 @@ impl StoredRights {
 
     pub(super) fn lists(&self, group: &str, user: &str) -> bool {
         self.groups.get(group).is_some_and(|members| members.contains(user))
+    }
+
+    pub(super) fn lets_write_at_root(&self, user: &str) -> bool {
+        self.rules.iter().any(|rule| rule.path.is_root() && rule.write.iter().any(|it| it == user))
+    }
+
+    pub(super) fn may_join_first_rule(&self, user: &str) -> bool {
+        self.has_only_first_rule && check_name(user).is_ok() && !self.lets_write_at_root(user)
+    }
+
+    /// False if the user is in that rule already, or rights have been set up since.
+    pub(super) fn join_first_rule(&mut self, user: &str) -> bool {
+        let may_join = self.may_join_first_rule(user);
+        if may_join && let Some(rule) = self.rules.first_mut() {
+            rule.write.push(user.to_owned());
+        }
+        may_join
     }
 
     /// Ends all that a removed account was given, and all that it gave.

@@ -13,7 +13,6 @@ use super::policy::unavailable;
 use super::ruleset::Ruleset;
 use super::stored::Grant;
 use super::{AclFs, Limits, Mounts, Policy, QuotaFs, QuotaLedger, Rights, letter_case};
-use crate::auth::stored::FIRST_USER;
 use crate::auth::{Accounts, Identity};
 use crate::config::Right;
 
@@ -141,7 +140,12 @@ impl UserViews {
         {
             return Err(unavailable(anyhow::anyhow!("the stored users have only now been read")));
         }
-        if rules.awaits_homes() && user.name() != FIRST_USER {
+        let name = user.name();
+        if rules.stored.may_join_first_rule(name)
+            && self.accounts.external().await.contains_key(name)
+        {
+            self.policy.join_first_rule(name).await.map_err(|error| unavailable(error.into()))?;
+        } else if rules.awaits(user) {
             self.policy.start_awaited_homes(&*self.tree).await?;
         }
         self.policy.follow_grants(&*self.tree, |grant| rules.is_recipient(user, grant)).await

@@ -89,6 +89,15 @@ impl People {
         Ok(())
     }
 
+    /// Lets a user work wherever the first one does, unless rights have been set up. True if that is new.
+    pub async fn join_first_rule(&self, name: &str) -> HttpResult<bool> {
+        let has_joined = self.policy.join_first_rule(name).await?;
+        if has_joined {
+            self.record(Action::RuleChanged, "/", &format!("{name}: {}", Right::Write)).await;
+        }
+        Ok(has_joined)
+    }
+
     /// Takes a user, a group or `*` out of the rule for a path, which is spelled as the rule has it.
     pub async fn forget(&self, path: &VfsPath, who: &str) -> HttpResult<()> {
         self.policy.set_entry(path, who, None).await?;

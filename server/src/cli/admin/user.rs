@@ -163,6 +163,13 @@ async fn set_password(server: &Server, new: NewPassword, is_new: bool) -> anyhow
     eprintln!("Stored {name} in {}", server.home);
     let shown = new.generate.then_some(password);
     server.print(shown.as_slice(), &json!({"name": name, "password": shown}))?;
+    // Only now, so that a failure does not lose the password.
+    if is_new && people.join_first_rule(name).await? {
+        eprintln!(
+            "{name} can use the same folders as admin. To take that back, run \
+             `ourdav folder forget / {name}`."
+        );
+    }
     warn_of_succession(server, name).await
 }
 
