@@ -2,9 +2,11 @@
 
 use serde_json::Value;
 
-use super::{PLAN, PLANS, grant, make_plans, wish, zoe};
-use crate::administration::PASSWORD;
+use super::{PLAN, PLANS, configured, grant, make_plans, wish, zoe};
 use crate::administration::invitations::{accept, token_in};
+use crate::administration::{PASSWORD, column};
+use crate::directories::comes_to;
+use crate::directories::slapd::{CAROL, Slapd};
 use crate::protocol::folder_syncs::IGNORING_CASE;
 use crate::support::{Client, Mounted, Server, assert_contains, eventually, noise, shell};
 
@@ -228,6 +230,34 @@ fn leaving_a_group_or_a_disabled_owner_closes_a_shared_folder() {
     eventually("the folder to open", || bob.get(PLAN).send().status == 200);
     set(&server, &["group delete staff", "group create staff", "group add staff bob"]);
     bob.get(PLAN).expect(403);
+}
+
+#[test]
+#[ignore = "needs slapd"]
+fn a_grant_to_a_group_follows_the_directory() {
+    let slapd = Slapd::start();
+    let server = configured(&format!("groups.staff = []\n{}", slapd.table("recheck = '1s'")));
+    let carol = server.anonymous().login("carol", "carol-s3cret");
+    carol.get(PLAN).expect(403);
+    grant(&server.ann(), PLANS, "@staff", "write");
+    carol.put(PLAN, "carol's").expect(204);
+    server.bob().get(PLAN).expect(403);
+    slapd.change("cn=staff,dc=example", &format!("modify\ndelete: member\nmember: {CAROL}"));
+    comes_to(403, &carol, PLAN);
+}
+
+#[test]
+fn grants_are_recorded_before_they_are_answered() {
+    let mut server = configured("");
+    let revoke = grant(&server.ann(), PLANS, "bob", "write");
+    wish(&server.ann(), PLANS, "nobody", "read").expect(404);
+    server.bob().delete(&revoke).expect(204);
+    server.kill();
+    let events = server.json(&command("audit --category=sharing"))["events"].take();
+    assert_eq!(column(&events, "action"), ["folder_unshared", "folder_shared"]);
+    assert_eq!(column(&events, "user"), ["bob", "ann"]);
+    assert_eq!(column(&events, "subject"), ["/home/ann/work/plans"; 2]);
+    assert_eq!(column(&events, "detail"), ["bob: read and write"; 2]);
 }
 
 #[test]
