@@ -90,7 +90,6 @@ impl Builder {
             authenticator: self.authenticator,
             configured: self.users.into_iter().collect(),
             htpasswd: None,
-            have_own_rights: false,
             stored: state.users.clone(),
             directories: Vec::new(),
         };

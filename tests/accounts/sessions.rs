@@ -65,6 +65,22 @@ fn a_session_does_not_come_back_with_its_account_or_password() {
 }
 
 #[test]
+fn a_disabled_user_stays_out_after_a_start_with_damaged_users() {
+    let mut server = Server::on(Backend::Db);
+    let browser = server.anonymous().signed_in("ann", "pass:one");
+    user(&server, &["disable", "ann"], "");
+    server.stop();
+    let whole = server.read("store/state/users.json");
+    server.write("store/state/users.json", "");
+    server.start();
+    let callers = [browser.on(server.port), server.ann(), server.bob()];
+    let statuses = || callers.each_ref().map(|it| it.get("/").send().status);
+    assert_eq!(statuses(), [503; 3]);
+    server.write("store/state/users.json", whole);
+    eventually("the repair to show", || statuses() == [401, 401, 200]);
+}
+
+#[test]
 fn a_session_expires() {
     let server = Server::configured("store = 'root'\nlimits.session_life = '1s'");
     let server = server.with_users().started();

@@ -105,7 +105,6 @@ pub(crate) fn live_config(
     let with_store = |mount: &Mount| (mount.path.clone(), stores[&mount.store].backend());
     let mounts: Mounts = config.mounts.iter().map(with_store).collect();
     let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
-    let rules = &config.settings.rules;
     let policy = Policy::new(state.rights.clone(), Configured::of(config));
     let accounts = Accounts {
         authenticator: None,
@@ -113,7 +112,6 @@ pub(crate) fn live_config(
         htpasswd,
         stored: state.users.clone(),
         directories: directories::open(config, state, storage.clone(), policy.clone())?,
-        have_own_rights: rules.homes.is_some() || !rules.rules.is_empty(),
     };
     let settings = config.settings.clone();
     let accounts = Arc::new(accounts);

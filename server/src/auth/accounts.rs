@@ -21,8 +21,6 @@ pub(crate) struct Accounts {
     pub htpasswd: Option<Htpasswd>,
     pub stored: Arc<Document<StoredUsers>>,
     pub directories: Vec<Arc<Directory>>,
-    /// Whether there are homes or rules, so that a name has rights of its own.
-    pub have_own_rights: bool,
 }
 
 impl Accounts {
@@ -65,11 +63,10 @@ impl Accounts {
         };
         let Some(mut account) = account else { return Ok(None) };
         // Users from the configuration go on while the state is damaged or away, unless it has never
-        // been read and could withhold something.
+        // been read: nobody knows then who is disabled.
         let stored = match self.stored.recent(LEASE).await {
             Some(known) => known,
-            None if self.have_own_rights => self.stored().await?,
-            None => return Ok(Some(account)),
+            None => self.stored().await?,
         };
         let name = account.identity.name.clone();
         if let Some(hash) = &account.hash {
