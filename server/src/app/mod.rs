@@ -87,7 +87,7 @@ impl ServerState {
             quotas: QuotaLedger::new(cluster.database()),
             users,
             rights,
-            sessions: Sessions(cluster.notes()?),
+            sessions: Sessions::new(cluster.notes()?, cluster.database().is_some()),
             device_uses: DeviceUses::new(cluster.notes()?),
             openid_grants: Grants::of(&cluster)?,
             is_shared: cluster.database().is_some(),

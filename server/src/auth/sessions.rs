@@ -3,12 +3,13 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
+use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 use vfs_core::{Durability, VfsPath};
 
-use super::stored::PasswordMark;
+use super::stored::{LEASE, PasswordMark};
 use super::{Account, Accounts, Login, Proof, notes_of, random};
 use crate::http::HttpResult;
 use crate::state::{Note, Notes};
@@ -101,9 +102,22 @@ fn seal_of(token: &str, account: &Account) -> blake3::Hash {
 }
 
 /// Every session, on all nodes.
-pub(crate) struct Sessions(pub Arc<dyn Notes<Session>>);
+pub(crate) struct Sessions {
+    notes: Arc<dyn Notes<Session>>,
+    /// Only where the notes are in a database. A session that was found there holds for a [`LEASE`]
+    /// without another query, and whoever ends one waits as long before reporting success.
+    leased: Option<Cache<String, Lease>>,
+}
+
+/// A session, and when the database was asked for it.
+type Lease = (Arc<Session>, Instant);
 
 impl Sessions {
+    /// `are_shared` tells whether other nodes may use the same notes.
+    pub fn new(notes: Arc<dyn Notes<Session>>, are_shared: bool) -> Self {
+        Self { notes, leased: are_shared.then(|| Cache::new(4096)) }
+    }
+
     /// Returns the token, which only the browser keeps.
     pub async fn begin(
         &self,
@@ -124,8 +138,8 @@ impl Sessions {
             sign_in,
         });
         // Counting also clears away everybody's expired sessions.
-        self.0.count_beside(&session, began).await?;
-        self.0.put(session.clone(), Durability::Synced).await?;
+        self.notes.count_beside(&session, began).await?;
+        self.notes.put(session.clone(), Durability::Synced).await?;
         let mut others = self.all_of(account.identity.name()).await?;
         others.retain(|other| other.key != session.key);
         self.end(others.into_iter().skip(PER_USER - 1).collect()).await?;
@@ -135,7 +149,19 @@ impl Sessions {
     /// The unexpired session of a token, whatever has become of its account.
     pub async fn find(&self, token: &str) -> HttpResult<Option<Arc<Session>>> {
         let Some(key) = key_of(token) else { return Ok(None) };
-        Ok(self.0.around(&key, false, SystemTime::now()).await?.pop())
+        let lease = self.leased.as_ref().and_then(|leased| leased.get(key.name()));
+        if let Some((session, asked)) = lease
+            && asked.elapsed() < LEASE
+            && SystemTime::now() < session.expires
+        {
+            return Ok(Some(session));
+        }
+        let asked = Instant::now();
+        let found = self.notes.around(&key, false, SystemTime::now()).await?.pop();
+        if let (Some(leased), Some(session)) = (&self.leased, &found) {
+            leased.insert(session.id().to_owned(), (session.clone(), asked));
+        }
+        Ok(found)
     }
 
     /// The login that a token proves, unless its session has ended.
@@ -150,7 +176,7 @@ impl Sessions {
 
     /// Those of a name, the newest first.
     async fn all_of(&self, user: &str) -> HttpResult<Vec<Arc<Session>>> {
-        let mut sessions = self.0.around(&notes_of(user), true, SystemTime::now()).await?;
+        let mut sessions = self.notes.around(&notes_of(user), true, SystemTime::now()).await?;
         sessions.sort_by_key(|session| std::cmp::Reverse(session.began));
         Ok(sessions)
     }
@@ -163,7 +189,12 @@ impl Sessions {
     }
 
     pub async fn end(&self, sessions: Vec<Arc<Session>>) -> HttpResult<()> {
-        self.0.remove(sessions, Durability::Synced).await
+        let may_be_leased = self.leased.is_some() && !sessions.is_empty();
+        self.notes.remove(sessions, Durability::Synced).await?;
+        if may_be_leased {
+            tokio::time::sleep(LEASE).await;
+        }
+        Ok(())
     }
 
     /// Removes the sessions that began under another password than the one with this `mark`. They are
