@@ -165,6 +165,11 @@ fn clients_keep_basic_whatever_they_call_themselves() {
     }
     // An extension in a browser that is signed in is a client with a login of its own.
     let extension = nobody.signed_in("bob", "second").with("Origin", "moz-extension://abc");
+    let borrower = nobody.navigating().with("Sec-Fetch-Dest", "document");
+    for client in [&extension, &borrower] {
+        let refusal = client.propfind("/", "0", "").expect(401);
+        assert!(refusal.header("WWW-Authenticate").starts_with("Basic "));
+    }
     let page = extension.login("ann", "pass:one").get("/").expect(200);
     assert_contains(&page.text(), "data-user=\"ann\"");
 }

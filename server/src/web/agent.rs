@@ -37,23 +37,30 @@ impl Agent {
             || headers.contains_key(UPGRADE_INSECURE_REQUESTS))
             && matches!(head.method, Method::GET | Method::POST)
             && text(headers, ACCEPT.as_str()).contains("text/html");
-        let agent = match destination {
-            _ if headers.contains_key(PAGE_HEADER) => return Self::Script,
-            _ if is_navigation => Self::Navigation,
-            "" | "empty" if !has_cookie || is_extension(headers) => return Self::Client,
-            _ => Self::Browser,
+        // Only a script can send another method, so a client has borrowed any destination with it.
+        let may_be_embedded = matches!(head.method, Method::GET | Method::HEAD | Method::POST)
+            && !matches!(destination, "" | "empty");
+        if headers.contains_key(PAGE_HEADER) {
+            return Self::Script;
+        }
+        let agent = if is_navigation {
+            Self::Navigation
+        } else if may_be_embedded || (has_cookie && !is_extension(headers)) {
+            Self::Browser
+        } else {
+            return Self::Client;
         };
         // Explorer and Office can share their cookies with a browser.
         if Client::of(headers) == Client::Other { agent } else { Self::Client }
     }
 }
 
-/// Whether a WebDAV client inside a browser has sent this, with a login of its own.
+/// Whether a WebDAV client inside a browser has sent this. It has a login of its own, which it may
+/// send only when challenged. An extension's GET names no origin.
 fn is_extension(headers: &HeaderMap) -> bool {
-    headers.contains_key(AUTHORIZATION)
-        && (text(headers, ORIGIN.as_str()).contains("-extension://")
-            || (text(headers, "sec-fetch-site"), text(headers, "sec-fetch-mode"))
-                == ("none", "cors"))
+    let fetch = (text(headers, "sec-fetch-site"), text(headers, "sec-fetch-mode"));
+    text(headers, ORIGIN.as_str()).contains("-extension://")
+        || (headers.contains_key(AUTHORIZATION) && fetch == ("none", "cors"))
 }
 
 /// The user whom a script's page was made for, unless that was nobody.
