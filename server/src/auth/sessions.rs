@@ -9,7 +9,7 @@ use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
 use vfs_core::{Durability, VfsPath};
 
-use super::stored::{LEASE, PasswordMark};
+use super::stored::{LEASE, PasswordMark, StoredUsers};
 use super::{Account, Accounts, Login, Proof, notes_of, random};
 use crate::http::HttpResult;
 use crate::state::{Note, Notes};
@@ -56,6 +56,11 @@ impl Session {
 
     pub(super) fn is_confirmed(&self) -> bool {
         self.sign_in.is_again && SystemTime::now() < self.began + CONFIRMATION_LIFE
+    }
+
+    /// Whether its user has been disabled or removed since it began.
+    pub fn has_ended_in(&self, stored: &StoredUsers) -> bool {
+        self.epoch != stored.session_epoch(self.user.as_deref().unwrap_or_default())
     }
 
     fn belongs_to(&self, account: &Account) -> bool {

@@ -109,7 +109,13 @@ async fn add_device(State(app): State<Arc<App>>, visit: Visit, form: Form) -> Ht
     let new = new.map_err(HttpError::internal)?;
     // The page is gathered first, so that no failure leaves a password that nobody has seen.
     let mut page = page(&app, &visit).await?;
-    let add = |stored: &mut StoredUsers| stored.add_device(login.name(), label, &new);
+    let add = |stored: &mut StoredUsers| {
+        // Devices go by name, so one added after a removal would open the next account of that name.
+        if login.session().is_some_and(|session| session.has_ended_in(stored)) {
+            return Err("the account has ended".to_owned());
+        }
+        stored.add_device(login.name(), label, &new)
+    };
     app.live().accounts.change_stored(add).await?;
     record(&app, &visit, Action::DeviceAdded, label).await;
     page.devices.push(DeviceRow { label: label.to_owned(), is_read_only, last_use: None });
