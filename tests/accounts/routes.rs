@@ -63,7 +63,7 @@ const ROUTES: &[(&str, &str, [u16; 5])] = &[
     ("POST /.ourdav/account/revoke-link", "link=none", [401, 401, 404, 403, 404]),
     ("GET /.ourdav/grants", "", [401, 401, 200, 200, 200]),
     ("PUT /.ourdav/grants", r#"{"path":"/","to":"ann","right":"read"}"#, [401, 401, 403, 403, 403]),
-    ("DELETE /.ourdav/grants/none", "", [401, 401, 404, 404, 404]),
+    ("DELETE /.ourdav/grants/none", "", [401, 401, 404, 403, 404]),
 ];
 
 /// A server after its first start, and the callers in the order of [`ROUTES`]. Both sessions have just

@@ -13,7 +13,7 @@ use vfs_core::VfsPath;
 use crate::access::GrantInfo;
 use crate::app::App;
 use crate::audit::Action;
-use crate::auth::Identity;
+use crate::auth::{Identity, Proof};
 use crate::config::Right;
 use crate::dav::DavRequest;
 use crate::http::{HttpError, HttpResult, RequestBody, empty, typed};
@@ -63,9 +63,14 @@ async fn end(
     Ok(empty(StatusCode::NO_CONTENT))
 }
 
+/// A grant would outlast the device password that made it, so none may.
 fn who_may_change(visit: &Visit) -> HttpResult<&Identity> {
-    let user = Some(&visit.login()?.identity).filter(|user| !user.is_read_only());
-    user.ok_or_else(|| HttpError::forbidden("a read-only login cannot change who shares a folder"))
+    let login = visit.login()?;
+    if login.identity.is_read_only() || matches!(login.proof, Proof::Device { .. }) {
+        let cause = "a device password or a read-only login cannot change who shares a folder";
+        return Err(HttpError::forbidden(cause));
+    }
+    Ok(&login.identity)
 }
 
 /// Records a change, and ends what a recipient may no longer hold after it.
