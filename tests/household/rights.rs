@@ -83,7 +83,7 @@ fn try_every_method(dav: &Client, folder: &str, may_read: bool, refusals: &[u16]
 
 #[test]
 fn no_method_finds_a_way_through_a_share_link_history_or_a_moved_folder() {
-    for backend in [Backend::Db, Backend::Nested] {
+    for backend in [Backend::Local, Backend::Db, Backend::Nested] {
         let server = server(backend);
         let (ann, bob, guest) = (server.ann(), server.bob(), server.anonymous());
         ann.make(&["/open/leaving/", "/open/leaving/f", "/open/renamed/", "/open/renamed/f"]);

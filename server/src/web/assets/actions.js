@@ -116,7 +116,7 @@ async function carry(method, rows) {
 async function remove(rows) {
   const what = rows.length === 1 ? `“${rows[0].name}”` : items(rows.length);
   const hasTrash = rows.every((row) => row.hasHistory);
-  const consequence = element("p", { role: "status" }, hasTrash ? "It goes to the trash." : "This cannot be undone.");
+  const consequence = element("p", { role: "status" }, hasTrash ? "It goes to the trash." : "You cannot undo this.");
   const warn = async () => {
     const lost = hasTrash ? await tooLargeToKeep(rows.map((row) => row.href)) : [];
     if (lost.length === 0) return false;
