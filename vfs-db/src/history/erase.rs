@@ -115,11 +115,11 @@ impl Search {
                 self.bytes = self.bytes.saturating_add(row.size);
             }
             // An entry that is as it was made has no earlier rows.
-            if row.born > Edit::commit_of(row.id) {
+            if row.born > Edit::commit_of(row.id)
+                && finder.place(row.id)?.is_none_or(|place| chain.last() == Some(&place.parent))
+            {
                 self.began.insert((XxHash3_64::oneshot(key), row.born), deletion);
-                if finder.place(row.id)?.is_none_or(|place| chain.last() == Some(&place.parent)) {
-                    self.ended.insert(row.id, deletion);
-                }
+                self.ended.insert(row.id, deletion);
             }
             Ok(())
         })
@@ -156,8 +156,11 @@ impl Search {
                 let (died, is_dir) = (past.died.sequence, past.row.is_dir());
                 match deletion {
                     Some(deletion) => {
-                        let name = XxHash3_64::oneshot(Past::row_key(&key));
-                        self.began.insert((name, past.row.born), deletion);
+                        // If the entry has an heir, what it replaced are that file's versions.
+                        if !own.contains_key(&key) || self.ended.contains_key(&past.row.id) {
+                            let name = XxHash3_64::oneshot(Past::row_key(&key));
+                            self.began.insert((name, past.row.born), deletion);
+                        }
                         let is_free = self.note(deletion, &past.row, died);
                         if is_free && !is_dir {
                             self.bytes = self.bytes.saturating_add(past.cost);

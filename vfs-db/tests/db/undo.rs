@@ -152,6 +152,19 @@ async fn erasing_frees_the_space_and_says_what_still_holds_a_file() {
 }
 
 #[tokio::test]
+async fn erasing_leaves_the_versions_of_a_file_that_was_saved_by_deleting_it() {
+    let (_folder, fs) = empty().await;
+    let identity = async |name| fs.identify(&path(name), Assign::IfNeeded).await.unwrap();
+    save(&fs, "/r", &["1", "2", "3"]).await;
+    let (id, item) = (identity("/r").await, delete(&fs, "/r").await);
+    save(&fs, "/r", &["4"]).await;
+    fs.inherit(&Bookmark { id: identity("/r").await, path: path("/r") }, id).await.unwrap();
+    assert_eq!(fs.history().erase(&[item]).await.unwrap().bytes, 1);
+    assert_eq!(names(&fs, "/.ourdav/versions/r").await.len(), 2);
+    assert_nothing_is_left(&fs).await;
+}
+
+#[tokio::test]
 async fn a_dry_run_of_a_purge_tells_what_it_would_erase() {
     let (_folder, fs) = empty().await;
     fs.dir_create("/d").await.unwrap();
