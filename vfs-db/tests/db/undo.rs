@@ -165,6 +165,24 @@ async fn erasing_leaves_the_versions_of_a_file_that_was_saved_by_deleting_it() {
 }
 
 #[tokio::test]
+async fn a_restore_removes_no_file_for_being_absent_from_an_erased_folder() {
+    let (_folder, fs) = empty().await;
+    fs.dir_create("/d").await.unwrap();
+    for name in ["/d/f", "/d/leaves"] {
+        save(&fs, name, &["then"]).await;
+    }
+    fs.move_to("/d/leaves", "/left").await.unwrap();
+    let (folder, then) = (path("/d"), SystemTime::now());
+    let item = delete(&fs, "/d").await;
+    fs.restore(&folder, When::At(then)).await.unwrap();
+    fs.history().erase(&[item]).await.unwrap();
+
+    let report = fs.restore(&folder, When::At(then)).await.unwrap();
+    assert_eq!(report.steps, [(path("/d/f"), RestoreStep::Skip)]);
+    assert_eq!(fs.file_read("/d/f").await.unwrap(), b"then");
+}
+
+#[tokio::test]
 async fn a_dry_run_of_a_purge_tells_what_it_would_erase() {
     let (_folder, fs) = empty().await;
     fs.dir_create("/d").await.unwrap();

@@ -3,12 +3,12 @@
 use std::collections::HashSet;
 
 use vfs_core::backend::check_changeable;
-use vfs_core::history::{Restore, RestoreReport, RestoreStep};
-use vfs_core::{Entry, ErrorKind, Extent, Links, Result, VfsPath};
+use vfs_core::history::{Restore, RestoreReport, RestoreStep, When};
+use vfs_core::{Entry, ErrorKind, Extent, Links, MAX_DEPTH, Result, VfsPath};
 
 use super::{Difference, Plan};
 use crate::catalog::View;
-use crate::catalog::rows::{Folder, Row};
+use crate::catalog::rows::{Folder, Past, Row};
 use crate::history::lineage::folder_then;
 use crate::tree::{Finder, Moment, Slot, Tree};
 
@@ -162,7 +162,12 @@ impl<'a> Comparison<'a> {
         current: u64,
     ) -> Result<()> {
         let (now, then) = (self.now, self.then);
+        let is_erased = earlier != current && self.is_erased(earlier)?;
         now.each_member(current, |row, _| match then.member_or_dropped(earlier, &row.name)? {
+            None if is_erased && !row.is_dir() => {
+                self.plan.report.add(&slot.path.join(&row.name)?, RestoreStep::Skip);
+                Ok(())
+            }
             None => self.entry(&slot.child(current, &row.name)?, None, Some(row)),
             Some(_) => Ok(()),
         })?;
@@ -175,6 +180,24 @@ impl<'a> Comparison<'a> {
                 present,
             )
         })
+    }
+
+    /// Whether a folder of the earlier tree has been erased from the trash, and stays only for a
+    /// snapshot or for other entries' history. It then no longer tells which files it held.
+    fn is_erased(&mut self, mut folder: u64) -> Result<bool> {
+        // Erasing leaves all that a snapshot shows.
+        if matches!(self.restore.when, When::Snapshot(_)) {
+            return Ok(false);
+        }
+        for _ in 0..MAX_DEPTH {
+            let Some(place) = self.finder.place(folder)? else { break };
+            if let Some(ended) = place.ended {
+                let key = Past::key(&Row::key(place.parent, &place.name), ended);
+                return Ok(self.now.view.get::<Past>(&key)?.is_some_and(|past| past.is_hidden));
+            }
+            folder = place.parent;
+        }
+        Ok(false)
     }
 
     /// Whether `earlier` can come back to `path`. If not, the report says why, unless the caller may
