@@ -18,6 +18,34 @@ pub(super) async fn check(
     from: &VfsPath,
     to: &VfsPath,
 ) -> Result<()> {
+    check_tree(fs, rules, from, to, fs, &from.folded()).await
+}
+
+/// Checks the return to `to` of what had the path `from`. A caller sees it through their `view` at
+/// the path `past`, and only what they see there can come back.
+pub(super) async fn check_return(
+    fs: &dyn Vfs,
+    rules: &Ruleset,
+    from: &VfsPath,
+    to: &VfsPath,
+    view: &dyn Vfs,
+    past: &VfsPath,
+) -> Result<()> {
+    match from.folded() == to.folded() {
+        true => Ok(()),
+        false => check_tree(fs, rules, from, to, view, past).await,
+    }
+}
+
+/// Checks a move of the tree that `view` has at `top`, under the rules for `from`.
+async fn check_tree(
+    fs: &dyn Vfs,
+    rules: &Ruleset,
+    from: &VfsPath,
+    to: &VfsPath,
+    view: &dyn Vfs,
+    top: &VfsPath,
+) -> Result<()> {
     let (ruled, from_key, to_key) = (rules.paths(), from.folded(), to.folded());
     let at_source = respellings(fs, &ruled, from).await?;
     let as_spelled = |spellings: &[(VfsPath, VfsPath)], rule: &VfsPath| {
@@ -52,8 +80,10 @@ pub(super) async fn check(
             let after = later.at(&moved).max(later.respelled(&at_destination).at(&moved));
             before < if from_key == to_key { Right::Write } else { after }
         });
+        let within = top.concat(&place.skip(from.depth()))?;
         // A rule on a link closes nothing: what the link leads to has its own.
-        if is_opened && find_within(fs, place).await?.is_some_and(|it| it.kind != Kind::Symlink) {
+        if is_opened && find_within(view, within).await?.is_some_and(|it| it.kind != Kind::Symlink)
+        {
             let cause = format!(
                 "the rule for {rule} would stay behind, and more people could read or change what it \
                  protects; add a rule for the new place first"

@@ -10,14 +10,14 @@ use std::time::SystemTime;
 use futures_util::{StreamExt, TryStreamExt};
 use vfs_core::history::{
     Action, Activity, Erased, History, HistorySize, Pages, Purged, Restore, RestoreGuard,
-    RestoreReport, RestoreStep, Summary, TrashItem, Version, ViewPath,
+    RestoreReport, RestoreStep, Summary, TrashItem, Version, View, ViewPath, When,
 };
 use vfs_core::{
     Entry, Error, ErrorKind, Existing, Extent, Links, Outcome, Result, Vfs, VfsPath, async_trait,
 };
 
 use super::{AclFs, denied};
-use crate::access::{Rights, letter_case, past};
+use crate::access::{Rights, letter_case, moves, past};
 use crate::config::Right;
 
 /// The lowest right at `top` and beneath it.
@@ -76,6 +76,31 @@ impl AclFs {
         Ok(item.is_writable
             && !(item.entry.is_dir()
                 && past::hides_any(&*self.inner, &self.rights, &item.path).await?))
+    }
+
+    /// Refuses to restore an entry that had another path `when`, if that would bring something back
+    /// from under its rule.
+    async fn check_former_path(&self, top: &VfsPath, when: &When) -> Result<()> {
+        let view = match when {
+            _ if top.is_root() || self.rules.paths().is_empty() => return Ok(()),
+            When::At(time) => View::Moment(*time),
+            When::Snapshot(name) => View::Snapshot(name.clone()),
+            _ => return Err(top.error(ErrorKind::Unsupported, "no such state can be restored")),
+        };
+        // A restore takes what had this name in its folder, or else the folder that has it now.
+        let parent = top.parent().unwrap_or_else(VfsPath::root);
+        for past in [view.of(&parent)?.join(top.name())?, view.of(top)?] {
+            let then = match moves::find_within(self, past.clone()).await {
+                // It may have no history of its own, and only the mounts beneath it.
+                Err(e) if matches!(e.kind(), ErrorKind::Unsupported | ErrorKind::Forbidden) => None,
+                found => found?,
+            };
+            if let Some(from) = then.and_then(|entry| entry.origin) {
+                return moves::check_return(&*self.inner, &self.rules, &from, top, self, &past)
+                    .await;
+            }
+        }
+        Ok(())
     }
 
     async fn screen_activity(&self, mut activity: Activity) -> Result<Option<Activity>> {
@@ -200,7 +225,10 @@ impl History for AclFs {
         existing: Existing,
     ) -> Result<Outcome> {
         let item = self.trash_item(item).await?;
-        // Taking it to another folder would be a move that no rule has been checked for.
+        for from in item.entry.origin.iter().chain([&item.belongs_at]) {
+            moves::check_return(&*self.inner, &self.rules, from, to, self, &item.path).await?;
+        }
+        // In another folder, its versions would come under other rules.
         let stays = to.folded().parent() == item.belongs_at.folded().parent();
         if !stays || !self.may_take(&item).await? {
             return self.copy(&item.path, to, existing, Extent::Tree).await;
@@ -243,6 +271,7 @@ impl History for AclFs {
         if !within.any(|right| right == Right::Write) {
             return Err(denied(path));
         }
+        self.check_former_path(&top, &restore.when).await?;
         let guard = Arc::new(RightsGuard(self.rights.clone()));
         if !self.rights.are_unlimited() {
             restore.guards.push(guard.clone());

@@ -17,7 +17,7 @@ fn path(text: &str) -> VfsPath {
 }
 
 /// A store with a quota of 100 bytes, and the views of ann and of an anonymous caller. All may write
-/// there, but only read `/read`, and `/closed` is bob's.
+/// there, but only read `/read`, and `/closed` and `/was/closed` are bob's.
 async fn views() -> (TempDir, DbFs, [AclFs; 2]) {
     let folder = TempDir::new().unwrap();
     let db = DbFs::open(folder.path(), Default::default()).await.unwrap();
@@ -33,8 +33,12 @@ async fn views() -> (TempDir, DbFs, [AclFs; 2]) {
         read: vec![read.into()],
         write: vec![write.into()],
     };
-    let rules =
-        vec![rule("/", "*", "anonymous"), rule("/read", "*", "bob"), rule("/closed", "bob", "bob")];
+    let rules = vec![
+        rule("/", "*", "anonymous"),
+        rule("/read", "*", "bob"),
+        rule("/closed", "bob", "bob"),
+        rule("/was/closed", "bob", "bob"),
+    ];
     let configured =
         Configured { rules: Rules { rules, ..Rules::default() }, ..Default::default() };
     let rules = Arc::new(Ruleset::new(configured.into(), Arc::default()));
@@ -94,6 +98,30 @@ async fn a_restore_keeps_to_the_callers_rights() {
     assert_eq!(db.tree("/open").await.unwrap(), "open/\n  d/\n    kept (4 bytes)\n");
     assert_eq!(db.dir_list("/closed").await.unwrap().len(), 2);
     assert_eq!(db.dir_list("/read").await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn nothing_comes_back_from_under_its_rule() {
+    let (_folder, db, [ann, _]) = views().await;
+    let rights = ann.rules.rights_of(Some(&Identity::new("bob")));
+    let bob = AclFs::new(ann.inner.clone(), rights.into(), ann.rules.clone());
+    let item = db.remove_to_trash(&path("/closed")).await.unwrap().unwrap();
+    db.dir_create("/closed").await.unwrap();
+    assert_eq!(put_back(&bob, &item).await.unwrap_err().kind(), ErrorKind::Forbidden);
+    db.delete("/closed").await.unwrap();
+    assert_eq!(put_back(&bob, &item).await.unwrap(), path("/closed"));
+
+    for name in ["/was", "/was/closed"] {
+        db.dir_create(name).await.unwrap();
+    }
+    let then = Restore::to(When::At(SystemTime::now()));
+    let item = db.remove_to_trash(&path("/was/closed")).await.unwrap().unwrap();
+    db.move_to("/was", "/now").await.unwrap();
+    assert_eq!(put_back(&bob, &item).await.unwrap_err().kind(), ErrorKind::Forbidden);
+    let restored = bob.history().restore(&path("/now"), then.clone()).await;
+    assert_eq!(restored.unwrap_err().kind(), ErrorKind::Forbidden);
+    ann.history().restore(&path("/now"), then).await.unwrap();
+    assert_eq!(db.dir_list("/now").await.unwrap(), []);
 }
 
 #[tokio::test]
