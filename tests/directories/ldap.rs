@@ -138,6 +138,21 @@ fn changes_in_the_directory_reach_sessions_devices_and_links() {
 
 #[test]
 #[ignore = "needs slapd"]
+fn an_old_password_is_forgotten_once_its_change_is_known() {
+    let slapd = Slapd::start();
+    let server = office(&slapd.table(NEVER)).started();
+    let guest = server.anonymous();
+    let earlier = guest.signed_in("carol", "carol-s3cret");
+    slapd.change(CAROL, "modify\nreplace: userPassword\nuserPassword: new-s3cret");
+    let later = guest.signed_in("carol", "new-s3cret");
+    earlier.get("/all/").expect(401);
+    guest.post("/.ourdav/sign-in", &[("name", "carol"), ("password", "carol-s3cret")]).expect(403);
+    carol(&server).get("/all/").expect(401);
+    later.get("/all/").expect(200);
+}
+
+#[test]
+#[ignore = "needs slapd"]
 fn an_entry_that_is_made_again_is_a_new_account() {
     let slapd = Slapd::start();
     let server = office(&slapd.table(OFTEN)).started();

@@ -18,8 +18,9 @@ pub(crate) enum Expected<'a> {
     /// A share link's. A member's browser sends their own `login` there unasked, which is refused but is
     /// no failure.
     Link { hash: &'a PasswordHash, login: Option<&'a PasswordHash> },
-    /// That of the account which a directory knows by `id`.
-    InDirectory { directory: &'a Arc<Directory>, id: &'a str },
+    /// That of the account which a directory knows by `id`. An answer is remembered only for as long as
+    /// the `password_mark` is the same.
+    InDirectory { directory: &'a Arc<Directory>, id: &'a str, password_mark: &'a str },
     /// The user is unknown. Checking against any user's hash takes as long as for a known one.
     Nobody(Option<&'a PasswordHash>),
 }
@@ -53,7 +54,7 @@ impl Comparison {
                 [with(hash, Verdict::Right)].into_iter().chain(login).collect()
             }
             Expected::Nobody(decoy) => Vec::from_iter(decoy.map(|it| with(it, Verdict::Wrong))),
-            Expected::InDirectory { directory, id } => {
+            Expected::InDirectory { directory, id, .. } => {
                 return Self::Directory { directory: directory.clone(), id: id.to_owned() };
             }
         })

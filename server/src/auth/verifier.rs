@@ -133,13 +133,13 @@ impl Verifier {
             Some(IpAddr::V6(v6)) => v6.octets(),
             None => [0; 16],
         };
-        let mut answer_life = None;
+        let (mut answer_life, mut mark) = (None, "");
         let hash = match expected {
             Expected::Password(hash) | Expected::Device(hash) | Expected::Link { hash, .. } => {
                 hash.as_str()
             }
-            Expected::InDirectory { directory, id } => {
-                answer_life = Some(directory.recheck());
+            Expected::InDirectory { directory, id, password_mark } => {
+                (answer_life, mark) = (Some(directory.recheck()), *password_mark);
                 *id
             }
             Expected::Nobody(_) => "",
@@ -147,7 +147,7 @@ impl Verifier {
         let name = given.name[..given.name.floor_char_boundary(255)].to_owned();
         let digest =
             |parts: &[&[u8]]| Digest::from(blake3::keyed_hash(&self.secret, &parts.concat()));
-        let caller = digest(&[&network, hash.as_bytes(), &[0], name.as_bytes()]);
+        let caller = digest(&[&network, hash.as_bytes(), mark.as_bytes(), &[0], name.as_bytes()]);
         let digest = digest(&[&caller, given.password.as_bytes()]);
         Attempt {
             address,

@@ -24,7 +24,7 @@ pub(crate) struct Linked {
     /// The directory no longer vouches for the person, so nothing of the account works. Nothing is
     /// erased either: a mistake in a filter, or an expired token, looks the same from here.
     pub(super) is_paused: bool,
-    password_mark: String,
+    pub(super) password_mark: String,
     /// Sessions are tied to it. It is renewed by a pause and by a changed password.
     pub(super) stamp: String,
 }

@@ -6,11 +6,14 @@ use std::sync::Arc;
 use super::{Entry, Ldap, failure};
 use crate::auth::directory::admission::look_alike;
 use crate::auth::directory::{Directory, Service};
+use crate::auth::stored::StoredUsers;
 use crate::auth::{Account, Accounts, Credentials, Expected, Verifier};
 use crate::http::{ConnectionId, HttpResult};
 
 /// Longer names are not looked for.
 const LONGEST_NAME_BYTES: usize = 256;
+/// How often one login is checked, if the password changes each time meanwhile.
+const PASSWORD_CHECKS: usize = 3;
 
 impl Directory {
     fn as_ldap(&self) -> Option<&Ldap> {
@@ -113,13 +116,26 @@ impl Accounts {
         };
         // All spellings of a name share one throttle.
         given.name.clone_from(name);
-        let expected = Expected::InDirectory { directory, id };
-        if !verifier.verify(&given, connection, address, expected).await? {
-            return Ok(None);
+        let mark_in = |stored: &StoredUsers| {
+            stored.linked_to(&directory.key, id).map(|(_, linked)| linked.password_mark.clone())
+        };
+        let of_entry = entry.as_ref().map(|entry| entry.password_mark.clone());
+        let mut mark = mark_in(&stored).or(of_entry).unwrap_or_default();
+        for _ in 0..PASSWORD_CHECKS {
+            let expected = Expected::InDirectory { directory, id, password_mark: &mark };
+            if !verifier.verify(&given, connection, address, expected).await? {
+                return Ok(None);
+            }
+            let Some(name) = directory.account_of(ldap, self, id).await? else { return Ok(None) };
+            let account = self.find_linked(directory, &name, id).await?;
+            // If that has shown a change of password, the old one must begin no session under the new
+            // stamp, where it would last.
+            let latest = self.stored().await?;
+            match mark_in(&latest) {
+                Some(new) if new != mark => mark = new,
+                _ => return Ok(account),
+            }
         }
-        match directory.account_of(ldap, self, id).await? {
-            Some(name) => self.find_linked(directory, &name, id).await,
-            None => Ok(None),
-        }
+        Ok(None)
     }
 }
