@@ -126,6 +126,10 @@ impl StoredUsers {
 
     /// Stores the `admin` of a first start.
     pub fn add_first_administrator(&mut self, hash: PasswordHash) {
+        // Anybody may be called admin in a directory.
+        if self.linked.contains_key(FIRST_USER) {
+            self.retire(FIRST_USER, None);
+        }
         self.users.insert(FIRST_USER.to_owned(), hash);
         self.disabled.remove(FIRST_USER);
         self.administrators.get_or_insert_default().insert(FIRST_USER.to_owned());

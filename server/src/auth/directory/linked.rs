@@ -101,3 +101,22 @@ impl StoredUsers {
         self.linked.iter().find(|(_, linked)| linked.is(directory, id))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::auth::NewDevice;
+    use crate::config::PasswordHash;
+
+    #[test]
+    fn a_first_administrator_ends_a_directory_s_account_of_that_name() {
+        let person =
+            Person { name: "admin".into(), groups: Vec::new(), password_mark: String::new() };
+        let mut stored = StoredUsers::default();
+        stored.linked.insert("admin".into(), Linked::new("issuer", "1", &person));
+        stored.add_device("admin", "phone", &NewDevice::generate(false).unwrap()).unwrap();
+        stored.add_first_administrator(PasswordHash::fast("first"));
+        assert!(stored.linked.is_empty() && stored.devices.is_empty());
+        assert!(stored.uncleared.contains("admin") && stored.is_administrator("admin"));
+    }
+}
