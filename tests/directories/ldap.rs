@@ -229,6 +229,17 @@ fn a_directory_that_is_away_removes_nobody_and_holds_up_no_local_user() {
 
 #[test]
 #[ignore = "needs slapd"]
+fn configured_users_go_on_beside_a_directory_while_the_state_is_damaged() {
+    let slapd = Slapd::start();
+    let server = Server::configured(&slapd.table(NEVER)).with_users().started();
+    server.ann().make(&["/f"]);
+    server.write("ourdav-data/state/users.json", "");
+    carol(&server).get("/f").refused(503, "state is unavailable");
+    server.ann().holds("/f", "/f");
+}
+
+#[test]
+#[ignore = "needs slapd"]
 fn tls_is_verified_and_a_reload_changes_the_directory() {
     let (slapd, stranger) = (Slapd::start(), Slapd::start());
     let mut server = office("");

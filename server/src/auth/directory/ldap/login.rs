@@ -54,11 +54,14 @@ impl Directory {
 impl Accounts {
     /// Whether a name is a local user's, in any spelling, and not that of a directory's account.
     async fn seems_local(&self, name: &str) -> HttpResult<bool> {
+        // First, since users from the configuration go on while the state cannot be read.
+        if self.local(name).await?.is_some() {
+            return Ok(true);
+        }
         let stored = self.stored().await?;
         let mut local =
             self.configured.keys().chain(stored.external.keys()).chain(stored.users.keys());
-        Ok(self.local(name).await?.is_some()
-            || (!stored.linked.contains_key(name) && local.any(|other| look_alike(other, name))))
+        Ok(!stored.linked.contains_key(name) && local.any(|other| look_alike(other, name)))
     }
 
     /// The LDAP directory, if these credentials are for it to judge. It is never shown a local
