@@ -87,3 +87,14 @@ fn files_that_an_invited_user_was_handed_do_not_pass_to_a_namesake() {
     act(&admin, "inherit", &[("name", "dave")]).expect(303);
     namesake.get("/home/dave/From%20carol/diary").expect(200);
 }
+
+#[test]
+fn a_home_that_an_invited_user_has_inherited_does_not_pass_to_a_namesake() {
+    let (server, admin) = first_start();
+    add_user(&server, "carol").make(&["/home/carol/diary"]);
+    for command in ["remove", "invite", "inherit", "remove"] {
+        server.run(&["user", command, "carol"]);
+    }
+    assert_contains(&page(&admin, "users"), "Decide about /home/carol");
+    assert_ne!(add_user(&server, "carol").get("/home/carol/diary").send().status, 200);
+}

@@ -147,9 +147,7 @@ impl Storage<'_> {
                 let parent = self.home_of_heir(name, heir).await?;
                 self.people
                     .change(|stored| {
-                        if let Some(link) = stored.password_links.get_mut(&*fold_name(heir)) {
-                            link.has_files = true;
-                        }
+                        stored.note_files_of(&fold_name(heir));
                         Ok(())
                     })
                     .await?;

@@ -279,7 +279,11 @@ impl People {
     pub async fn inherit(&self, name: &str) -> HttpResult<()> {
         let name = fold_name(name);
         let absent = || not_found(format!("there is no removed user {name:?}"));
-        self.change(|stored| stored.removed.remove(&*name).map(drop).ok_or_else(absent)).await?;
+        self.change(|stored| {
+            stored.note_files_of(&name);
+            stored.removed.remove(&*name).map(drop).ok_or_else(absent)
+        })
+        .await?;
         self.record(Action::UserInherited, &name, "").await;
         Ok(())
     }

@@ -57,6 +57,13 @@ impl StoredUsers {
             .is_some_and(|it| it.purpose == Purpose::Invitation && !it.has_files)
     }
 
+    /// Notes that a user is given files, so that their account is not [unused](Self::is_unused).
+    pub fn note_files_of(&mut self, name: &str) {
+        if let Some(link) = self.password_links.get_mut(name) {
+            link.has_files = true;
+        }
+    }
+
     /// Gives a stored user this password hash and a link to replace it, in place of any earlier link.
     pub fn add_password_link(
         &mut self,
