@@ -120,3 +120,12 @@ fn a_reset_ends_the_old_password_when_it_is_used_or_at_once() {
     server.run(&["user", "passwd", "carol", "--generate"]);
     check(&server, &token).expect(410);
 }
+
+#[test]
+fn an_earlier_device_password_of_the_name_does_not_open_an_invited_account() {
+    let (server, _) = first_start();
+    let phone = server.run(&["user", "device", "add", "carol", "phone"]);
+    let token = token_in(&server.run(&["user", "invite", "carol"]));
+    accept(&server.anonymous(), &token, PASSWORD).expect(303);
+    server.anonymous().login("carol", &phone).get("/").expect(401);
+}

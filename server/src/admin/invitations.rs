@@ -73,6 +73,8 @@ impl People {
                 return Err(conflict(format!("{name:?} exists already")));
             }
             stored.disabled.remove(name);
+            // An earlier release left those of a user who was taken out of the configuration.
+            stored.devices.remove(name);
             stored.add_password_link(name, hash.clone(), token, Purpose::Invitation, *expires);
             Ok(())
         })
