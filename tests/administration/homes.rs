@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{act, add_user, column, fails, first_password, first_start, page};
-use crate::support::{Server, assert_contains};
+use crate::support::{Server, assert_contains, shell};
 
 #[test]
 fn a_home_is_handed_over_whole_within_the_heirs_quota() {
@@ -97,4 +97,20 @@ fn a_home_that_an_invited_user_has_inherited_does_not_pass_to_a_namesake() {
     }
     assert_contains(&page(&admin, "users"), "Decide about /home/carol");
     assert_ne!(add_user(&server, "carol").get("/home/carol/diary").send().status, 200);
+}
+
+#[test]
+fn a_link_in_a_home_brings_the_heir_no_files_of_others() {
+    let settings =
+        "store = 'root'\nhomes = '/home'\nmounts = [{ path = '/home/bob', store = 'other' }]";
+    let server = Server::configured(settings).with_users();
+    let files = "mkdir -p other root/home/{ann,carol}; cd root/home; echo x > ann/secret
+        echo y > carol/diary; ln -s ../ann/secret carol/link";
+    shell(server.home(), files);
+    let server = server.started();
+    server.run(&["user", "add", "carol", "--generate", "--config=ourdav.toml"]);
+    server.run(&["user", "remove", "carol", "--hand-over=bob", "--config=ourdav.toml"]);
+    server.bob().get("/home/bob/From%20carol/diary").expect(200);
+    assert_ne!(server.bob().get("/home/bob/From%20carol/link").send().status, 200);
+    assert!(server.path("other/From carol/link").is_symlink());
 }

@@ -13,11 +13,17 @@ use crate::http::HttpResult;
 use crate::state::PathClaim;
 
 impl Dav {
-    /// Moves the tree at a resolved path to a free one, as MOVE does.
+    /// Moves the tree at a resolved path to a free one, as MOVE does. But links go to another mount as
+    /// they are: `fs` knows no rights, so taking their content along could give away anybody's files.
     pub async fn move_tree(&self, fs: &dyn Vfs, from: &VfsPath, to: &VfsPath) -> HttpResult<()> {
         let claims = [from, to].map(|path| PathClaim::tree(path.folded()));
         let _held = self.path_locks.lock(claims.into()).await?;
-        let rename = links::rename(fs, from, to, Existing::Keep).map(|moved| moved.map(drop));
+        let rename = async {
+            match fs.mount_point(from).folded() == fs.mount_point(to).folded() {
+                true => links::rename(fs, from, to, Existing::Keep).await.map(drop),
+                false => fs.rename(from, to, Existing::Keep).await.map(drop),
+            }
+        };
         self.follower.follow_move(fs, [from, to], rename.boxed()).await?;
         self.end_locks(&from.folded(), |_| true).await.map(drop)
     }
