@@ -109,3 +109,16 @@ fn two_cannot_remove_each_other() {
     roles.sort();
     assert_eq!(roles, ["false", "true"]);
 }
+
+#[test]
+fn the_role_ends_with_an_account_that_no_server_has_seen() {
+    let mut server = Server::configured("").with_users().started();
+    server.stop();
+    server.write("ourdav.toml", "users.carol.password = 'first'");
+    server.run(&["user", "promote", "carol", "--config=ourdav.toml"]);
+    server.write("ourdav.toml", "");
+    server.start();
+    let names = || column(&server.json(&["user", "list", "--all"]), "name").join(" ");
+    eventually("her account to end", || names() == "ann bob zoë");
+    assert_eq!(status_of(&add_user(&server, "carol")), 403);
+}

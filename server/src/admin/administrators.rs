@@ -46,6 +46,12 @@ impl People {
             self.check_exists(stored, &name)?;
             if !is_administrator {
                 self.check_not_last_administrator(stored, &name)?;
+            } else if let Some(account) = self.external.get(&name)
+                && !stored.users.contains_key(&name)
+                && !stored.linked.contains_key(&name)
+            {
+                // A server ends the role only with an account that it knows to have been there.
+                stored.external.entry(name.clone()).or_insert_with(|| account.clone());
             }
             let all = stored.administrators.get_or_insert_default();
             Ok(if is_administrator { all.insert(name.clone()) } else { all.remove(&name) })
