@@ -73,6 +73,7 @@ fn a_user_of_the_configuration_can_be_one_but_a_successor_is_not() {
 #[test]
 fn the_last_one_who_can_log_in_stays() {
     let (mut server, admin) = first_start();
+    let admin = admin.confirmed("admin", &first_password(&server));
     server.run(&["user", "invite", "invited"]);
     add_user(&server, "disabled");
     for command in [["promote", "invited"], ["promote", "disabled"], ["disable", "disabled"]] {
@@ -99,7 +100,7 @@ fn the_last_one_who_can_log_in_stays() {
 fn two_cannot_remove_each_other() {
     let (server, admin) = first_start();
     add_user(&server, "carol");
-    act(&admin, "promote", &[("name", "carol")]).expect(303);
+    server.run(&["user", "promote", "carol"]);
     let (carol, start) = (server.anonymous().signed_in("carol", PASSWORD), Barrier::new(2));
     std::thread::scope(|scope| {
         scope.spawn(|| (start.wait(), act(&admin, "demote", &[("name", "carol")]).send()));
@@ -121,4 +122,15 @@ fn the_role_ends_with_an_account_that_no_server_has_seen() {
     let names = || column(&server.json(&["user", "list", "--all"]), "name").join(" ");
     eventually("her account to end", || names() == "ann bob zoë");
     assert_eq!(status_of(&add_user(&server, "carol")), 403);
+}
+
+#[test]
+fn a_browser_that_is_found_signed_in_gives_nobody_the_role() {
+    let (server, admin) = first_start();
+    add_user(&server, "carol");
+    act(&admin, "promote", &[("name", "carol")]).refused(401, "sign in again");
+    act(&admin, "reset", &[("name", "admin")]).refused(401, "sign in again");
+    let admin = admin.confirmed("admin", &first_password(&server));
+    act(&admin, "promote", &[("name", "carol")]).expect(303);
+    act(&admin, "reset", &[("name", "admin")]).expect(200);
 }

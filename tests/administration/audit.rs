@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{PASSWORD, act, add_user, column, fails, first_start, page};
+use super::{PASSWORD, act, add_user, column, fails, first_password, first_start, page};
 use crate::accounts::between;
 use crate::support::{Server, assert_contains, eventually, shell};
 use crate::web::shares::link;
@@ -81,6 +81,7 @@ fn repeated_logins_and_guesses_make_few_events_and_no_secret() {
 #[test]
 fn changes_of_rights_are_recorded_before_they_are_answered() {
     let (mut server, admin) = first_start();
+    let admin = admin.confirmed("admin", &first_password(&server));
     let carol = add_user(&server, "carol");
     carol.make(&["/home/carol/f"]);
     link(&carol, "/home/carol/f", "read", json!({"password": PASSWORD}));

@@ -44,7 +44,13 @@ async fn change(
         let (people, name) = (&storage.people, form.text("name"));
         let issued = match arrival.path.name() {
             "invite" => people.invite(name, None).await?,
-            "reset" => people.reset(name, form.has("lock_out"), None).await?,
+            "reset" => {
+                // With that link, whoever finds the browser signed in would keep the role.
+                if people.user(name).await?.is_administrator {
+                    visit.login()?.require_confirmed()?;
+                }
+                people.reset(name, form.has("lock_out"), None).await?
+            }
             action => return Ok(visit.see_other(&act(&storage, &visit, action, &form).await?)),
         };
         pages::issued_page(&storage, &visit, &form, &issued).await
@@ -97,6 +103,9 @@ async fn act(
             people.set_disabled(name, action == "disable").await.map(|()| &*user_page)?
         }
         "promote" | "demote" => {
+            if action == "promote" {
+                visit.login()?.require_confirmed()?;
+            }
             people.set_administrator(name, action == "promote").await?;
             if action == "demote" && name == visit.login()?.name() {
                 return Ok("/".into());
