@@ -134,3 +134,13 @@ fn a_browser_that_is_found_signed_in_gives_nobody_the_role() {
     act(&admin, "promote", &[("name", "carol")]).expect(303);
     act(&admin, "reset", &[("name", "admin")]).expect(200);
 }
+
+#[test]
+fn a_removed_admin_is_not_made_again_while_a_directory_has_users() {
+    let mut server = Server::configured("state = 'root'");
+    server.write("root/users.json", include_str!("../fixtures/state-2-directory/users.json"));
+    server.run(&["user", "remove", "admin", "--config=ourdav.toml"]);
+    server.start();
+    assert_contains(&server.read("out"), NOTICE);
+    assert_eq!(column(&server.json(&["user", "list", "--config=ourdav.toml"]), "name"), ["olga"]);
+}

@@ -188,9 +188,10 @@ impl Accounts {
 
     /// If there is no user at all, stores `admin` and returns the password.
     pub async fn make_first_user(&self) -> anyhow::Result<Option<String>> {
+        let has_nobody = |it: &StoredUsers| it.users.is_empty() && it.linked.is_empty();
         if !self.configured.is_empty()
             || self.htpasswd.is_some()
-            || !self.stored.get().await?.users.is_empty()
+            || !has_nobody(&*self.stored.get().await?)
         {
             return Ok(None);
         }
@@ -198,7 +199,7 @@ impl Accounts {
         let hash = PasswordHash::argon2id(&password)?;
         let add = |stored: &mut StoredUsers| {
             // Another node may have been faster.
-            is_first = stored.users.is_empty();
+            is_first = has_nobody(stored);
             if is_first {
                 stored.add_first_administrator(hash.clone());
             }
