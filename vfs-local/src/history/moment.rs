@@ -22,8 +22,22 @@ pub(super) struct Moment {
     /// The path then, which differs if a folder has been moved since.
     pub origin: VfsPath,
     pub time: SystemTime,
-    /// When the server last changed each live path that it has changed since, by the path's hash.
-    changed: HashMap<u64, SystemTime>,
+    changed: Changed,
+}
+
+/// When the server last changed each live path that it has changed since a moment, by the path's hash.
+#[derive(Default)]
+struct Changed {
+    /// Files, and folders that came as a whole from a copy or from the trash.
+    written: HashMap<u64, SystemTime>,
+    /// Folders that were moved.
+    moved: HashMap<u64, SystemTime>,
+}
+
+/// The latest of the `times` of `path` and of the folders above it, and at least `floor`.
+fn latest(times: &HashMap<u64, SystemTime>, path: &VfsPath, floor: SystemTime) -> SystemTime {
+    let found = (1..=path.depth()).filter_map(|depth| times.get(&hash(&path.take(depth))));
+    found.copied().fold(floor, SystemTime::max)
 }
 
 fn hash(path: &VfsPath) -> u64 {
@@ -63,7 +77,7 @@ impl Moment {
             let cause = format!("history reaches back to {earliest}");
             return Err(Error::from(ErrorKind::NotFound).because(cause));
         }
-        let (mut changed, mut trail) = (HashMap::new(), Trail::new(&VfsPath::root()));
+        let (mut changed, mut trail) = (Changed::default(), Trail::new(&VfsPath::root()));
         let mut inner = archives.iter().peekable();
         let holder = inner.next_if(|archive| is_within(&slot.path, &archive.path));
         let mut inner: Vec<_> = inner.map(|it| (it, Slot::of_folder(&it.path))).collect();
@@ -102,9 +116,13 @@ impl Moment {
 
     /// When the server last changed the live entry at `path` or a folder above it, or else the moment itself.
     pub fn last_change(&self, path: &VfsPath) -> SystemTime {
-        let times =
-            (1..=path.depth()).filter_map(|depth| self.changed.get(&hash(&path.take(depth))));
-        times.copied().fold(self.time, SystemTime::max)
+        latest(&self.changed.written, path, self.time)
+    }
+
+    /// Like [`last_change`](Self::last_change), but the move of a folder above counts too. That may have
+    /// brought the entry from a copy, or from a place whose changes were not read.
+    pub fn last_arrival(&self, path: &VfsPath) -> SystemTime {
+        latest(&self.changed.moved, path, self.last_change(path))
     }
 }
 
@@ -114,7 +132,7 @@ fn rewind(
     journal: &Journal,
     time: SystemTime,
     wanted: impl Fn(&VfsPath) -> bool,
-    changed: &mut HashMap<u64, SystemTime>,
+    changed: &mut Changed,
 ) -> Result<Trail> {
     let (mut trail, mut paths) = (Trail::new(&archive.path), HashSet::new());
     for event in events_after(journal, time) {
@@ -124,10 +142,12 @@ fn rewind(
         if !is_wanted {
             continue;
         }
-        if let Content::Live(path) = &subject.content
-            && (event.kind != Kind::Directory || event.what == What::Copied || event.item.is_some())
-        {
-            changed.entry(hash(path)).or_insert(event.time);
+        if let Content::Live(path) = &subject.content {
+            if event.kind != Kind::Directory || event.what == What::Copied || event.item.is_some() {
+                changed.written.entry(hash(path)).or_insert(event.time);
+            } else if event.what == What::Moved {
+                changed.moved.entry(hash(path)).or_insert(event.time);
+            }
         }
         if paths.insert(hash(&event.path)) && paths.len() > MOST_CHANGED_PATHS {
             let cause = format!(

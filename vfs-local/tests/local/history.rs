@@ -243,6 +243,25 @@ async fn a_restore_says_what_other_programs_have_changed() {
 }
 
 #[tokio::test]
+async fn a_restore_leaves_a_new_folder_that_holds_another_programs_file() {
+    let (folder, fs) = keeping(None).await;
+    let then = moment();
+    for name in ["/scans", "/scans/in", "/junk", "/junk/in"] {
+        fs.dir_create(name).await.unwrap();
+    }
+    save(&fs, "/junk/in/f", &["server"]).await;
+    fs.copy_to("/junk", "/copy").await.unwrap();
+    fs.move_to("/copy/in", "/moved").await.unwrap();
+    moment();
+    std::fs::write(folder.path().join("scans/in/f"), "other").unwrap();
+
+    let report = restore(&fs, then).await;
+    assert!(report.steps.contains(&(path("/scans"), RestoreStep::Unknown)), "{report:?}");
+    assert_eq!(names_on_disk(folder.path()), [".ourdav", "scans"]);
+    assert_eq!(text(&fs, "/scans/in/f").await, "other");
+}
+
+#[tokio::test]
 async fn a_restore_moves_back_what_was_moved() {
     let (_folder, fs) = keeping(None).await;
     fs.dir_create("/a").await.and(fs.dir_create("/a/in").await).unwrap();

@@ -19,7 +19,7 @@ use crate::history::trail::{Content, Node};
 use crate::history::{Past, is_same, is_within, parent_of};
 use crate::meta::describe::describe;
 use crate::root::{self, Root, place};
-use crate::sys::{check_nesting, is_temporary};
+use crate::sys::{Place, check_nesting, is_temporary};
 
 /// What a step does at its path.
 pub(super) enum Action {
@@ -190,12 +190,39 @@ impl Planner<'_> {
             && status.written() > Some(self.moment.last_change(&at.path)))
     }
 
+    /// Whether another program has made or written any file in the live `folder`, which is at `path`.
+    fn holds_foreign(&self, folder: Place, path: &VfsPath) -> Result<bool> {
+        check_nesting(path.depth())?;
+        let directory = folder.enter()?;
+        for member in directory.members()? {
+            let name = member?.0;
+            if name == RESERVED_NAME || is_temporary(&name) {
+                continue;
+            }
+            let (member, path) = (directory.at(&name), path.join(&name)?);
+            let Some(status) = member.status()? else { continue };
+            // Programs that copy or unpack a file often give it an earlier modification time.
+            let latest = status.written().max(status.has_birth.then_some(status.created));
+            let is_foreign = match status.kind() {
+                Kind::Directory => self.holds_foreign(member, &path)?,
+                Kind::File => latest > Some(self.moment.last_arrival(&path)),
+                _ => false,
+            };
+            if is_foreign {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// Why the entry `at`, which would be at `path` by then, cannot be replaced or removed.
     fn protection(&self, at: &Live, path: &VfsPath) -> Result<Option<RestoreStep>> {
         let extent = extent_of(at.existing()?.status.kind());
         Ok(if ![path, &at.path].iter().all(|path| self.restore.may_change(path, extent)) {
             Some(RestoreStep::Refused)
-        } else if self.is_foreign(at)? {
+        } else if self.is_foreign(at)?
+            || (extent == Extent::Tree && self.holds_foreign(place(at)?, &at.path).unwrap_or(true))
+        {
             Some(RestoreStep::Unknown)
         } else if self.plan.claims.spared.has_within(&at.path)
             || !self.by.would_keep(at).unwrap_or(false)
