@@ -19,7 +19,7 @@ use crate::archive::registry::{Archives, is_lasting};
 use crate::copier::Copier;
 use crate::meta::record_store;
 use crate::root::{Node, place};
-use crate::sys::{Directory, Place, Status, TempName, erase, os};
+use crate::sys::{Directory, Place, Status, TempName, erase, os, refusal};
 
 /// Begins changes in the name of one actor.
 #[derive(Clone)]
@@ -189,7 +189,10 @@ impl Change<'_> {
         can_replace: bool,
         act: impl FnOnce(bool) -> Result<(), E>,
     ) -> Result<Option<Event>, E> {
-        let Some(archive) = self.archive.clone() else { return act(false).map(|()| None) };
+        let Some(archive) = self.archive.clone() else {
+            self.check_reversible(place)?;
+            return act(false).map(|()| None);
+        };
         // Another program may have got in since the change began.
         if let Some(is_same_file) = self.displaces
             && place.status()?.map(|now| now.etag()) != self.old.map(|old| old.etag())
@@ -199,6 +202,7 @@ impl Change<'_> {
         if self.old.is_none() && !self.event.is_move() {
             return act(false).map(|()| self.record()).map(|()| None);
         }
+        self.check_reversible(place)?;
         let mut gap = None;
         let mut attempt = |this: &mut Self| {
             let open_gap = || gap = gap.take().or_else(|| archive.root.open_gap());
@@ -211,7 +215,10 @@ impl Change<'_> {
         }
         let begun = match self.tolerate(begun)? {
             Some(begun) => Some(begun),
-            None => attempt(&mut self).inspect_err(|error| self.report_gap(error)).ok(),
+            None => {
+                self.check_reversible(place)?;
+                attempt(&mut self).inspect_err(|error| self.report_gap(error)).ok()
+            }
         };
         let Some((appender, is_vacated)) = begun else {
             return act(false).map(|()| self.report_loss()).map(|()| None);
@@ -242,6 +249,17 @@ impl Change<'_> {
             os::wait_for_tick_after(old.seal.min(SystemTime::now()));
         }
         Ok(Some(self.event.clone()))
+    }
+
+    /// Refuses a step of a restore that would end the entry at `place` without keeping it. The plan
+    /// cannot foresee every obstacle, since the earlier steps take room.
+    fn check_reversible(&self, place: Place) -> io::Result<()> {
+        let Event { is_part, kept, went, .. } = &self.event;
+        let is_unkept = self.displaces.is_some() && kept.is_none() && went.is_none();
+        match *is_part && is_unkept && place.status()?.is_some() {
+            true => Err(refusal("history cannot keep it, so the restore could not be undone")),
+            false => Ok(()),
+        }
     }
 
     /// Appends the event as pending, and puts the old entry in the archive. Tells whether that has

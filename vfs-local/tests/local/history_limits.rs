@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use vfs_core::conformance::noise;
-use vfs_core::history::{Actor, RestoreStep, Retention};
+use vfs_core::history::{Actor, RestoreStep, Retention, names};
 use vfs_core::{Vfs, VfsExt};
 
 use crate::history::{keeping, kept, moment, path, restore, save, text, trash, versions};
@@ -82,6 +82,20 @@ async fn what_is_too_large_to_keep_is_deleted_but_never_by_a_restore() {
     assert_eq!(fs.remove_to_trash(&path("/large")).await.unwrap(), None);
     assert!(!fs.exists("/large").await.unwrap());
     assert_eq!(versions(&fs, "/small").await, ["old"]);
+}
+
+#[tokio::test]
+async fn a_restore_removes_nothing_that_it_then_fails_to_keep() {
+    let (folder, fs) = keeping(None).await;
+    let then = moment();
+    save(&fs, "/new", &["only copy"]).await;
+    // A file has the name of the day's folder, which no plan looks at.
+    for time in [then, then + Duration::from_secs(24 * 3600)] {
+        let day = folder.path().join(".ourdav/history").join(&names::moment(time)[..10]);
+        std::fs::write(day, "").unwrap();
+    }
+    assert_eq!(restore(&fs, then).await.steps, [(path("/new"), RestoreStep::Refused)]);
+    assert_eq!(text(&fs, "/new").await, "only copy");
 }
 
 #[tokio::test]
