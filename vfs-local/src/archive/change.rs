@@ -122,7 +122,7 @@ impl Change<'_> {
             is_same_file: is_same_file && (kind, self.event.kind) == (Kind::File, Kind::File),
             is_empty: is_dir && measure.entries == 1,
         });
-        let budget = archive.budget(&self.archives.rules())?;
+        let budget = archive.budget(&self.archives.rules_of(&archive))?;
         if !budget.admits(measure.cost, || Ok(archive.tally()?.cost))? {
             self.obstacle = Some("it is too large for the room that history has".into());
             return Ok(());

@@ -191,7 +191,7 @@ impl Archives {
     /// whether it did. A failure is left for the write to meet.
     pub fn make_room(&self, path: &VfsPath, bytes: u64) -> bool {
         let Some(archive) = self.on_disk_of(path) else { return false };
-        let rules = self.rules();
+        let rules = self.rules_of(&archive);
         let fit = || {
             let Budget { available, reserve, .. } = archive.budget(&rules)?;
             // History is not given up for a write that would fail all the same.
@@ -230,9 +230,10 @@ impl Archives {
         }
         // The system does not tell how much of an account's disk quota is left.
         let Some(archive) = self.on_disk_of(path) else { return false };
+        let rules = self.rules_of(&archive);
         let cause = "the disk quota of the server's account is used up";
         warn_of(archive.eraser(Upkeep::Wait).and_then(|eraser| {
-            eraser.map_or(Ok(false), |it| thinning::fit(it, &self.rules(), cause, |held| held / 2))
+            eraser.map_or(Ok(false), |it| thinning::fit(it, &rules, cause, |held| held / 2))
         }))
     }
 
@@ -257,7 +258,7 @@ impl Archives {
         if self.usage_at(path).is_some_and(|usage| usage.room.load(Relaxed) < 0)
             && let Ok(Some(archive)) = self.holding(path)
         {
-            warn_of(archive.fit(&self.rules(), 0, Upkeep::IfIdle));
+            warn_of(archive.fit(&self.rules_of(&archive), 0, Upkeep::IfIdle));
         }
     }
 }

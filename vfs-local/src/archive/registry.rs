@@ -78,7 +78,13 @@ impl Archives {
     /// Opens the archive that keeps the history of what is in the folder `path`, if there is one.
     pub fn notice(&self, path: &VfsPath) -> Option<Archive> {
         let at = locate(&*self.root, path, Links::Keep).ok()?;
+        let was_keeping = self.began().is_some();
         let archive = self.along(&at, true, false).ok()??;
+        // `begin` ran meanwhile, and may have missed that this one is another server's.
+        if !was_keeping && self.began().is_some() {
+            self.forget(&archive.path);
+            return self.notice(path);
+        }
         if let Err(error) = archive.journal() {
             tracing::warn!(folder = ?archive.path, %error, "cannot read history");
         }
@@ -90,6 +96,12 @@ impl Archives {
         let Given { retention, homes, .. } = self.given.read().clone();
         let retention = retention.or(stored.as_ref().map(Rules::retention));
         Rules::new(retention.unwrap_or_default(), homes.unwrap_or(stored.and_then(|it| it.homes)))
+    }
+
+    /// The rules by which to erase from an archive. A command can meet those of several servers.
+    pub fn rules_of(&self, archive: &Archive) -> Rules {
+        let stored = self.known.read().get(&archive.path).and_then(|known| known.rules.clone());
+        stored.filter(|_| self.began().is_none()).unwrap_or_else(|| self.rules())
     }
 
     /// When this process was told to keep history.

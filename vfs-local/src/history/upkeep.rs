@@ -86,7 +86,7 @@ pub(crate) fn collect(past: &Past) -> Result<u64> {
 impl Caretaker {
     fn look(&mut self, past: &Past, folder: &VfsPath, upkeep: Upkeep) -> io::Result<()> {
         let Some(archive) = past.archives.reopen(folder)? else { return Ok(()) };
-        let rules = past.archives.rules();
+        let rules = past.archives.rules_of(&archive);
         if archive.is_read_only()? {
             return Ok(());
         }

@@ -6,7 +6,9 @@ use vfs_core::conformance::noise;
 use vfs_core::history::{Actor, RestoreStep, Retention, names};
 use vfs_core::{Vfs, VfsExt};
 
-use crate::history::{keeping, kept, moment, path, restore, save, text, trash, versions};
+use crate::history::{
+    keeping, keeping_in, kept, moment, path, restore, save, text, trash, versions,
+};
 
 fn with(change: impl FnOnce(&mut Retention)) -> Option<Retention> {
     let mut retention = Retention::default();
@@ -96,6 +98,19 @@ async fn a_restore_removes_nothing_that_it_then_fails_to_keep() {
     }
     assert_eq!(restore(&fs, then).await.steps, [(path("/new"), RestoreStep::Refused)]);
     assert_eq!(text(&fs, "/new").await, "only copy");
+}
+
+#[tokio::test]
+async fn a_command_above_two_served_folders_follows_the_rules_of_each() {
+    let above = tempfile::TempDir::new().unwrap();
+    for (name, rules) in [("a", with(|it| it.versions = Some(1))), ("b", Some(Retention::FOREVER))]
+    {
+        std::fs::create_dir(above.path().join(name)).unwrap();
+        let fs = keeping_in(&above.path().join(name), rules).await;
+        save(&fs, "/f", &["one", "two", "three"]).await;
+    }
+    crate::open(above.path()).collect().await.unwrap();
+    assert_eq!(["a", "b"].map(|name| kept(&above.path().join(name)).len()), [1, 2]);
 }
 
 #[tokio::test]
