@@ -16,6 +16,7 @@ use crate::archive::limits::Budget;
 use crate::archive::measure::{ENTRY_BYTES, Measure};
 use crate::archive::recovery;
 use crate::archive::registry::{Archives, is_lasting};
+use crate::archive::settings::Rules;
 use crate::copier::Copier;
 use crate::meta::record_store;
 use crate::root::{Node, place};
@@ -139,7 +140,7 @@ impl Change<'_> {
         });
         self.tolerate(prepared)?;
         self.has_links = measure.has_links && is_dir;
-        if measure.has_links && !is_dir {
+        if measure.has_links && !is_dir && budget.has_room_for(measure.cost) {
             // A write through the other link would alter what is kept. Without room for a copy,
             // the file itself is still better than nothing.
             let _ = self.copy_old(place);
@@ -236,7 +237,7 @@ impl Change<'_> {
         self.count(&archive);
         let Some((day, kept)) = day.zip(self.event.kept.as_ref()) else { return Ok(None) };
         if self.has_links && is_vacated {
-            unshare(&archive, day.at(kept.path.name()));
+            unshare(&archive, &self.archives.rules(), day.at(kept.path.name()));
         }
         // An overwrite adds no sync: its version may be missing after a power loss, but nothing else.
         if is_vacated || self.event.is_trash() {
@@ -383,14 +384,17 @@ impl Drop for Change<'_> {
 }
 
 /// Replaces the files in a kept tree that have other hard links with copies, as far as there is room.
-fn unshare(archive: &Archive, place: Place) {
+fn unshare(archive: &Archive, rules: &Rules, place: Place) {
     let Ok(Some(status)) = place.status() else { return };
     if status.kind() == Kind::Directory {
         let Ok(directory) = place.enter() else { return };
         for (name, _) in directory.members().into_iter().flatten().map_while(Result::ok) {
-            unshare(archive, directory.at(&name));
+            unshare(archive, rules, directory.at(&name));
         }
-    } else if status.kind() == Kind::File && status.links > 1 {
+    } else if status.kind() == Kind::File
+        && status.links > 1
+        && archive.budget(rules).is_ok_and(|budget| budget.has_room_for(status.size))
+    {
         let (copy, copier) =
             (TempName::new(&archive.directory), Copier::faithful(&archive.root, Extent::Tree));
         if copier.entry(place, &status, copy.place(), place, 0).is_ok() {

@@ -106,6 +106,11 @@ impl Budget {
         self.most.min(spare.saturating_sub(needed))
     }
 
+    /// Whether a copy of so many bytes would leave the disk its reserve.
+    pub(super) fn has_room_for(self, bytes: u64) -> bool {
+        self.available >= self.reserve.saturating_add(bytes)
+    }
+
     /// Whether an entry of this cost would stay. `held` is asked only on a disk that is nearly full.
     pub fn admits(self, cost: u64, held: impl FnOnce() -> io::Result<u64>) -> io::Result<bool> {
         Ok(cost <= thinning::target(self.most)

@@ -1,5 +1,6 @@
 //! History on small disks, on disks inside the folder, and without hard links. Mounting needs root.
 
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 use std::sync::Arc;
 
@@ -136,6 +137,22 @@ async fn history_gives_way_before_the_disk_is_full() {
             .is_ok_and(|it| it.f_bavail * it.f_frsize >= MIB as u64 / 2)
     })
     .await;
+}
+
+#[tokio::test]
+#[ignore = "mounts a filesystem"]
+async fn a_file_with_other_links_is_not_copied_into_the_last_of_the_room() {
+    for deleted in ["/d/f", "/d"] {
+        let (folder, _mounted) = small_disk();
+        let (fs, other) = (keeping_in(folder.path(), None).await, folder.path().join("other"));
+        fs.dir_create("/d").await.unwrap();
+        fs.file_write("/d/f", &noise(1, MIB)).await.unwrap();
+        std::fs::hard_link(folder.path().join("d/f"), &other).unwrap();
+        // This leaves a MiB and a half, of which one is the reserve.
+        std::fs::write(folder.path().join("theirs"), vec![1; 35 * MIB / 2]).unwrap();
+        fs.delete(deleted).await.unwrap();
+        assert_eq!(other.metadata().unwrap().nlink(), 2, "{deleted}");
+    }
 }
 
 #[tokio::test]
