@@ -156,8 +156,9 @@ impl Archive {
         Ok(rustix::fs::fstatvfs(&self.directory)?.f_flag.contains(StatVfsMountFlags::RDONLY))
     }
 
+    /// An empty one does not count. Without syncs, a power loss can leave that.
     pub(super) fn has_journal(&self) -> bool {
-        self.directory.at(JOURNAL).is_taken()
+        matches!(self.directory.at(JOURNAL).status(), Ok(Some(status)) if status.size > 0)
     }
 
     /// Makes the files of a new archive, which has every change after `since`.
@@ -166,8 +167,8 @@ impl Archive {
         let lock = self.lock_file(JOURNAL_LOCK)?;
         lock.lock()?;
         match self.directory.at(JOURNAL).status()? {
-            Some(_) => Ok(()),
-            None => self.write_file(JOURNAL, &Header::line(1, since)?),
+            Some(status) if status.size > 0 => Ok(()),
+            _ => self.write_file(JOURNAL, &Header::line(1, since)?),
         }
     }
 

@@ -9,6 +9,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::{Mutex, RwLock};
 use rustix::fs::Access;
+use rustix::io::Errno;
 use vfs_core::backend::{Located, locate};
 use vfs_core::history::Retention;
 use vfs_core::{Links, RESERVED_NAME, VfsPath};
@@ -54,13 +55,15 @@ pub(crate) struct Archives {
 /// Whether a failure says that something cannot be kept here, rather than that this attempt failed.
 pub(super) fn is_lasting(error: &io::Error) -> bool {
     use io::ErrorKind::*;
+    // As on NFS without a lock service.
+    let is_without_locks = Errno::from_io_error(error) == Some(Errno::NOLCK);
     matches!(
         error.kind(),
         PermissionDenied | ReadOnlyFilesystem | NotADirectory | InvalidFilename | Unsupported
     ) || matches!(
         error.kind(),
         StorageFull | QuotaExceeded | CrossesDevices | TooManyLinks | ResourceBusy
-    )
+    ) || is_without_locks
 }
 
 impl Archives {

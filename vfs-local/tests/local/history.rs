@@ -141,6 +141,17 @@ async fn several_processes_share_one_journal() {
 }
 
 #[tokio::test]
+async fn a_journal_that_a_power_loss_has_emptied_begins_again() {
+    let (folder, fs) = keeping(None).await;
+    save(&fs, "/f", &["one"]).await;
+    drop(fs);
+    std::fs::write(folder.path().join(".ourdav/history/journal"), "").unwrap();
+    let fs = keeping_in(folder.path(), None).await;
+    save(&fs, "/f", &["two"]).await;
+    assert_eq!(versions(&fs, "/f").await, ["one"]);
+}
+
+#[tokio::test]
 async fn what_is_kept_is_the_file_itself_in_a_private_place() {
     let (folder, fs) = keeping(None).await;
     let large = noise(1, 100_000);
