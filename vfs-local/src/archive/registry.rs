@@ -334,8 +334,9 @@ impl Archives {
         Ok(Some(archive))
     }
 
-    /// Refuses an archive that another account has made, which could read all that is put in it. Gives
-    /// the owner if that is this account under another number, as on FAT or with NFS's root squashing.
+    /// Refuses an archive that another account has made, which could read all that is put in it, and have
+    /// files moved by forged events. Gives the owner if that is this account under another number, as on
+    /// FAT or with NFS's root squashing.
     fn check_owner(
         &self,
         archive: &Archive,
@@ -343,8 +344,7 @@ impl Archives {
         trusted: Option<u32>,
     ) -> io::Result<Option<u32>> {
         let (owner, user) = (archive.status.owner, rustix::process::geteuid());
-        let is_command_of_root = user.is_root() && self.began().is_none();
-        if owner == user.as_raw() || Some(owner) == trusted || is_command_of_root {
+        if owner == user.as_raw() || Some(owner) == trusted {
             return Ok(trusted);
         }
         // The folder's owner has power over all in it anyway.

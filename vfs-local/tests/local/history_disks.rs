@@ -189,3 +189,17 @@ async fn many_new_files_cost_the_earliest_moments_but_no_trash() {
     assert!(folder.path().join(".ourdav/history/journal").metadata().unwrap().len() <= 256 << 10);
     assert_eq!(text(&fs, trash(&fs).await[0].path.as_str()).await, "deleted");
 }
+
+#[tokio::test]
+#[ignore = "needs root, to give a folder away"]
+async fn root_uses_another_accounts_archive_only_in_that_accounts_folder() {
+    let (folder, fs) = keeping(None).await;
+    save(&fs, "/f", &["one", "two"]).await;
+    drop(fs);
+    std::os::unix::fs::chown(folder.path().join(".ourdav/history"), Some(1234), None).unwrap();
+    let fs = open(folder.path());
+    assert_eq!(fs.history().summary(&path("/")).await.unwrap_err().kind(), ErrorKind::Forbidden);
+
+    std::os::unix::fs::chown(folder.path(), Some(1234), None).unwrap();
+    assert_eq!(versions(&open(folder.path()), "/f").await, ["one"]);
+}
