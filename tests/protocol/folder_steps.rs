@@ -42,16 +42,28 @@ pub(super) fn step(line: &str) -> Option<String> {
     Some(step.replace(".ourdav-*.tmp", "TMP").replace(" ./", " ")).filter(|it| it.contains(' '))
 }
 
+/// Sends a request, and gives the trace from its `first` step until its answer. What comes before that
+/// step is left out, since the answer to the last request may be traced after the client has it.
+#[track_caller]
+fn trace_of(server: &Server, request: Request, status: u16, first: fn(&str) -> bool) -> String {
+    let start = server.read("trace").len();
+    request.expect(status);
+    let (answer, mut steps) = (format!("\"HTTP/1.1 {status}"), None);
+    eventually("an answer after the first step", || {
+        let trace = server.read("trace");
+        let lines: Vec<_> = trace[start..].lines().skip_while(|line| !first(line)).collect();
+        let end = lines.iter().position(|line| line.contains(&answer));
+        steps = end.map(|end| lines[..end].join("\n"));
+        steps.is_some()
+    });
+    steps.unwrap()
+}
+
 /// The steps that the server has finished when it sends its answer.
 #[track_caller]
 fn assert_steps(server: &Server, request: Request, status: u16, expected: &[&str]) {
-    let start = server.read("trace").len();
-    request.expect(status);
-    let answer = format!("\"HTTP/1.1 {status}");
-    eventually("the answer is traced", || server.read("trace")[start..].contains(&answer));
-    let trace = server.read("trace");
-    let lines = trace[start..].lines().take_while(|line| !line.contains(&answer));
-    assert_eq!(lines.filter_map(step).collect::<Vec<_>>(), expected);
+    let trace = trace_of(server, request, status, |line| step(line).is_some());
+    assert_eq!(trace.lines().filter_map(step).collect::<Vec<_>>(), expected);
 }
 
 #[test]
@@ -226,15 +238,10 @@ fn copies() {
 
 /// The steps of one request on a folder that has history, with short names for what is in its archive.
 fn steps_with_history(server: &Server, request: Request, status: u16) -> Vec<String> {
-    let start = server.read("trace").len();
-    request.expect(status);
-    let answer = format!("\"HTTP/1.1 {status}");
-    eventually("the answer is traced", || server.read("trace")[start..].contains(&answer));
-    let trace = server.read("trace");
-    let lines: Vec<_> = trace[start..].lines().take_while(|line| !line.contains(&answer)).collect();
+    let trace = trace_of(server, request, status, |line| line.contains("/root/d"));
     // The upkeep works beside the request, on a thread of its own.
-    let thread = lines.iter().find(|line| line.contains("/root/d")).unwrap().split(' ').next();
-    let steps = lines.iter().filter(|line| line.split(' ').next() == thread);
+    let thread = trace.split(' ').next();
+    let steps = trace.lines().filter(|line| line.split(' ').next() == thread);
     let shorten = |step: String| {
         let Some((before, kept)) = step.split_once(".ourdav/history/2") else {
             return step.replace(".ourdav/history/", "");
@@ -243,7 +250,7 @@ fn steps_with_history(server: &Server, request: Request, status: u16) -> Vec<Str
     };
     // A test that runs at midnight also sees the folder of the next day being made.
     let is_new_day = |step: &String| ["mkdir DAY", "fsync .ourdav/history"].contains(&&**step);
-    steps.filter_map(|line| step(line)).map(shorten).filter(|step| !is_new_day(step)).collect()
+    steps.filter_map(step).map(shorten).filter(|step| !is_new_day(step)).collect()
 }
 
 #[test]
