@@ -313,3 +313,20 @@ fn the_first_administrator_is_local_and_looks_after_the_directory_s_accounts() {
     let trail = administrator.get("/.ourdav/admin/audit?user=carol").expect(200).text();
     assert_contains(&trail, "first login");
 }
+
+#[test]
+#[ignore = "needs slapd"]
+fn a_members_own_login_at_a_link_is_no_failure() {
+    let slapd = Slapd::start();
+    let mut server = office(&slapd.table(NEVER)).started();
+    carol(&server).make(&["/home/carol/f"]);
+    let href = link(&carol(&server), "/home/carol/f", "read", json!({"password": "sesame"})) + "f";
+    let binds = || slapd.log().matches(&format!("BIND dn=\"{CAROL}\" method")).count();
+    let before = binds();
+    carol(&server).get(&href).expect(401);
+    device_of(&server, "carol").get(&href).expect(401);
+    server.anonymous().login("carol", "a guess").get(&href).expect(401);
+    server.anonymous().login("carol", "sesame").get(&href).expect(200);
+    server.stop();
+    assert_eq!((server.log().matches("login failed").count(), binds()), (1, before));
+}

@@ -143,9 +143,14 @@ impl Accounts {
     /// The hash that these credentials would have to fit as a login.
     pub async fn login_hash(&self, given: &Credentials) -> HttpResult<Option<PasswordHash>> {
         let name = given.name.rsplit('\\').next().unwrap_or_default().to_owned();
-        let given = Credentials { name, password: given.password.clone() };
-        let Some((_, Some(hash))) = self.local(&given.name).await? else { return Ok(None) };
-        Ok(Some(self.device(&given).await?.map_or(hash, |(_, device)| device.hash)))
+        let mut given = Credentials { name, password: given.password.clone() };
+        // With a device password, this gives the name its account's spelling.
+        self.ldap_for(&mut given).await?;
+        let own = self.local(&given.name).await?.and_then(|(_, hash)| hash);
+        if own.is_none() && !self.stored().await?.linked.contains_key(&given.name) {
+            return Ok(None);
+        }
+        Ok(self.device(&given).await?.map(|(_, device)| device.hash).or(own))
     }
 
     /// The account that a name and password open, and which of its passwords that is. Basic and the

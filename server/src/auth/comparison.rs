@@ -16,8 +16,8 @@ pub(crate) enum Expected<'a> {
     /// One that is too long to guess, so that others' failures need not hold it up.
     Device(&'a PasswordHash),
     /// A share link's. A member's browser sends their own `login` there unasked, which is refused but is
-    /// no failure.
-    Link { hash: &'a PasswordHash, login: Option<&'a PasswordHash> },
+    /// no failure. An LDAP password has no hash here, so it is recognized beforehand.
+    Link { hash: &'a PasswordHash, login: Option<&'a PasswordHash>, is_ldap_login: bool },
     /// That of the account which a directory knows by `id`. An answer is remembered only for as long as
     /// the `password_mark` is the same.
     InDirectory { directory: &'a Arc<Directory>, id: &'a str, password_mark: &'a str },
@@ -49,7 +49,7 @@ impl Comparison {
         let with = |hash: &PasswordHash, verdict| (hash.clone(), verdict);
         Self::Hashes(match expected {
             Expected::Password(hash) | Expected::Device(hash) => vec![with(hash, Verdict::Right)],
-            Expected::Link { hash, login } => {
+            Expected::Link { hash, login, .. } => {
                 let login = login.map(|login| with(login, Verdict::Misplaced));
                 [with(hash, Verdict::Right)].into_iter().chain(login).collect()
             }

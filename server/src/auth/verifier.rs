@@ -122,6 +122,18 @@ impl Verifier {
         Ok(is_right)
     }
 
+    /// Whether this password was the last right one of its caller. Nothing is throttled here, so the
+    /// answer must not reach the caller before [`verify`](Self::verify) has counted the guess.
+    pub(super) fn has_accepted(
+        &self,
+        given: &Credentials,
+        address: Option<IpAddr>,
+        expected: &Expected,
+    ) -> bool {
+        let attempt = self.attempt(given, address, expected);
+        self.verified.get(&attempt.caller) == Some(attempt.digest)
+    }
+
     fn attempt(
         &self,
         given: &Credentials,
@@ -262,6 +274,7 @@ impl Verifier {
             (attempt.clone(), password.to_owned());
         let (throttle, guesses) = (self.throttle.clone(), self.guesses.clone());
         let (audit, may_fit) = (self.audit.clone(), !matches!(expected, Expected::Nobody(_)));
+        let is_login = matches!(expected, Expected::Link { is_ldap_login: true, .. });
         let comparison = Comparison::of(expected);
         // The permit and the count of failures go into the task, so that a client cannot escape
         // either by hanging up.
@@ -275,7 +288,7 @@ impl Verifier {
             if verdict != Verdict::Right {
                 guesses.insert(digest, true);
             }
-            if verdict == Verdict::Wrong && !is_repeated {
+            if verdict == Verdict::Wrong && !is_repeated && !is_login {
                 throttle.count_failure(address, &name, Instant::now());
                 audit.note_failed_login(may_fit.then_some(&*name), address);
                 tracing::warn!(

@@ -44,8 +44,10 @@ impl GuestDesk<'_> {
         if let Some(given) = &knock.credentials {
             let name = format!("link {}", &blake3::hash(token.as_bytes()).to_hex()[..8]);
             let login = self.accounts.login_hash(given).await?;
+            let is_ldap_login =
+                self.accounts.is_ldap_login(self.verifier, given, knock.address).await?;
             let given = Credentials { name, password: given.password.clone() };
-            let expected = Expected::Link { hash, login: login.as_ref() };
+            let expected = Expected::Link { hash, login: login.as_ref(), is_ldap_login };
             if self.verifier.verify(&given, knock.connection, knock.address, expected).await? {
                 return Ok(());
             }

@@ -87,6 +87,32 @@ impl Accounts {
         Ok(Some(directory))
     }
 
+    /// Whether somebody has logged in by LDAP with these credentials, from this network. The directory
+    /// is not asked, since it would take a guest's mistyped password for a guess at that account's.
+    pub async fn is_ldap_login(
+        &self,
+        verifier: &Verifier,
+        given: &Credentials,
+        address: Option<IpAddr>,
+    ) -> HttpResult<bool> {
+        let found = self.directories.iter().find_map(|it| Some((it, it.as_ldap()?)));
+        let Some((directory, ldap)) = found else { return Ok(false) };
+        let stored = self.stored().await?;
+        let typed = given.name.rsplit('\\').next().unwrap_or_default();
+        let account = match ldap.entries.get(typed).and_then(|(entry, _)| entry) {
+            Some(entry) => stored.linked_to(&directory.key, &entry.id),
+            None => stored.linked.get_key_value(typed),
+        };
+        let Some((name, linked)) = account else { return Ok(false) };
+        let given = Credentials { name: name.clone(), password: given.password.clone() };
+        let expected = Expected::InDirectory {
+            directory,
+            id: &linked.id,
+            password_mark: &linked.password_mark,
+        };
+        Ok(verifier.has_accepted(&given, address, &expected))
+    }
+
     /// The account that a name and password open in the LDAP directory. None if they are wrong.
     pub(in crate::auth) async fn check_in_ldap(
         &self,
