@@ -112,3 +112,22 @@ fn a_removed_users_locks_and_links_end() {
     server.anonymous().get(&href).expect(404);
     eventually("the lock to end", || server.json(&["lock", "list"]) == json!([]));
 }
+
+#[test]
+fn only_setting_a_password_needs_the_htpasswd_file() {
+    const CONFIG: &str = "--config=ourdav.toml";
+    let server = Server::configured("htpasswd = 'people'");
+    server.write("people", "");
+    server.run(&["user", "add", "carol", "--generate", CONFIG]);
+    std::fs::remove_file(server.path("people")).unwrap();
+    fails(&server, &["user", "add", "dave", "--generate", CONFIG], 1, "people");
+    assert_eq!(column(&server.json(&["user", "list", CONFIG]), "name"), ["carol"]);
+    for command in [
+        &["user", "device", "add", "carol", "phone", CONFIG][..],
+        &["user", "device", "remove", "carol", "phone", CONFIG],
+        &["user", "remove", "carol", CONFIG],
+    ] {
+        fails(&server, command, 0, "The htpasswd file cannot be read");
+    }
+    assert_eq!(server.json(&["user", "list", CONFIG]), json!([]));
+}

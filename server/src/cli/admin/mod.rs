@@ -91,7 +91,8 @@ impl Command {
 pub(super) async fn run(command: Command) -> anyhow::Result<Ending> {
     let _log = logging::start(LogFormat::Text, "warn");
     let may_come_first = matches!(&command, Command::User(it) if it.command.may_come_first());
-    let server = Server::open(command.scope(), may_come_first).await?;
+    let sets_password = matches!(&command, Command::User(it) if it.command.sets_password());
+    let server = Server::open(command.scope(), may_come_first, sets_password).await?;
     let done = match command {
         Command::User(it) => user::run(&server, it.command).await,
         Command::Group(it) => group::run(&server, it.command).await,

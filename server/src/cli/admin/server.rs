@@ -52,7 +52,12 @@ fn check_state_folder(home: &StateHome, config: &Config, may_make: bool) -> anyh
 
 impl Server {
     /// Only a command that `may_come_first`, before any start of the server, makes a state folder.
-    pub async fn open(scope: &Scope, may_come_first: bool) -> anyhow::Result<Self> {
+    /// Only one that `sets_password` needs the htpasswd file, which might overrule that password.
+    pub async fn open(
+        scope: &Scope,
+        may_come_first: bool,
+        sets_password: bool,
+    ) -> anyhow::Result<Self> {
         let flags = Flags { place: scope.place.clone(), ..Flags::default() };
         let mut config = Config::load(scope.store.as_deref(), &flags).map_err(Usage)?;
         StateHome::check_disk(&config)?;
@@ -71,7 +76,16 @@ impl Server {
             (config.home_quota, config.user_quotas) =
                 (rights.home_quota, rights.user_quotas.clone());
         }
-        let htpasswd = config.htpasswd.as_deref().map(Htpasswd::open).transpose()?;
+        let htpasswd = match config.htpasswd.as_deref().map(Htpasswd::open).transpose() {
+            Err(error) if !sets_password => {
+                eprintln!(
+                    "The htpasswd file cannot be read, so it may define more users than the server \
+                     has recorded: {error:#}"
+                );
+                None
+            }
+            opened => opened?,
+        };
         let people = People {
             actor: Actor::command(),
             stored: StoredUsers::document(documents.clone()).into(),

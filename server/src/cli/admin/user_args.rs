@@ -63,6 +63,10 @@ impl User {
     pub(super) fn may_come_first(&self) -> bool {
         matches!(self, Self::Add(_) | Self::Invite(_) | Self::List { .. } | Self::Device(_))
     }
+
+    pub(super) fn sets_password(&self) -> bool {
+        matches!(self, Self::Add(_) | Self::Passwd(_) | Self::Invite(_) | Self::Reset { .. })
+    }
 }
 
 // The one argument of many subcommands.
