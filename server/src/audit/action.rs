@@ -7,7 +7,7 @@ use crate::state::Log;
 
 /// A kind of event. Each has a log of its own, so that a flood of what strangers or users can cause
 /// pushes out nothing of another kind.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Category {
     /// Logins and sign-outs
@@ -40,7 +40,7 @@ impl Category {
 }
 
 /// What has happened. The names are stored, so they must not change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Action {
     SignedIn,

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use super::allowance::Allowances;
 use super::{Action, Actor, Category, Event};
 
 /// How much may wait for one log while its storage is slow or away.
@@ -31,6 +32,7 @@ pub(super) struct Backlog {
     queues: [Queue; Category::ALL.len()],
     /// When the window of each source began, and its failures that no event stands for yet.
     failures: HashMap<Source, (Instant, u64)>,
+    allowances: Allowances,
     /// Whether a task is storing it.
     pub has_writer: bool,
 }
@@ -42,10 +44,19 @@ fn failure((user, address): &Source, count: u64) -> Event {
 
 impl Backlog {
     pub fn is_empty(&self) -> bool {
-        self.failures.is_empty() && self.queues.iter().all(|queue| queue.lines.is_empty())
+        self.failures.is_empty()
+            && !self.allowances.is_counting()
+            && self.queues.iter().all(|queue| queue.lines.is_empty())
     }
 
-    pub fn push(&mut self, event: &Event) {
+    /// Adds an event, or only counts it if its user has used up the day's allowance.
+    pub fn offer(&mut self, event: &Event, now: Instant) {
+        if let Some(line) = self.allowances.line_for(event, now) {
+            self.push_line(event.action.category(), line);
+        }
+    }
+
+    fn push(&mut self, event: &Event) {
         self.push_line(event.action.category(), event.to_line());
     }
 
@@ -72,8 +83,11 @@ impl Backlog {
         }
     }
 
-    /// Makes events of the repeated failures whose window has ended by `now`, or with none, of all.
-    pub fn sum_up_failures(&mut self, now: Option<Instant>) {
+    /// Makes events of the counts whose window has ended by `now`, or with none, of all.
+    pub fn sum_up(&mut self, now: Option<Instant>) {
+        for summary in self.allowances.sum_up(now) {
+            self.push(&summary);
+        }
         let has_ended = |began: Instant| now.is_none_or(|now| began + FAILURE_WINDOW <= now);
         let ended: Vec<_> = self.failures.extract_if(|_, (began, _)| has_ended(*began)).collect();
         for (source, (_, repeats)) in ended.iter().filter(|(_, (_, repeats))| *repeats > 0) {
@@ -114,7 +128,7 @@ mod tests {
         for n in 0..50_000_u32 {
             backlog.count_failure((Some("ann".into()), Some((n % 5000).to_be_bytes().into())), now);
         }
-        backlog.sum_up_failures(Some(now + FAILURE_WINDOW));
+        backlog.sum_up(Some(now + FAILURE_WINDOW));
         let events = take(&mut backlog, Category::Failures);
         assert!(events.len() <= 2 * (FAILURE_SOURCES + 1) && backlog.is_empty());
         assert_eq!(events.iter().map(|event| event.count).sum::<u64>(), 50_000);

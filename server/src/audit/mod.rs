@@ -1,6 +1,7 @@
 //! The audit trail: who logged in, changed rights, deleted or moved something, and when.
 
 mod action;
+mod allowance;
 mod backlog;
 mod event;
 mod search;
@@ -67,7 +68,7 @@ impl Audit {
         detail: impl Display,
     ) {
         let event = Event::new(actor.clone(), action, subject, detail);
-        self.change_backlog(|backlog| backlog.push(&event));
+        self.change_backlog(|backlog| backlog.offer(&event, Instant::now()));
     }
 
     /// Notes a login that comes with every request. Only one an hour becomes an event.
@@ -93,9 +94,9 @@ impl Audit {
         let _ = tokio::spawn(async move { trail.store().await }).await;
     }
 
-    /// Like [`flush`](Self::flush), with the failed logins that are still being counted.
+    /// Like [`flush`](Self::flush), with the events that are still being counted.
     pub async fn settle(&self) {
-        self.0.backlog.lock().sum_up_failures(None);
+        self.0.backlog.lock().sum_up(None);
         self.flush().await;
     }
 
@@ -147,7 +148,7 @@ async fn write_until_idle(trail: Weak<Trail>) {
     while let Some(trail) = trail.upgrade() {
         {
             let mut backlog = trail.backlog.lock();
-            backlog.sum_up_failures(Some(Instant::now()));
+            backlog.sum_up(Some(Instant::now()));
             if backlog.is_empty() {
                 backlog.has_writer = false;
                 return;
