@@ -114,3 +114,16 @@ fn a_link_in_a_home_brings_the_heir_no_files_of_others() {
     assert_ne!(server.bob().get("/home/bob/From%20carol/link").send().status, 200);
     assert!(server.path("other/From carol/link").is_symlink());
 }
+
+#[test]
+fn a_namesake_cannot_start_afresh_while_the_old_home_is_out_of_sight() {
+    let (server, admin) = first_start();
+    add_user(&server, "carol").make(&["/home/carol/diary"]);
+    server.run(&["user", "remove", "carol"]);
+    server.run(&["folder", "homes", "--off"]);
+    let namesake = add_user(&server, "carol");
+    fails(&server, &["user", "inherit", "carol", "--afresh"], 1, "homes are off");
+    assert!(!page(&admin, "user?name=carol").contains("/admin/afresh"));
+    server.run(&["folder", "homes", "/home"]);
+    assert_ne!(namesake.get("/home/carol/diary").send().status, 200);
+}

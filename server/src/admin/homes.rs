@@ -180,6 +180,12 @@ impl Storage<'_> {
     pub async fn start_afresh(&self, name: &str) -> HttpResult<()> {
         let name = fold_name(name);
         self.check_removed(&name).await?;
+        let rights = self.people.rights().await?;
+        if rights.homes.is_none() && !rights.awaits_homes {
+            return Err(conflict(
+                "homes are off, so the old one cannot be found and erased; turn them on first",
+            ));
+        }
         if let Some(home) = self.home_of(&name).await? {
             return Err(conflict(format!(
                 "{home} is still there; hand it over or delete it first"
