@@ -186,3 +186,21 @@ fn the_routes_treat_every_kind_of_caller_alike() {
     }
     assert_eq!(user.list("/", "1"), ["/home/"]);
 }
+
+#[test]
+#[ignore = "needs Node.js"]
+fn a_name_that_a_stored_rule_has_copied_gives_a_newcomer_nothing() {
+    let (provider, mut server) = (Provider::start(), office(""));
+    let table = provider.table("allow = '*'");
+    let with = |rules: &str| format!("store = 'root'\n{rules}\n{table}");
+    server.write("ourdav.toml", with("rules = [{ path = '/staff', write = ['ann', 'boss'] }]"));
+    server.start();
+    server.ann().make(&["/staff/pay/", "/staff/pay/f"]);
+    server.run(&["folder", "allow", "/staff/pay", "ann", "read", "--config", "ourdav.toml"]);
+    server.reload(&with(""));
+    provider.set("1", json!({"preferred_username": "boss"}));
+    let newcomer = provider.sign_in(&server.anonymous(), "1");
+    newcomer.get("/all/").expect(200);
+    assert_ne!(newcomer.get("/staff/pay/f").send().status, 200);
+    server.ann().get("/staff/pay/f").expect(200);
+}

@@ -85,6 +85,8 @@ impl Directory {
                     stored.devices.remove(&name);
                     if is_used {
                         stored.removed.entry(name.clone()).or_default();
+                        // A stored rule may have copied the name from a configured one.
+                        stored.unforgotten.insert(name.clone());
                     }
                 }
                 Ok(())
