@@ -125,11 +125,13 @@ fn the_role_ends_with_an_account_that_no_server_has_seen() {
 }
 
 #[test]
-fn a_browser_that_is_found_signed_in_gives_nobody_the_role() {
+fn a_browser_that_is_found_signed_in_gives_nobody_a_role_or_an_account() {
     let (server, admin) = first_start();
     add_user(&server, "carol");
     act(&admin, "promote", &[("name", "carol")]).refused(401, "sign in again");
-    act(&admin, "reset", &[("name", "admin")]).refused(401, "sign in again");
+    for (action, name) in [("reset", "admin"), ("reset", "carol"), ("inherit", "carol")] {
+        act(&admin, action, &[("name", name)]).refused(401, "sign in again");
+    }
     let admin = admin.confirmed("admin", &first_password(&server));
     act(&admin, "promote", &[("name", "carol")]).expect(303);
     act(&admin, "reset", &[("name", "admin")]).expect(200);

@@ -84,6 +84,7 @@ fn files_that_an_invited_user_was_handed_do_not_pass_to_a_namesake() {
     assert_contains(&page(&admin, "users"), "Decide about /home/dave");
     let namesake = add_user(&server, "dave");
     assert_ne!(namesake.get("/home/dave/From%20carol/diary").send().status, 200);
+    let admin = admin.confirmed("admin", &first_password(&server));
     act(&admin, "inherit", &[("name", "dave")]).expect(303);
     namesake.get("/home/dave/From%20carol/diary").expect(200);
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Barrier;
 
-use super::{PASSWORD, act, add_user, fails, first_start};
+use super::{PASSWORD, act, add_user, fails, first_password, first_start};
 use crate::accounts::between;
 use crate::support::{Client, Reply, Request, Server, eventually, shell};
 
@@ -107,6 +107,7 @@ fn a_reset_ends_the_old_password_when_it_is_used_or_at_once() {
         nobody.clone().login("carol", &server.run(&["user", "device", "add", "carol", "phone"]));
     let statuses = |clients: [&Client; 3]| clients.map(|it| it.get("/home/carol/").send().status);
 
+    let admin = admin.confirmed("admin", &first_password(&server));
     let token = token_on(&act(&admin, "reset", &[("name", "carol")]).expect(200));
     assert_eq!(statuses([&drive, &browser, &phone]), [200; 3]);
     let new_browser =

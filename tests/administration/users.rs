@@ -76,7 +76,7 @@ fn users_of_the_configuration_are_shown_but_not_editable() {
             "link": null, "devices": [], "paused": false, "directory_groups": []})
     );
 
-    let ann = server.anonymous().signed_in("ann", "pass:one");
+    let ann = server.anonymous().confirmed("ann", "pass:one");
     let phone = server.run(&["user", "device", "add", "bob", "phone"]);
     for action in ["reset", "remove"] {
         act(&ann, action, &[("name", "bob")]).refused(409, "takes precedence");

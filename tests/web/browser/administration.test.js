@@ -126,6 +126,7 @@ test("a user is shut out, let in again, and given a new password", async () => {
   await carol.locator("#sign-in").waitFor();
   await submit(admin, "Enable");
   await button(admin, "Make a reset link").click();
+  await signInAgain(admin, ADMIN.password);
   const renewed = { ...CAROL, password: "a newer password" };
   await (await choosePassword(await card("New link").getByLabel("Link").inputValue(), renewed)).close();
   assert.deepEqual([await status(CAROL, "GET", "/"), await status(renewed, "GET", "/")], [401, 200]);
@@ -142,9 +143,8 @@ test("users leave, and their homes are handed over or deleted", async () => {
   await confirm(admin, "Remove the user");
   await follow(card("Homes of removed users"), "Decide");
   await admin.getByLabel("Delete it").check();
-  await button(admin, "Go ahead").click();
-  await answer(admin, "Go ahead");
-  await loading(admin, () => signInAgain(admin, ADMIN.password));
+  // The password that was given for the reset link still counts.
+  await confirm(admin, "Go ahead");
   await admin.getByText("The home is deleted.").waitFor();
   assert.equal(await card("Homes of removed users").count(), 0);
 });

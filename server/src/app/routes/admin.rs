@@ -45,10 +45,8 @@ async fn change(
         let issued = match arrival.path.name() {
             "invite" => people.invite(name, None).await?,
             "reset" => {
-                // With that link, whoever finds the browser signed in would keep the role.
-                if people.user(name).await?.is_administrator {
-                    visit.login()?.require_confirmed()?;
-                }
+                // With that link, whoever finds the browser signed in would take the account.
+                visit.login()?.require_confirmed()?;
                 people.reset(name, form.has("lock_out"), None).await?
             }
             action => return Ok(visit.see_other(&act(&storage, &visit, action, &form).await?)),
@@ -117,7 +115,11 @@ async fn act(
         }
         "remove" => users_page_after(&storage.remove_user(name, &fate_in(form, visit)?).await?),
         "home" => users_page_after(&storage.settle_home(name, &fate_in(form, visit)?).await?),
-        "inherit" => people.inherit(name).await.map(|()| &*user_page)?,
+        "inherit" => {
+            // After a removal and an invitation, this takes an account as a reset does.
+            visit.login()?.require_confirmed()?;
+            people.inherit(name).await.map(|()| &*user_page)?
+        }
         "afresh" => {
             visit.login()?.require_confirmed()?;
             storage.start_afresh(name).await.map(|()| &*user_page)?
