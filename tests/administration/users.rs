@@ -131,3 +131,12 @@ fn only_setting_a_password_needs_the_htpasswd_file() {
     }
     assert_eq!(server.json(&["user", "list", CONFIG]), json!([]));
 }
+
+#[test]
+fn a_search_without_hits_does_not_say_that_a_list_is_empty() {
+    let (_server, admin) = first_start();
+    for name in ["links", "locks", "folders", "space"] {
+        assert!(!page(&admin, name).contains("Nothing fits the search."), "{name}");
+        assert_contains(&page(&admin, &format!("{name}?q=absent")), "Nothing fits the search.");
+    }
+}
