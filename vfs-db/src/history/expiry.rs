@@ -144,11 +144,11 @@ fn limit_versions(edit: &mut Edit, events: Events) -> Result<()> {
 
 /// Drops the content of all but the newest versions under one name, and under the former names of the
 /// file that has it. The pieces of a resumed upload do not count, or they would push out the version
-/// that it replaced.
+/// that it replaced. A deleted file has a count of its own, and the trash keeps its last content.
 fn keep_newest(edit: &mut Edit, row_key: &[u8], kept: u64, pinned: &Pinned) -> Result<()> {
     let view = edit.view();
     let live = view.get::<Row>(row_key)?;
-    // A file that is only in the trash keeps its last content, whatever the limit.
+    // A name that nothing has now keeps its last content, whatever the limit.
     let kept = if live.is_some() { kept } else { kept.max(1) };
     let (id, mut count) = (live.as_ref().map(|row| row.id), 0);
     let mut newer = live.and_then(|row| row.content);
@@ -170,13 +170,19 @@ fn keep_newest(edit: &mut Edit, row_key: &[u8], kept: u64, pinned: &Pinned) -> R
             if (is_other && name != row_key) || moved_on.contains(&past.row.id) {
                 return Ok(true);
             }
+            if is_other && past.is_in_trash() {
+                (count, newer) = (0, None);
+            }
             if past.row.kind != Kind::File || past.row.content.is_none() {
                 // All before a row that this limit has dropped is dropped too. Thinning leaves no size.
                 return Ok(!past.is_dropped || past.row.size == 0);
             }
             count += u64::from(past.row.content != newer && past.end_reason != EndReason::Extended);
             newer = past.row.content;
-            if count > kept && !pinned.holds(past.row.born, past.died.sequence) {
+            if count > kept
+                && !past.is_in_trash()
+                && !pinned.holds(past.row.born, past.died.sequence)
+            {
                 edit.drop_content(key, &past)?;
                 (past.row.content, past.row.properties, past.cost, past.is_dropped) =
                     (None, None, 0, true);

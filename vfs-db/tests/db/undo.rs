@@ -12,27 +12,27 @@ use vfs_db::{DbFs, RestoreStep, Retention, When};
 use crate::fixture::copy_of;
 use crate::{assert_clean, empty, names, open, path};
 
-async fn save(fs: &dyn Vfs, name: &str, contents: &[&str]) {
+pub async fn save(fs: &dyn Vfs, name: &str, contents: &[&str]) {
     for content in contents {
         fs.file_write(name, content.as_bytes()).await.unwrap();
     }
 }
 
-async fn trash(fs: &DbFs) -> Vec<TrashItem> {
+pub async fn trash(fs: &DbFs) -> Vec<TrashItem> {
     fs.history().trash(&VfsPath::root()).await.unwrap().try_concat().await.unwrap()
 }
 
-async fn delete(fs: &dyn Vfs, name: &str) -> VfsPath {
+pub async fn delete(fs: &dyn Vfs, name: &str) -> VfsPath {
     fs.remove_to_trash(&path(name)).await.unwrap().unwrap()
 }
 
-async fn limit(fs: &DbFs, change: impl Fn(&mut Retention)) {
+pub async fn limit(fs: &DbFs, change: impl Fn(&mut Retention)) {
     let mut retention = Retention::default();
     change(&mut retention);
     fs.set_retention(retention).await.and(fs.collect().await).unwrap();
 }
 
-async fn assert_nothing_is_left(fs: &DbFs) {
+pub async fn assert_nothing_is_left(fs: &DbFs) {
     assert_clean(fs).await;
     fs.destroy().await.unwrap();
     limit(fs, |rules| *rules = Retention::OFF).await;
@@ -123,6 +123,24 @@ async fn a_new_file_pushes_out_no_version_of_the_one_that_had_its_name() {
     }
     assert_eq!(fs.purge(&path("/s")).await.unwrap(), 3);
     assert_eq!(names(&fs, "/.ourdav/versions/r").await.len(), 2);
+}
+
+#[tokio::test]
+async fn a_new_file_pushes_no_deleted_one_out_of_the_trash() {
+    let (_folder, fs) = empty().await;
+    limit(&fs, |rules| rules.versions = Some(2)).await;
+    save(&fs, "/r", &["1", "2"]).await;
+    let item = delete(&fs, "/r").await;
+    for content in ["a", "b", "c", "d"] {
+        save(&fs, "/r", &[content]).await;
+        fs.collect().await.unwrap();
+    }
+    let versions = fs.history().versions(&path("/r")).await.unwrap();
+    assert_eq!(versions.iter().filter(|it| !it.is_of_earlier_file).count(), 2);
+    let back = put_back(&fs, &item).await.unwrap();
+    assert_eq!(fs.file_read(back.as_str()).await.unwrap(), b"2");
+    assert_eq!(fs.history().versions(&back).await.unwrap().len(), 1);
+    assert_nothing_is_left(&fs).await;
 }
 
 #[tokio::test]
