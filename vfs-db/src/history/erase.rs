@@ -1,5 +1,5 @@
 //! Erases items of the trash with their versions. What snapshots hold stays, and so does the history
-//! of files that were moved out of a deleted folder.
+//! of files that were moved out of a deleted folder or brought back by a restore.
 //!
 //! The rows are found outside any transaction, and go in short ones. An item's own row goes last, so
 //! after a crash it is still in the trash and can be erased again.
@@ -11,6 +11,7 @@ use twox_hash::XxHash3_64;
 use vfs_core::history::Erased;
 use vfs_core::{ErrorKind, Kind, Result, VfsPath};
 
+use super::descent::Descents;
 use super::snapshots::{self, Pinned};
 use super::{PAGE_ROWS, each_page, trash};
 use crate::catalog::rows::*;
@@ -39,11 +40,18 @@ struct Step {
     /// The commit that ended it.
     died: u64,
     is_dir: bool,
+    /// It is a member from which a restored file descends, so its id must still lead to its versions.
+    is_claimed: bool,
 }
 
 /// The rows of some items, as they are found.
 struct Search {
     pinned: Pinned,
+    descents: Descents,
+    /// The ended files that a restore has made or copied, each with its deletion.
+    linked: Vec<(u64, usize)>,
+    /// The keys in `began` of the members of deleted folders, by id.
+    member_births: HashMap<u64, (u64, u64)>,
     deletions: Vec<Deletion>,
     /// The deletion that ended each entry, by id.
     ended: HashMap<u64, usize>,
@@ -84,6 +92,7 @@ impl Search {
             let place = finder.place(id)?;
             if place.as_ref().is_none_or(|place| place.ended == Some(died)) {
                 self.ended.insert(id, deletion);
+                self.linked.extend(self.descents.note_erased(id).then_some((id, deletion)));
             }
             if past.row.is_dir() {
                 self.add_members(view, &mut finder, deletion, id)?;
@@ -115,14 +124,36 @@ impl Search {
                 self.bytes = self.bytes.saturating_add(row.size);
             }
             // An entry that is as it was made has no earlier rows.
-            if row.born > Edit::commit_of(row.id)
+            let has_earlier_rows = row.born > Edit::commit_of(row.id);
+            if (has_earlier_rows || self.descents.links(row.id))
                 && finder.place(row.id)?.is_none_or(|place| chain.last() == Some(&place.parent))
             {
-                self.began.insert((XxHash3_64::oneshot(key), row.born), deletion);
+                let birth = (XxHash3_64::oneshot(key), row.born);
+                self.began.insert(birth, deletion);
                 self.ended.insert(row.id, deletion);
+                if self.descents.note_erased(row.id) {
+                    self.linked.push((row.id, deletion));
+                    self.member_births.insert(row.id, birth);
+                }
             }
             Ok(())
         })
+    }
+
+    /// Once all items are added, spares what restored files still list, and adds the versions that an
+    /// earlier erasure had spared for the files that go now.
+    fn follow_descents(&mut self, view: &dyn View) -> Result<()> {
+        for &(id, deletion) in &self.linked {
+            if let Some(birth @ (_, born)) = self.member_births.get(&id)
+                && self.descents.claims_on(view, id)?.iter().any(|claim| *born <= claim.until)
+            {
+                self.began.remove(birth);
+            }
+            for original in self.descents.erased_originals(view, id)? {
+                self.ended.entry(original).or_insert(deletion);
+            }
+        }
+        Ok(())
     }
 
     /// Adds a step for each file of the folders that must stay. The collector frees those of the others.
@@ -132,7 +163,8 @@ impl Search {
             each_member(view, top, |chain, key, row| {
                 if !row.is_dir() && !self.pinned.holds(row.born, died) {
                     let (key, chain) = (key.to_vec(), Some(chain.clone()));
-                    self.steps.push(Step { deletion, key, chain, died, is_dir: false });
+                    let is_claimed = !self.descents.claims_on(view, row.id)?.is_empty();
+                    self.steps.push(Step { deletion, key, chain, died, is_dir: false, is_claimed });
                 }
                 Ok(())
             })?;
@@ -149,15 +181,23 @@ impl Search {
             let moved = page.iter().filter(|(_, past)| past.end_reason == EndReason::Moved);
             finder.prefetch(moved.map(|(_, past)| past.row.id))?;
             for (key, past) in page {
+                let claims = self.descents.claims_on(view, past.row.id)?;
+                let shares =
+                    |it: &Descent| it.shares(&past.row, past.end_reason, past.died.sequence);
                 let deletion = match own.get(&key) {
                     Some(&deletion) => Some(deletion),
+                    None if claims.iter().any(shares) => None,
                     None => self.deletion_of(&mut finder, &key, &past)?,
                 };
                 let (died, is_dir) = (past.died.sequence, past.row.is_dir());
                 match deletion {
                     Some(deletion) => {
-                        // If the entry has an heir, what it replaced are that file's versions.
-                        if !own.contains_key(&key) || self.ended.contains_key(&past.row.id) {
+                        // If the entry has an heir or a restored copy, what it replaced are that
+                        // file's versions.
+                        if (!own.contains_key(&key) || self.ended.contains_key(&past.row.id))
+                            && claims.iter().all(|claim| past.row.born > claim.until)
+                        {
+                            self.descents.note_erased(past.row.id);
                             let name = XxHash3_64::oneshot(Past::row_key(&key));
                             self.began.insert((name, past.row.born), deletion);
                         }
@@ -165,7 +205,14 @@ impl Search {
                         if is_free && !is_dir {
                             self.bytes = self.bytes.saturating_add(past.cost);
                         }
-                        self.steps.push(Step { deletion, key, chain: None, died, is_dir });
+                        self.steps.push(Step {
+                            deletion,
+                            key,
+                            chain: None,
+                            died,
+                            is_dir,
+                            is_claimed: false,
+                        });
                     }
                     None if !past.is_dropped
                         && (is_dir || past.is_in_trash() || past.row.size > 0) =>
@@ -225,6 +272,9 @@ pub(crate) fn erase(store: &Store, items: &[VfsPath]) -> Result<Erased> {
         let (pinned, oldest, bytes) = (Pinned::read(&*view)?, u64::MAX, 0);
         let mut search = Search {
             pinned,
+            descents: Descents::read(&*view)?,
+            linked: Vec::new(),
+            member_births: HashMap::new(),
             deletions,
             ended,
             began,
@@ -244,6 +294,7 @@ pub(crate) fn erase(store: &Store, items: &[VfsPath]) -> Result<Erased> {
                 _ => {}
             }
         }
+        search.follow_descents(&*view)?;
         (search, view.get::<LastBackup>(LastBackup::KEY)?, snapshots::all(&*view)?)
     };
     if seen.is_empty() {
@@ -280,7 +331,10 @@ fn take(edit: &mut Edit, step: &Step, deletion: &[u8], stays: bool, pinned: &Pin
     if let Some(chain) = &step.chain {
         let Some(row) = view.get::<Row>(key)? else { return Ok(()) };
         let cost = top.cost.saturating_sub(row.size);
-        edit.erase_member(chain, key, row)?;
+        match step.is_claimed {
+            true => edit.drop_member(chain, key, row, &top)?,
+            false => edit.erase_member(chain, key, row)?,
+        }
         return edit.amend(deletion, &top, &Past { cost, ..top.clone() });
     }
     let Some(past) = view.get::<Past>(key)?.filter(|past| !past.is_dropped) else { return Ok(()) };

@@ -1,6 +1,7 @@
 //! The past of the tree. All of it is read from rows that keep the span in which they were live.
 
 pub(crate) mod activity;
+mod descent;
 pub(crate) mod erase;
 pub(crate) mod expiry;
 pub(crate) mod feed;

@@ -9,7 +9,9 @@ use vfs_core::history::Purged;
 use vfs_core::{Links, Result, VfsPath};
 
 use super::{PAGE_ROWS, each_page};
-use crate::catalog::rows::{Event, Folder, Horizons, Past, Place, ROOT, Row, leading_number};
+use crate::catalog::rows::{
+    Descent, Event, Folder, Horizons, Past, Place, ROOT, Row, leading_number,
+};
 use crate::catalog::{Keys, Purpose, Record, View};
 use crate::store::Store;
 use crate::tree::{Edit, Moment, Tree, places};
@@ -56,6 +58,7 @@ pub(crate) fn purge(store: &Store, path: &VfsPath, is_dry_run: bool) -> Result<P
     };
     let mut purge = Purge::begin(store, path, is_dry_run, last)?;
     purge.find_entries()?;
+    purge.find_originals()?;
     // A file saved by rename has the same content under its temporary name.
     purge.find_temporary_files()?;
     purge.past_rows(|purge, key, past| {
@@ -168,6 +171,25 @@ impl<'a> Purge<'a> {
             for (key, past) in page {
                 if self.is_at_path(&key, &past) {
                     self.note(past.row.id, past.died.sequence);
+                }
+            }
+            Ok(())
+        })
+    }
+
+    /// Adds the files whose versions a restored file shares. The newest copy comes first, since its
+    /// original may be a copy too.
+    fn find_originals(&mut self) -> Result<()> {
+        each_page(self.store, Descent::keys().reversed(), |view, page: Vec<(Vec<u8>, Descent)>| {
+            for (key, descent) in page {
+                let copy = Descent::copy_in(&key);
+                let is_here = |place: Place| {
+                    self.folders.contains(&place.parent)
+                        || self.own_key == Some(Row::key(place.parent, &place.name))
+                };
+                if self.erased.contains_key(&copy) || places::get(view, copy)?.is_some_and(is_here)
+                {
+                    self.note(descent.original, descent.until);
                 }
             }
             Ok(())

@@ -9,8 +9,8 @@ use vfs_core::{Detail, Kind, Links, Result, VfsPath, fold_name};
 
 use super::{lineage, views};
 use crate::catalog::View;
-use crate::catalog::rows::{Departure, EndReason, Past, ROOT, Row};
-use crate::tree::{Finder, Moment, ResolvedRow, Tree};
+use crate::catalog::rows::{Departure, Descent, EndReason, Past, ROOT, Row};
+use crate::tree::{Finder, Moment, ResolvedRow, Tree, places};
 
 /// The newest rows of one file that are looked at. Older ones are still reached by time.
 const MAX_ROWS: usize = 20_000;
@@ -119,6 +119,73 @@ fn extend_line(line: &mut HashSet<u64>, stays: &[Stay]) {
     }
 }
 
+/// The files whose rows count as versions of one file.
+struct Line {
+    /// Its own id, and those of the files that it has replaced or was restored from.
+    ids: HashSet<u64>,
+    /// The descents that lead to the latter, by the id of their original.
+    descents: HashMap<u64, Descent>,
+}
+
+impl Line {
+    /// The line of the file `id`. Adds its rows under other names to the `stays` at its path.
+    fn trace(view: &dyn View, id: u64, stays: &mut Vec<Stay>) -> Result<Self> {
+        let mut line = Self { ids: HashSet::from([id]), descents: HashMap::new() };
+        // What a file has come to hold after it was moved away is no part of this name's past.
+        let left = stays.iter().find(|stay| stay.row.id == id).map_or(0, |stay| stay.span.end);
+        let (mut names, mut asked, at_path) =
+            (former_names(view, id)?, HashSet::new(), stays.len());
+        loop {
+            extend_line(&mut line.ids, &stays[..at_path]);
+            let unasked = line.ids.iter().filter(|&&id| asked.insert(id));
+            let keys = Vec::from_iter(unasked.map(|&id| Descent::key(id)));
+            for descent in view.get_all::<Descent>(&keys)?.into_iter().flatten() {
+                line.ids.insert(descent.original);
+                line.descents.insert(descent.original, descent);
+                names.extend(places::get(view, descent.original)?.map(|it| (it.parent, it.name)));
+                names.extend(former_names(view, descent.original)?);
+            }
+            // Names are read only once no more originals turn up, since those often share them.
+            if !keys.is_empty() {
+                continue;
+            } else if names.is_empty() {
+                return Ok(line);
+            }
+            let mut seen = HashSet::new();
+            for (parent, name) in names.drain(..) {
+                if stays.len() < MAX_ROWS && seen.insert(Row::key(parent, &name)) {
+                    let rows = rows_of(view, parent, &name)?;
+                    extend_line(&mut line.ids, &rows);
+                    stays.extend(rows.into_iter().filter(|stay| line.has_version(stay, left)));
+                }
+            }
+        }
+    }
+
+    /// Whether a stay is one of its versions that had ended by the commit `last`.
+    fn has_version(&self, stay: &Stay, last: u64) -> bool {
+        let last = self.descents.get(&stay.row.id).map_or(last, |it| it.until.min(last));
+        self.ids.contains(&stay.row.id)
+            && stay.end.is_some_and(|(_, died)| died <= last)
+            && !self.is_left_behind(stay)
+    }
+
+    /// Whether a stay is of an original, but not shared with its copy. That includes a last content
+    /// from after the restored state, which the trash shows and erasing takes.
+    fn is_left_behind(&self, Stay { row, end, .. }: &Stay) -> bool {
+        self.descents.get(&row.id).is_some_and(|descent| {
+            let is_shared = |(reason, died)| descent.shares(row, reason, died);
+            row.born > descent.state && !end.is_some_and(is_shared)
+        })
+    }
+}
+
+/// The parent id and name of each place that an entry has left.
+fn former_names(view: &dyn View, id: u64) -> Result<Vec<(u64, String)>> {
+    let names = lineage::former_names(view, id)?.into_iter();
+    Ok(names.map(|former| (former.parent, former.path.name().to_owned())).collect())
+}
+
 /// Whose a version is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Kinship {
@@ -147,22 +214,8 @@ impl Versions {
     }
 
     fn of_file(view: &dyn View, path: &VfsPath, id: u64, mut stays: Vec<Stay>) -> Result<Self> {
-        let mut line = HashSet::from([id]);
-        extend_line(&mut line, &stays);
         let is_live = stays.first().is_some_and(|stay| stay.span.end == u64::MAX);
-        // What a file has come to hold after it was moved away is no part of this name's past.
-        let left = stays.iter().find(|stay| stay.row.id == id).map_or(0, |stay| stay.span.end);
-        let mut seen = HashSet::new();
-        for former in lineage::former_names(view, id)? {
-            if stays.len() < MAX_ROWS && seen.insert(Row::key(former.parent, former.path.name())) {
-                let rows = rows_of(view, former.parent, former.path.name())?;
-                extend_line(&mut line, &rows);
-                let is_own = |stay: &Stay| {
-                    line.contains(&stay.row.id) && stay.end.is_some_and(|(_, died)| died <= left)
-                };
-                stays.extend(rows.into_iter().filter(is_own));
-            }
-        }
+        let line = Line::trace(view, id, &mut stays)?;
         sort(&mut stays);
         let mut births = HashSet::new();
         // Empty content is never a version: Finder, Explorer and davfs2 store it before every upload.
@@ -172,7 +225,7 @@ impl Versions {
 
         let (mut finder, mut others) = (Finder::new(view), HashMap::new());
         finder.prefetch(stays.iter().map(|stay| stay.row.id))?;
-        for other in stays.iter().map(|stay| stay.row.id).filter(|id| !line.contains(id)) {
+        for other in stays.iter().map(|stay| stay.row.id).filter(|id| !line.ids.contains(id)) {
             if let hash_map::Entry::Vacant(slot) = others.entry(other) {
                 let has_moved_on = match finder.place(other)?.filter(|_| is_live) {
                     Some(place) if place.ended.is_some() => place.left_for.is_some(),
@@ -183,7 +236,8 @@ impl Versions {
             }
         }
         let with_kinship = |stay: Stay| {
-            let kinship = others.get(&stay.row.id).copied().unwrap_or(Kinship::Own);
+            let own = if line.is_left_behind(&stay) { Kinship::Earlier } else { Kinship::Own };
+            let kinship = others.get(&stay.row.id).copied().unwrap_or(own);
             (stay, kinship)
         };
         Ok(Self { path: path.clone(), stays: stays.into_iter().map(with_kinship).collect() })

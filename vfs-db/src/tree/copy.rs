@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use vfs_core::{Error, ErrorKind, Extent, Result, VfsPath};
 
-use super::{Edit, Finder, Moment, Tree};
+use super::{Edit, Finder, Moment, Tree, places};
 use crate::catalog::Keys;
 use crate::catalog::rows::{Doomed, Folder, Row, Tally};
 
@@ -29,6 +29,8 @@ pub(crate) struct TreeCopy {
     pub omitted: Arc<HashSet<u64>>,
     /// The folder that it will replace. A file in there whose earlier content is lost is taken over as it is.
     pub replaced: Option<VfsPath>,
+    /// Its members stand for their originals, and so share their versions.
+    pub is_restore: bool,
     /// It began as a copy of the present, whose folders have their times in rows of their own.
     is_of_present: bool,
     top: Row,
@@ -77,7 +79,17 @@ impl TreeCopy {
         let has_members = top.is_dir() && extent == Extent::Tree;
         let open = Vec::from_iter(has_members.then(|| OpenFolder::new(original, top.id)));
         let last_step = edit.stamp()?.sequence;
-        Ok(Self { moment, original, last_step, omitted, replaced, is_of_present, top, open })
+        Ok(Self {
+            moment,
+            original,
+            last_step,
+            omitted,
+            replaced,
+            is_restore: false,
+            is_of_present,
+            top,
+            open,
+        })
     }
 
     /// The id of the copy's top.
@@ -154,6 +166,9 @@ impl TreeCopy {
             let (original, copy) = (member.id, new_row_like(edit, self.is_of_present, member)?);
             folder.unfilled.extend(copy.is_dir().then(|| OpenFolder::new(original, copy.id)));
             added = added.plus(Tally::of(&copy, Tally::default()));
+            if let Some(state) = self.moment.sequence().filter(|_| self.is_restore) {
+                places::note_descent(edit, &copy, original, state)?;
+            }
             edit.insert(folder.id, copy)?;
         }
         edit.count_beneath(self.open.iter().map(|folder| folder.id), added);

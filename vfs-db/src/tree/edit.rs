@@ -9,7 +9,7 @@ use vfs_core::{Error, ErrorKind, Kind, Links, Properties, RESERVED_NAME, Result,
 
 use super::ledger::{FolderChange, Ledger, add, subtract};
 use super::losses::{self, Loss};
-use super::{Moment, Tree, places};
+use super::{Finder, Moment, Tree, places};
 use crate::catalog::rows::*;
 use crate::catalog::{Transaction, View, inline_bytes};
 
@@ -406,6 +406,25 @@ impl<'a> Edit<'a> {
         self.refer(&row, -1)?;
         places::release_member(self, leading_number(key), row.id)?;
         self.transaction.delete::<Row>(key)
+    }
+
+    /// Like [`erase_member`](Self::erase_member), for a file in the folder that was `deleted`. A dropped
+    /// row and the file's place stay, which lead to its versions.
+    pub fn drop_member(
+        &mut self,
+        chain: &[u64],
+        key: &[u8],
+        row: Row,
+        deleted: &Past,
+    ) -> Result<()> {
+        let path = Finder::new(self.view()).last_path(row.id)?.unwrap_or(deleted.path.clone());
+        self.count_beneath(chain.iter().copied(), Tally::of(&row, Tally::default()).negated());
+        places::end_member(self, leading_number(key), row.id, deleted.died.sequence)?;
+        self.transaction.delete::<Row>(key)?;
+        add(&mut self.ledger.totals.past_rows, 1);
+        let end_reason = EndReason::Removed;
+        let past = Past { row, path, end_reason, cost: 0, is_hidden: true, ..deleted.clone() };
+        self.drop_row(&Past::key(key, deleted.died.sequence), past)
     }
 
     /// Notes that an expired row stays for a snapshot.

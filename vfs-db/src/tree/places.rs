@@ -4,10 +4,10 @@
 //! where it went. The index is only a guide: what it says of a live entry is checked against the row.
 
 use vfs_core::backend::Located;
-use vfs_core::{ErrorKind, FileId, Result, VfsPath};
+use vfs_core::{ErrorKind, FileId, Kind, Result, VfsPath};
 
 use super::{Edit, Slot};
-use crate::catalog::rows::{Departure, EventKey, Horizons, Place, Row, Snapshot, Sweep};
+use crate::catalog::rows::{Departure, Descent, EventKey, Horizons, Place, Row, Snapshot, Sweep};
 use crate::catalog::{Keys, View};
 
 /// A damaged place counts as absent, so that it stops no change. `check` reports it.
@@ -60,6 +60,15 @@ pub(crate) fn renew(edit: &mut Edit, folder: u64, id: u64) -> Result<()> {
     own.map_or(Ok(()), |place| put(edit, id, &Place { born, ..place }))
 }
 
+/// Notes that `copy` is the entry with the id `original`, brought back as it was after the commit `state`.
+pub(crate) fn note_descent(edit: &mut Edit, copy: &Row, original: u64, state: u64) -> Result<()> {
+    if copy.kind != Kind::File || copy.id == original {
+        return Ok(());
+    }
+    let until = edit.stamp()?.sequence;
+    edit.transaction.put(&Descent::key(copy.id), &Descent { original, state, until })
+}
+
 /// Notes the deletions that have emptied a folder which has just ended.
 pub(super) fn note_sweep(edit: &Edit, id: u64, sweep: Sweep) -> Result<()> {
     let sweep = Some(sweep);
@@ -89,6 +98,7 @@ fn forget_departure(edit: &Edit, id: u64, place: &Place) -> Result<()> {
 
 pub(crate) fn remove(edit: &Edit, id: u64, place: &Place) -> Result<()> {
     forget_departure(edit, id, place)?;
+    edit.transaction.delete::<Descent>(&Descent::key(id))?;
     edit.transaction.delete::<Place>(&Place::key(id))
 }
 
@@ -146,13 +156,17 @@ pub(crate) fn has_heir(view: &dyn View, folder: u64, id: u64) -> Result<bool> {
     Ok(get(view, id)?.is_some_and(|place| place.parent != folder))
 }
 
+/// Notes that a member of a deleted `folder` has ended with this commit. False if it has no place there.
+pub(super) fn end_member(edit: &Edit, folder: u64, id: u64, ended: u64) -> Result<bool> {
+    let place = get(edit.view(), id)?.filter(|place| place.parent == folder);
+    let Some(place) = place else { return Ok(false) };
+    put(edit, id, &Place { ended: Some(ended), ..place }).map(|()| true)
+}
+
 /// Like [`release`], for a member of a deleted `folder`. The place of its heir stays.
 pub(super) fn release_member(edit: &mut Edit, folder: u64, id: u64) -> Result<()> {
-    let place = get(edit.view(), id)?.filter(|place| place.parent == folder);
-    let Some(place) = place else { return Ok(()) };
     let ended = edit.stamp()?.sequence;
-    put(edit, id, &Place { ended: Some(ended), ..place })?;
-    release(edit, id, ended)
+    if end_member(edit, folder, id, ended)? { release(edit, id, ended) } else { Ok(()) }
 }
 
 /// The rows along a located path whose places are missing or wrong, each with its parent's id.

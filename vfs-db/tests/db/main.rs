@@ -21,6 +21,7 @@ mod layers;
 mod listings;
 mod long_uploads;
 mod ourdb;
+mod restored_versions;
 mod simulated_disk;
 mod space;
 mod thinning;

@@ -185,6 +185,44 @@ pub(crate) struct Arrival {
 }
 fields!(Arrival { left, earlier });
 
+/// The link from a file that a restore has brought back as a copy to the file that it was copied from,
+/// whose versions it shares. It lies under [`Descent::key`], for as long as the copy has a place.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Descent {
+    /// The id of the original.
+    pub original: u64,
+    /// The last commit of the state that was restored.
+    pub state: u64,
+    /// The commit that made the copy. The original's rows that end later are not shared.
+    pub until: u64,
+}
+fields!(Descent { original, state, until });
+
+impl Descent {
+    const PREFIX: &[u8] = b"|";
+
+    pub fn key(copy: u64) -> Vec<u8> {
+        [Self::PREFIX, &copy.to_be_bytes()].concat()
+    }
+
+    /// All of them, the oldest copy first.
+    pub fn keys() -> Keys {
+        Keys::prefixed(Self::PREFIX)
+    }
+
+    /// Whether a row of the original is shared, given why and when it ended. Of those that began after
+    /// the restored state, only overwritten contents are: the last content goes with the original.
+    pub fn shares(&self, row: &Row, reason: EndReason, died: u64) -> bool {
+        let is_overwritten = matches!(reason, EndReason::Replaced | EndReason::Extended);
+        died <= self.until && (row.born <= self.state || is_overwritten)
+    }
+
+    /// The inverse of [`Descent::key`].
+    pub fn copy_in(key: &[u8]) -> u64 {
+        leading_number(&key[Self::PREFIX.len()..])
+    }
+}
+
 /// One changed path, under [`Event::key`].
 #[derive(Clone, Debug)]
 pub(crate) struct Event {

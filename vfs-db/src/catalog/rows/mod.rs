@@ -31,7 +31,7 @@ stored_in!(
     Row => Entries, Past => Past, Folder => Folders, Chunk => Chunks, Garbage => Garbage,
     Doomed => Doomed, Event => Events, Trashed => Trash, Held => Held, Snapshot => Snapshots,
     Identity => Meta, Totals => Meta, Horizons => Meta, Policy => Meta, Stamp => Meta,
-    Place => Meta, Indexing => Meta, Departure => Meta, LastBackup => Meta,
+    Place => Meta, Indexing => Meta, Departure => Meta, LastBackup => Meta, Descent => Meta,
 );
 
 /// A commit's place in the order of all commits, and its time.

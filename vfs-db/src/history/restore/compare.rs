@@ -6,7 +6,7 @@ use vfs_core::backend::check_changeable;
 use vfs_core::history::{Restore, RestoreReport, RestoreStep, When};
 use vfs_core::{Entry, ErrorKind, Extent, Links, MAX_DEPTH, Result, VfsPath};
 
-use super::{Difference, Plan};
+use super::{Difference, Plan, join_renames};
 use crate::catalog::View;
 use crate::catalog::rows::{Folder, Past, Row};
 use crate::history::lineage::folder_then;
@@ -40,7 +40,7 @@ struct Comparison<'a> {
 /// What it takes to return `path` to its state after the commit `state`.
 pub(crate) fn plan(view: &dyn View, path: &VfsPath, restore: &Restore, state: u64) -> Result<Plan> {
     let mut spared = HashSet::new();
-    let (plan, lost) = Comparison::new(view, restore, state, &spared)?.run(path)?;
+    let (mut plan, lost) = Comparison::new(view, restore, state, &spared)?.run(path)?;
     // A file whose content is lost may have another name now, under which it looks like a new one.
     let mut finder = Finder::new(view);
     for id in lost {
@@ -49,11 +49,12 @@ pub(crate) fn plan(view: &dyn View, path: &VfsPath, restore: &Restore, state: u6
         }
     }
     let takes_spared = |it: &Difference| !it.is_in_metadata() && spared.contains(&it.slot.path);
-    if spared.is_empty() || (plan.has_all_differences && !plan.differences.iter().any(takes_spared))
+    if !spared.is_empty()
+        && (!plan.has_all_differences || plan.differences.iter().any(takes_spared))
     {
-        return Ok(plan);
+        plan = Comparison::new(view, restore, state, &spared)?.run(path)?.0;
     }
-    Ok(Comparison::new(view, restore, state, &spared)?.run(path)?.0)
+    Ok(Plan { differences: join_renames(plan.differences), ..plan })
 }
 
 impl<'a> Comparison<'a> {
@@ -230,7 +231,7 @@ impl<'a> Comparison<'a> {
             return Ok(());
         }
         let row = earlier.as_ref().map(|it| it.row.clone());
-        let difference = Difference { slot: slot.clone(), earlier: row, current };
+        let difference = Difference { slot: slot.clone(), earlier: row, current, renamed: None };
         let extent = difference.leaving_folder().map_or(Extent::Alone, |_| Extent::Tree);
         let step = match (&difference.earlier, &difference.current) {
             _ if !self.restore.may_change(path, extent) => RestoreStep::Refused,

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use vfs_core::backend::check_changeable;
 use vfs_core::history::{Restore, RestoreReport};
-use vfs_core::{Extent, Links, Result, VfsPath};
+use vfs_core::{Extent, Kind, Links, Result, VfsPath};
 
 pub(crate) use self::compare::plan;
 use super::touched::has_changed;
@@ -17,7 +17,7 @@ use super::{common_ancestor, sequence_of};
 use crate::catalog::rows::{Cause, EndReason, ROOT, Row};
 use crate::tree::losses::has_lost;
 use crate::tree::operations::{create_in, overwritten, place};
-use crate::tree::{Edit, Moment, Slot, Tree, TreeCopy};
+use crate::tree::{Edit, Moment, Slot, Tree, TreeCopy, places};
 
 /// Folders that have been copied ahead, by the id of their original.
 pub(crate) type Copies = HashMap<u64, TreeCopy>;
@@ -27,6 +27,43 @@ pub(crate) struct Difference {
     slot: Slot,
     earlier: Option<Row>,
     current: Option<Row>,
+    /// Where the `earlier` file is now, with its row, if it has to leave there.
+    renamed: Option<Box<(Slot, Row)>>,
+}
+
+/// Makes one difference of each two in which a file leaves one name and returns to another. That file
+/// is moved back, and so keeps its identity.
+fn join_renames(differences: Vec<Difference>) -> Vec<Difference> {
+    let files = differences.iter().flat_map(|it| &it.earlier).filter(|row| row.kind == Kind::File);
+    let mut returning: HashSet<u64> = files.map(|row| row.id).collect();
+    let (mut renamed, mut rest) = (HashMap::new(), Vec::new());
+    for difference in differences {
+        match difference {
+            Difference { slot, earlier: None, current: Some(row), .. }
+                if returning.remove(&row.id) =>
+            {
+                renamed.insert(row.id, Box::new((slot, row)));
+            }
+            other => rest.push(other),
+        }
+    }
+    for difference in &mut rest {
+        difference.renamed = difference.earlier.as_ref().and_then(|row| renamed.remove(&row.id));
+    }
+    rest
+}
+
+/// Takes a file from its present name, and gives the `restored` row under that file's id.
+fn take_back(edit: &mut Edit, (slot, now): &(Slot, Row), restored: Row) -> Result<Row> {
+    // Content that does not come along becomes a version.
+    let (reason, stored) = match now.content == restored.content {
+        true => (EndReason::Moved, now.stored),
+        false => (EndReason::Replaced, restored.stored),
+    };
+    let departure = edit.next_event()?;
+    edit.set(slot, Some((now.clone(), reason)), None)?;
+    edit.departure = Some(departure);
+    Ok(Row { id: now.id, stored, ..restored })
 }
 
 impl Difference {
@@ -46,9 +83,19 @@ impl Difference {
         (is_dir && !self.is_in_metadata()).then_some(&self.slot.path)
     }
 
+    /// The names that it changes, each with what is there.
+    fn slots(&self) -> impl Iterator<Item = (&Slot, Option<&Row>)> {
+        let renamed = self.renamed.as_deref().map(|(slot, row)| (slot, Some(row)));
+        [(&self.slot, self.current.as_ref())].into_iter().chain(renamed)
+    }
+
     fn still_holds(&self, now: &Tree) -> Result<bool> {
-        let Self { slot, current, .. } = self;
-        Ok(slot.is_in(now) && now.member(slot.parent(), slot.path.name())? == *current)
+        for (slot, row) in self.slots() {
+            if !slot.is_in(now) || now.member(slot.parent(), slot.path.name())?.as_ref() != row {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     fn undo(&self, edit: &mut Edit, plan: &Plan, copies: &Copies) -> Result<()> {
@@ -67,6 +114,10 @@ impl Difference {
                 // Another file of the same name must not take over the identity of this one.
                 let kept = overwritten(now.as_ref(), then).filter(|now| now.id == then.id);
                 row.id = kept.map_or(row.id, |now| now.id);
+                if let Some(renamed) = &self.renamed {
+                    row = take_back(edit, renamed, row)?;
+                }
+                places::note_descent(edit, &row, then.id, plan.state)?;
                 place(edit, &self.slot, now.as_ref(), row)
             }
         }
@@ -91,7 +142,7 @@ pub(crate) struct Plan {
 impl Plan {
     pub fn begin_copy(&self, edit: &mut Edit, row: &Row) -> Result<TreeCopy> {
         let mut copy = TreeCopy::begin(edit, Moment::After(self.state), row.clone(), Extent::Tree)?;
-        copy.omitted = self.omitted.clone();
+        (copy.omitted, copy.is_restore) = (self.omitted.clone(), true);
         Ok(copy)
     }
 
@@ -105,7 +156,7 @@ impl Plan {
     /// it leaves alone does not matter: that counts as made after the restore. One within a folder that
     /// goes does, since it may have moved there something that must stay.
     pub fn apply(&self, edit: &mut Edit, some: &[Difference], copies: &Copies) -> Result<bool> {
-        let paths = some.iter().map(|it| it.slot.path.clone());
+        let paths = some.iter().flat_map(Difference::slots).map(|(slot, _)| slot.path.clone());
         let Some(top) = paths.reduce(|top, path| common_ancestor(&top, &path)) else {
             return Ok(true);
         };
