@@ -1,12 +1,11 @@
-//! How much an archive holds, how much it may, and giving way before its disk is full.
+//! How much an archive holds, and how much it may.
 
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use vfs_core::backend::locate;
-use vfs_core::{Error, ErrorKind, Links, Result, VfsPath};
+use vfs_core::VfsPath;
 
 use crate::archive::folder::{Archive, Upkeep};
 use crate::archive::measure::ENTRY_BYTES;
@@ -77,8 +76,8 @@ pub(crate) struct Budget {
     /// The most that kept entries may take.
     pub most: u64,
     pub most_journal: u64,
-    available: u64,
-    reserve: u64,
+    pub(super) available: u64,
+    pub(super) reserve: u64,
 }
 
 impl Budget {
@@ -183,81 +182,6 @@ impl Archives {
         Ok(Budget::of(directory, &self.rules())?.most)
     }
 
-    /// The archive on the disk to which `path` leads.
-    fn on_disk_of(&self, path: &VfsPath) -> Option<Archive> {
-        if !self.is_active() {
-            return None;
-        }
-        let at = locate(&*self.root, path, Links::Follow).ok()?;
-        self.foresee(&at)?
-    }
-
-    /// Erases history if writing so many bytes at `path` would leave its disk nearly full. Returns
-    /// whether it did. A failure is left for the write to meet.
-    pub fn make_room(&self, path: &VfsPath, bytes: u64) -> bool {
-        let Some(archive) = self.on_disk_of(path) else { return false };
-        let rules = self.rules_of(&archive);
-        let fit = || {
-            let Budget { available, reserve, .. } = archive.budget(&rules)?;
-            // History is not given up for a write that would fail all the same.
-            if available >= reserve.saturating_add(bytes)
-                || available.saturating_add(archive.tally()?.cost) < bytes
-            {
-                return Ok(false);
-            }
-            let is_urgent = available < bytes.saturating_add(reserve / 2);
-            archive.fit(&rules, bytes, if is_urgent { Upkeep::Wait } else { Upkeep::IfIdle })
-        };
-        warn_of(fit())
-    }
-
-    /// Refuses a write of so many bytes that would push out all history and still not fit.
-    pub fn check_fits(&self, path: &VfsPath, bytes: u64) -> Result<()> {
-        let Some(archive) = self.on_disk_of(path) else { return Ok(()) };
-        let available = archive.budget(&self.rules())?.available;
-        let held = || archive.tally().map_or(0, |tally| tally.cost);
-        // The zeros of an upload over a sparse file take no room.
-        let is_sparse = || {
-            let at = locate(&*self.root, path, Links::Follow);
-            at.is_ok_and(|at| at.node().is_some_and(|old| old.status.is_sparse()))
-        };
-        match available < bytes && (1..bytes - available).contains(&held()) && !is_sparse() {
-            true => Err(path.error(ErrorKind::NoSpace, "the disk has no room for so large a file")),
-            false => Ok(()),
-        }
-    }
-
-    /// Erases history after a write of so many bytes at `path` has failed for lack of room. Returns
-    /// whether trying again is worthwhile.
-    pub fn give_way(&self, path: &VfsPath, error: &Error, bytes: impl FnOnce() -> u64) -> bool {
-        if !error.is_over_quota() {
-            return error.kind() == ErrorKind::NoSpace && self.make_room(path, bytes());
-        }
-        // The system does not tell how much of an account's disk quota is left.
-        let Some(archive) = self.on_disk_of(path) else { return false };
-        let rules = self.rules_of(&archive);
-        let cause = "the disk quota of the server's account is used up";
-        warn_of(archive.eraser(Upkeep::Wait).and_then(|eraser| {
-            eraser.map_or(Ok(false), |it| thinning::fit(it, &rules, cause, |held| held / 2))
-        }))
-    }
-
-    /// Makes a `change` at `path` that writes so many `bytes`, and that has no effect if it fails. If
-    /// it fails for lack of room, history gives way and it is tried again.
-    pub fn with_room<T>(
-        &self,
-        path: &VfsPath,
-        bytes: impl Fn() -> u64,
-        change: impl Fn() -> Result<T>,
-    ) -> Result<T> {
-        loop {
-            match change() {
-                Err(error) if self.give_way(path, &error, &bytes) => {}
-                outcome => return outcome.inspect(|_| self.after_change(path)),
-            }
-        }
-    }
-
     /// Applies the limit on size once enough has been kept. Otherwise it costs no system call.
     pub fn after_change(&self, path: &VfsPath) {
         if self.usage_at(path).is_some_and(|usage| usage.room.load(Relaxed) < 0)
@@ -268,6 +192,6 @@ impl Archives {
     }
 }
 
-fn warn_of(outcome: io::Result<bool>) -> bool {
+pub(super) fn warn_of(outcome: io::Result<bool>) -> bool {
     outcome.inspect_err(|error| tracing::warn!(%error, "cannot thin history")).unwrap_or(false)
 }

@@ -11,6 +11,7 @@ mod limits;
 mod measure;
 mod recovery;
 mod registry;
+mod room;
 mod settings;
 mod thinning;
 
@@ -20,5 +21,6 @@ pub(crate) use folder::{Archive, Eraser, Upkeep, directory_at};
 pub(crate) use journal::{Backward, Journal};
 pub(crate) use measure::{Measure, pass_on_age};
 pub(crate) use registry::Archives;
+pub(crate) use room::{Need, Retries};
 pub(crate) use settings::Rules;
 pub use thinning::HistoryUse;

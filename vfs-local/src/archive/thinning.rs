@@ -45,6 +45,28 @@ pub(super) fn fit(
 }
 
 impl Archive {
+    /// Frees about so many `bytes` for an upload by `user` to a resolved path, from the history that
+    /// belongs to the same owner and did not exist a day ago. Returns whether anything went.
+    pub(super) fn take_own(
+        &self,
+        rules: &Rules,
+        (path, user): (&VfsPath, Option<&str>),
+        bytes: u64,
+    ) -> io::Result<bool> {
+        let Some(eraser) = self.eraser(Upkeep::Wait)? else { return Ok(false) };
+        let homes = rules.homes.as_ref().map(VfsPath::folded);
+        let (day_ago, sender) = (SystemTime::now() - DAY, owner_of(homes.as_ref(), path, user));
+        let is_protected = |event: &Event, kept: &Kept| {
+            kept.since <= day_ago
+                || owner_of(homes.as_ref(), &event.path, event.user.as_deref()) != sender
+        };
+        let mut thinning = Thinning::new(eraser, VfsPath::root(), rules, is_protected)?;
+        let goal = thinning.protected
+            + target((thinning.total - thinning.protected).saturating_sub(bytes));
+        let pass = Pass { is_own: false, takes_trash: true, floor: 0, goal };
+        thinning.run_passes(&[pass], &HashSet::new(), "an upload of unknown length needs the room")
+    }
+
     /// Brings the history beneath `folder` within a quota's `allowance`, as far as that takes nothing
     /// protected, and adds to `left` what remains.
     pub fn fit_allowance(
@@ -70,6 +92,13 @@ impl Archive {
         left.is_forever = is_forever;
         Ok(())
     }
+}
+
+/// In a home, history belongs to that home. Elsewhere it belongs to the `user` who made the change.
+fn owner_of(homes: Option<&VfsPath>, path: &VfsPath, user: Option<&str>) -> String {
+    let homes = homes.filter(|homes| path.folded().starts_with(homes));
+    let home = homes.and_then(|homes| path.segments().nth(homes.depth()));
+    fold_name(home.or(user).unwrap_or_default()).into_owned()
 }
 
 /// The order in which kept entries go.
@@ -139,11 +168,8 @@ impl<'a, F: Fn(&Event, &Kept) -> bool> Thinning<'a, F> {
         event.held().filter(|_| self.is_concerned(event))
     }
 
-    /// In a home, history belongs to that home. Elsewhere it belongs to whoever made the change.
     fn owner(&self, event: &Event) -> String {
-        let homes = self.homes.as_ref().filter(|homes| event.path.folded().starts_with(homes));
-        let home = homes.and_then(|homes| event.path.segments().nth(homes.depth()));
-        fold_name(home.or(event.user.as_deref()).unwrap_or_default()).into_owned()
+        owner_of(self.homes.as_ref(), &event.path, event.user.as_deref())
     }
 
     /// Returns whether anything went.
@@ -167,15 +193,26 @@ impl<'a, F: Fn(&Event, &Kept) -> bool> Thinning<'a, F> {
         // A save adds only versions, so the third pass always makes up for it, and it never costs
         // another owner any trash.
         let share = target / self.by_owner.len().max(1) as u64;
-        let mut count = 0;
-        for pass in [
+        let passes = [
             Pass { is_own: true, takes_trash: true, floor: share, goal: target },
             Pass { is_own: false, takes_trash: false, floor: share, goal: limit },
             Pass { is_own: true, takes_trash: false, floor: 0, goal: limit },
             Pass { is_own: false, takes_trash: true, floor: share, goal: limit },
-        ] {
+        ];
+        self.run_passes(&passes, &latest, cause)
+    }
+
+    /// Returns whether anything went. The `latest` owners are those who went over the limit.
+    fn run_passes(
+        &mut self,
+        passes: &[Pass],
+        latest: &HashSet<String>,
+        cause: &str,
+    ) -> io::Result<bool> {
+        let (before, mut count) = (self.total, 0);
+        for &pass in passes {
             while self.total > pass.goal
-                && let taken @ 1.. = self.take(pass, &latest)?
+                && let taken @ 1.. = self.take(pass, latest)?
             {
                 count += taken;
             }

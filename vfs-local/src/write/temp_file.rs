@@ -44,7 +44,7 @@ impl TempFile {
     pub fn append(
         mut self,
         pieces: &[Bytes],
-        make_room: impl Fn(io::ErrorKind) -> bool,
+        mut make_room: impl FnMut(io::ErrorKind) -> bool,
     ) -> io::Result<Self> {
         if self.is_sparse {
             return self.append_with_holes(pieces);

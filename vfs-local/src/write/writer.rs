@@ -12,7 +12,7 @@ use vfs_core::{
     Written, async_trait,
 };
 
-use crate::archive::{Archives, Recorder};
+use crate::archive::{Need, Recorder, Retries};
 use crate::meta::describe;
 use crate::root::Root;
 use crate::sys::OffRuntime;
@@ -99,29 +99,36 @@ impl LocalWriter {
 
     async fn write_batch(&mut self) -> Result<()> {
         let (earlier, pieces) = self.next_batch().await?;
-        let (archives, path, options) =
-            (self.by.archives.clone(), self.path.clone(), self.options.clone());
+        let (by, path, options) = (self.by.clone(), self.path.clone(), self.options.clone());
         let work = move || {
-            Ok(OffRuntime::new(written_out(&archives, &path, earlier, &pieces, &options)?, true))
+            let written = earlier.as_ref().map_or(0, |earlier| earlier.length);
+            let length = options.length.filter(|_| !options.is_sparse);
+            let rest = length.and_then(|length| length.checked_sub(written));
+            Ok(OffRuntime::new(written_out(&by, &path, earlier, (&pieces, rest), &options)?, true))
         };
         self.writing = Some(tokio::task::spawn_blocking(work));
         Ok(())
     }
 }
 
-/// The temporary file of a write, made if need be, with `pieces` added. Blocks.
+/// The temporary file of a write, made if need be, with `pieces` added. `rest` is the length of those
+/// and all later ones, if it is known. Blocks.
 fn written_out(
-    archives: &Archives,
+    by: &Recorder,
     path: &VfsPath,
     earlier: Option<OffRuntime<TempFile>>,
-    pieces: &[Bytes],
+    (pieces, rest): (&[Bytes], Option<u64>),
     options: &WriteOptions,
 ) -> Result<TempFile> {
-    let (root, bytes) = (&*archives.root, length_of(pieces));
-    archives.make_room(path, bytes);
-    let temp_file =
-        earlier.map_or_else(|| TempFile::create(root, path, options), |it| Ok(it.into_inner()))?;
-    let make_room = |kind| archives.give_way(path, &std::io::Error::from(kind).into(), || bytes);
+    let (archives, user) = (&*by.archives, by.actor.as_ref().map(|actor| &*actor.user));
+    let (need, mut retries) = (Need { bytes: length_of(pieces), rest, user }, Retries::default());
+    let earlier = earlier.map(OffRuntime::into_inner);
+    archives.admit(path, need)?;
+    let temp_file = earlier.map_or_else(|| TempFile::create(&archives.root, path, options), Ok)?;
+    let make_room = |kind| {
+        let error = std::io::Error::from(kind).into();
+        retries.allow(&error) && archives.give_way(path, &error, need)
+    };
     Ok(temp_file.append(pieces, make_room)?)
 }
 
@@ -149,7 +156,7 @@ fn commit_with_room(
         // All of it is still in memory, so it can be tried again, and needs no look at the disk before.
         return archives.with_room(path, || length_of(last) + copied(), || publish(None, last));
     }
-    let mut temp_file = written_out(archives, path, earlier, last, options)?;
+    let mut temp_file = written_out(by, path, earlier, (last, Some(length_of(last))), options)?;
     if options.stage.is_some() || options.position != Position::Whole {
         let may_copy = matches!(options.position, Position::At(at) if at < copied());
         archives.make_room(path, temp_file.length + if may_copy { copied() } else { 0 });
@@ -202,7 +209,7 @@ impl Writer for LocalWriter {
         let Self { root, by, path, options, .. } = *self;
         let stage = options.stage.ok_or(ErrorKind::Unsupported)?;
         blocking(move || {
-            written_out(&by.archives, &path, earlier, &last, &options)
+            written_out(&by, &path, earlier, (&last, Some(length_of(&last))), &options)
                 .inspect(|piece| _ = by.archives.make_room(&path, piece.length))
                 .and_then(|piece| stages::extend(&root, &path, stage, &piece))
                 .map_err(|e| e.or_at(&path))

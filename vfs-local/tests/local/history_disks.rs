@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 use vfs_core::conformance::{self, noise};
-use vfs_core::history::{Retention, put_back};
-use vfs_core::{ErrorKind, Vfs, VfsExt, WriteOptions};
+use vfs_core::history::{Actor, Retention, put_back};
+use vfs_core::{ErrorKind, Precondition, Vfs, VfsExt, WriteOptions};
 
 use crate::history::{
     keeping, keeping_in, kept, moment, path, restore, save, text, trash, versions,
@@ -202,4 +202,38 @@ async fn root_uses_another_accounts_archive_only_in_that_accounts_folder() {
 
     std::os::unix::fs::chown(folder.path(), Some(1234), None).unwrap();
     assert_eq!(versions(&open(folder.path()), "/f").await, ["one"]);
+}
+
+#[tokio::test]
+#[ignore = "mounts a filesystem"]
+async fn an_upload_of_unknown_length_takes_only_its_senders_recent_history() {
+    let (folder, _mounted) = small_disk();
+    let mut retention = Retention::default();
+    retention.bytes = Some(1 << 30);
+    let fs = keeping_in(folder.path(), Some(retention)).await;
+    let [ann, bob] = ["ann", "bob"].map(|name| fs.acting_as(&Actor::user(name)).unwrap());
+    for (user, name) in [(&ann, "/old"), (&ann, "/recent"), (&bob, "/bobs")] {
+        user.file_write(name, &noise(1, 3 * MIB)).await.unwrap();
+        if name == "/old" {
+            crate::history_limits::make_old(&folder.path().join("old"));
+        }
+        user.delete(name).await.unwrap();
+    }
+    let upload = async |pieces: usize, is_announced: bool| {
+        let mut options = WriteOptions::default();
+        options.length = is_announced.then_some((pieces * MIB) as u64);
+        let mut writer = ann.write(&path("/new"), options).await?;
+        for _ in 0..pieces {
+            writer.write(vec![1; MIB].into()).await?;
+            // As the upkeep may at any time.
+            fs.collect().await?;
+        }
+        writer.commit(Precondition::Any, None).await.map(drop)
+    };
+    assert_eq!(upload(30, false).await.unwrap_err().kind(), ErrorKind::NoSpace);
+    let left: Vec<_> = trash(&fs).await.into_iter().map(|it| String::from(it.belongs_at)).collect();
+    assert_eq!(left, ["/bobs", "/old"]);
+
+    upload(17, true).await.unwrap();
+    assert!(trash(&fs).await.is_empty());
 }

@@ -16,6 +16,12 @@ fn with(change: impl FnOnce(&mut Retention)) -> Option<Retention> {
     Some(retention)
 }
 
+/// Makes a file count as having had its content for decades.
+pub fn make_old(file: &std::path::Path) {
+    let flags = rustix::fs::XattrFlags::empty();
+    rustix::fs::setxattr(file, "user.ourdav.since", &1_u64.to_le_bytes(), flags).unwrap();
+}
+
 async fn flood(fs: &dyn Vfs, file: &str, count: u64) {
     for seed in 0..count {
         fs.file_write(file, &noise(seed, 100_000)).await.unwrap();
