@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use vfs_core::VfsPath;
@@ -24,6 +25,8 @@ const MOST_JOURNAL_BYTES: u64 = 256 << 20;
 const RESERVE_PART: u64 = 20;
 const MOST_RESERVE_BYTES: u64 = 2 << 30;
 const MOST_RESERVE_INODES: u64 = 10_000;
+/// For so long, the bytes that undo a restore are not counted again.
+const EXEMPTION_LIFE: Duration = Duration::from_secs(15);
 /// The size assumed of a disk that tells none.
 const UNKNOWN_DISK_BYTES: u64 = 10 << 30;
 
@@ -45,6 +48,8 @@ pub(crate) struct Usage {
     is_doubted: AtomicBool,
     /// How many more bytes can be kept before the limit needs a look.
     room: AtomicI64,
+    /// The bytes that last did not count against the limit on size, and when that was.
+    exempt: Mutex<Option<(u64, Instant)>>,
     /// Whether anything has changed since the upkeep last looked.
     has_news: AtomicBool,
     /// Whether an event may not have reached the disk.
@@ -99,10 +104,9 @@ impl Budget {
         Ok(Self { most, most_journal: journal.max(LEAST_JOURNAL_BYTES), available, reserve })
     }
 
-    /// The most that may be kept if `held` bytes are now, and a write needs so many more.
-    fn limit(self, held: u64, needed: u64) -> u64 {
-        let spare = held.saturating_add(self.available).saturating_sub(self.reserve);
-        self.most.min(spare.saturating_sub(needed))
+    /// The most that the disk has room to keep if `held` bytes are now, and a write needs so many more.
+    fn spare(self, held: u64, needed: u64) -> u64 {
+        held.saturating_add(self.available).saturating_sub(self.reserve).saturating_sub(needed)
     }
 
     /// Whether a copy of so many bytes would leave the disk its reserve.
@@ -113,7 +117,7 @@ impl Budget {
     /// Whether an entry of this cost would stay. `held` is asked only on a disk that is nearly full.
     pub fn admits(self, cost: u64, held: impl FnOnce() -> io::Result<u64>) -> io::Result<bool> {
         Ok(cost <= thinning::target(self.most)
-            && (self.available >= self.reserve || self.limit(held()?, 0) > 0))
+            && (self.available >= self.reserve || self.spare(held()?, 0) > 0))
     }
 }
 
@@ -155,21 +159,33 @@ impl Archive {
     /// Brings what is kept within its limit, with room on the disk for `needed` more bytes. Returns
     /// whether anything was erased.
     pub fn fit(&self, rules: &Rules, needed: u64, upkeep: Upkeep) -> io::Result<bool> {
+        let has_erased = self.fit_size(rules, upkeep)?;
         let (budget, held) = (self.budget(rules)?, self.tally()?.cost);
+        if held <= budget.spare(held, needed) {
+            return Ok(has_erased);
+        }
+        let Some(eraser) = self.eraser(upkeep)? else { return Ok(has_erased) };
+        // Whoever had the right to erase before may have made room.
+        let (budget, cause) = (self.budget(rules)?, "the disk is nearly full");
+        Ok(thinning::fit(eraser, rules, cause, |held| budget.spare(held, needed))? || has_erased)
+    }
+
+    /// Applies the limit on size. Returns whether anything was erased.
+    fn fit_size(&self, rules: &Rules, upkeep: Upkeep) -> io::Result<bool> {
+        let is_fresh =
+            |(_, at): &(u64, Instant)| upkeep == Upkeep::IfIdle && at.elapsed() < EXEMPTION_LIFE;
+        let exempt = self.usage.exempt.lock().filter(is_fresh).map_or(0, |(bytes, _)| bytes);
+        let (most, held) = (self.budget(rules)?.most, self.tally()?.cost.saturating_sub(exempt));
         // With a least step, saves beside a limit that others' trash fills do not each read the journal.
-        let room = budget.most.saturating_sub(held).max(budget.most / 100);
+        let room = most.saturating_sub(held).max(most / 100);
         self.usage.room.store(room.min(1 << 60) as i64, Relaxed);
-        if held <= budget.limit(held, needed) {
+        if held <= most {
             return Ok(false);
         }
         let Some(eraser) = self.eraser(upkeep)? else { return Ok(false) };
-        // Whoever had the right to erase before may have made room.
-        let budget = self.budget(rules)?;
-        let cause = match budget.limit(held, needed) < budget.most {
-            true => "the disk is nearly full",
-            false => "it has reached its limit on size",
-        };
-        thinning::fit(eraser, rules, cause, |held| budget.limit(held, needed))
+        let (has_erased, exempt) = thinning::fit_size(eraser, rules, most)?;
+        *self.usage.exempt.lock() = Some((exempt, Instant::now()));
+        Ok(has_erased)
     }
 }
 

@@ -3,11 +3,12 @@
 
 use std::collections::{BinaryHeap, HashMap, HashSet};
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use vfs_core::{VfsPath, fold_name};
 
-use crate::archive::event::{Event, Kept};
+use crate::archive::event::{Event, Kept, What};
 use crate::archive::folder::{Archive, Eraser, Upkeep};
 use crate::archive::settings::Rules;
 
@@ -32,16 +33,56 @@ pub(super) fn target(limit: u64) -> u64 {
     limit - limit / 10
 }
 
-/// Thins a whole archive to the limit that follows from what it holds. Returns whether anything went.
+/// Thins a whole archive for lack of room, to the limit that follows from what it holds. Returns whether
+/// anything went.
 pub(super) fn fit(
     eraser: Eraser,
     rules: &Rules,
     cause: &str,
     limit: impl FnOnce(u64) -> u64,
 ) -> io::Result<bool> {
-    let mut thinning = Thinning::new(eraser, VfsPath::root(), rules, |_, _| false)?;
+    let mut thinning = Thinning::new(eraser, VfsPath::root(), rules, None, |_, _| false)?;
     let limit = limit(thinning.total);
     thinning.run(limit, target(limit), cause)
+}
+
+/// Thins a whole archive to its `limit` on size. Returns whether anything went, and the bytes that do
+/// not count since they undo a restore.
+pub(super) fn fit_size(eraser: Eraser, rules: &Rules, limit: u64) -> io::Result<(bool, u64)> {
+    let mut thinning =
+        Thinning::new(eraser, VfsPath::root(), rules, Some(Undoable::new()), |_, _| false)?;
+    let has_erased = thinning.run(limit, target(limit), "it has reached its limit on size")?;
+    Ok((has_erased, thinning.exempt))
+}
+
+/// Tells the steps of each user's latest restore, for a day. What they kept is that restore's undo.
+///
+/// If it counted, it would either go first, being short-lived, or push out all other history. Only the
+/// latest is exempt, so that restoring again and again cannot fill the disk.
+struct Undoable {
+    day_ago: SystemTime,
+    /// Where in the journal each user's latest restore begins.
+    starts: HashMap<Option<Arc<str>>, u64>,
+}
+
+impl Undoable {
+    fn new() -> Self {
+        Self { day_ago: SystemTime::now() - DAY, starts: HashMap::new() }
+    }
+
+    /// Takes in the next older event.
+    fn note(&mut self, event: &Event) {
+        if event.what == What::Restored {
+            self.starts.entry(event.user.clone()).or_insert(event.offset);
+        }
+    }
+
+    /// All later events must have been noted.
+    fn has(&self, event: &Event) -> bool {
+        event.is_part
+            && event.time > self.day_ago
+            && self.starts.get(&event.user).is_none_or(|&start| start < event.offset)
+    }
 }
 
 impl Archive {
@@ -60,7 +101,8 @@ impl Archive {
             kept.since <= day_ago
                 || owner_of(homes.as_ref(), &event.path, event.user.as_deref()) != sender
         };
-        let mut thinning = Thinning::new(eraser, VfsPath::root(), rules, is_protected)?;
+        let mut thinning =
+            Thinning::new(eraser, VfsPath::root(), rules, Some(Undoable::new()), is_protected)?;
         let goal = thinning.protected
             + target((thinning.total - thinning.protected).saturating_sub(bytes));
         let pass = Pass { is_own: false, takes_trash: true, floor: 0, goal };
@@ -85,7 +127,8 @@ impl Archive {
         let is_protected = |event: &Event, kept: &Kept| {
             is_forever || (kept.since <= day_ago && day_ago < event.time)
         };
-        let mut thinning = Thinning::new(eraser, folder.folded(), rules, is_protected)?;
+        let mut thinning =
+            Thinning::new(eraser, folder.folded(), rules, Some(Undoable::new()), is_protected)?;
         thinning.run(allowance, allowance, "it has reached the allowance of a quota")?;
         left.protected_bytes += thinning.protected;
         left.record_bytes += thinning.record_bytes;
@@ -128,6 +171,9 @@ struct Thinning<'a, F> {
     folder: VfsPath,
     homes: Option<VfsPath>,
     is_protected: F,
+    /// What neither counts nor goes, and its bytes.
+    undoable: Option<Undoable>,
+    exempt: u64,
     total: u64,
     protected: u64,
     record_bytes: u64,
@@ -139,17 +185,31 @@ impl<'a, F: Fn(&Event, &Kept) -> bool> Thinning<'a, F> {
         eraser: Eraser<'a>,
         folder: VfsPath,
         rules: &Rules,
+        undoable: Option<Undoable>,
         is_protected: F,
     ) -> io::Result<Self> {
         let (homes, mut end) = (rules.homes.as_ref().map(VfsPath::folded), eraser.journal.end);
-        let (total, protected, record_bytes, by_owner) = Default::default();
-        let mut this =
-            Self { eraser, folder, homes, is_protected, total, protected, record_bytes, by_owner };
+        let (exempt, total, protected, record_bytes, by_owner) = Default::default();
+        let mut this = Self {
+            eraser,
+            folder,
+            homes,
+            is_protected,
+            undoable,
+            exempt,
+            total,
+            protected,
+            record_bytes,
+            by_owner,
+        };
         for event in this.eraser.journal.backward() {
             let event = event?;
             let line_bytes = std::mem::replace(&mut end, event.offset) - event.offset;
             this.record_bytes += if this.is_concerned(&event) { line_bytes } else { 0 };
-            if let Some(kept) = this.held(&event) {
+            this.undoable.iter_mut().for_each(|undoable| undoable.note(&event));
+            if this.is_exempt(&event) {
+                this.exempt += event.held().map_or(0, |kept| kept.cost);
+            } else if let Some(kept) = this.held(&event) {
                 this.total += kept.cost;
                 this.protected += if (this.is_protected)(&event, kept) { kept.cost } else { 0 };
                 let owner = this.owner(&event);
@@ -164,8 +224,12 @@ impl<'a, F: Fn(&Event, &Kept) -> bool> Thinning<'a, F> {
         self.folder.is_root() || event.path.folded().starts_with(&self.folder)
     }
 
+    fn is_exempt(&self, event: &Event) -> bool {
+        self.undoable.as_ref().is_some_and(|undoable| undoable.has(event))
+    }
+
     fn held<'e>(&self, event: &'e Event) -> Option<&'e Kept> {
-        event.held().filter(|_| self.is_concerned(event))
+        event.held().filter(|_| self.is_concerned(event) && !self.is_exempt(event))
     }
 
     fn owner(&self, event: &Event) -> String {

@@ -132,3 +132,25 @@ async fn history_expires_by_itself() {
     let view = vfs_core::history::View::Moment(then).of(&path("/")).unwrap();
     assert!(fs.dir_list(view.as_str()).await.unwrap_err().to_string().contains("reaches back"));
 }
+
+#[tokio::test]
+async fn the_latest_restore_can_be_undone_however_much_it_has_displaced() {
+    let (folder, fs) = keeping(with(|it| it.bytes = Some(1_000_000))).await;
+    save(&fs, "/other", &["one", "two"]).await;
+    let then = moment();
+    for seed in 0..20 {
+        fs.file_write(&format!("/{seed}"), &noise(seed, 100_000)).await.unwrap();
+    }
+    let tree = fs.tree("/").await.unwrap();
+    let undo = restore(&fs, then).await.undo.unwrap();
+    fs.collect().await.unwrap();
+    fs.thin_history(&path("/"), 500_000).await.unwrap();
+    assert_eq!(restore(&fs, undo).await.left_alone, 0);
+    assert_eq!(fs.tree("/").await.unwrap(), tree);
+    assert_eq!(versions(&fs, "/other").await, ["one"]);
+
+    // What the first restore displaced counts by now.
+    fs.collect().await.unwrap();
+    let held: u64 = kept(folder.path()).iter().map(|file| file.metadata().unwrap().len()).sum();
+    assert!(held <= 1_000_000, "{held}");
+}

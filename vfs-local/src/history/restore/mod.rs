@@ -43,7 +43,12 @@ pub(crate) fn restore(
     let undo = SystemTime::now() - Duration::from_nanos(1);
     let kind = at.node().map_or(Kind::Directory, |node| node.status.kind());
     by.begin_in(past.archives.holding(path)?, path, What::Restored, kind).record();
-    let mut report = steps::run(&Recorder { is_part: true, ..by.clone() }, plan, undo)?;
+    let by = Recorder { is_part: true, ..by.clone() };
+    // Each archive must be able to tell the steps of one restore from those of the next.
+    for inner in archives.iter().filter(|archive| !path.starts_with(&archive.path)) {
+        by.begin_in(Some(inner.clone()), &inner.path, What::Restored, Kind::Directory).record();
+    }
+    let mut report = steps::run(&by, plan, undo)?;
     report.undo = (report.changes() > 0).then_some(undo);
     Ok(report)
 }
