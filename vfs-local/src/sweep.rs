@@ -1,6 +1,7 @@
 //! The walk over the whole folder that follows a start.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 
@@ -16,7 +17,10 @@ use crate::write::spool::Spool;
 pub(crate) fn start(archives: &Arc<Archives>) -> io::Result<JoinHandle<()>> {
     let (top, alive) = (archives.root.directory.clone(), Arc::downgrade(archives));
     let thread = std::thread::Builder::new().name("sweep".into());
-    thread.spawn(move || sweep(&top, Some(&VfsPath::root()), &alive, 0))
+    thread.spawn(move || {
+        sweep(&top, Some(&VfsPath::root()), &alive, 0);
+        alive.upgrade().inspect(|archives| archives.is_swept.store(true, Relaxed));
+    })
 }
 
 fn sweep(directory: &Directory, path: Option<&VfsPath>, alive: &Weak<Archives>, depth: usize) {

@@ -50,6 +50,19 @@ pub(crate) struct Archives {
     /// The entries that are being moved to another mount, with the paths that they get there.
     pub(super) departures: Mutex<HashMap<VfsPath, VfsPath>>,
     has_warned: AtomicBool,
+    /// Whether the walk after the start has ended, so that every archive is known.
+    pub is_swept: AtomicBool,
+}
+
+/// Which archive in a folder counts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Wanted {
+    /// One that has a journal.
+    Existing,
+    /// One that has a journal, and was last used for this served folder.
+    Own,
+    /// Also one that has just been made.
+    New,
 }
 
 /// Whether a failure says that something cannot be kept here, rather than that this attempt failed.
@@ -69,8 +82,8 @@ pub(super) fn is_lasting(error: &io::Error) -> bool {
 impl Archives {
     /// Finds the archives that are listed, and settles what a crash has left in them.
     pub fn open(root: Arc<Root>) -> Self {
-        let (known, given, departures, has_warned) = Default::default();
-        let archives = Self { root, known, given, departures, has_warned };
+        let (known, given, departures, has_warned, is_swept) = Default::default();
+        let archives = Self { root, known, given, departures, has_warned, is_swept };
         let top = archives.notice(&VfsPath::root());
         for path in top.and_then(|top| top.settings().ok()).unwrap_or_default().inner {
             archives.notice(&path);
@@ -81,7 +94,8 @@ impl Archives {
     /// Opens the archive that keeps the history of what is in the folder `path`, if there is one.
     pub fn notice(&self, path: &VfsPath) -> Option<Archive> {
         let at = locate(&*self.root, path, Links::Keep).ok()?;
-        let was_keeping = self.began().is_some();
+        let (was_keeping, was_known) =
+            (self.began().is_some(), self.known.read().contains_key(path));
         let archive = self.along(&at, true, false).ok()??;
         // `begin` ran meanwhile, and may have missed that this one is another server's.
         if !was_keeping && self.began().is_some() {
@@ -90,6 +104,9 @@ impl Archives {
         }
         if let Err(error) = archive.journal() {
             tracing::warn!(folder = ?archive.path, %error, "cannot read history");
+        }
+        if !was_known && archive.path == *path {
+            self.store_rules();
         }
         Some(archive)
     }
@@ -148,7 +165,8 @@ impl Archives {
         let (rules, inner) = (self.rules(), self.folders());
         for archive in self.all() {
             let stored = archive.change_settings(|settings| {
-                settings.rules = Some(rules.clone());
+                (settings.rules, settings.depth) =
+                    (Some(rules.clone()), Some(archive.path.depth()));
                 settings.clock.get_or_insert(UNIX_EPOCH.elapsed().unwrap_or_default().as_secs());
                 if archive.path.is_root() {
                     settings.inner = inner.iter().filter(|it| !it.is_root()).cloned().collect();
@@ -189,8 +207,8 @@ impl Archives {
 
     /// The archive that keeps the history of a resolved path, which need not exist.
     pub fn holding(&self, path: &VfsPath) -> io::Result<Option<Archive>> {
-        let folder = self.folders().into_iter().rfind(|folder| path.starts_with(folder));
-        folder.map_or(Ok(None), |folder| self.reopen(&folder))
+        let above = self.folders().into_iter().rev().filter(|folder| path.starts_with(folder));
+        above.filter_map(|folder| self.reopen(&folder).transpose()).next().transpose()
     }
 
     /// The archive that holds a resolved path, and then those beneath that path.
@@ -206,7 +224,7 @@ impl Archives {
     pub fn reopen(&self, path: &VfsPath) -> io::Result<Option<Archive>> {
         match directory_at(&self.root, path) {
             Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
-            folder => self.open_in(&folder?, path, false),
+            folder => self.open_in(&folder?, path, Wanted::Existing),
         }
     }
 
@@ -248,6 +266,8 @@ impl Archives {
 
     /// Finds an archive in the highest folder above `at` that is on the same mount and that the server
     /// may write to. Anything beneath can be renamed into it, and no client can remove that folder.
+    ///
+    /// An archive that was made while the folders above it could not be written to stays in use.
     fn along(
         &self,
         at: &Located<Node>,
@@ -261,9 +281,21 @@ impl Archives {
         };
         let is_keeping = self.began().is_some();
         let top = (1..chain.len()).rfind(is_mounted).unwrap_or(0);
+        let is_swept = self.is_swept.load(Relaxed);
+        if !is_swept || self.known.read().keys().any(|folder| folder.depth() > top) {
+            for (depth, node) in chain.iter().enumerate().skip(top + 1).rev() {
+                let path = at.path.take(depth);
+                if (!is_swept || self.known.read().contains_key(&path))
+                    && let Ok(folder) = node.handle()
+                    && let Ok(Some(archive)) = self.open_in(folder, &path, Wanted::Own)
+                {
+                    return Ok(Some(archive));
+                }
+            }
+        }
         for (depth, node) in chain.iter().enumerate().skip(top) {
             let (Ok(folder), path) = (node.handle(), at.path.take(depth)) else { break };
-            if let Some(archive) = self.open_in(folder, &path, false)? {
+            if let Some(archive) = self.open_in(folder, &path, Wanted::Existing)? {
                 return Ok(Some(archive));
             }
             if is_keeping && folder.at(".").check_access(Access::WRITE_OK).is_ok() {
@@ -279,7 +311,7 @@ impl Archives {
             Err(error) if error.kind() == AlreadyExists => {}
             made => made.and_then(|()| self.root.sync_directory(&private))?,
         }
-        let archive = self.open_in(folder, path, true)?;
+        let archive = self.open_in(folder, path, Wanted::New)?;
         // The top's archive lists the others, so that a start finds them at once.
         let top = &self.root.directory;
         if !path.is_root() && top.at(".").check_access(Access::WRITE_OK).is_ok() {
@@ -289,13 +321,14 @@ impl Archives {
         Ok(archive)
     }
 
-    /// Opens the archive in `folder`. One without a journal counts only if it `is_new`.
+    /// Opens the archive in `folder`, if it is the `wanted` one.
     fn open_in(
         &self,
         folder: &Directory,
         path: &VfsPath,
-        is_new: bool,
+        wanted: Wanted,
     ) -> io::Result<Option<Archive>> {
+        let is_new = wanted == Wanted::New;
         let private = folder.at(RESERVED_NAME).enter();
         let directory = match private.and_then(|private| private.at(HISTORY).enter()) {
             Err(error) if matches!(error.kind(), NotFound | NotADirectory) && !is_new => {
@@ -311,7 +344,9 @@ impl Archives {
         if is_new {
             // What lies on an inner disk has not changed since the served folder's history began.
             archive.initialize(self.began().filter(|_| path.is_root()).unwrap_or(UNIX_EPOCH))?;
-        } else if !archive.has_journal() {
+        } else if !archive.has_journal()
+            || (wanted == Wanted::Own && archive.settings()?.depth != Some(path.depth()))
+        {
             return Ok(None);
         }
         if known.is_none_or(|known| known.owner != owner) {

@@ -43,6 +43,9 @@ pub(crate) struct Settings {
     pub rules: Option<Rules>,
     /// In the served folder's own archive: the folders beneath it that have one of their own.
     pub inner: Vec<VfsPath>,
+    /// How far beneath the served folder its own folder lies. That tells it from the archive of a folder
+    /// that another server serves.
+    pub depth: Option<usize>,
     /// The latest time that expiry has believed, in Unix seconds.
     pub clock: Option<u64>,
 }

@@ -237,3 +237,42 @@ async fn an_upload_of_unknown_length_takes_only_its_senders_recent_history() {
     upload(17, true).await.unwrap();
     assert!(trash(&fs).await.is_empty());
 }
+
+/// Makes a folder one that not even root may write to, or undoes that.
+#[cfg(target_os = "linux")]
+fn freeze(folder: &std::path::Path, is_frozen: bool) {
+    use rustix::fs::{IFlags, ioctl_setflags};
+    let flags = if is_frozen { IFlags::IMMUTABLE } else { IFlags::empty() };
+    ioctl_setflags(std::fs::File::open(folder).unwrap(), flags).unwrap();
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+#[ignore = "mounts a filesystem"]
+async fn an_inner_archive_stays_in_use_once_the_top_can_be_written_to() {
+    let (folder, _mounted) = small_disk();
+    let [mine, idle, theirs] = ["mine", "idle", "theirs"].map(|name| folder.path().join(name));
+    [&mine, &idle, &theirs].iter().for_each(|inner| std::fs::create_dir(inner).unwrap());
+    freeze(folder.path(), true);
+    let fs = keeping_in(folder.path(), None).await;
+    for file in ["/mine/f", "/idle/f"] {
+        save(&fs, file, &["one", "two"]).await;
+    }
+    freeze(folder.path(), false);
+    save(&fs, "/mine/f", &["three"]).await;
+    drop(fs);
+    save(&keeping_in(&theirs, None).await, "/f", &["one", "two"]).await;
+
+    let fs = keeping_in(folder.path(), None).await;
+    save(&fs, "/top", &["one", "two"]).await;
+    save(&fs, "/mine/f", &["four"]).await;
+    assert_eq!(versions(&fs, "/mine/f").await, ["three", "two", "one"]);
+    let item = fs.remove_to_trash(&path("/mine")).await.unwrap().unwrap();
+    assert_eq!(text(&fs, &format!("{item}/f")).await, "four");
+    put_back(&fs, &item).await.unwrap();
+    assert_eq!(versions(&fs, "/mine/f").await, ["three", "two", "one"]);
+
+    fs.keep_history(Some(Retention::OFF)).await.unwrap();
+    eventually(|| [&mine, &idle].iter().all(|it| !it.join(".ourdav/history").exists())).await;
+    assert_eq!(kept(&theirs).len(), 1, "that is another server's");
+}
