@@ -33,6 +33,12 @@ impl LocalFs {
         self.by.archives.is_active().then(|| self.by.archives.rules().retention())
     }
 
+    /// Fails with the reason if history cannot be kept in the folder's own `.ourdav/history`. Folders
+    /// and disks within it may have history all the same. This blocks briefly.
+    pub fn check_history(&self) -> std::io::Result<()> {
+        self.by.archives.check_top()
+    }
+
     /// Names the folder in which each member is one user's home. Under the limit on size, history in a
     /// home belongs to that home, and elsewhere to whoever made the change.
     pub async fn set_homes(&self, homes: Option<VfsPath>) -> Result<()> {

@@ -62,7 +62,11 @@ pub(super) fn announce(
             if mount.is_read_only { ", read-only" } else { "" }
         );
         let folder = stores[&mount.store].folder.as_ref().filter(|_| !mount.is_read_only);
-        if let Some(rules) = folder.and_then(|folder| folder.retention()) {
+        let rules = folder.and_then(|folder| folder.retention());
+        let obstacle = folder.and_then(|folder| folder.check_history().err());
+        if let Some(cause) = obstacle.filter(|_| rules.is_some()) {
+            let _ = writeln!(text, "    Replaced and deleted files are not kept: {cause}.");
+        } else if let Some(rules) = rules {
             let limit = if rules.bytes.is_none() { ", at most a tenth of the disk" } else { "" };
             let _ = writeln!(
                 text,

@@ -246,6 +246,24 @@ impl Archives {
         (found.is_some() || self.began().is_some()).then_some(found)
     }
 
+    /// Fails with the reason if the served folder's own archive can be neither used nor made.
+    pub fn check_top(&self) -> io::Result<()> {
+        let top = &self.root.directory;
+        if let Some(archive) = self.open_in(top, &VfsPath::root(), Wanted::Existing)? {
+            return if archive.is_read_only()? { Err(Errno::ROFS.into()) } else { Ok(()) };
+        }
+        if top.at(".").check_access(Access::WRITE_OK).is_err() {
+            let cause = "the server may not write to the folder, so only the folders in it that it \
+                         may write to get history";
+            return Err(refusal(cause));
+        }
+        let private = top.at(RESERVED_NAME).enter();
+        match private.and_then(|private| private.at(".").check_access(Access::WRITE_OK)) {
+            Err(error) if error.kind() == NotFound => Ok(()),
+            usable => usable,
+        }
+    }
+
     /// The archive for a change to the entry `at`, or with `is_within` to the folder itself. It is made
     /// if need be.
     pub(super) fn for_change(
@@ -387,9 +405,10 @@ impl Archives {
             return Ok(trusted);
         }
         let probe = TempName::new(&archive.directory);
-        match fstat(probe.create_file(0o600)?)?.owner == owner {
-            true => Ok(Some(owner)),
-            false => Err(refusal("its '.ourdav/history' belongs to another account")),
+        match probe.create_file(0o600).and_then(fstat) {
+            Ok(made) if made.owner == owner => Ok(Some(owner)),
+            Err(error) if error.kind() != io::ErrorKind::PermissionDenied => Err(error),
+            _ => Err(refusal("its '.ourdav/history' belongs to another account")),
         }
     }
 }

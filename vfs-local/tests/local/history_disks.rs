@@ -199,6 +199,7 @@ async fn root_uses_another_accounts_archive_only_in_that_accounts_folder() {
     std::os::unix::fs::chown(folder.path().join(".ourdav/history"), Some(1234), None).unwrap();
     let fs = open(folder.path());
     assert_eq!(fs.history().summary(&path("/")).await.unwrap_err().kind(), ErrorKind::Forbidden);
+    assert!(fs.check_history().unwrap_err().to_string().contains("another account"));
 
     std::os::unix::fs::chown(folder.path(), Some(1234), None).unwrap();
     assert_eq!(versions(&open(folder.path()), "/f").await, ["one"]);
@@ -255,10 +256,12 @@ async fn an_inner_archive_stays_in_use_once_the_top_can_be_written_to() {
     [&mine, &idle, &theirs].iter().for_each(|inner| std::fs::create_dir(inner).unwrap());
     freeze(folder.path(), true);
     let fs = keeping_in(folder.path(), None).await;
+    assert!(fs.check_history().unwrap_err().to_string().contains("may not write"));
     for file in ["/mine/f", "/idle/f"] {
         save(&fs, file, &["one", "two"]).await;
     }
     freeze(folder.path(), false);
+    fs.check_history().unwrap();
     save(&fs, "/mine/f", &["three"]).await;
     drop(fs);
     save(&keeping_in(&theirs, None).await, "/f", &["one", "two"]).await;
