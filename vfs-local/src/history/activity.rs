@@ -15,8 +15,8 @@ fn is_unfinished(path: &VfsPath) -> bool {
     path.as_str().contains("/.ourdav-partial-")
 }
 
-/// None for an event that people need not see.
-fn action_of(event: &Event) -> Option<Action> {
+/// None for an event that people need not see. It `is_outermost` if no archive above its own is read.
+fn action_of(event: &Event, is_outermost: bool) -> Option<Action> {
     let action = match event.what {
         What::Written if event.old.is_none() => Action::Created,
         What::Written | What::Appended => Action::Changed,
@@ -27,11 +27,15 @@ fn action_of(event: &Event) -> Option<Action> {
         What::Returned | What::Restored => Action::Restored,
         What::Inherited => return None,
     };
-    (!event.is_part && !is_unfinished(&event.path)).then_some(action)
+    // Anybody can give a folder such a name, so a move into one must show.
+    let is_staged = is_unfinished(&event.path) && event.from.as_ref().is_none_or(is_unfinished);
+    // A restore of a folder above has its own event in another archive.
+    let is_told = !event.is_part || (is_outermost && event.what == What::Restored);
+    (is_told && !is_staged).then_some(action)
 }
 
 fn list_in(
-    archive: &Archive,
+    (archive, is_outermost): (&Archive, bool),
     folder: &VfsPath,
     before: Option<SystemTime>,
 ) -> Result<List<Activity>> {
@@ -45,7 +49,7 @@ fn list_in(
                 || (event.what == What::Restored && is_within(&slot.path, &event.path));
             slot.undo(&event);
             let is_due = is_concerned && before.is_none_or(|before| event.time < before);
-            if let Some(action) = action_of(&event).filter(|_| is_due) {
+            if let Some(action) = action_of(&event, is_outermost).filter(|_| is_due) {
                 let mut entry = Entry::new(event.path.name(), event.kind);
                 fate.describe(&event.path, &mut entry);
                 let mut activity = Activity::new(event.time, action, event.path.clone(), entry);
@@ -65,7 +69,8 @@ pub(crate) fn pages(
 ) -> Result<Pages<Activity>> {
     let folder = past.resolve(folder, Links::Follow)?;
     let archives = past.archives.covering(&folder)?;
-    let lists = archives.iter().map(|archive| list_in(archive, &folder, before));
+    let lists =
+        archives.iter().enumerate().map(|(index, it)| list_in((it, index == 0), &folder, before));
     merge::pages(merge::newest_first(lists.collect::<Result<_>>()?, |it| it.time), None)
 }
 

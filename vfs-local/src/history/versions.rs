@@ -19,8 +19,9 @@ const MOST_VERSIONS: usize = 20_000;
 
 /// One earlier content.
 pub(super) struct Found {
-    /// The event that ended it.
+    /// The number and time of the event that ended it.
     number: u64,
+    ended: SystemTime,
     origin: VfsPath,
     trace: Trace,
     /// When and by whom it was written, if the journal has that.
@@ -94,7 +95,13 @@ fn read(
                 break;
             }
             places.insert(place.clone(), all.len());
-            all.push(Found { number: event.number, origin, trace, written: None });
+            all.push(Found {
+                number: event.number,
+                ended: event.time,
+                origin,
+                trace,
+                written: None,
+            });
         }
         slot.iter_mut().for_each(|slot| slot.undo(&event));
     }
@@ -160,22 +167,32 @@ pub(crate) fn list(past: &Past, path: &VfsPath) -> Result<Vec<Version>> {
     Ok(records)
 }
 
-/// The versions of the file that was moved to the path `outer` among the mounts.
+/// The versions of the last file that was moved to the path `outer` among the mounts.
 pub(crate) fn of_departed(past: &Past, outer: &VfsPath) -> Result<Vec<Version>> {
     let went_there = |fate: &Fate| {
         fate.went.as_ref().is_some_and(|went| went.has_left_mount && is_same(&went.path, outer))
     };
-    let mut records = Vec::new();
+    let (mut all, mut records) = (Vec::new(), Vec::new());
     for archive in past.archives.all() {
-        for found in read(&archive, None, went_there)? {
-            records.extend(record(past, &found, &found.trace.fate.last)?);
+        let found = read(&archive, None, went_there)?;
+        if found.first().map(|it| it.ended) > all.first().map(|it: &Found| it.ended) {
+            all = found;
         }
+    }
+    // Other files may have gone to the same path before.
+    let departure = all.first().map(|last| last.trace.fate.ended);
+    for found in all.iter().filter(|it| Some(it.trace.fate.ended) == departure) {
+        records.extend(record(past, found, &found.trace.fate.last)?);
     }
     Ok(records)
 }
 
-/// The names in a resolved `folder` that have versions, each with the time of its latest.
-pub(super) fn names_in(past: &Past, folder: &VfsPath) -> Result<BTreeMap<String, SystemTime>> {
+/// The names in a resolved `folder` that have versions, each with the time of its latest and the path
+/// that decides who may know of it. For a deleted file, that is the path which it had.
+pub(super) fn names_in(
+    past: &Past,
+    folder: &VfsPath,
+) -> Result<BTreeMap<String, (SystemTime, VfsPath)>> {
     let mut names = BTreeMap::new();
     let Some(archive) = past.archives.holding(folder)? else { return Ok(names) };
     let mut trail = Trail::new(&archive.path);
@@ -183,12 +200,14 @@ pub(super) fn names_in(past: &Past, folder: &VfsPath) -> Result<BTreeMap<String,
         let event: Event = event?;
         let is_version = event.held().is_some()
             && event.old.is_some_and(|old| old.kind == Kind::File && old.size > 0);
-        if let Some((_, trace)) = trail.undo(&event, |_| false).former
+        if let Some((origin, trace)) = trail.undo(&event, |_| false).former
             && is_version
             && trace.fate.went.is_none()
             && is_same(&parent_of(&trace.fate.last), folder)
         {
-            names.entry(trace.fate.last.name().to_owned()).or_insert(event.time);
+            let name = trace.fate.last.name().to_owned();
+            let origin = if trace.fate.ended.is_some() { origin } else { trace.fate.last };
+            names.entry(name).or_insert((event.time, origin));
         }
     }
     Ok(names)

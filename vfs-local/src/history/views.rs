@@ -176,9 +176,11 @@ pub(crate) fn list(past: &Arc<Past>, path: &VfsPath, detail: Detail) -> Result<L
         }
         Target::List(View::AllVersions, folder) => {
             let names = versions::names_in(past, &folder)?.into_iter();
-            Box::new(
-                names.map(move |(name, time)| Ok(folder_entry(&name, &folder.join(&name)?, time))),
-            )
+            Box::new(names.map(move |(name, (time, origin))| {
+                let mut entry = folder_entry(&name, &origin, time);
+                entry.moved_to = Some(folder.join(&name)?).filter(|now| *now != origin);
+                Ok(entry)
+            }))
         }
         Target::List(View::Versions(_), file) => {
             let versions = Versions::of(past, &file)?;
@@ -213,7 +215,8 @@ pub(crate) fn open(past: &Past, path: &VfsPath) -> Result<LocalReader> {
 pub(crate) fn access_list(past: &Past, path: &VfsPath) -> Result<Option<AccessList>> {
     match Found::at(past, path, Links::Follow)?.target {
         Target::Former(former, _) if former.kind() != Kind::Other => {
-            Ok(Some(access_list::of(&former.place().open(OFlags::RDONLY)?)?))
+            let mode = former.node.trace.amendment.as_ref().map(|earlier| earlier.mode);
+            Ok(Some(access_list::of(&former.place().open(OFlags::RDONLY)?, mode)?))
         }
         _ => Ok(None),
     }

@@ -16,13 +16,16 @@ pub(crate) fn read(root: &Root, path: &VfsPath) -> Result<Option<AccessList>> {
     if !matches!(at.existing()?.status.kind(), Kind::File | Kind::Directory) {
         return Ok(None);
     }
-    Ok(Some(of(&place(&at)?.open(OFlags::RDONLY)?)?))
+    Ok(Some(of(&place(&at)?.open(OFlags::RDONLY)?, None)?))
 }
 
-pub(crate) fn of(file: &File) -> io::Result<AccessList> {
-    let (status, own) = (fstat(file)?, Acl::read(file)?);
+/// The list of `file`, as it would be with another `mode` if one is given.
+pub(crate) fn of(file: &File, mode: Option<u32>) -> io::Result<AccessList> {
+    let status = fstat(file)?;
+    let mode = mode.unwrap_or(status.mode);
+    let own = Acl::read(file)?.map(|own| own.with_mode(mode));
     let mut list = AccessList::default();
-    list.mode_alone = own.as_ref().map_or(status.mode, Acl::mode_alone);
+    list.mode_alone = own.as_ref().map_or(mode, Acl::mode_alone);
     list.own = own.as_ref().map(Acl::encode);
     if status.kind() == Kind::Directory {
         list.default = Acl::read_default(file)?.as_ref().map(Acl::encode);

@@ -19,7 +19,8 @@ fn open(root: &Root, path: &VfsPath, flags: OFlags) -> Option<Result<(File, Stat
     if path.is_root() || may_be_hidden(path) || names::has_stand_ins(path.as_str()) {
         return None;
     }
-    match os::open_cached(root.directory.as_fd(), &path.as_str()[1..], flags) {
+    let look = || os::open_cached(root.directory.as_fd(), &path.as_str()[1..], flags);
+    match look() {
         Ok(descriptor) => {
             let appending = root.appending.try_read()?;
             let status = fstat(&descriptor).ok()?;
@@ -27,6 +28,9 @@ fn open(root: &Root, path: &VfsPath, flags: OFlags) -> Option<Result<(File, Stat
         }
         // A name that is not ASCII may still exist, in another Unicode spelling.
         Err(Errno::NOENT) if path.as_str().is_ascii() => {
+            // The name may have been vacant only between the two renames of a replacement.
+            let _whole = root.if_without_gaps()?;
+            look().err().filter(|&error| error == Errno::NOENT)?;
             let root_is_there = fstat(&root.directory).is_ok_and(|status| status.links > 0);
             root_is_there.then(|| Err(Error::new(ErrorKind::NotFound, path)))
         }

@@ -98,6 +98,11 @@ impl Root {
         self.gap.try_read_for(MAX_GAP_WAIT)
     }
 
+    /// Like [`without_gaps`](Self::without_gaps), but gives none rather than wait.
+    pub fn if_without_gaps(&self) -> Option<RwLockReadGuard<'_, ()>> {
+        self.gap.try_read()
+    }
+
     pub fn sync(&self, file: &File) -> io::Result<()> {
         if self.syncs { self.pacer.urgently(|| file.sync_all()) } else { Ok(()) }
     }

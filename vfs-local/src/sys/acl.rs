@@ -39,6 +39,13 @@ impl Acl {
         Self { owner, group, other, ..Self::default() }
     }
 
+    /// The list after a `chmod` to `mode`.
+    pub fn with_mode(mut self, mode: u32) -> Self {
+        let Self { owner, group, other, .. } = Self::from_mode(mode);
+        *self.mask.as_mut().unwrap_or(&mut self.group) = group;
+        Self { owner, other, ..self }
+    }
+
     /// The list of `file`; none if it has only a mode.
     pub fn read(file: &File) -> io::Result<Option<Self>> {
         Self::read_attribute(file, attributes::ACL)

@@ -1,6 +1,6 @@
 //! What goes when history meets a limit, and what stays.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use vfs_core::conformance::noise;
 use vfs_core::history::{Actor, RestoreStep, Retention, names};
@@ -153,4 +153,56 @@ async fn the_latest_restore_can_be_undone_however_much_it_has_displaced() {
     fs.collect().await.unwrap();
     let held: u64 = kept(folder.path()).iter().map(|file| file.metadata().unwrap().len()).sum();
     assert!(held <= 1_000_000, "{held}");
+}
+
+#[tokio::test]
+async fn an_allowance_never_takes_what_a_file_held_a_day_ago() {
+    let (folder, fs) = keeping(None).await;
+    let good = noise(99, 100_000);
+    fs.file_write("/f", &good).await.unwrap();
+    make_old(&folder.path().join("f"));
+    flood(&fs, "/f", 5).await;
+    let left = fs.thin_history(&path("/"), 10_000).await.unwrap();
+    assert!((100_000..200_000).contains(&left.protected_bytes), "{left:?}");
+    let versions = fs.history().versions(&path("/f")).await.unwrap();
+    assert_eq!(versions.len(), 1);
+    assert!(fs.file_read(versions[0].path.as_str()).await.unwrap() == good);
+}
+
+#[tokio::test]
+async fn a_jump_of_the_clock_gains_expiry_only_a_day() {
+    const DAY: u64 = 24 * 3600;
+    // The folder was last looked after on the day of the change, or just now.
+    for (days_since_look, expected) in [(100, 1), (0, 0)] {
+        let (folder, fs) = keeping(None).await;
+        save(&fs, "/f", &["old", "new"]).await;
+        // A copy of the folder has no thread that looks after it.
+        let (copy, now) =
+            (tempfile::TempDir::new().unwrap(), UNIX_EPOCH.elapsed().unwrap().as_secs());
+        let mut command = std::process::Command::new("cp");
+        assert!(
+            command
+                .arg("-a")
+                .arg(folder.path().join("."))
+                .arg(copy.path())
+                .status()
+                .unwrap()
+                .success()
+        );
+        // Replaces the ten digits of the time after each `key`.
+        let backdate = |name: &str, key: &str, days: u64| {
+            let file = copy.path().join(".ourdav/history").join(name);
+            let mut text = std::fs::read_to_string(&file).unwrap();
+            for (at, _) in text.clone().match_indices(key) {
+                let at = at + key.len();
+                text.replace_range(at..at + 10, &(now - days * DAY).to_string());
+            }
+            std::fs::write(file, text).unwrap();
+        };
+        backdate("journal", "\"time\":[", 100);
+        backdate("settings.json", "\"clock\":", days_since_look);
+
+        crate::open(copy.path()).collect().await.unwrap();
+        assert_eq!(kept(copy.path()).len(), expected, "{days_since_look}");
+    }
 }

@@ -4,6 +4,7 @@ mod history;
 mod history_disks;
 mod history_format;
 mod history_limits;
+mod history_views;
 mod identity;
 #[cfg(all(target_os = "linux", not(ourdav_portable)))]
 mod linux;
