@@ -24,6 +24,8 @@ pub(crate) enum What {
     Appended,
     /// The file took the identity of the one that had its name just before.
     Inherited,
+    /// The file is a restore's copy of one that had ended, and takes over its versions.
+    Revived,
     /// A restore to an earlier time began. Its steps follow as parts.
     Restored,
 }
@@ -60,6 +62,8 @@ pub(crate) struct Event {
     pub kept: Option<Kept>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub went: Option<Departure>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub original: Option<Ending>,
     /// Where its line begins, until the journal is rewritten.
     #[serde(skip)]
     pub offset: u64,
@@ -117,6 +121,15 @@ pub(crate) struct Departure {
     pub has_left_mount: bool,
 }
 
+/// A file that has ended, named by how it did.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Ending {
+    /// The number of the event that ended it or a folder above it.
+    pub event: u64,
+    /// Its path from the entry that this event ended.
+    pub path: VfsPath,
+}
+
 /// A mark on each line, by which a reader passes over events without parsing them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Topic {
@@ -145,6 +158,7 @@ impl Event {
             before: None,
             kept: None,
             went: None,
+            original: None,
             offset: 0,
             is_held: false,
         }

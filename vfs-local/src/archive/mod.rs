@@ -16,7 +16,7 @@ mod settings;
 mod thinning;
 
 pub(crate) use change::{Change, Recorder};
-pub(crate) use event::{Departure, Event, Old, Topic, What};
+pub(crate) use event::{Departure, Ending, Event, Old, Topic, What};
 pub(crate) use folder::{Archive, Eraser, Upkeep, directory_at};
 pub(crate) use journal::{Backward, Journal};
 pub(crate) use measure::{Measure, pass_on_age};

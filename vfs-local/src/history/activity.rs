@@ -25,7 +25,7 @@ fn action_of(event: &Event, is_outermost: bool) -> Option<Action> {
         What::Moved | What::Copied => Action::Copied,
         What::Deleted => Action::Deleted,
         What::Returned | What::Restored => Action::Restored,
-        What::Inherited => return None,
+        What::Inherited | What::Revived => return None,
     };
     // Anybody can give a folder such a name, so a move into one must show.
     let is_staged = is_unfinished(&event.path) && event.from.as_ref().is_none_or(is_unfinished);

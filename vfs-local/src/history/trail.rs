@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use vfs_core::{Entry, Kind, VfsPath, fold_name};
 
-use crate::archive::{Archive, Departure, Event, Old, What};
+use crate::archive::{Archive, Departure, Ending, Event, Old, What};
 use crate::history::{is_within, parent_of};
 
 /// The first step of a save lies at most this long before the new file inherits the old one's identity.
@@ -19,6 +19,8 @@ pub(super) struct Fate {
     pub last: VfsPath,
     /// The number of the event that ended it or a folder above it. None while it lives.
     pub ended: Option<u64>,
+    /// How far it lay beneath the entry which that event ended.
+    depth: usize,
     /// Where it was copied to when it ended, if that was a move.
     pub went: Option<Box<Departure>>,
     /// It took its identity from the entry that left its name before it came.
@@ -58,6 +60,12 @@ pub(super) struct Trace {
 }
 
 impl Fate {
+    /// None while it lives.
+    pub fn ending(&self) -> Option<Ending> {
+        let event = self.ended?;
+        Some(Ending { event, path: self.last.skip(self.last.depth().saturating_sub(self.depth)) })
+    }
+
     /// Fills in the paths by which rights are judged, for an entry that had the path `origin`.
     pub fn describe(&self, origin: &VfsPath, entry: &mut Entry) {
         entry.moved_to = match &self.went {
@@ -82,7 +90,13 @@ impl Trace {
             }
             other => other.clone(),
         };
-        let fate = Fate { last, ended, went: went.map(Box::new), is_heir: false };
+        let fate = Fate {
+            last,
+            ended,
+            depth: self.fate.depth + 1,
+            went: went.map(Box::new),
+            is_heir: false,
+        };
         Self { fate, content, amendment: None }
     }
 }
@@ -128,6 +142,9 @@ pub(super) struct Trail {
     top: Arc<Node>,
     /// What has since returned from the archive, by the number of the event that kept it.
     returned: HashMap<u64, Arc<Node>>,
+    /// The files that a restore has copied back, by the number of the event that ended them: the path of
+    /// each from that event's, and the fate of its copy.
+    revived: HashMap<u64, Vec<(VfsPath, Fate)>>,
     /// Until this time, any deleted file may turn out to be the original of an heir.
     save_began: Option<SystemTime>,
 }
@@ -135,10 +152,11 @@ pub(super) struct Trail {
 impl Trail {
     /// The present tree.
     pub fn new(folder: &VfsPath) -> Self {
-        let fate = Fate { last: VfsPath::root(), ended: None, went: None, is_heir: false };
+        let fate =
+            Fate { last: VfsPath::root(), ended: None, depth: 0, went: None, is_heir: false };
         let trace = Trace { fate, content: Content::Live(VfsPath::root()), amendment: None };
         let (top, returned) = (Node::leaf("", trace), HashMap::new());
-        Self { folder: folder.clone(), top, returned, save_began: None }
+        Self { folder: folder.clone(), top, returned, revived: HashMap::new(), save_began: None }
     }
 
     pub fn node(&self, path: &VfsPath) -> Arc<Node> {
@@ -171,6 +189,12 @@ impl Trail {
         let is_wanted = wanted(&subject) || self.save_began.is_some_and(|it| it < event.time);
         match event.what {
             What::Restored => {}
+            What::Revived => {
+                if let Some(Ending { event, path }) = event.original.clone() {
+                    let fate = Fate { is_heir: false, ..subject.fate.clone() };
+                    self.revived.entry(event).or_default().push((path, fate));
+                }
+            }
             What::Inherited => {
                 drop(after);
                 self.node_mut(path).trace.fate.is_heir = true;
@@ -191,13 +215,22 @@ impl Trail {
                     if event.what == What::Deleted { before.trace.clone() } else { subject };
                 let matters = (is_known && event.old.is_some()) || !before.members.is_empty();
                 let has_returned = matches!(before.trace.content, Content::Live(_));
+                // What has returned from the trash since has its versions already.
+                let revived = self.revived.remove(&event.number);
+                let revived = revived.filter(|_| before.trace.fate.ended == Some(event.number));
                 if is_wanted
+                    || revived.is_some()
                     || matters
                     || has_returned
                     || event.has_ended_folder()
                     || event.went.is_some()
                 {
                     self.put(path, before);
+                }
+                for (within, fate) in revived.into_iter().flatten() {
+                    if let Ok(file) = path.concat(&within) {
+                        self.node_mut(&file).trace.fate = fate;
+                    }
                 }
                 former = self.take_back(event, after).or(former);
                 return Undone { subject, former };
@@ -222,7 +255,7 @@ impl Trail {
         } else {
             let fate = self.node(&parent_of(&event.path)).trace.member(event.path.name()).fate;
             let went = event.went.clone().map(Box::new).or(fate.went);
-            Fate { ended: Some(event.number), went, ..fate }
+            Fate { ended: Some(event.number), depth: 0, went, ..fate }
         };
         let kept = event.held().and_then(|kept| Archive::location(&self.folder, &kept.path));
         let content = match (event.old, kept) {
@@ -239,7 +272,7 @@ impl Trail {
         let fate = &mut Arc::make_mut(&mut moved).trace.fate;
         // A temporary file ends when it is saved as another.
         if std::mem::take(&mut fate.is_heir) || event.old.is_some_and(|old| old.is_same_file) {
-            fate.ended = Some(event.number);
+            (fate.ended, fate.depth) = (Some(event.number), 0);
         }
         if let Some(item) = event.item {
             self.returned.insert(item, moved);

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use vfs_core::{Kind, Result, VfsPath};
 
-use crate::archive::{Archive, Event, Rules, Topic, Upkeep};
+use crate::archive::{Archive, Event, Rules, Topic, Upkeep, What};
 use crate::history::Past;
 use crate::history::trail::Trail;
 
@@ -199,7 +199,10 @@ fn shorten_journal(archive: &Archive, rules: &Rules, upkeep: Upkeep) -> io::Resu
     }
     let Some(mut eraser) = archive.eraser(upkeep)? else { return Ok(()) };
     let is_needed = |event: &Event| {
-        event.held().and(event.old).is_some() || event.is_move() || event.topic() == Topic::Folder
+        event.held().and(event.old).is_some()
+            || event.is_move()
+            || event.what == What::Revived
+            || event.topic() == Topic::Folder
     };
     let (journal, mut since) = (eraser.journal.clone(), UNIX_EPOCH);
     // For either kind of event, the offset up to which it goes.

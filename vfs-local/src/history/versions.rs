@@ -58,6 +58,19 @@ impl Found {
     }
 }
 
+/// What was at `path` in the folder that `event`, which has just been undone, ended.
+fn in_trash(trail: &Trail, path: &VfsPath, archive: &Archive, event: &Event) -> Trace {
+    let mut trace = trail.node(path).trace.clone();
+    let item = event.held().and_then(|kept| Archive::location(&archive.path, &kept.path));
+    if let (Content::Kept(place, _), Some(item)) = (&trace.content, item)
+        && place.starts_with(&item)
+    {
+        // It goes with the item, even if a restore has given its versions to a copy.
+        trace.fate.ended.get_or_insert(event.number);
+    }
+    trace
+}
+
 /// Reads the versions of the files whose fate `is_wanted`, and those that were at `slot`.
 fn read(
     archive: &Archive,
@@ -83,7 +96,7 @@ fn read(
         }
         let former =
             match here.filter(|here| event.has_ended_folder() && is_within(here, &event.path)) {
-                Some(here) => Some((here.clone(), trail.node(here).trace.clone())),
+                Some(here) => Some((here.clone(), in_trash(&trail, here, archive, &event))),
                 None => undone.former.filter(|_| !event.has_ended_folder()),
             };
         if let Some((origin, trace)) =

@@ -6,7 +6,7 @@ use futures_util::TryStreamExt;
 use vfs_core::history::{Action, View};
 use vfs_core::{Existing, Extent, Transfer, Update, Vfs, VfsExt};
 
-use crate::history::{keeping, moment, path, save, text};
+use crate::history::{keeping, moment, path, restore, save, text, trash, versions};
 
 #[tokio::test]
 async fn a_copy_to_other_storage_is_no_more_open_than_the_file_was() {
@@ -106,4 +106,44 @@ async fn a_folder_that_is_being_replaced_is_never_missing() {
         assert!(fs.exists("/b").await.unwrap());
     }
     writing.await.unwrap();
+}
+
+#[tokio::test]
+async fn a_file_that_a_restore_brings_back_keeps_its_versions_when_the_trash_is_emptied() {
+    // Deleted by itself, with its folder, and file by file.
+    for deleted in [&["/d/in/f", "/d/late"][..], &["/d"], &["/d/in/f", "/d/in", "/d/late", "/d"]] {
+        let (folder, fs) = keeping(None).await;
+        fs.dir_create("/d").await.and(fs.dir_create("/d/in").await).unwrap();
+        save(&fs, "/d/in/f", &["one", "two"]).await;
+        let then = moment();
+        save(&fs, "/d/in/f", &["three"]).await;
+        save(&fs, "/d/late", &["late 1", "late 2"]).await;
+        // The second time, it is the copy that comes back.
+        for round in 0..2 {
+            let time = if round == 0 { then } else { moment() };
+            for name in deleted.iter().filter(|name| round == 0 || **name != "/d/late") {
+                fs.delete(name).await.unwrap();
+            }
+            assert_eq!(restore(&fs, time).await.left_alone, 0);
+            let mut own = Vec::new();
+            for version in fs.history().versions(&path("/d/in/f")).await.unwrap() {
+                if !version.is_of_earlier_file {
+                    own.push(text(&fs, version.path.as_str()).await);
+                }
+            }
+            assert_eq!(own, ["two", "one"], "{deleted:?} {round}");
+        }
+        fs.move_to("/d/in/f", "/g").await.unwrap();
+        let empty_trash = async || {
+            let items: Vec<_> = trash(&fs).await.into_iter().map(|it| it.path).collect();
+            fs.history().erase(&items).await.unwrap();
+        };
+        empty_trash().await;
+        assert_eq!(versions(&fs, "/g").await, ["two", "one"], "{deleted:?}");
+        assert_eq!(crate::history::kept(folder.path()).len(), 2, "{deleted:?}");
+
+        fs.delete("/g").await.unwrap();
+        empty_trash().await;
+        assert!(crate::history::kept(folder.path()).is_empty(), "{deleted:?}");
+    }
 }

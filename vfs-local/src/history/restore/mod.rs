@@ -5,6 +5,7 @@
 
 mod claims;
 mod plan;
+mod revivals;
 mod steps;
 
 use std::time::{Duration, SystemTime};
@@ -14,6 +15,7 @@ use vfs_core::history::{Restore, RestoreReport, When};
 use vfs_core::{ErrorKind, Kind, Links, Result, VfsPath};
 
 use self::plan::Plan;
+use self::revivals::Revivals;
 use crate::archive::{Recorder, What};
 use crate::history::moment::Moment;
 use crate::history::trail::Slot;
@@ -40,6 +42,7 @@ pub(crate) fn restore(
     if restore.is_dry_run || plan.steps.is_empty() {
         return Ok(plan.into_preview());
     }
+    let revivals = Revivals::read(&archives, time)?;
     let undo = SystemTime::now() - Duration::from_nanos(1);
     let kind = at.node().map_or(Kind::Directory, |node| node.status.kind());
     by.begin_in(past.archives.holding(path)?, path, What::Restored, kind).record();
@@ -48,7 +51,7 @@ pub(crate) fn restore(
     for inner in archives.iter().filter(|archive| !path.starts_with(&archive.path)) {
         by.begin_in(Some(inner.clone()), &inner.path, What::Restored, Kind::Directory).record();
     }
-    let mut report = steps::run(&by, plan, undo)?;
+    let mut report = steps::run(&by, plan, &revivals, undo)?;
     report.undo = (report.changes() > 0).then_some(undo);
     Ok(report)
 }

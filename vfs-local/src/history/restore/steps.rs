@@ -8,6 +8,7 @@ use vfs_core::{Error, ErrorKind, Existing, Links, Result, VfsPath};
 
 use super::claims::PathMap;
 use super::plan::{Action, Plan, Step};
+use super::revivals::Revivals;
 use crate::archive::Recorder;
 use crate::copier::Copier;
 use crate::history::former::Former;
@@ -18,6 +19,7 @@ use crate::tree::{entries, removal, transfer};
 /// A restore under way. The plan names each live entry by the path that it had at the start.
 struct Run<'a> {
     by: &'a Recorder,
+    revivals: &'a Revivals,
     /// Where the entries are that have been moved.
     moved: PathMap<VfsPath>,
     /// The entries that must not go to the trash with a folder: those still to be moved, and the spared.
@@ -35,10 +37,20 @@ fn is_local(error: &Error) -> bool {
     )
 }
 
-pub(super) fn run(by: &Recorder, plan: Plan, undo: SystemTime) -> Result<RestoreReport> {
+pub(super) fn run(
+    by: &Recorder,
+    plan: Plan,
+    revivals: &Revivals,
+    undo: SystemTime,
+) -> Result<RestoreReport> {
     let Plan { steps, claims, mut report } = plan;
-    let mut run =
-        Run { by, moved: PathMap::default(), needed: claims.spared, set_aside: Vec::new() };
+    let mut run = Run {
+        by,
+        revivals,
+        moved: PathMap::default(),
+        needed: claims.spared,
+        set_aside: Vec::new(),
+    };
     for step in &steps {
         if let Action::Move(from) = &step.action {
             run.needed.insert(from, ());
@@ -127,6 +139,9 @@ impl Run<'_> {
                 let former = Former::find(root, node, origin.clone(), None)?.entry();
                 let former = former.ok_or_else(|| Error::new(ErrorKind::NotFound, origin))?;
                 views::copy_to(by, &former, &at, Copier::faithful(root, *extent))?;
+                if let Err(error) = self.revivals.record(by, &former, &at.path, *extent) {
+                    tracing::warn!(?path, %error, "what was restored may lack its versions");
+                }
             }
         }
         Ok(true)
