@@ -71,10 +71,12 @@ fn in_trash(trail: &Trail, path: &VfsPath, archive: &Archive, event: &Event) -> 
     trace
 }
 
-/// Reads the versions of the files whose fate `is_wanted`, and those that were at `slot`.
+/// Reads the versions of the files whose fate `is_wanted`, and those that were at `slot`. A file that
+/// went to the path `outer` with its folder also gives its last content.
 fn read(
     archive: &Archive,
     mut slot: Option<Slot>,
+    outer: Option<&VfsPath>,
     is_wanted: impl Fn(&Fate) -> bool,
 ) -> Result<Vec<Found>> {
     let (mut trail, mut all) = (Trail::new(&archive.path), Vec::<Found>::new());
@@ -94,11 +96,17 @@ fn read(
         {
             all[index].written.get_or_insert((event.time, event.user.clone()));
         }
-        let former =
-            match here.filter(|here| event.has_ended_folder() && is_within(here, &event.path)) {
-                Some(here) => Some((here.clone(), in_trash(&trail, here, archive, &event))),
-                None => undone.former.filter(|_| !event.has_ended_folder()),
-            };
+        let departed = event.went.as_ref().zip(outer).and_then(|(went, outer)| {
+            let within = is_within(outer, &went.path).then(|| outer.skip(went.path.depth()))?;
+            event.path.concat(&within).ok()
+        });
+        let former = match event.has_ended_folder() {
+            true => {
+                let member = here.filter(|here| is_within(here, &event.path)).or(departed.as_ref());
+                member.map(|path| (path.clone(), in_trash(&trail, path, archive, &event)))
+            }
+            false => undone.former,
+        };
         if let Some((origin, trace)) =
             former.filter(|(path, it)| is_here(path) || is_wanted(&it.fate))
             && let Content::Kept(place, _) = &trace.content
@@ -128,8 +136,9 @@ impl Versions {
         let view = View::Versions(path.name().into()).of(&parent_of(path))?;
         past.cache.get(&view, &archives, || {
             let has_file = locate(&**past.root(), path, Links::Keep)?.node().is_some();
-            let read =
-                |archive| read(archive, Some(Slot::of_name(path)), |it| is_same(&it.last, path));
+            let read = |archive| {
+                read(archive, Some(Slot::of_name(path)), None, |it| is_same(&it.last, path))
+            };
             let all = archives.first().map_or(Ok(Vec::new()), read)?;
             Ok(Self { path: path.clone(), has_file, all })
         })
@@ -187,7 +196,7 @@ pub(crate) fn of_departed(past: &Past, outer: &VfsPath) -> Result<Vec<Version>> 
     };
     let (mut all, mut records) = (Vec::new(), Vec::new());
     for archive in past.archives.all() {
-        let found = read(&archive, None, went_there)?;
+        let found = read(&archive, None, Some(outer), went_there)?;
         if found.first().map(|it| it.ended) > all.first().map(|it: &Found| it.ended) {
             all = found;
         }
