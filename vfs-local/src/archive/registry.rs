@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, ReentrantMutex, RwLock};
 use rustix::fs::Access;
 use rustix::io::Errno;
 use vfs_core::backend::{Located, locate};
@@ -50,6 +50,9 @@ pub(crate) struct Archives {
     /// The entries that are being moved to another mount, with the paths that they get there.
     pub(super) departures: Mutex<HashMap<VfsPath, VfsPath>>,
     has_warned: AtomicBool,
+    /// Held while an archive is noticed, and by `begin`. Otherwise another server's archive could become
+    /// known just after `begin` has forgotten those, and be given this server's rules.
+    noticing: ReentrantMutex<()>,
     /// Whether the walk after the start has ended, so that every archive is known.
     pub is_swept: AtomicBool,
 }
@@ -82,8 +85,8 @@ pub(super) fn is_lasting(error: &io::Error) -> bool {
 impl Archives {
     /// Finds the archives that are listed, and settles what a crash has left in them.
     pub fn open(root: Arc<Root>) -> Self {
-        let (known, given, departures, has_warned, is_swept) = Default::default();
-        let archives = Self { root, known, given, departures, has_warned, is_swept };
+        let (known, given, departures, has_warned, noticing, is_swept) = Default::default();
+        let archives = Self { root, known, given, departures, has_warned, noticing, is_swept };
         let top = archives.notice(&VfsPath::root());
         for path in top.and_then(|top| top.settings().ok()).unwrap_or_default().inner {
             archives.notice(&path);
@@ -94,14 +97,9 @@ impl Archives {
     /// Opens the archive that keeps the history of what is in the folder `path`, if there is one.
     pub fn notice(&self, path: &VfsPath) -> Option<Archive> {
         let at = locate(&*self.root, path, Links::Keep).ok()?;
-        let (was_keeping, was_known) =
-            (self.began().is_some(), self.known.read().contains_key(path));
+        let _alone = self.noticing.lock();
+        let was_known = self.known.read().contains_key(path);
         let archive = self.along(&at, true, false).ok()??;
-        // `begin` ran meanwhile, and may have missed that this one is another server's.
-        if !was_keeping && self.began().is_some() {
-            self.forget(&archive.path);
-            return self.notice(path);
-        }
         if let Err(error) = archive.journal() {
             tracing::warn!(folder = ?archive.path, %error, "cannot read history");
         }
@@ -138,6 +136,7 @@ impl Archives {
 
     /// Keeps history from now on. Without `retention`, the rules stay as they are.
     pub fn begin(&self, retention: Option<Retention>) {
+        let _alone = self.noticing.lock();
         let was_off = !self.is_active();
         let mut given = self.given.write();
         given.began = given.began.filter(|_| !was_off).or(Some(SystemTime::now()));
