@@ -3,19 +3,19 @@
 //! so a link that is put on it meanwhile is not followed.
 
 mod history;
+mod writer;
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use futures_util::StreamExt;
 use vfs_core::history::{Actor, History, NoHistory};
 use vfs_core::{
-    AccessList, Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Error, ErrorKind,
-    Existing, Extent, FileId, Links, Listing, Outcome, Precondition, Reach, Reader, Result, Space,
-    Stage, StageId, Transfer, Update, Vfs, VfsPath, Walk, WriteOptions, Writer, Written,
-    async_trait,
+    AccessList, Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
+    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId,
+    Transfer, Update, Vfs, VfsPath, Walk, WriteOptions, Writer, async_trait,
 };
 
+use self::writer::AclWriter;
 use super::grants::SharedFolders;
 use super::ruleset::Ruleset;
 use super::{Rights, letter_case, moves, past};
@@ -422,50 +422,6 @@ impl Vfs for AclFs {
             Right::Write => self.inner.discard_stage(target, id).await,
             _ => Err(denied(target)),
         }
-    }
-}
-
-/// A writer that commits only if its path still leads where it did. Otherwise the request's locks and
-/// preconditions would be checked on another file than the one that is written.
-struct AclWriter {
-    fs: AclFs,
-    typed: VfsPath,
-    resolved: VfsPath,
-    inner: Box<dyn Writer>,
-}
-
-impl AclWriter {
-    async fn check_path(&mut self) -> Result<()> {
-        let now = self.fs.admit(&self.typed, Links::Follow, Right::Write).await?.path;
-        match now.folded() == self.resolved.folded() {
-            true => Ok(()),
-            false => Err(self.typed.error(ErrorKind::Conflict, "a link on the way has changed")),
-        }
-    }
-}
-
-#[async_trait]
-#[deny(clippy::missing_trait_methods)]
-impl Writer for AclWriter {
-    async fn write(&mut self, data: Bytes) -> Result<()> {
-        if let Some(shared) = &self.fs.shared {
-            shared.check_transfer(&self.resolved, Right::Write).await?;
-        }
-        self.inner.write(data).await
-    }
-
-    async fn commit(
-        mut self: Box<Self>,
-        precondition: Precondition,
-        modified: Option<SystemTime>,
-    ) -> Result<Written> {
-        self.check_path().await?;
-        self.inner.commit(precondition, modified).await
-    }
-
-    async fn suspend(mut self: Box<Self>) -> Result<()> {
-        self.check_path().await?;
-        self.inner.suspend().await
     }
 }
 
