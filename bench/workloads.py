@@ -79,6 +79,17 @@ def put_4k(server: Server, seconds: int, connections: int = 32, folder: str | No
     return result
 
 
+def overwrite_4k(server: Server, seconds: int, connections: int) -> Result:
+    """requests/s"""
+    fill(server, "replaced", 1000, 4096)
+    noise = os.urandom(4086)
+    setup = 'local noise = "' + "".join(f"\\{byte}" for byte in noise) + '"'
+    request = 'wrk.format("PUT", "/replaced/file-" .. n % 1000 .. ".bin", nil, string.format("%010d", n) .. noise)'
+    result = wrk(server, seconds, connections, request, setup=setup)
+    expect(server.call("GET", "/replaced/file-9.bin").endswith(noise), "wrong content")
+    return result
+
+
 def upload(server: Server, path: str, file: str) -> float:
     """Sends a file of BIG_MIB, and gives the MiB/s."""
     command = curl(server, path, "-o", os.devnull, "-T", file)
