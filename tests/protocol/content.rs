@@ -61,7 +61,8 @@ fn conditional_requests() {
         let (etag, date) = (stored.header("ETag"), stored.header("Last-Modified"));
         for (header, value, read, write) in [
             ("If-Match", "\"other\"", 412, 412),
-            ("If-Match", &format!("W/{etag}"), 412, 412),
+            ("If-Match", "W/\"other\"", 412, 412),
+            ("If-Match", &format!("{}-other\"", etag.trim_end_matches('"')), 412, 412),
             ("If-None-Match", &format!("\"other\", W/{etag}"), 304, 412),
             ("If-None-Match", "*", 304, 412),
             ("If-Unmodified-Since", PAST, 412, 412),

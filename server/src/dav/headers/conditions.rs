@@ -6,7 +6,7 @@ use axum::http::header::{
 use axum::http::{HeaderMap, HeaderName, Method};
 use vfs_core::Entry;
 
-use super::is_etag;
+use super::{is_etag, stands_for_etag};
 use crate::dav::clients::Client;
 use crate::dav::request::Head;
 use crate::http::dates::{parse_http_date, seconds};
@@ -32,7 +32,7 @@ impl Conditions {
     pub fn evaluate(head: &Head, current: Option<&Entry>) -> Verdict {
         let (headers, is_read) = (&head.headers, matches!(head.method, Method::GET | Method::HEAD));
         let is_newer_than = |name| Some(seconds(current?.modified) > date(headers, name)?);
-        match lists_entry(headers, IF_MATCH, current, "") {
+        match lists_entry(headers, IF_MATCH, current) {
             Some(false) => return Verdict::Failed("If-Match"),
             None if is_newer_than(IF_UNMODIFIED_SINCE) == Some(true) => {
                 return Verdict::Failed("If-Unmodified-Since");
@@ -46,7 +46,7 @@ impl Conditions {
                 date(headers, IF_MODIFIED_SINCE) == Some(seconds(entry.modified))
             }),
         };
-        match lists_entry(headers, IF_NONE_MATCH, current, "W/") {
+        match lists_entry(headers, IF_NONE_MATCH, current) {
             Some(true) if is_read => Verdict::NotModified,
             Some(true) => Verdict::Failed("If-None-Match"),
             None if is_read && is_unchanged() => Verdict::NotModified,
@@ -54,7 +54,8 @@ impl Conditions {
         }
     }
 
-    /// §13.1.5: whether a `Range` still refers to this version.
+    /// §13.1.5: whether a `Range` still refers to this version. A proxy's spelling of the tag does
+    /// not do, since the client may hold compressed bytes.
     pub fn allow_range(headers: &HeaderMap, entry: &Entry) -> bool {
         headers.get(IF_RANGE).is_none_or(|value| {
             value.to_str().is_ok_and(|text| is_etag(text.trim(), entry.etag))
@@ -68,21 +69,16 @@ fn date(headers: &HeaderMap, name: HeaderName) -> Option<i64> {
     parse_http_date(headers.get(name)?.to_str().ok()?).map(seconds)
 }
 
-/// Whether the header lists the entry's tag, perhaps behind `weak`; none without the header.
+/// Whether the header lists the entry's tag; none without the header.
 /// A tag that cannot be read matches nothing, for Joplin sends one with every write.
-fn lists_entry(
-    headers: &HeaderMap,
-    name: HeaderName,
-    entry: Option<&Entry>,
-    weak: &str,
-) -> Option<bool> {
+fn lists_entry(headers: &HeaderMap, name: HeaderName, entry: Option<&Entry>) -> Option<bool> {
     let mut values = headers.get_all(name).into_iter().peekable();
     values.peek()?;
     let mut tags = values.filter_map(|value| value.to_str().ok()).flat_map(|list| list.split(','));
     Some(entry.is_some_and(|entry| {
         tags.any(|tag| {
             let tag = tag.trim();
-            tag == "*" || is_etag(tag.strip_prefix(weak).unwrap_or(tag), entry.etag)
+            tag == "*" || stands_for_etag(tag, entry.etag)
         })
     }))
 }

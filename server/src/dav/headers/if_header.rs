@@ -2,7 +2,7 @@
 
 use vfs_core::ETag;
 
-use super::is_etag;
+use super::stands_for_etag;
 use crate::dav::limits;
 use crate::http::{HttpError, HttpResult};
 
@@ -29,7 +29,7 @@ impl List<'_> {
             *wanted
                 == match test {
                     Test::Token(token) => has_token(token),
-                    Test::ETag(quoted) => etag.is_some_and(|etag| is_etag(quoted, etag)),
+                    Test::ETag(quoted) => etag.is_some_and(|etag| stands_for_etag(quoted, etag)),
                 }
         })
     }

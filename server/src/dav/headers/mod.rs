@@ -60,3 +60,14 @@ pub(crate) fn parse_timeout(text: &str) -> Option<Duration> {
 pub(crate) fn is_etag(quoted: &str, etag: ETag) -> bool {
     matches!(quoted.as_bytes(), [b'"', digits @ .., b'"'] if digits == etag.to_hex())
 }
+
+/// Like [`is_etag`], but also as a proxy that compresses passes the tag on: nginx makes it weak, and
+/// Apache and Caddy add the coding. All our tags are strong, so these can mean no other content.
+pub(crate) fn stands_for_etag(quoted: &str, etag: ETag) -> bool {
+    match quoted.strip_prefix("W/").unwrap_or(quoted).as_bytes() {
+        [b'"', tag @ .., b'"'] => {
+            matches!(tag.strip_prefix(&etag.to_hex()), Some(b"" | b"-gzip" | b"-br" | b"-zstd"))
+        }
+        _ => false,
+    }
+}
