@@ -13,5 +13,6 @@ mod http;
 mod links;
 mod locks;
 mod properties;
+mod quirks;
 mod standards;
 pub mod uploads;

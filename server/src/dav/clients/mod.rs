@@ -1,6 +1,7 @@
 //! Workarounds for particular clients.
 
 mod explorer;
+mod owncloud;
 mod zotero;
 
 use std::borrow::Cow;
@@ -9,6 +10,7 @@ use axum::http::header::USER_AGENT;
 use axum::http::{HeaderMap, Method};
 
 pub(crate) use self::explorer::{path_behind, windows_name};
+pub(crate) use self::owncloud::refuse_old_chunks;
 pub(crate) use self::zotero::exact_header_case;
 use crate::config::Switches;
 

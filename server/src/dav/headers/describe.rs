@@ -31,13 +31,28 @@ pub(crate) fn revalidated(status: StatusCode, entry: &Entry) -> Response {
 /// A 200 with all of a file's headers but its length. A link is typed by its own `name`.
 pub(crate) fn file_response(name: &str, entry: &Entry) -> Response {
     let (mut response, media_type) = (revalidated(StatusCode::OK, entry), type_of_file(name));
-    let fixed =
-        [(CONTENT_TYPE, media_type), (ACCEPT_RANGES, "bytes"), (X_CONTENT_TYPE_OPTIONS, "nosniff")];
+    let fixed = [
+        (CONTENT_TYPE, with_charset(media_type)),
+        (ACCEPT_RANGES, "bytes"),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
     let sandbox = may_run_script(media_type).then_some((CONTENT_SECURITY_POLICY, "sandbox"));
     for (name, value) in fixed.into_iter().chain(sandbox) {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
+}
+
+/// Plain text cannot name its own encoding, and a browser would assume an old one. A byte-order mark
+/// still overrules this.
+fn with_charset(media_type: &'static str) -> &'static str {
+    match media_type {
+        "text/plain" => "text/plain; charset=utf-8",
+        "text/markdown" | "text/x-markdown" => "text/markdown; charset=utf-8",
+        "text/csv" => "text/csv; charset=utf-8",
+        "text/tab-separated-values" => "text/tab-separated-values; charset=utf-8",
+        other => other,
+    }
 }
 
 /// All but the types known to be inert. Browsers refuse to show PDF and media in a sandbox.

@@ -7,6 +7,7 @@ use vfs_core::{
 };
 
 use crate::dav::DavRequest;
+use crate::dav::clients::refuse_old_chunks;
 use crate::dav::headers::checksums::Checksums;
 use crate::dav::headers::conditions::Conditions;
 use crate::dav::headers::describe::add_validators;
@@ -20,6 +21,7 @@ pub(super) const PATCH_TYPE: &str = "application/x-sabredav-partialupdate";
 const UNASKED_BYTES: u64 = 64 << 10;
 
 pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
+    refuse_old_chunks(&request.head.headers)?;
     let modified = wanted_time(&request)?;
     let mut upload = Upload::read(&request, body.length()).await?;
     if request.has_trailing_slash() && request.fs.is_writable(&request.path) {
