@@ -2,6 +2,7 @@
 
 mod container;
 pub mod davfs2;
+mod mirrors;
 pub mod nginx;
 mod rclone;
 

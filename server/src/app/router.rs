@@ -108,6 +108,9 @@ async fn find_content(
             response.headers_mut().extend(disposition.map(|value| (CONTENT_DISPOSITION, value)));
             Ok(response)
         }
+        GetOutcome::Collection(request) if web::mirror_index::is_wanted(&request) => {
+            Box::pin(web::mirror_index::answer(*request)).await
+        }
         GetOutcome::Collection(request) => Box::pin(folder_page(app, *request, visit)).await,
     }
 }

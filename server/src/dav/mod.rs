@@ -28,6 +28,7 @@ use axum::http::header::ALLOW;
 use futures_util::FutureExt;
 use vfs_core::VfsPath;
 
+use self::clients::CaselessNames;
 use self::locks::Locks;
 pub(crate) use self::media::media_type;
 pub(crate) use self::methods::get::GetOutcome;
@@ -48,6 +49,7 @@ pub(crate) struct Dav {
     pub locks: Locks,
     pub uploads: Uploads,
     saves: Saves,
+    caseless_names: CaselessNames,
     follower: Arc<dyn Follower>,
     path_locks: PathLocks,
 }
@@ -60,6 +62,7 @@ impl Dav {
             locks: Locks(cluster.notes()?),
             uploads: Uploads::new(cluster)?,
             saves: Saves::new(cluster),
+            caseless_names: CaselessNames::new(),
             follower,
             path_locks: cluster.path_locks("requests"),
         })

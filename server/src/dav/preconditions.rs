@@ -78,6 +78,11 @@ impl<'a, const N: usize> Preconditions<'a, N> {
                 }
             }
             preconditions._held = Some(held);
+            for subject in &preconditions.subjects {
+                if !matches!(subject.effect, Effect::Read | Effect::Remove) {
+                    request.dav.caseless_names.note(&subject.key);
+                }
+            }
             preconditions.load_locks().await?;
             return Ok(preconditions);
         }
@@ -117,7 +122,11 @@ impl<'a, const N: usize> Preconditions<'a, N> {
 
     async fn load_locks(&mut self) -> HttpResult<()> {
         for subject in &mut self.subjects {
-            let with_descendants = !matches!(subject.effect, Effect::Read | Effect::Edit);
+            let with_descendants = match subject.effect {
+                // webdavclient3 names a file's lock when it asks about the file's folder.
+                Effect::Read => !self.lists.is_empty(),
+                effect => effect != Effect::Edit,
+            };
             let locks = &self.request.dav.locks;
             subject.locks = locks.around(&subject.key, with_descendants, SystemTime::now()).await?;
         }

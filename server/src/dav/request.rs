@@ -11,7 +11,7 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use vfs_core::{Detail, Entry, ErrorKind, Links, Vfs, VfsPath};
 
 use super::Dav;
-use super::clients::{Client, path_behind};
+use super::clients::{Client, PathFinder};
 use crate::audit::{Action, Actor};
 use crate::config::DavSettings;
 use crate::http::memory::RequestMemory;
@@ -67,7 +67,7 @@ impl<S: Sync> FromRequestParts<S> for DavRequest {
     type Rejection = HttpError;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> HttpResult<Self> {
-        let Admission { dav, settings, fs, user, caller, prefix, mut path } = parts
+        let Admission { dav, settings, fs, user, caller, prefix, path } = parts
             .extensions
             .remove()
             .ok_or_else(|| HttpError::internal("the route has no login layer"))?;
@@ -78,14 +78,16 @@ impl<S: Sync> FromRequestParts<S> for DavRequest {
             memory.charge_to(user.clone());
         }
         let client = Client::of(&parts.headers);
-        if client == Client::Explorer {
-            path = Box::pin(path_behind(&*fs, &path)).await?;
-        }
         let (method, uri, headers) =
             (parts.method.clone(), parts.uri.clone(), parts.headers.clone());
         let head = Head { method, uri, headers };
         let address = parts.extensions.get().map(|&ClientAddress(address)| address);
-        Ok(Self { dav, settings, fs, user, head, client, caller, prefix, path, memory, address })
+        let mut request =
+            Self { dav, settings, fs, user, head, client, caller, prefix, path, memory, address };
+        if client == Client::Explorer {
+            request.path = Box::pin(request.path_finder().path_behind(&request.path)).await?;
+        }
+        Ok(request)
     }
 }
 
@@ -143,6 +145,13 @@ impl DavRequest {
         self.head.uri.path().ends_with('/')
     }
 
+    fn path_finder(&self) -> PathFinder<'_> {
+        // A guest's path has been confined as it was spelled.
+        let names =
+            matches!(self.caller, Caller::Member { .. }).then_some(&self.dav.caseless_names);
+        PathFinder { fs: &*self.fs, user: &self.user, names }
+    }
+
     /// The path that a URL in a header names; none if it lies outside the served tree.
     pub async fn path_of(&self, reference: &str) -> HttpResult<Option<VfsPath>> {
         let (path, true) = url::decode_beneath(url::split_reference(reference).1, &self.prefix)?
@@ -150,9 +159,25 @@ impl DavRequest {
             return Ok(None);
         };
         Ok(Some(match self.client {
-            Client::Explorer => path_behind(&*self.fs, &path).await?,
+            Client::Explorer => Box::pin(self.path_finder().path_behind(&path)).await?,
             _ => path,
         }))
+    }
+
+    /// Like [`path_of`](Self::path_of), for where a MOVE or COPY goes.
+    pub async fn destination_of(&self, reference: &str) -> HttpResult<Option<VfsPath>> {
+        let found = self.path_of(reference).await?;
+        if self.client != Client::Explorer
+            || self.head.method != "MOVE"
+            || found.as_ref() != Some(&self.path)
+        {
+            return Ok(found);
+        }
+        // The destination has found the source itself, so this is a rename of letter case alone.
+        let shown = url::decode(url::split_reference(reference).1)?;
+        let Some(folder) = self.path.parent() else { return Ok(found) };
+        let exact = PathFinder { names: None, ..self.path_finder() };
+        Ok(Some(Box::pin(exact.path_behind(&folder.join(shown.name())?)).await?))
     }
 
     /// Whether `authority` is a name under which this request reached the server.

@@ -10,6 +10,7 @@ mod form;
 pub(crate) mod history;
 mod layout;
 mod marks;
+pub(crate) mod mirror_index;
 mod page;
 mod query;
 mod refusal;

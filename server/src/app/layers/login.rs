@@ -13,6 +13,7 @@ use super::Arrival;
 use super::entrance::{Entrance, as_result};
 use crate::app::{App, LiveConfig};
 use crate::auth::{Credentials, Login, Proof, Source, challenge};
+use crate::dav::clients::is_libreoffice_probe;
 use crate::dav::{self, Admission, Caller};
 use crate::http::{HttpError, HttpResult};
 use crate::shares::{GuestDesk, Knock, Task};
@@ -107,6 +108,9 @@ pub(in crate::app) async fn member(
     let is_anonymous = identity.is_none();
     let is_exempt = is_anonymous && live.settings.dav.switches.exempts(&head.method, &head.headers);
     let answer = async {
+        if is_libreoffice_probe(&head.method, &head.headers) {
+            return Ok(dav::capabilities().await);
+        }
         // Outside the prefix, a browser brings no cookie even if it is signed in.
         let is_astray =
             !is_inside && exit.visit.has_sessions && exit.visit.agent == Agent::Navigation;
@@ -179,6 +183,9 @@ pub(in crate::app) async fn guest(
     let (mut head, body, exit) = entrance.pass(Some(arrival.path.take(3).name()));
     let (live, connection) = (&arrival.live, exit.visit.connection);
     let answer = async {
+        if is_libreoffice_probe(&head.method, &head.headers) {
+            return Ok(dav::capabilities().await);
+        }
         let credentials = Credentials::of(&head.headers);
         let pass = Cookies::link_pass(&head.headers);
         let knock = Knock { credentials, pass, connection, address: arrival.address };

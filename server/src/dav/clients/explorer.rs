@@ -1,8 +1,11 @@
-//! Explorer: stand-ins for the characters that Windows forbids in a name.
+//! Explorer: stand-ins for the characters that Windows forbids in a name, and the way back to a path.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
-use vfs_core::{Result, VfsPath};
+use vfs_core::{ErrorKind, Links, Result, Vfs, VfsExt, VfsPath};
+
+use super::CaselessNames;
 
 /// Where Cygwin and WSL also put the characters that Windows forbids.
 const WINDOWS_STAND_INS: u32 = 0xF000;
@@ -33,19 +36,53 @@ fn name_behind(shown: &str) -> Option<String> {
     (name != shown && windows_name(&name) == shown).then_some(name)
 }
 
-/// Explorer: the path it means. A name that really holds stand-in characters is taken as it is.
-pub(crate) async fn path_behind(fs: &dyn vfs_core::Vfs, shown: &VfsPath) -> Result<VfsPath> {
-    let mut path = VfsPath::root();
-    for segment in shown.segments() {
-        let literal = path.join(segment)?;
-        path = match name_behind(segment) {
-            Some(name)
-                if !vfs_core::VfsExt::exists(fs, literal.as_str()).await.unwrap_or(false) =>
-            {
-                path.join(&name)?
-            }
-            _ => literal,
-        };
+/// Explorer: the path that a caller means.
+pub(crate) struct PathFinder<'a> {
+    pub fs: &'a dyn Vfs,
+    pub user: &'a Option<Arc<str>>,
+    /// None where a name must be spelled exactly.
+    pub names: Option<&'a CaselessNames>,
+}
+
+impl PathFinder<'_> {
+    /// A name that exists as it is shown is taken as it is, even with stand-in characters.
+    pub async fn path_behind(&self, shown: &VfsPath) -> Result<VfsPath> {
+        if self.exists(shown).await {
+            return Ok(shown.clone());
+        }
+        let mut path = VfsPath::root();
+        for segment in shown.segments() {
+            path = self.member_behind(&path, segment).await?;
+        }
+        Ok(path)
     }
-    Ok(path)
+
+    async fn member_behind(&self, folder: &VfsPath, shown: &str) -> Result<VfsPath> {
+        use ErrorKind::{Forbidden, LinkLoop, NotADirectory, NotFound};
+        let literal = folder.join(shown)?;
+        if self.exists(&literal).await {
+            return Ok(literal);
+        }
+        let meant = name_behind(shown).map_or(Ok(literal), |name| folder.join(&name))?;
+        let Some(names) = self.names.filter(|_| meant.reserved_at().is_none()) else {
+            return Ok(meant);
+        };
+        if meant.name() != shown && self.exists(&meant).await {
+            return Ok(meant);
+        }
+        match names.find(self.fs, self.user, folder, meant.name()).await {
+            Ok(Some(name)) => folder.join(&name),
+            Err(error)
+                if !matches!(error.kind(), NotFound | NotADirectory | Forbidden | LinkLoop) =>
+            {
+                Err(error)
+            }
+            // The request itself meets such an error, and reports it in its own way.
+            _ => Ok(meant),
+        }
+    }
+
+    async fn exists(&self, path: &VfsPath) -> bool {
+        self.fs.find(path, Links::Keep).await.is_ok_and(|entry| entry.is_some())
+    }
 }

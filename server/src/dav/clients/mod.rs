@@ -1,15 +1,17 @@
 //! Workarounds for particular clients.
 
+mod caseless;
 mod explorer;
 mod owncloud;
 mod zotero;
 
 use std::borrow::Cow;
 
-use axum::http::header::USER_AGENT;
+use axum::http::header::{AUTHORIZATION, USER_AGENT};
 use axum::http::{HeaderMap, Method};
 
-pub(crate) use self::explorer::{path_behind, windows_name};
+pub(crate) use self::caseless::CaselessNames;
+pub(crate) use self::explorer::{PathFinder, windows_name};
 pub(crate) use self::owncloud::refuse_old_chunks;
 pub(crate) use self::zotero::exact_header_case;
 use crate::config::Switches;
@@ -22,6 +24,9 @@ pub(crate) enum Client {
     Office,
     /// Office 2000 and 2003, which fail on `lockroot`.
     OldOffice,
+    LibreOffice,
+    /// wget and lftp, which copy a folder by following the links on its page.
+    Mirror,
     Other,
 }
 
@@ -33,6 +38,8 @@ impl Client {
             agent if agent.starts_with("Microsoft-WebDAV-MiniRedir") => Self::Explorer,
             agent if agent.contains("Microsoft Office") => Self::Office,
             agent if agent.starts_with("Microsoft Data Access Internet") => Self::OldOffice,
+            agent if agent.starts_with("LibreOffice") => Self::LibreOffice,
+            agent if agent.starts_with("Wget") || agent.starts_with("lftp/") => Self::Mirror,
             _ => Self::Other,
         }
     }
@@ -50,6 +57,13 @@ impl Client {
     pub fn shown_name(self, name: &str) -> Cow<'_, str> {
         if self == Self::Explorer { windows_name(name) } else { name.into() }
     }
+}
+
+/// LibreOffice gives up if its first request, an OPTIONS, is asked for a login.
+pub(crate) fn is_libreoffice_probe(method: &Method, headers: &HeaderMap) -> bool {
+    method == Method::OPTIONS
+        && Client::of(headers) == Client::LibreOffice
+        && !headers.contains_key(AUTHORIZATION)
 }
 
 impl Switches {

@@ -41,7 +41,9 @@ impl Conditions {
         }
         // Finder and Windows revalidate by the date they were given, and a replacement may be older.
         let is_unchanged = || match Client::of(headers) {
-            Client::Other => is_newer_than(IF_MODIFIED_SINCE) == Some(false),
+            Client::Other | Client::LibreOffice | Client::Mirror => {
+                is_newer_than(IF_MODIFIED_SINCE) == Some(false)
+            }
             _ => current.is_some_and(|entry| {
                 date(headers, IF_MODIFIED_SINCE) == Some(seconds(entry.modified))
             }),

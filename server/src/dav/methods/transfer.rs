@@ -188,7 +188,7 @@ async fn destination(request: &DavRequest) -> HttpResult<VfsPath> {
         // Dropping the rest, as for any URL, could overwrite a file that was not meant.
         return Err(HttpError::bad_request("in the Destination, write '#' as %23 and '?' as %3F"));
     }
-    let path = request.path_of(reference).await.map_err(|mut error| {
+    let path = request.destination_of(reference).await.map_err(|mut error| {
         error.cause.insert_str(0, "the Destination is refused: ");
         error
     })?;
