@@ -78,6 +78,9 @@ pub struct Entry {
     pub group: u32,
     /// Changes whenever the content does, and not when only properties do.
     pub etag: ETag,
+    /// Whether no other content in this filesystem has the same `etag`, at any path or time.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub has_unique_etag: bool,
     /// Where a link points.
     pub target: Option<String>,
     /// Who wrote the content, if the backend records it.
@@ -112,6 +115,7 @@ impl Entry {
             owner: 0,
             group: 0,
             etag: ETag(0),
+            has_unique_etag: false,
             target: None,
             author: None,
             origin: None,

@@ -33,6 +33,7 @@ mod options;
 mod path;
 mod path_parsing;
 mod stage;
+mod subtree;
 #[cfg(feature = "serde")]
 mod times;
 mod transfer;
@@ -58,6 +59,7 @@ pub use path::{
     MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES, RESERVED_NAME, VfsPath, fold_case, fold_name,
 };
 pub use stage::{Stage, StageId, StageOffset};
+pub use subtree::Subtree;
 pub use transfer::{Progress, Transfer};
 pub use update::{MAX_PROPERTY_BYTES, Update};
 pub use vfs::{Listing, Reader, Vfs, Writer};

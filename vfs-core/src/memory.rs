@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use crate::backend::{Child, Tree, check_target, locate, locate_transfer};
 use crate::{
     Assign, Bookmark, Detail, ETag, Entry, Error, ErrorKind, Existing, Extent, FileId, Kind, Links,
-    Listing, Outcome, Precondition, Reader, Result, Space, Update, Vfs, VfsPath, WriteOptions,
-    Writer, Written, fold_name,
+    Listing, Outcome, Precondition, Reader, Result, Space, Subtree, Update, Vfs, VfsPath,
+    WriteOptions, Writer, Written, fold_name,
 };
 
 /// A filesystem in memory, for tests and scratch space. Clones share one tree.
@@ -67,6 +67,12 @@ impl Node {
     fn overwritten(&self, occupant: Option<&Arc<Self>>) -> Option<FileId> {
         let are_files = |old: &&Arc<Self>| [old.entry.kind, self.entry.kind] == [Kind::File; 2];
         occupant.filter(are_files).map(|old| old.identity)
+    }
+
+    fn subtree(&self) -> Subtree {
+        let mut subtree = Subtree::of(&self.entry);
+        self.members.iter().for_each(|(name, node)| subtree.include(name, node.subtree()));
+        subtree
     }
 
     /// The path of an identity at or beneath this node, which is at `path`.
@@ -156,6 +162,11 @@ impl Vfs for MemoryFs {
         let members = locate(&*self.root.lock(), path, Links::Follow)?.directory()?.members.clone();
         let entries = stream::iter(members.into_values()).map(move |node| node.entry(detail));
         Ok(entries.chunks(256).map(Ok).boxed())
+    }
+
+    async fn subtree(&self, path: &VfsPath) -> Result<Subtree> {
+        let directory = locate(&*self.root.lock(), path, Links::Follow)?.directory()?.clone();
+        Ok(directory.subtree())
     }
 
     async fn open(&self, path: &VfsPath) -> Result<Box<dyn Reader>> {

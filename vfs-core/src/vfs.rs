@@ -8,8 +8,8 @@ use futures_util::stream::BoxStream;
 use crate::history::{Actor, History, NoHistory};
 use crate::{
     AccessList, Assign, Bookmark, Capabilities, Changes, Detail, Entry, ErrorKind, Existing,
-    Extent, FileId, Links, Outcome, Precondition, Reach, Result, Space, Stage, StageId, Update,
-    VfsPath, Walk, WriteOptions, Written,
+    Extent, FileId, Links, Outcome, Precondition, Reach, Result, Space, Stage, StageId, Subtree,
+    Update, VfsPath, Walk, WriteOptions, Written,
 };
 
 /// The members of a directory, in pages of bounded size and in no promised order.
@@ -100,6 +100,31 @@ pub trait Vfs: Send + Sync + 'static {
         Walk::new(self, path, Detail::Basic).total_size().await
     }
 
+    /// The deep change marker and size of the directory at `path`, following links to it. Fails with
+    /// [`ErrorKind::Unsupported`] where there is none. A wrapper forwards this and
+    /// [`member_subtrees`](Self::member_subtrees), unless it hides something.
+    ///
+    /// The tag changes when anything beneath is made, removed, moved, written or dated, and it never
+    /// stands for two different trees, also after a restart. A link counts as itself, not as its
+    /// target. While nothing changes, the cost does not grow with the tree. If the directory cannot
+    /// be read, that is an error; a part beneath it that fails counts as [unknown](Subtree::unknown).
+    async fn subtree(&self, path: &VfsPath) -> Result<Subtree> {
+        Err(path.error(ErrorKind::Unsupported, "this storage has no deep change markers"))
+    }
+
+    /// [`subtree`](Self::subtree) for some members of `folder`, in the order of their `names`.
+    async fn member_subtrees(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+    ) -> Result<Vec<Result<Subtree>>> {
+        let mut answers = Vec::new();
+        for name in names {
+            answers.push(async { self.subtree(&folder.join(name)?).await }.await);
+        }
+        Ok(answers)
+    }
+
     /// Whether changes at a [resolved](Self::resolve) path are allowed at all: false in a history
     /// view, on a read-only mount, or without the right. A wrapper forwards this.
     fn is_writable(&self, path: &VfsPath) -> bool {
@@ -165,6 +190,21 @@ pub trait Vfs: Send + Sync + 'static {
     /// [`whereabouts`](Self::whereabouts) and [`inherit`](Self::inherit): all three or none.
     async fn identify(&self, path: &VfsPath, _assign: Assign) -> Result<FileId> {
         Err(crate::identity::unsupported().at(path))
+    }
+
+    /// [`identify`](Self::identify) for some members of `folder`, in the order of their `names`. It is
+    /// meant for a page of a listing. A wrapper forwards this.
+    async fn member_ids(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+        assign: Assign,
+    ) -> Result<Vec<Result<FileId>>> {
+        let mut answers = Vec::new();
+        for name in names {
+            answers.push(async { self.identify(&folder.join(name)?, assign).await }.await);
+        }
+        Ok(answers)
     }
 
     /// The resolved path that each identity has now; none for one that has been removed. A backend

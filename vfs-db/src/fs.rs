@@ -7,7 +7,7 @@ use vfs_core::history::{Actor, History};
 use vfs_core::{
     Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing, Extent,
     FileId, Kind, Links, Listing, Outcome, Position, Reach, Reader, Result, Space, Stage, StageId,
-    Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
+    Subtree, Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
 };
 
 use crate::catalog::rows::{Folder, ROOT};
@@ -18,7 +18,7 @@ use crate::listing::{self, FolderPager};
 use crate::store::cache::CachedEntry;
 use crate::store::{Editor, Store, blocking};
 use crate::tree::{Edit, Finder, Moment, ResolvedRow, Tree, describe, operations, stages};
-use crate::{DbFs, identity, stepwise};
+use crate::{DbFs, identity, stepwise, subtree};
 
 impl DbFs {
     pub(crate) async fn run<T: Send + 'static>(
@@ -307,6 +307,33 @@ impl Vfs for DbFs {
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
         self.run(path, move |store, path| identity::identify(store, path, assign)).await
+    }
+
+    async fn member_ids(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+        assign: Assign,
+    ) -> Result<Vec<Result<FileId>>> {
+        let names = names.to_vec();
+        self.run(folder, move |store, folder| identity::of_members(store, folder, &names, assign))
+            .await
+    }
+
+    async fn subtree(&self, path: &VfsPath) -> Result<Subtree> {
+        self.run(path, |store, path| subtree::of(&*store.catalog.view()?, path)).await
+    }
+
+    async fn member_subtrees(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+    ) -> Result<Vec<Result<Subtree>>> {
+        let names = names.to_vec();
+        self.run(folder, move |store, folder| {
+            subtree::of_members(&*store.catalog.view()?, folder, &names)
+        })
+        .await
     }
 
     async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {

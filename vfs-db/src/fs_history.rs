@@ -9,7 +9,7 @@ use vfs_core::history::{
 };
 use vfs_core::{Detail, Existing, Links, Outcome, Result, Vfs, VfsPath, async_trait};
 
-use crate::catalog::rows::{Horizons, Policy, Totals};
+use crate::catalog::rows::{Horizons, LastPurge, Policy, Single, Totals};
 use crate::catalog::{Purpose, View};
 use crate::history::activity::ActivityPager;
 use crate::history::trash::{self, TrashPager};
@@ -130,6 +130,14 @@ impl History for DbFs {
         self.run(path, move |store, path| {
             let view = store.catalog.view()?;
             Ok(restore::plan(&*view, path, &restore, sequence_of(&*view, &restore.when)?)?.report)
+        })
+        .await
+    }
+
+    async fn purge_marks(&self) -> Result<Vec<u64>> {
+        self.run(&VfsPath::root(), |store, _| {
+            let last = store.catalog.view()?.get::<LastPurge>(LastPurge::KEY)?;
+            Ok(Vec::from_iter(last.map(|last| last.mark)))
         })
         .await
     }

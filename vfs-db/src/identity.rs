@@ -39,6 +39,44 @@ pub(crate) fn identify(store: &Store, path: &VfsPath, assign: Assign) -> Result<
     })
 }
 
+pub(crate) fn of_members(
+    store: &Store,
+    folder: &VfsPath,
+    names: &[String],
+    assign: Assign,
+) -> Result<Vec<Result<FileId>>> {
+    let indexed = match indexed_members(&*store.catalog.view()?, folder, names) {
+        Err(error) if error.kind() == ErrorKind::Corrupt => vec![None; names.len()],
+        indexed => indexed?,
+    };
+    let answer = |(name, id): (&String, Option<FileId>)| {
+        id.map_or_else(|| identify(store, &folder.join(name)?, assign), Ok)
+    };
+    Ok(names.iter().zip(indexed).map(answer).collect())
+}
+
+/// The identities of those members that are no links and have their place, with one read of each table.
+fn indexed_members(
+    view: &dyn View,
+    folder: &VfsPath,
+    names: &[String],
+) -> Result<Vec<Option<FileId>>> {
+    let at = Tree::at(view, Moment::Now).locate(folder, Links::Follow)?;
+    if folder.reserved_at().is_some() || !places::unindexed(view, &at)?.is_empty() {
+        return Ok(vec![None; names.len()]);
+    }
+    let parent = at.directory()?.id;
+    let keys: Vec<_> = names.iter().map(|name| Row::key(parent, name)).collect();
+    let rows = view.get_all::<Row>(&keys)?;
+    let keys: Vec<_> = rows.iter().flatten().map(|row| Place::key(row.id)).collect();
+    let mut places = view.get_all::<Place>(&keys)?.into_iter();
+    let identity = |row: Option<Row>| {
+        let (row, place) = (row?, places.next()??);
+        (row.target.is_none() && place.is_of(parent, &row)).then(|| FileId::new(place.born, row.id))
+    };
+    Ok(rows.into_iter().map(identity).collect())
+}
+
 pub(crate) fn whereabouts(view: &dyn View, marks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {
     let mut finder = Finder::new(view);
     marks.iter().map(|mark| finder.live_path(mark.id)).collect()

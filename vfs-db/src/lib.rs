@@ -37,6 +37,7 @@ pub mod ourdb;
 mod postgres;
 mod stepwise;
 mod store;
+mod subtree;
 mod tree;
 mod upkeep;
 

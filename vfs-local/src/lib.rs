@@ -47,15 +47,17 @@ use vfs_core::history::{Actor, History, View};
 use vfs_core::io::blocking;
 use vfs_core::{
     AccessList, Assign, Bookmark, Capabilities, Detail, Durability, Entry, Existing, Extent,
-    FileId, Links, Listing, Outcome, Reader, Result, Space, Stage, StageId, Update, Vfs, VfsPath,
-    WriteOptions, Writer, async_trait,
+    FileId, Links, Listing, Outcome, Reader, Result, Space, Stage, StageId, Subtree, Update, Vfs,
+    VfsPath, WriteOptions, Writer, async_trait,
 };
 
 pub use crate::archive::HistoryUse;
 use crate::archive::{Archives, Recorder};
 use crate::history::{Past, trash, views};
 use crate::meta::{access_list, describe};
-use crate::read::{cached, listing, reader};
+use crate::read::{cached, listing, reader, subtree};
+#[doc(hidden)]
+pub use crate::root::IndexLimits;
 use crate::root::Root;
 use crate::tree::{entries, removal, transfer};
 use crate::write::{append, commit, stages, writer};
@@ -82,6 +84,12 @@ impl LocalFs {
         let archives = Arc::new(Archives::open(root.clone()));
         let past = Arc::new(Past::new(archives.clone(), sweep::start(&archives)?));
         Ok(Self { root, past, by: Recorder { archives, actor: None, is_part: false } })
+    }
+
+    /// Sets other limits for the deep change markers, so that tests can reach them.
+    #[doc(hidden)]
+    pub fn limit_index(&self, limits: IndexLimits) {
+        self.root.index.set_limits(limits);
     }
 
     /// Runs blocking `work` on another thread.
@@ -280,6 +288,30 @@ impl Vfs for LocalFs {
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
         self.run(path, move |root, path| identity::identify(root, path, assign)).await
+    }
+
+    async fn member_ids(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+        assign: Assign,
+    ) -> Result<Vec<Result<FileId>>> {
+        let names = names.to_vec();
+        self.run(folder, move |root, folder| identity::of_members(root, folder, &names, assign))
+            .await
+    }
+
+    async fn subtree(&self, path: &VfsPath) -> Result<Subtree> {
+        self.run(path, |root, path| subtree::of(root, path)).await
+    }
+
+    async fn member_subtrees(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+    ) -> Result<Vec<Result<Subtree>>> {
+        let names = names.to_vec();
+        self.run(folder, move |root, folder| subtree::of_members(root, folder, &names)).await
     }
 
     async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {

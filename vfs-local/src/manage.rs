@@ -165,6 +165,13 @@ impl History for LocalFs {
         self.ask(path, move |past, by, path| restore::restore(past, by, path, &request)).await
     }
 
+    async fn purge_marks(&self) -> Result<Vec<u64>> {
+        self.run_with(&VfsPath::root(), |_, by, _| {
+            Ok(by.archives.all().filter_map(|archive| archive.purge_mark().ok()?).collect())
+        })
+        .await
+    }
+
     async fn purge(&self, path: &VfsPath, is_dry_run: bool) -> Result<Purged> {
         self.ask(path, move |past, _, path| erasing::purge(past, path, is_dry_run)).await
     }

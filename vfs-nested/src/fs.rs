@@ -5,7 +5,7 @@ use std::sync::Arc;
 use vfs_core::history::{Actor, History};
 use vfs_core::{
     AccessList, Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
-    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId,
+    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Subtree,
     Transfer, Update, Vfs, VfsPath, WriteOptions, Writer, async_trait,
 };
 
@@ -13,6 +13,7 @@ use crate::NestedFs;
 use crate::listing::MOUNT_TIMEOUT;
 use crate::mount::{Access, Mount};
 use crate::streams::{MountedReader, MountedWriter};
+use crate::subtree::in_time;
 use crate::table::MountTable;
 
 impl NestedFs {
@@ -318,6 +319,37 @@ impl Vfs for NestedFs {
             return Err(path.error(ErrorKind::Unsupported, "it only leads to mounts"));
         };
         mount.fs.identify(&mount.inner(path), assign).await.map_err(|e| mount.outer_error(e))
+    }
+
+    async fn member_ids(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+        assign: Assign,
+    ) -> Result<Vec<Result<FileId>>> {
+        let one = |path: VfsPath| async move { in_time(&path, self.identify(&path, assign)).await };
+        let all = |mount: Arc<Mount>, inner: VfsPath, names: Vec<String>| async move {
+            mount.fs.member_ids(&inner, &names, assign).await
+        };
+        self.ask_members(folder, names, all, one).await
+    }
+
+    async fn subtree(&self, path: &VfsPath) -> Result<Subtree> {
+        self.subtree_across_mounts(path).await
+    }
+
+    async fn member_subtrees(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+    ) -> Result<Vec<Result<Subtree>>> {
+        let one = |path: VfsPath| async move { in_time(&path, self.subtree(&path)).await };
+        let all = |mount: Arc<Mount>, inner: VfsPath, names: Vec<String>| async move {
+            let mut found = mount.fs.member_subtrees(&inner, &names).await?;
+            found.iter_mut().flatten().for_each(|subtree| *subtree = mount.mark(*subtree));
+            Ok(found)
+        };
+        self.ask_members(folder, names, all, one).await
     }
 
     async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {

@@ -14,6 +14,7 @@ use vfs_core::{
 };
 
 use crate::NestedFs;
+use crate::listing::MOUNT_TIMEOUT;
 use crate::merge::newest_first;
 use crate::mount::{Access, Mount};
 use crate::table::MountTable;
@@ -234,6 +235,16 @@ impl History for NestedFs {
     async fn restore(&self, path: &VfsPath, restore: Restore) -> Result<RestoreReport> {
         let (table, resolved) = self.readable(path, Links::Keep).await?;
         table.restore(resolved.as_ref().unwrap_or(path), restore).await
+    }
+
+    /// A mount that cannot tell is left out, so that it holds up no other.
+    async fn purge_marks(&self) -> Result<Vec<u64>> {
+        let (table, mut marks) = (self.table(), Vec::new());
+        for mount in table.all() {
+            let own = tokio::time::timeout(MOUNT_TIMEOUT, mount.fs.history().purge_marks()).await;
+            marks.extend(own.into_iter().flatten().flatten());
+        }
+        Ok(marks)
     }
 
     /// It concerns the one mount that holds `path`.

@@ -22,6 +22,7 @@ mod merge;
 mod mount;
 mod restore;
 mod streams;
+mod subtree;
 mod table;
 
 use std::sync::{Arc, Weak};

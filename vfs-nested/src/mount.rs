@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use vfs_core::{Entry, Error, ErrorKind, Result, Stage, Vfs, VfsPath};
+use vfs_core::{Entry, Error, ErrorKind, Result, Stage, Subtree, Vfs, VfsPath};
 
 /// Whether a mount can be changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +49,11 @@ impl Mount {
             Some(Ok(outer)) => error.at(&outer),
             _ => error.at(&self.prefix),
         }
+    }
+
+    /// A subtree of the mounted filesystem, with a tag that tells whether it can be changed here.
+    pub fn mark(&self, subtree: Subtree) -> Subtree {
+        if self.access == Access::ReadOnly { subtree.marked(b"read-only") } else { subtree }
     }
 
     /// The staged uploads within `path`, which is in this mount or above it.

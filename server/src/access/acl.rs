@@ -3,6 +3,7 @@
 //! so a link that is put on it meanwhile is not followed.
 
 mod history;
+mod subtree;
 mod writer;
 
 use std::sync::Arc;
@@ -11,7 +12,7 @@ use futures_util::StreamExt;
 use vfs_core::history::{Actor, History, NoHistory};
 use vfs_core::{
     AccessList, Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
-    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId,
+    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Subtree,
     Transfer, Update, Vfs, VfsPath, Walk, WriteOptions, Writer, async_trait,
 };
 
@@ -402,6 +403,27 @@ impl Vfs for AclFs {
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
         let at = self.admit(path, Links::Follow, Right::None).await?;
         self.inner.identify(&at.path, assign).await
+    }
+
+    async fn member_ids(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+        assign: Assign,
+    ) -> Result<Vec<Result<FileId>>> {
+        self.visible_member_ids(folder, names, assign).await
+    }
+
+    async fn subtree(&self, path: &VfsPath) -> Result<Subtree> {
+        self.visible_subtree(path).await
+    }
+
+    async fn member_subtrees(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+    ) -> Result<Vec<Result<Subtree>>> {
+        self.visible_member_subtrees(folder, names).await
     }
 
     async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {

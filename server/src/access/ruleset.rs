@@ -4,8 +4,9 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use quick_cache::sync::Cache;
 use serde::{Deserialize, Serialize};
-use vfs_core::VfsPath;
+use vfs_core::{Subtree, VfsPath};
 
 use super::Rights;
 use super::quota::HomeQuotas;
@@ -43,7 +44,19 @@ pub(super) struct Ruleset {
     pub configured: Arc<Configured>,
     pub stored: Arc<StoredRights>,
     pub quotas: Arc<HomeQuotas>,
+    /// By path, a digest of the caller's rights there, and whether they have a login.
+    pub large_folders: Cache<(VfsPath, String, bool), LargeFolder>,
 }
+
+/// What a caller sees of a large folder in which something is hidden from them.
+#[derive(Clone, Copy)]
+pub(super) struct LargeFolder {
+    /// The whole folder, as the storage told it just before.
+    pub stored: Option<Subtree>,
+    pub visible: Subtree,
+}
+
+const REMEMBERED_FOLDERS: usize = 1000;
 
 /// A user whom no rule or group names, since nobody has this name.
 pub(super) fn stranger() -> Identity {
@@ -59,7 +72,8 @@ impl Ruleset {
         let usual = configured.home_quota.or(stored.home_quota);
         let homes = configured.rules.homes.as_ref().or(stored.homes.as_ref());
         let homes = homes.filter(|_| usual.is_some() || !own.is_empty()).cloned();
-        Self { configured, stored, quotas: HomeQuotas { homes, usual, own }.into() }
+        let quotas = HomeQuotas { homes, usual, own }.into();
+        Self { configured, stored, quotas, large_folders: Cache::new(REMEMBERED_FOLDERS) }
     }
 
     /// The rights as they would be after a `change`.

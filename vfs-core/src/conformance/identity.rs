@@ -36,6 +36,24 @@ pub(super) async fn identity_is_whole_or_absent(fs: &Fs) {
     it_is_never_reused(fs).await;
     a_move_over_something_leaves_one_identity(fs).await;
     a_successor_can_inherit_it(fs).await;
+    members_are_identified_together(fs).await;
+}
+
+async fn members_are_identified_together(fs: &Fs) {
+    fs.dir_create("/many").await.unwrap();
+    fs.dir_create("/many/folder").await.unwrap();
+    fs.file_write("/many/caf\u{e9}", b"one").await.unwrap();
+    fs.file_write("/many/caf\u{e9}", b"two").await.unwrap();
+    fs.link_create("/many/link", "../moved").await.unwrap();
+    let names = ["link", "cafe\u{301}", "folder", "absent", ".ourdav", ".."].map(String::from);
+    let mut ids = fs.member_ids(&path("/many"), &names, Assign::IfNeeded).await.unwrap();
+    assert_eq!(ids.len(), names.len());
+    let mut refused = ids.split_off(3).into_iter();
+    assert_fails(refused.next().unwrap(), ErrorKind::NotFound);
+    assert!(refused.all(|id| id.is_err()));
+    for (name, id) in names.iter().zip(ids) {
+        assert_eq!(id.unwrap(), mark(fs, &format!("/many/{name}")).await.id, "{name}");
+    }
 }
 
 async fn it_survives_every_change_of_content(fs: &Fs) {

@@ -18,6 +18,7 @@ mod identity;
 mod model;
 mod races;
 mod stages;
+mod subtrees;
 mod trees;
 
 use std::fmt::Debug;
@@ -57,6 +58,7 @@ pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
         files::properties_change_together,
         identity::identity_is_whole_or_absent,
         stages::staging_is_whole_or_absent,
+        subtrees::deep_markers_are_whole_or_absent,
         trees::refusals_name_their_cause,
         trees::long_listings_are_whole,
         trees::transfers_keep_metadata,

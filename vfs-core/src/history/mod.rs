@@ -130,6 +130,12 @@ pub trait History: Send + Sync {
     async fn purge(&self, path: &VfsPath, _is_dry_run: bool) -> Result<Purged> {
         Err(unsupported(path))
     }
+
+    /// Numbers among which a new one appears with every purge, by whichever process. From them,
+    /// whoever keeps something that was derived from content learns when to erase it. It is cheap.
+    async fn purge_marks(&self) -> Result<Vec<u64>> {
+        Ok(Vec::new())
+    }
 }
 
 /// The history of a filesystem that keeps none.

@@ -10,7 +10,7 @@ use vfs_core::{Links, Result, VfsPath};
 
 use super::{PAGE_ROWS, each_page};
 use crate::catalog::rows::{
-    Descent, Event, Folder, Horizons, Past, Place, ROOT, Row, leading_number,
+    Descent, Event, Folder, Horizons, LastPurge, Past, Place, ROOT, Row, leading_number,
 };
 use crate::catalog::{Keys, Purpose, Record, View};
 use crate::store::Store;
@@ -70,6 +70,11 @@ pub(crate) fn purge(store: &Store, path: &VfsPath, is_dry_run: bool) -> Result<P
     if !is_dry_run {
         purge.places()?;
         purge.events()?;
+        let mark = fastrand::u64(..);
+        store.edit_blocking(Purpose::Upkeep, move |edit| {
+            edit.lock_history(false)?;
+            edit.transaction.put_single(&LastPurge { mark })
+        })?;
     }
     Ok(purge.report)
 }

@@ -161,10 +161,11 @@ impl<'a> Edit<'a> {
         self.ledger.folders.entry(id).or_default().members_changed = true;
     }
 
-    /// Adds `change` to what lies beneath each of these folders.
+    /// Adds `change` to what lies beneath each of these folders, and gives them a new revision.
     pub fn count_beneath(&mut self, folders: impl Iterator<Item = u64>, change: Tally) {
-        for id in folders.filter(|_| change != Tally::default()) {
+        for id in folders {
             let gathered = self.ledger.folders.entry(id).or_default();
+            gathered.revision = fastrand::u64(1..);
             gathered.beneath = gathered.beneath.plus(change);
         }
     }

@@ -23,6 +23,7 @@ pub(super) struct FolderChange {
     pub is_new: bool,
     pub references: i64,
     pub beneath: Tally,
+    pub revision: u64,
     pub modified: Option<SystemTime>,
     pub members_changed: bool,
 }
@@ -115,6 +116,7 @@ impl Ledger {
         let apply = |id: u64, mut folder: Folder, change: &FolderChange| {
             folder.references = folder.references.saturating_add_signed(change.references);
             folder.beneath = folder.beneath.plus(change.beneath);
+            folder.revision = folder.revision.wrapping_add(change.revision);
             folder.modified = change.modified.unwrap_or(folder.modified);
             folder.changed = if change.members_changed { sequence } else { folder.changed };
             if folder.references == 0 {
@@ -128,6 +130,7 @@ impl Ledger {
                 beneath: Tally::default(),
                 modified: SystemTime::now(),
                 changed: sequence,
+                revision: 0,
             };
             apply(*id, empty, change)?;
         }

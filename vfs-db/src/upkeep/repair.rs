@@ -12,7 +12,7 @@ use super::check::{CheckReport, check};
 use super::collect::collect;
 use super::survey::{Miscount, Misfiled, Survey};
 use crate::catalog::rows::*;
-use crate::catalog::{CatalogTable, Purpose};
+use crate::catalog::{CatalogTable, Keys, Purpose};
 use crate::content::{chunk, index};
 use crate::embedded::Embedded;
 use crate::history::snapshots;
@@ -137,6 +137,10 @@ fn recount(store: &Store, edit: &mut Edit) -> Result<()> {
             _ => transaction.put(&Row::key(0, ""), &Row::new(Kind::Directory, ROOT, stamp.time))?,
         }
     }
+    // Rows may have been put aside anywhere, which no folder's revision tells.
+    edit.view().each(Keys::all(), |key, folder: Folder| {
+        transaction.put(key, &Folder { revision: fastrand::u64(..), ..folder })
+    })?;
     let Survey { chunks, folders, unmarked, trash, totals, .. } = Survey::take(store, edit.view())?;
     totals.map_or(Ok(()), |totals| transaction.put_single(&totals))?;
     unmarked
@@ -154,7 +158,13 @@ fn recount(store: &Store, edit: &mut Edit) -> Result<()> {
         let modified = row.map_or_else(SystemTime::now, |row| row.modified);
         transaction.put(
             &id.to_be_bytes(),
-            &Folder { references, beneath, modified, changed: stamp.sequence },
+            &Folder {
+                references,
+                beneath,
+                modified,
+                changed: stamp.sequence,
+                revision: fastrand::u64(..),
+            },
         )?;
         transaction.delete::<Doomed>(&id.to_be_bytes())?;
         nameless.extend((references == 0).then(|| Row {

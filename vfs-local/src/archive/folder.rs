@@ -27,6 +27,8 @@ const JOURNAL: &str = "journal";
 const JOURNAL_LOCK: &str = "journal.lock";
 /// Locked exclusively while anything is erased, and shared while anything is restored.
 const UPKEEP_LOCK: &str = "upkeep.lock";
+/// An empty file that each purge replaces.
+const PURGED: &str = "purged";
 
 /// The archive of one disk, open.
 #[derive(Clone)]
@@ -73,6 +75,19 @@ fn day_of(time: SystemTime) -> String {
 }
 
 impl Archive {
+    /// A number that differs after each purge; none before the first.
+    pub fn purge_mark(&self) -> io::Result<Option<u64>> {
+        Ok(self.directory.at(PURGED).status()?.map(|status| status.content_hint().0 as u64))
+    }
+
+    pub fn note_purge(&self) -> io::Result<()> {
+        let mut draft = TempName::new(&self.directory);
+        draft.create_file(0o600)?.set_modified(SystemTime::now())?;
+        draft.place().replace(self.directory.at(PURGED))?;
+        draft.is_vacated = true;
+        self.root.sync_directory(&self.directory)
+    }
+
     /// The path from the served folder to what lies at `kept` in the archive of `folder`.
     pub fn location(folder: &VfsPath, kept: &VfsPath) -> Option<VfsPath> {
         folder.join(RESERVED_NAME).and_then(|it| it.join(HISTORY)?.concat(kept)).ok()

@@ -89,6 +89,7 @@ pub(crate) fn purge(past: &Past, path: &VfsPath, is_dry_run: bool) -> Result<Pur
         let lines = purge_in(&mut eraser, &path, is_dry_run, &mut purged)?;
         if !is_dry_run {
             eraser.rewrite(UNIX_EPOCH, None, |event| !lines.contains(&event.number))?;
+            archive.note_purge()?;
         }
     }
     Ok(purged)

@@ -3,15 +3,16 @@
 mod search;
 
 use rustix::fs::OFlags;
+use vfs_core::backend::locate;
 use vfs_core::{Assign, Bookmark, Error, ErrorKind, FileId, Kind, Links, Result, VfsPath};
 
 pub(crate) use self::search::whereabouts;
 use crate::archive::{Recorder, What};
 use crate::meta::{mark, update};
-use crate::root::{Root, changeable_place, place};
+use crate::root::{Root, changeable_place, is_concealed, may_be_hidden, place};
 
 pub(crate) fn identify(root: &Root, path: &VfsPath, assign: Assign) -> Result<FileId> {
-    let (at, _lock) = root.lock(path, Links::Follow)?;
+    let (at, _lock) = root.lock_to_read(path, Links::Follow)?;
     let (status, place) = (at.existing()?.status, place(&at)?);
     let unsupported = |cause: String| Err(path.error(ErrorKind::Unsupported, cause));
     if !matches!(status.kind(), Kind::File | Kind::Directory) {
@@ -30,6 +31,25 @@ pub(crate) fn identify(root: &Root, path: &VfsPath, assign: Assign) -> Result<Fi
             }
         }
     }
+}
+
+pub(crate) fn of_members(
+    root: &Root,
+    folder: &VfsPath,
+    names: &[String],
+    assign: Assign,
+) -> Result<Vec<Result<FileId>>> {
+    let at = locate(root, folder, Links::Follow)?;
+    let directory = at.directory()?.handle()?;
+    let answer = |name: &String| -> Result<FileId> {
+        let path = folder.join(name)?;
+        let is_plain = !may_be_hidden(&path) && matches!(is_concealed(directory, name), Ok(false));
+        match is_plain.then(|| mark::lasting(directory.at(name))) {
+            Some(Ok(Some(id))) => Ok(id),
+            _ => identify(root, &path, assign).map_err(|error| error.or_at(&path)),
+        }
+    };
+    Ok(names.iter().map(answer).collect())
 }
 
 pub(crate) fn inherit(by: &Recorder, heir: &Bookmark, ended: FileId) -> Result<()> {

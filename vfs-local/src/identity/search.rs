@@ -50,8 +50,9 @@ fn is_in_place(root: &Root, bookmark: &Bookmark) -> Result<bool> {
         Ok(is_plain && mark::current(place(at)?)? == Some(bookmark.id))
     };
     // A save that is under way has the lock until the new file has the identity.
-    let found = locate(root, &bookmark.path, Links::Keep)
-        .and_then(|at| Ok(is_there(&at)? || is_there(&root.lock(&bookmark.path, Links::Keep)?.0)?));
+    let found = locate(root, &bookmark.path, Links::Keep).and_then(|at| {
+        Ok(is_there(&at)? || is_there(&root.lock_to_read(&bookmark.path, Links::Keep)?.0)?)
+    });
     match found {
         Err(error) if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Io) => Err(error),
         found => Ok(found.unwrap_or(false)),

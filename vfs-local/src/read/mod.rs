@@ -3,3 +3,4 @@
 pub(crate) mod cached;
 pub(crate) mod listing;
 pub(crate) mod reader;
+pub(crate) mod subtree;

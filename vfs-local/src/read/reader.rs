@@ -165,7 +165,7 @@ impl LocalReader {
                 }
                 // The time moved but the file did not grow. That is harmless if one of our own updates did
                 // it, which the record tells once that update has released the path.
-                let (at, _lock) = root.lock(&path, Links::Follow)?;
+                let (at, _lock) = root.lock_to_read(&path, Links::Follow)?;
                 let now = fstat(&**file)?;
                 let record = readable(record_store::load(&root, place(&at)?, &file, &now))?;
                 if now.size > size || record.etag(&now) == etag { Ok(()) } else { Err(rewritten()) }

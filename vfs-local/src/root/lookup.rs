@@ -70,6 +70,17 @@ impl Root {
         Ok((at, lock))
     }
 
+    /// Like [`lock`](Self::lock), for a look that must not fall into the middle of a change.
+    pub fn lock_to_read(
+        &self,
+        path: &VfsPath,
+        links: Links,
+    ) -> Result<(Located<Node>, PathLockGuard<'_>)> {
+        let (at, mut lock) = self.lock(path, links)?;
+        lock.changes_nothing();
+        Ok((at, lock))
+    }
+
     /// Locks every path that `find` locates, and gives them as they are under the lock.
     pub fn lock_all<const N: usize>(
         &self,
@@ -85,10 +96,11 @@ impl Root {
         find: impl Fn() -> Result<[Located<Node>; N]>,
     ) -> Result<([Located<Node>; N], PathLockGuard<'_>)> {
         for _ in 0..8 {
-            let lock = self.path_locks.lock(wanted);
+            let mut lock = self.path_locks.lock(wanted);
             let found = find()?;
             wanted = keys(&found);
             if wanted == lock.paths() {
+                lock.index = Some(&self.index);
                 return Ok((found, lock));
             }
         }

@@ -16,6 +16,7 @@ use crate::root::folder_syncs::FolderSyncs;
 use crate::root::no_record_cache::NoRecordCache;
 use crate::root::path_locks::PathLocks;
 use crate::root::regular_file_cache::RegularFileCache;
+use crate::root::subtree_index::SubtreeIndex;
 use crate::sys::{Directory, Place, Status, fstat, names, os};
 
 /// How many small writes may wait for their syncs at once. More threads only get in each other's way.
@@ -34,6 +35,7 @@ pub(crate) struct Root {
     pub has_trusted_cache: bool,
     pub without_record: NoRecordCache,
     pub regular_files: RegularFileCache,
+    pub index: SubtreeIndex,
     /// The files being appended to in place, each with the status that clients see until the commit.
     pub appending: RwLock<HashMap<(u64, u64), Status>>,
     /// Admits small writes that wait for syncs.
@@ -63,6 +65,7 @@ impl Root {
             syncs,
             without_record: NoRecordCache::new(),
             regular_files: RegularFileCache::new(),
+            index: SubtreeIndex::default(),
             appending: RwLock::default(),
             syncing_writes: Semaphore::new(SYNCING_WRITES),
             pacer: Pacer::default(),

@@ -29,8 +29,8 @@ fn create(
     make: impl FnOnce(Place) -> io::Result<()>,
 ) -> Result<()> {
     let root = &by.archives.root;
-    let (at, _lock) = root.lock(path, Links::Keep)?;
-    let place = at.vacancy().and(changeable_place(&at))?;
+    let (at, mut lock) = root.lock(path, Links::Keep)?;
+    let place = at.vacancy().and(changeable_place(&at)).inspect_err(|_| lock.changes_nothing())?;
     let change = by.begin(&at, What::Written, kind)?;
     make(place)?;
     change.record();

@@ -39,7 +39,7 @@ fn find(root: &Root, target: &VfsPath, id: StageId) -> io::Result<Option<(Spool,
 /// Keeps other changes to a stage out, by locking a path that no client can name.
 fn lock(root: &Root, id: StageId) -> Result<PathLockGuard<'_>> {
     let unreachable = VfsPath::root().join(RESERVED_NAME)?.join(&id.to_string())?;
-    Ok(root.lock(&unreachable, Links::Keep)?.1)
+    Ok(root.lock_to_read(&unreachable, Links::Keep)?.1)
 }
 
 /// Checks that a write to `path` fits its stage, and gives the stage's spool; none for a new stage.

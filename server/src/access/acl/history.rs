@@ -288,6 +288,10 @@ impl History for AclFs {
         Ok(report)
     }
 
+    async fn purge_marks(&self) -> Result<Vec<u64>> {
+        self.inner.history().purge_marks().await
+    }
+
     async fn purge(&self, path: &VfsPath, _is_dry_run: bool) -> Result<Purged> {
         Err(path.error(ErrorKind::Forbidden, "only the operator can purge history"))
     }

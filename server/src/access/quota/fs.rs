@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use vfs_core::history::{Actor, History};
 use vfs_core::{
     AccessList, Assign, Bookmark, Capabilities, Changes, Detail, Entry, Error, ErrorKind, Existing,
-    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Update,
-    Vfs, VfsExt, VfsPath, WriteOptions, Writer, async_trait,
+    Extent, FileId, Links, Listing, Outcome, Reach, Reader, Result, Space, Stage, StageId, Subtree,
+    Update, Vfs, VfsExt, VfsPath, WriteOptions, Writer, async_trait,
 };
 
 use super::account::{Account, Change, Mounts, QuotaKey, QuotaLedger};
@@ -350,6 +350,27 @@ impl Vfs for QuotaFs {
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
         self.inner.identify(path, assign).await
+    }
+
+    async fn member_ids(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+        assign: Assign,
+    ) -> Result<Vec<Result<FileId>>> {
+        self.inner.member_ids(folder, names, assign).await
+    }
+
+    async fn subtree(&self, path: &VfsPath) -> Result<Subtree> {
+        self.inner.subtree(path).await
+    }
+
+    async fn member_subtrees(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+    ) -> Result<Vec<Result<Subtree>>> {
+        self.inner.member_subtrees(folder, names).await
     }
 
     async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use futures_util::{StreamExt, stream};
+use vfs_core::backend::ask_members;
 use vfs_core::history::{Actor, History};
 use vfs_core::{
     AccessList, Assign, Bookmark, Bytes, Capabilities, Changes, Detail, Entry, Existing, Extent,
     FileId, Links, Listing, Outcome, Precondition, Reach, Reader, Result, Space, Stage, StageId,
-    Update, Vfs, VfsPath, WriteOptions, Writer, Written, async_trait,
+    Subtree, Update, Vfs, VfsPath, WriteOptions, Writer, Written, async_trait, fold_name,
 };
 
 use super::{Anchor, InnerDisks};
@@ -44,6 +45,15 @@ impl AnchoredFs {
             Extent::Alone => path.starts_with(point),
         };
         self.disks.check(is_needed).await
+    }
+
+    /// The path by which to ask about many members of `folder`, on which no link leads to an inner disk.
+    async fn folder_of_members(&self, folder: &VfsPath) -> Result<VfsPath> {
+        if self.disks.is_empty() {
+            return Ok(folder.clone());
+        }
+        self.check_disks(folder, Links::Follow, Extent::Alone).await?;
+        Ok(self.read(self.inner.resolve(folder, Links::Follow)).await?.pinned())
     }
 
     async fn read<T>(&self, read: impl Future<Output = Result<T>>) -> Result<T> {
@@ -156,6 +166,45 @@ impl Vfs for AnchoredFs {
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
         self.check_disks(path, Links::Follow, Extent::Alone).await?;
         self.read(self.inner.identify(path, assign)).await
+    }
+
+    async fn member_ids(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+        assign: Assign,
+    ) -> Result<Vec<Result<FileId>>> {
+        let at = &self.folder_of_members(folder).await?;
+        let all = |names: Vec<String>| async move {
+            self.read(self.inner.member_ids(at, &names, assign)).await
+        };
+        let one = |path: VfsPath| async move { self.identify(&path, assign).await };
+        let disks = self.disks.members_of(at);
+        ask_members(folder, names, |name| !disks.contains(&*fold_name(name)), all, one).await
+    }
+
+    async fn subtree(&self, path: &VfsPath) -> Result<Subtree> {
+        self.check_disks(path, Links::Follow, Extent::Alone).await?;
+        let mut subtree = anchored(&self.anchor, self.inner.subtree(path)).await?;
+        // A bare mount point beneath it must not pass for an empty folder that stays so.
+        if self.check_disks(path, Links::Follow, Extent::Tree).await.is_err() {
+            subtree.tag = Subtree::unknown().tag;
+        }
+        Ok(subtree)
+    }
+
+    async fn member_subtrees(
+        &self,
+        folder: &VfsPath,
+        names: &[String],
+    ) -> Result<Vec<Result<Subtree>>> {
+        let at = &self.folder_of_members(folder).await?;
+        let all = |names: Vec<String>| async move {
+            anchored(&self.anchor, self.inner.member_subtrees(at, &names)).await
+        };
+        let one = |path: VfsPath| async move { self.subtree(&path).await };
+        let disks = self.disks.members_of(at);
+        ask_members(folder, names, |name| !disks.contains(&*fold_name(name)), all, one).await
     }
 
     async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {

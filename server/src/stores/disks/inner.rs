@@ -1,6 +1,6 @@
 //! Disks that are mounted inside a served folder.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -49,6 +49,13 @@ impl InnerDisks {
 
     pub fn is_empty(&self) -> bool {
         self.0.read().is_empty()
+    }
+
+    /// The folded names of those members of `folder` that are mount points or lead to one.
+    pub fn members_of(&self, folder: &VfsPath) -> BTreeSet<String> {
+        let (key, disks) = (folder.folded(), self.0.read());
+        let beneath = disks.iter().filter(|disk| disk.point.starts_with(&key));
+        beneath.filter_map(|disk| disk.point.segments().nth(key.depth())).map(Into::into).collect()
     }
 
     /// Fails if one of the mount points that `is_needed` lacks its disk now.

@@ -22,7 +22,13 @@ macro_rules! singles {
 }
 
 singles!(Identity => b"identity", Totals => b"totals", Horizons => b"horizons", Policy => b"policy", Stamp => b"stamp");
-singles!(Indexing => b"indexing", LastBackup => b"backup");
+singles!(Indexing => b"indexing", LastBackup => b"backup", LastPurge => b"purge");
+
+/// A random number that each purge replaces.
+pub(crate) struct LastPurge {
+    pub mark: u64,
+}
+fields!(LastPurge { mark });
 
 /// How far the entries that an earlier release stored have been given a [`Place`].
 pub(crate) struct Indexing {

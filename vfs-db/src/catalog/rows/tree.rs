@@ -118,6 +118,7 @@ impl Row {
         (entry.created, entry.modified, entry.accessed) =
             (self.created, self.modified, self.accessed);
         (entry.mode, entry.owner, entry.group) = (self.mode, self.owner, self.group);
+        entry.has_unique_etag = true;
         (entry.author, entry.target) = (self.author, self.target);
         entry
     }
@@ -241,8 +242,11 @@ pub(crate) struct Folder {
     pub modified: SystemTime,
     /// The last commit that changed its list of members.
     pub changed: u64,
+    /// The wrapping sum of one random number for each change beneath it. Unlike a count, it does not
+    /// repeat in a store that was put back to an earlier state.
+    pub revision: u64,
 }
-fields!(Folder { references, beneath, modified, changed });
+fields!(Folder { references, beneath, modified, changed; revision });
 
 /// A folder without references, under its id, whose members are yet to be released.
 pub(crate) struct Doomed {

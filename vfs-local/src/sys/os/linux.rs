@@ -72,7 +72,7 @@ pub(crate) fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> Result
 }
 
 /// A path that leads to what a descriptor has open.
-fn path_to(descriptor: BorrowedFd) -> String {
+pub(super) fn path_to(descriptor: BorrowedFd) -> String {
     format!("/proc/thread-self/fd/{}", descriptor.as_raw_fd())
 }
 

@@ -5,6 +5,9 @@
 #[cfg_attr(not(all(target_os = "linux", not(ourdav_portable))), path = "portable.rs")]
 mod platform;
 mod stat;
+#[cfg_attr(all(target_os = "linux", not(ourdav_portable)), path = "inotify.rs")]
+#[cfg_attr(not(all(target_os = "linux", not(ourdav_portable))), path = "unwatched.rs")]
+mod watch;
 
 use std::ffi::OsStr;
 use std::io;
@@ -12,8 +15,20 @@ use std::os::fd::AsFd;
 use std::time::{Duration, SystemTime};
 
 pub(crate) use platform::*;
+pub(crate) use watch::*;
 
 use crate::sys::status::Status;
+
+/// What the kernel tells a [`Watcher`].
+#[cfg_attr(not(all(target_os = "linux", not(ourdav_portable))), allow(dead_code))]
+pub(crate) enum Notice {
+    /// The directory with this watch, or one of its members, has changed.
+    Changed(i32),
+    /// The directory with this watch was moved, deleted or unmounted.
+    Gone(i32),
+    /// Notices have been lost.
+    Overflow,
+}
 
 /// The status of an open file or directory.
 pub(crate) fn fstat(file: impl AsFd) -> io::Result<Status> {

@@ -127,6 +127,10 @@ impl History for QuotaFs {
         }
     }
 
+    async fn purge_marks(&self) -> Result<Vec<u64>> {
+        self.inner.history().purge_marks().await
+    }
+
     async fn purge(&self, path: &VfsPath, is_dry_run: bool) -> Result<Purged> {
         self.inner.history().purge(path, is_dry_run).await
     }

@@ -80,6 +80,10 @@ impl History for AnchoredFs {
         self.on_history(path, Extent::Tree, self.inner.history().restore(path, restore)).await
     }
 
+    async fn purge_marks(&self) -> Result<Vec<u64>> {
+        self.read(self.inner.history().purge_marks()).await
+    }
+
     async fn purge(&self, path: &VfsPath, is_dry_run: bool) -> Result<Purged> {
         self.on_history(path, Extent::Tree, self.inner.history().purge(path, is_dry_run)).await
     }
