@@ -97,6 +97,13 @@ pub async fn run_history(fs: Arc<dyn Vfs>) {
     ];
 }
 
+/// Checks only the deep change markers of an empty filesystem. [`run`] includes this.
+#[doc(hidden)]
+pub async fn run_subtrees(fs: Arc<dyn Vfs>) {
+    fs.subtree(&VfsPath::root()).await.unwrap();
+    each![fs: subtrees::deep_markers_are_whole_or_absent];
+}
+
 /// The filesystem under test.
 type Fs = Arc<dyn Vfs>;
 

@@ -24,6 +24,7 @@ mod ourdb;
 mod restored_versions;
 mod simulated_disk;
 mod space;
+mod subtrees;
 mod thinning;
 mod undo;
 mod upgrade;

@@ -12,6 +12,9 @@ mod mounts;
 mod neighbours;
 mod privacy;
 mod recovery;
+mod subtrees;
+#[cfg(all(target_os = "linux", not(ourdav_portable)))]
+mod watches;
 
 use std::path::Path;
 use std::sync::Arc;

@@ -1,6 +1,7 @@
 //! Mount tables over the real backends.
 
 mod history;
+mod subtrees;
 
 use std::sync::Arc;
 

@@ -3,6 +3,9 @@
 //! Where nothing beneath a folder is hidden, the storage's marker will do. The few folders on the way
 //! to something hidden are added up from their visible members instead.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeSet;
 
 use futures_util::TryStreamExt;
