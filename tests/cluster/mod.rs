@@ -1,6 +1,7 @@
 //! Several nodes over a real PostgreSQL and a real S3 server.
 
 mod administration;
+mod checksums;
 mod clock;
 mod commands;
 mod directories;

@@ -30,3 +30,28 @@ fn rclone_syncs_over_tls_and_finds_nothing_left_to_copy() {
         }
     }
 }
+
+#[test]
+#[ignore = "needs rclone"]
+fn rclone_as_the_manual_sets_it_up_tells_changes_by_checksum() {
+    for backend in [Backend::Local, Backend::Db] {
+        let server = Server::on(backend);
+        server.ann().make(&["/copy/"]);
+        server.ann().put("/copy/by%20another%20way", "CCCC").expect(201);
+        let script = format!(
+            r#"export no_proxy='*' RCLONE_CONFIG=$PWD/rclone.conf RCLONE_RETRIES=1
+            rclone config create home webdav url={} vendor=owncloud user=ann pass=pass:one
+            mkdir tree; printf AAAA > tree/f; printf CCCC > 'tree/by another way'
+            rclone sync --checksum -v tree home:copy 2> first; test "$(grep -c Copied first)" = 1
+            rclone check tree home:copy 2> checked; test -z "$(grep 'could not be checked' checked)"
+            touch -r tree/f time; printf BBBB > tree/f; touch -r time tree/f
+            if rclone check tree home:copy; then exit 1; fi
+            rclone sync --checksum tree home:copy; rclone check tree home:copy
+            rclone md5sum home:copy > md5; rclone sha1sum home:copy > sha1
+            cd tree; md5sum --strict -c ../md5; sha1sum --strict -c ../sha1"#,
+            server.url("/")
+        );
+        assert_contains(&shell(server.home(), &script), "1 differences found");
+        server.ann().holds("/copy/f", "BBBB");
+    }
+}

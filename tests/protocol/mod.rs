@@ -1,6 +1,7 @@
 //! RFC 4918 and RFC 9110, beyond what litmus checks.
 
 mod bad_input;
+pub mod checksums;
 mod content;
 mod early_dates;
 mod folder;

@@ -157,6 +157,11 @@ impl Request {
         self.begin_on(TcpStream::connect(("127.0.0.1", self.client.port))?, count)
     }
 
+    /// Sends all of it, and leaves the answer unread.
+    pub fn begin_whole(&self) -> Exchange {
+        self.begin(self.body.len()).unwrap()
+    }
+
     /// Sends it over a connection that is kept alive.
     pub fn send_on(&self, wire: &TcpStream) -> Reply {
         self.begin_on(wire.try_clone().unwrap(), self.body.len()).unwrap().reply().unwrap()

@@ -42,6 +42,7 @@ use crate::state::{Cluster, Document, Documents, Note};
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 const LAST_WRITE_TIME: Duration = Duration::from_secs(5);
+const PURGE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const ACCOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// All that a reload replaces. A request keeps the one that it began with.
@@ -159,6 +160,7 @@ impl App {
         // Storage that is away must not keep the server from stopping.
         let _ = tokio::time::timeout(LAST_WRITE_TIME, self.state.audit.settle()).await;
         let _ = tokio::time::timeout(LAST_WRITE_TIME, self.state.openid_grants.settle()).await;
+        let _ = tokio::time::timeout(LAST_WRITE_TIME, self.state.dav.derived.flush()).await;
     }
 
     /// Does what must come before the first request. Calling it again does nothing.
@@ -172,7 +174,7 @@ impl App {
         self.started.get_or_init(|| Box::pin(start)).await;
     }
 
-    /// Looks for expired uploads, old events and removed accounts, for as long as the server exists.
+    /// Looks for expired uploads, old events, removed accounts and purges, for as long as the server exists.
     fn start_upkeep(self: &Arc<Self>) {
         let expire = async |app: Weak<Self>| {
             while let Some(app) = app.upgrade() {
@@ -197,6 +199,14 @@ impl App {
                 app.clear_withdrawals().await;
             }
         };
+        let keep_facts = async |app: Weak<Self>| {
+            while let Some(app) = app.upgrade() {
+                app.state.dav.derived.keep_up(&*app.live().views.tree).await;
+                drop(app);
+                tokio::time::sleep(PURGE_CHECK_INTERVAL).await;
+            }
+        };
+        tokio::spawn(keep_facts(Arc::downgrade(self)));
         tokio::spawn(expire(Arc::downgrade(self)));
         tokio::spawn(watch_accounts(Arc::downgrade(self)));
     }

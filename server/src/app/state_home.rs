@@ -11,7 +11,7 @@ use super::ServerState;
 use super::assemble::Stores;
 use crate::audit::Audit;
 use crate::config::{Config, StoreSpec};
-use crate::state::{self, Documents, SingleNode, StateFolder};
+use crate::state::{self, DERIVED_FOLDER, Documents, SingleNode, StateFolder};
 use crate::stores::DiskRecords;
 
 /// Where a server's state lies.
@@ -40,7 +40,15 @@ impl StateHome {
         if let Some(home) = Self::configured(config) {
             return Ok(home);
         }
-        let served = config.mounts[0].store.folder().unwrap_or(Path::new("/"));
+        Self::for_folder(config.mounts[0].store.folder().unwrap_or(Path::new("/")))
+    }
+
+    /// That of a server which serves only this store, and was told nothing else.
+    pub fn usual(store: &StoreSpec) -> Option<Self> {
+        Self::inside(store).or_else(|| Self::for_folder(store.folder()?).ok())
+    }
+
+    fn for_folder(served: &Path) -> anyhow::Result<Self> {
         let served =
             served.canonicalize().with_context(|| format!("cannot open {}", served.display()))?;
         let base = state::user_folder().context("there is no home directory; give --state")?;
@@ -73,6 +81,17 @@ impl StateHome {
 
     pub fn folder(&self) -> Option<&Path> {
         if let Self::Folder(folder) = self { Some(folder) } else { None }
+    }
+
+    /// Where this machine caches checksums and thumbnails.
+    pub fn derived_folder(&self) -> Option<PathBuf> {
+        match self {
+            Self::Folder(folder) => Some(folder.join(DERIVED_FOLDER)),
+            Self::Database(address) => {
+                let key = state::short_hash(address.to_string().as_bytes());
+                Some(state::user_folder()?.join(format!("{DERIVED_FOLDER}-{key}")))
+            }
+        }
     }
 
     pub async fn documents(&self) -> anyhow::Result<Arc<dyn Documents>> {
@@ -110,7 +129,15 @@ impl StateHome {
             Self::Folder(folder) => ServerState::of(SingleNode::in_folder(folder, durability)?),
             Self::Database(address) => {
                 let db = stores[&StoreSpec::Postgres(address.clone())].db.as_ref();
-                ServerState::of(db.and_then(|db| db.cluster_state()).context("it is not open")?)
+                let cluster = db.and_then(|db| db.cluster_state()).context("it is not open")?;
+                let state = ServerState::of(cluster)?;
+                let is_usable = |folder: &PathBuf| {
+                    folder.parent().is_some_and(|parent| std::fs::create_dir_all(parent).is_ok())
+                };
+                if let Some(folder) = self.derived_folder().filter(is_usable) {
+                    state.dav.derived.keep_in(folder);
+                }
+                Ok(state)
             }
         }
     }

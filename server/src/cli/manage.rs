@@ -11,7 +11,9 @@ use vfs_db::{DbFs, When};
 use super::args::{self, Output, Snapshot, Target};
 use super::{Ending, Usage, copy, report, state_care, times, tree};
 use crate::admin::backups::Run;
+use crate::app::StateHome;
 use crate::config::StoreSpec;
+use crate::state::erase_facts_in;
 use crate::stores::{Command, DiskRecords, Report};
 
 pub(super) fn parse_store(text: &str, output: &Output) -> anyhow::Result<StoreSpec> {
@@ -97,6 +99,19 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
             let mut report = execute(&store, command).await?;
             if let Report::Checked(found) = &mut report {
                 state_care::check(&store, repair, found).await?;
+            }
+            report
+        }
+        Command::Purge { is_dry_run: false, .. } => {
+            let report = execute(&store, command).await?;
+            // A server learns of the purge by itself, but none may be running.
+            if let Some(folder) = StateHome::usual(&store).and_then(|home| home.derived_folder())
+                && let Err(error) = erase_facts_in(&folder)
+            {
+                eprintln!(
+                    "The thumbnails in {} stay until the server runs: {error}",
+                    folder.display()
+                );
             }
             report
         }

@@ -1,5 +1,6 @@
 //! WebDAV (RFC 4918) over any [`vfs_core::Vfs`].
 
+mod checksums;
 pub(crate) mod clients;
 mod eviction;
 #[cfg(feature = "fuzzing")]
@@ -28,6 +29,7 @@ use axum::http::header::ALLOW;
 use futures_util::FutureExt;
 use vfs_core::VfsPath;
 
+use self::checksums::Hashing;
 use self::clients::CaselessNames;
 use self::locks::Locks;
 pub(crate) use self::media::media_type;
@@ -41,13 +43,15 @@ use self::uploads::Uploads;
 pub(crate) use self::uploads::target_of as upload_target;
 use crate::audit::Audit;
 use crate::http::{HttpError, HttpResult, RequestBody};
-use crate::state::{Cluster, PathClaim, PathLocks};
+use crate::state::{Cluster, Derived, PathClaim, PathLocks};
 
 /// What the requests to one tree share, for as long as the server runs.
 pub(crate) struct Dav {
     pub audit: Audit,
     pub locks: Locks,
     pub uploads: Uploads,
+    pub derived: Derived,
+    hashing: Arc<Hashing>,
     saves: Saves,
     caseless_names: CaselessNames,
     follower: Arc<dyn Follower>,
@@ -57,7 +61,10 @@ pub(crate) struct Dav {
 impl Dav {
     /// Blocks.
     pub fn new(cluster: &impl Cluster, follower: Arc<dyn Follower>) -> anyhow::Result<Self> {
+        let derived = cluster.derived();
         Ok(Self {
+            hashing: Hashing::new(derived.clone()),
+            derived,
             audit: Audit::new(cluster.logs()),
             locks: Locks(cluster.notes()?),
             uploads: Uploads::new(cluster)?,

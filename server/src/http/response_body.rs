@@ -19,6 +19,11 @@ pub(crate) fn streamed(
 pub(crate) trait Producer: Send + 'static {
     /// Appends some more; false once there is no more.
     fn produce(&mut self, out: &mut String) -> impl Future<Output = vfs_core::Result<bool>> + Send;
+
+    /// Whether the next part is slow to come, so that what there is should be sent now.
+    fn is_waiting(&self) -> bool {
+        false
+    }
 }
 
 /// How much text is gathered before it is sent.
@@ -36,6 +41,9 @@ pub(crate) async fn produced<P: Producer>(out: String, producer: P) -> vfs_core:
         while out.len() < PIECE_BYTES {
             if !producer.produce(&mut out).await? {
                 return Ok((out.into(), None));
+            }
+            if producer.is_waiting() {
+                break;
             }
         }
         Ok((out.into(), Some(producer)))

@@ -9,7 +9,9 @@ use vfs_db::ClusterState;
 
 use super::local_notes::LocalNotes;
 use super::logs::LogsInMemory;
-use super::{Documents, InMemory, Logs, Note, Notes, PathLocks, StateFolder};
+use super::{
+    DERIVED_FOLDER, Derived, Documents, InMemory, Logs, Note, Notes, PathLocks, StateFolder,
+};
 
 /// The coordination among a tree's nodes. Nothing above this module knows how many there are.
 pub(crate) trait Cluster: Send + Sync + 'static {
@@ -30,6 +32,12 @@ pub(crate) trait Cluster: Send + Sync + 'static {
 
     /// The folder that holds the state, if one does.
     fn folder(&self) -> Option<&StateFolder>;
+
+    /// This node's cache of derived facts. Call it once.
+    fn derived(&self) -> Derived {
+        let folder = self.folder().and_then(|folder| folder.path().ok());
+        Derived::new(folder.map(|folder| folder.join(DERIVED_FOLDER)))
+    }
 
     /// The database that holds the state, if other nodes may share it.
     fn database(&self) -> Option<ClusterState> {

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod database;
+mod derived;
 mod folder;
 mod growth;
 mod local_notes;
@@ -22,6 +23,7 @@ use serde::{Deserialize, Serialize};
 use vfs_core::async_trait;
 
 pub(crate) use self::cluster::{Cluster, SingleNode};
+pub(crate) use self::derived::{DERIVED_FOLDER, Derived, FactKey, FactKind, erase_facts_in};
 pub(crate) use self::folder::{StateFolder, pass_to_owner_of_parent, revision_of};
 pub(crate) use self::growth::SharedGrowth;
 pub(crate) use self::logs::{Log, Logs};

@@ -3,6 +3,7 @@
 mod caseless;
 mod explorer;
 mod owncloud;
+mod rclone;
 mod zotero;
 
 use std::borrow::Cow;
@@ -13,6 +14,7 @@ use axum::http::{HeaderMap, Method};
 pub(crate) use self::caseless::CaselessNames;
 pub(crate) use self::explorer::{PathFinder, windows_name};
 pub(crate) use self::owncloud::refuse_old_chunks;
+pub(crate) use self::rclone::compares_by_checksum;
 pub(crate) use self::zotero::exact_header_case;
 use crate::config::Switches;
 

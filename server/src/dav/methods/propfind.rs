@@ -43,18 +43,29 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
     let mut reporter = Reporter::new(request, selection, &resolved, has_members).await?;
     let mut out = String::with_capacity(1024);
     out.extend([XML_DECLARATION, MULTISTATUS_START]);
+    if !entry.is_dir() && reporter.may_wait() {
+        let file = AwaitedFile { reporter, href, entry, resolved };
+        return Ok(typed(StatusCode::MULTI_STATUS, XML_TYPE, Box::pin(produced(out, file)).await?));
+    }
     let path = reporter.needs_path(&entry).then_some(&resolved);
     reporter
         .report(&mut out, &Resource { href: &href, entry: &entry, path, is_member: false })
         .await;
     let body = match members {
         Some(members) => {
-            Box::pin(produced(out, Listing { reporter, members, href, page: None })).await?
+            Box::pin(produced(
+                out,
+                Listing { reporter, members, href, page: None, is_waiting: false },
+            ))
+            .await?
         }
         None => (out + MULTISTATUS_END).into(),
     };
     Ok(typed(StatusCode::MULTI_STATUS, XML_TYPE, body))
 }
+
+/// What an answer sends between two responses while it waits.
+const KEEP_ALIVE: char = '\n';
 
 /// A deep listing is whole or refused (RFC 4918 §9.1), and the status goes out first, so the
 /// tree is walked once beforehand. Refused clients walk it themselves.
@@ -85,6 +96,7 @@ struct Listing {
     /// The href of the requested collection.
     href: String,
     page: Option<(Arc<Folder>, std::vec::IntoIter<Entry>)>,
+    is_waiting: bool,
 }
 
 impl Producer for Listing {
@@ -92,6 +104,9 @@ impl Producer for Listing {
         let Some((folder, entries)) = self.page.as_mut().filter(|(_, rest)| rest.len() > 0) else {
             self.page =
                 self.members.next_page().await?.map(|(folder, page)| (folder, page.into_iter()));
+            if let Some((folder, page)) = &self.page {
+                self.reporter.prepare(folder, page.as_slice()).await;
+            }
             out.extend(self.page.is_none().then_some(MULTISTATUS_END));
             return Ok(self.page.is_some());
         };
@@ -110,9 +125,44 @@ impl Producer for Listing {
             let path =
                 self.reporter.needs_path(entry).then(|| folder.resolve(entry).ok()).flatten();
             let member = Resource { href: &href, entry, path: path.as_ref(), is_member: true };
+            self.is_waiting = !self.reporter.is_ready(&member).await?;
+            if self.is_waiting {
+                out.push(KEEP_ALIVE);
+                break;
+            }
             self.reporter.report(out, &member).await;
             entries.next();
         }
         Ok(true)
+    }
+
+    fn is_waiting(&self) -> bool {
+        self.is_waiting
+    }
+}
+
+/// The rest of a multistatus body about one file, whose checksums the client waits for.
+struct AwaitedFile {
+    reporter: Reporter,
+    href: String,
+    entry: Entry,
+    resolved: VfsPath,
+}
+
+impl Producer for AwaitedFile {
+    async fn produce(&mut self, out: &mut String) -> vfs_core::Result<bool> {
+        let path = Some(&self.resolved);
+        let file = Resource { href: &self.href, entry: &self.entry, path, is_member: false };
+        if !self.reporter.is_ready(&file).await? {
+            out.push(KEEP_ALIVE);
+            return Ok(true);
+        }
+        self.reporter.report(out, &file).await;
+        out.push_str(MULTISTATUS_END);
+        Ok(false)
+    }
+
+    fn is_waiting(&self) -> bool {
+        true
     }
 }

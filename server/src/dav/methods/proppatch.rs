@@ -9,13 +9,13 @@ use vfs_core::{Detail, ErrorKind, MAX_PROPERTY_BYTES, Update};
 use crate::dav::DavRequest;
 use crate::dav::clients::Client;
 use crate::dav::preconditions::{Effect, Preconditions};
-use crate::dav::properties::{Live, MICROSOFT, MULTISTATUS_END, MULTISTATUS_START, check_count};
+use crate::dav::properties::{
+    Live, MICROSOFT, MULTISTATUS_END, MULTISTATUS_START, OWNCLOUD, check_count,
+};
 use crate::dav::xml::{self, DAV, Element, Name};
 use crate::http::dates::parse_file_time;
 use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
 use crate::http::{HttpError, HttpResult, RequestBody, typed};
-
-const OWNCLOUD: &str = "http://owncloud.org/ns";
 
 /// Why one property cannot be changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -108,7 +108,7 @@ impl<'a> Patch<'a> {
                 self.update.modified = time();
                 self.update.modified.is_none().then_some(Refusal::NotADate)
             }
-            // A stored checksum would outlive the content, and rclone deletes what fails one.
+            // rclone sends checksums along with a time, and fails if they are refused.
             (OWNCLOUD, "checksums", _) | (MICROSOFT, "Win32LastModifiedTime", None) => None,
             _ if Live::of(name).is_some() => Some(Refusal::Protected),
             (namespace, local, _) => {

@@ -3,6 +3,7 @@
 use crate::dav::xml::{DAV, Name};
 
 pub(crate) const MICROSOFT: &str = "urn:schemas-microsoft-com:";
+pub(crate) const OWNCLOUD: &str = "http://owncloud.org/ns";
 
 /// A property that the server computes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +24,7 @@ pub(crate) enum Live {
     SyncToken,
     /// Computed rather than stored, or it would go stale when another client writes the file.
     Win32LastModified,
+    Checksums,
 }
 
 /// The local name and tags of a live property.
@@ -45,7 +47,7 @@ macro_rules! live {
 }
 
 /// Those that `allprop` reports come first.
-pub(super) const LIVE: [Spelling; 15] = [
+pub(super) const LIVE: [Spelling; 16] = [
     live!(ResourceType, "resourcetype"),
     live!(DisplayName, "displayname"),
     live!(CreationDate, "creationdate"),
@@ -61,13 +63,18 @@ pub(super) const LIVE: [Spelling; 15] = [
     live!(Reports, "supported-report-set"),
     live!(SyncToken, "sync-token"),
     live!(Win32LastModified, "Win32LastModifiedTime"),
+    live!(Checksums, "checksums"),
 ];
 pub(super) const IN_ALLPROP: usize = 9;
 
 impl Live {
     pub fn of(name: &Name) -> Option<Self> {
         let live = LIVE.iter().find(|spelling| spelling.local == name.local)?.live;
-        let namespace = if live == Self::Win32LastModified { MICROSOFT } else { DAV };
+        let namespace = match live {
+            Self::Win32LastModified => MICROSOFT,
+            Self::Checksums => OWNCLOUD,
+            _ => DAV,
+        };
         (&*name.namespace == namespace).then_some(live)
     }
 }

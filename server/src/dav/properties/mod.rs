@@ -4,7 +4,7 @@ mod live;
 mod reporter;
 mod selection;
 
-pub(crate) use self::live::{Live, MICROSOFT};
+pub(crate) use self::live::{Live, MICROSOFT, OWNCLOUD};
 pub(crate) use self::reporter::{
     MULTISTATUS_END, MULTISTATUS_START, Reporter, Resource, SYNC_TOKEN_SCHEME,
 };

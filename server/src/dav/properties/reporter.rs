@@ -4,10 +4,12 @@ use std::time::SystemTime;
 
 use vfs_core::{Entry, Reach, Space, VfsPath};
 
-use super::live::{IN_ALLPROP, LIVE, Live, MICROSOFT, Spelling};
+use super::live::{IN_ALLPROP, LIVE, Live, MICROSOFT, OWNCLOUD, Spelling};
 use super::selection::{Besides, Named, Selection};
+use crate::dav::checksums::{ListedSums, Sums};
 use crate::dav::clients::Client;
 use crate::dav::locks::LockSet;
+use crate::dav::members::Folder;
 use crate::dav::xml::{self, Name};
 use crate::dav::{Caller, DavRequest, media_type};
 use crate::http::markup::push_escaped;
@@ -37,6 +39,8 @@ pub(crate) struct Reporter {
     locks: LockSet,
     now: SystemTime,
     wants_space: bool,
+    /// None unless they are asked for.
+    checksums: Option<Box<ListedSums>>,
     missing: String,
 }
 
@@ -45,6 +49,7 @@ pub(crate) struct Reporter {
 struct Asked {
     space: Option<Space>,
     sync_token: Option<String>,
+    checksums: Option<Sums>,
 }
 
 impl Reporter {
@@ -66,11 +71,40 @@ impl Reporter {
         };
         let wants_space = reports_quota(&request)
             && (selection.names(Live::QuotaAvailable) || selection.names(Live::QuotaUsed));
-        Ok(Self { request, selection, locks, now, wants_space, missing: String::new() })
+        let checksums = selection.names(Live::Checksums).then(|| ListedSums::new(&request).into());
+        Ok(Self { request, selection, locks, now, wants_space, checksums, missing: String::new() })
     }
 
     pub fn needs_path(&self, entry: &Entry) -> bool {
-        !self.locks.is_empty() || entry.is_dir() || self.selection.names(Live::Privileges)
+        !self.locks.is_empty()
+            || entry.is_dir()
+            || self.selection.names(Live::Privileges)
+            || self.checksums.is_some()
+    }
+
+    /// Fetches at once what the reports on a page of members will need.
+    pub async fn prepare(&mut self, folder: &Folder, page: &[Entry]) {
+        if let Some(checksums) = &mut self.checksums {
+            let files = page.iter().filter(|member| !member.is_dir());
+            let files: Vec<_> =
+                files.filter_map(|file| Some((folder.resolve(file).ok()?, file))).collect();
+            Box::pin(checksums.look_up(files)).await;
+        }
+    }
+
+    /// Whether a report on a file can be [not ready](Self::is_ready).
+    pub fn may_wait(&self) -> bool {
+        self.checksums.as_ref().is_some_and(|checksums| checksums.waits)
+    }
+
+    /// Waits a little for the checksums, if this client needs them. False if they take longer.
+    pub async fn is_ready(&mut self, resource: &Resource<'_>) -> vfs_core::Result<bool> {
+        match (&mut self.checksums, resource.path.filter(|_| !resource.entry.is_dir())) {
+            (Some(checksums), Some(path)) => {
+                Box::pin(checksums.is_ready(path, resource.entry)).await
+            }
+            _ => Ok(true),
+        }
     }
 
     pub async fn report(&mut self, out: &mut String, resource: &Resource<'_>) {
@@ -84,6 +118,8 @@ impl Reporter {
                 asked.sync_token =
                     fs.changes(path, None, Reach::Children, 0).await.ok().map(|page| page.token);
             }
+        } else if let Some((checksums, path)) = self.checksums.as_mut().zip(resource.path) {
+            asked.checksums = Box::pin(checksums.of(path, resource.entry)).await;
         }
         self.write(out, resource, &asked);
     }
@@ -173,7 +209,7 @@ impl Reporter {
             Live::ContentLength => !resource.entry.is_dir(),
             Live::QuotaAvailable | Live::QuotaUsed => resource.entry.is_dir() && has_quota,
             Live::SyncToken => resource.entry.is_dir() && has_feed,
-            live => live != Live::Win32LastModified,
+            live => !matches!(live, Live::Win32LastModified | Live::Checksums),
         };
         let present = LIVE.iter().filter(|spelling| exists(spelling.live));
         out.extend(present.flat_map(|spelling| ["<D:", spelling.local, "/>"]));
@@ -187,6 +223,11 @@ impl Reporter {
             out.extend(["<Z:", local, " xmlns:Z=\"", MICROSOFT, "\">"]);
             dates::push_http_date(out, entry.modified);
             out.extend(["</Z:", local, ">"]);
+            return true;
+        }
+        if let (Live::Checksums, Some(sums)) = (live, asked.checksums) {
+            out.extend(["<Z:checksums xmlns:Z=\"", OWNCLOUD, "\"><Z:checksum>", &sums.to_string()]);
+            out.push_str("</Z:checksum></Z:checksums>");
             return true;
         }
         out.push_str(start_tag);

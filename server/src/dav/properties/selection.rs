@@ -66,7 +66,9 @@ impl Selection {
 
     /// Whether a report on a file depends on its resolved path.
     pub fn needs_path(&self, request: &DavRequest) -> bool {
-        (self.wants_locks() && request.dav.locks.may_have_any()) || self.names(Live::Privileges)
+        (self.wants_locks() && request.dav.locks.may_have_any())
+            || self.names(Live::Privileges)
+            || self.names(Live::Checksums)
     }
 
     pub(super) fn wants_locks(&self) -> bool {
