@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rustix::fs::{OFlags, XattrFlags, fsetxattr};
+use rustix::fs::OFlags;
 use vfs_core::{Kind, RESERVED_NAME};
 
 use crate::sys::attributes::{self, SINCE};
+use crate::sys::os::xattr;
 use crate::sys::{Place, Status, check_nesting, is_temporary};
 
 /// What any entry counts for at least, so that a limit on bytes also bounds their number.
@@ -47,7 +48,7 @@ fn content_since(file: &File, status: &Status) -> SystemTime {
 /// make its content count as short-lived, and so be the first to go.
 pub(crate) fn pass_on_age(old: &File, status: &Status, new: &File) {
     let since = content_since(old, status).duration_since(UNIX_EPOCH).unwrap_or_default();
-    let _ = fsetxattr(new, SINCE, &(since.as_nanos() as u64).to_le_bytes(), XattrFlags::empty());
+    let _ = xattr::set(new, SINCE, &(since.as_nanos() as u64).to_le_bytes());
 }
 
 impl Measure {

@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::time::{Duration, UNIX_EPOCH};
 
-use rustix::fs::{self, OFlags, XattrFlags};
+use rustix::fs::OFlags;
 use rustix::io::Errno;
 use twox_hash::{XxHash3_64, XxHash3_128};
 use vfs_core::backend::to_unix;
@@ -137,9 +137,9 @@ pub(crate) fn to_keep(place: Place, file: &File, status: &Status) -> Option<File
 /// if that cannot be done; [`keep`] must follow the change then.
 pub(crate) fn attach(place: Place, file: &File, id: FileId) -> bool {
     let bearer = fstat(file).ok().filter(|status| status.has_birth);
-    bearer.and_then(|status| inborn(place, &status).ok()).is_some_and(|bearer| {
-        fs::fsetxattr(file, MARK, &encode(id, bearer.serial()), XattrFlags::empty()).is_ok()
-    })
+    bearer
+        .and_then(|status| inborn(place, &status).ok())
+        .is_some_and(|bearer| os::xattr::set(file, MARK, &encode(id, bearer.serial())).is_ok())
 }
 
 /// Like [`attach`], for the file at `from`, which is about to be renamed to `to`. Gives the file if it
@@ -159,7 +159,7 @@ pub(crate) fn give(root: &Root, place: Place, id: FileId) -> io::Result<()> {
     }
     if attribute(&file, &status)?.is_some() {
         let mark = encode(id, inborn(place, &status)?.serial());
-        fs::fsetxattr(&file, MARK, &mark, XattrFlags::empty())?;
+        os::xattr::set(&file, MARK, &mark)?;
         return root.sync(&file);
     }
     let (folder, name) = address(place, status.kind())?;

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 
-use rustix::fs::{self, OFlags, XattrFlags};
+use rustix::fs::OFlags;
 use rustix::io::Errno;
 use twox_hash::XxHash3_128;
 use vfs_core::{Kind, RESERVED_NAME};
@@ -88,9 +88,9 @@ pub(crate) fn load(root: &Root, place: Place, file: &File, status: &Status) -> i
 /// Gives `file`, which is or will be at `place`, this record. The caller syncs `file`.
 /// Returns whether it took a sidecar; if not, the caller drops any old one once it has committed.
 pub(crate) fn save(root: &Root, place: Place, file: &File, record: &Record) -> io::Result<bool> {
-    let set = |flags| fs::fsetxattr(file, RECORD, &record.encode(flags), XattrFlags::empty());
+    let set = |flags| os::xattr::set(file, RECORD, &record.encode(flags));
     if record.is_empty() {
-        return match fs::fremovexattr(file, RECORD) {
+        return match os::xattr::remove(file, RECORD) {
             Ok(()) | Err(os::NO_ATTRIBUTE | Errno::OPNOTSUPP) => Ok(false),
             Err(error) => Err(error.into()),
         };

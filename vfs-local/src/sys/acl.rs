@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 
-use rustix::fs::{self, XattrFlags};
 use rustix::io::Errno;
 
 use crate::sys::{attributes, os};
@@ -78,7 +77,7 @@ impl Acl {
         match list {
             Some(list) => list.write_attribute(directory, attributes::DEFAULT_ACL).map(drop),
             None if Self::read_default(directory)?.is_none() => Ok(()),
-            None => Ok(fs::fremovexattr(directory, attributes::DEFAULT_ACL)?),
+            None => Ok(os::xattr::remove(directory, attributes::DEFAULT_ACL)?),
         }
     }
 
@@ -87,7 +86,7 @@ impl Acl {
         if !cfg!(target_os = "linux") {
             return Ok(false);
         }
-        match fs::fsetxattr(file, name, &self.encode(), XattrFlags::empty()) {
+        match os::xattr::set(file, name, &self.encode()) {
             Err(Errno::OPNOTSUPP | Errno::PERM | Errno::ACCESS | Errno::INVAL) => Ok(false),
             written => Ok(written.map(|()| true)?),
         }

@@ -2,8 +2,9 @@
 
 use std::fs::File;
 
-use rustix::fs::{self, XattrFlags};
 use rustix::io::Errno;
+
+use crate::sys::os::xattr;
 
 /// The attribute for our record of an entry. It is a single one, so that the record changes atomically.
 pub(crate) const RECORD: &str = "user.ourdav";
@@ -18,10 +19,10 @@ const MAX_BYTES: usize = 64 << 10;
 
 pub(crate) fn read(file: &File, name: &[u8]) -> rustix::io::Result<Vec<u8>> {
     let mut value = vec![0; 1024];
-    let length = match fs::fgetxattr(file, name, &mut value[..]) {
+    let length = match xattr::get(file, name, &mut value) {
         Err(Errno::RANGE) => {
             value.resize(MAX_BYTES, 0);
-            fs::fgetxattr(file, name, &mut value[..])
+            xattr::get(file, name, &mut value)
         }
         length => length,
     };
@@ -32,15 +33,11 @@ pub(crate) fn read(file: &File, name: &[u8]) -> rustix::io::Result<Vec<u8>> {
 /// Copies other programs' attributes as far as permitted. The [`ACL`] is not among them, because a
 /// failure to copy it cannot be ignored.
 pub(crate) fn copy_foreign(from: &File, to: &File) {
-    let Ok(length @ 1..) = fs::flistxattr_query(from) else { return };
-    let mut names = vec![0; length];
-    let length = fs::flistxattr(from, &mut names[..]).unwrap_or(0);
-    for name in names[..length].split(|&byte| byte == 0) {
+    for name in xattr::names(from).unwrap_or_default().split(|&byte| byte == 0) {
         // New content must not inherit privileges, nor a signature of the old content.
         let bound_to_content = name.starts_with(b"security.") && name != b"security.selinux";
         if !["", RECORD, MARK, SINCE, ACL].map(str::as_bytes).contains(&name) && !bound_to_content {
-            let _ = read(from, name)
-                .and_then(|value| fs::fsetxattr(to, name, &value, XattrFlags::empty()));
+            let _ = read(from, name).and_then(|value| xattr::set(to, name, &value));
         }
     }
 }

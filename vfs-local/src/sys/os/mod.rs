@@ -8,6 +8,11 @@ mod stat;
 #[cfg_attr(all(target_os = "linux", not(ourdav_portable)), path = "inotify.rs")]
 #[cfg_attr(not(all(target_os = "linux", not(ourdav_portable))), path = "unwatched.rs")]
 mod watch;
+#[cfg_attr(
+    any(not(any(target_os = "linux", target_vendor = "apple")), ourdav_portable),
+    path = "no_xattr.rs"
+)]
+pub(crate) mod xattr;
 
 use std::ffi::OsStr;
 use std::io;

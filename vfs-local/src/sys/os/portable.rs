@@ -11,9 +11,9 @@ use rustix::io::{Errno, Result};
 pub(crate) use super::stat::status;
 
 pub(crate) const HANDLE_ONLY: OFlags = OFlags::RDONLY;
-#[cfg(target_vendor = "apple")]
+#[cfg(not(any(target_os = "linux", target_os = "android", target_os = "illumos")))]
 pub(crate) const NO_ATTRIBUTE: Errno = Errno::NOATTR;
-#[cfg(not(target_vendor = "apple"))]
+#[cfg(any(target_os = "linux", target_os = "android", target_os = "illumos"))]
 pub(crate) const NO_ATTRIBUTE: Errno = Errno::NODATA;
 pub(crate) const SYNCS_TREES: bool = false;
 
