@@ -27,6 +27,8 @@ use crate::net::{Peer, Transport};
 const HEALTH: &str = "/.ourdav/health";
 /// The pages that are also served outside the prefix.
 const UNPREFIXED: [&str; 2] = [HEALTH, "/.ourdav/metrics"];
+/// A proxy may buffer an answer of up to this size.
+const BUFFERED_BYTES: u64 = 1 << 20;
 
 /// What the proxy layer has found out about a request, as an extension.
 pub(in crate::app) struct Arrival {
@@ -81,6 +83,7 @@ pub(in crate::app) async fn locate(
     };
     let mut response = answer.await.into_response();
     frame(&line.method, &mut response);
+    forbid_buffering(&mut response);
     if !memory.is_empty() {
         response = response.map(|body| Body::new(GuardedBody { body, guard: memory }));
     }
@@ -114,6 +117,14 @@ fn frame(method: &Method, response: &mut Response) {
     {
         response.headers_mut().insert(CONTENT_LENGTH, length.into());
         *response.body_mut() = Body::empty();
+    }
+}
+
+/// nginx would take up to 1 GiB of an answer at once, and then nothing until a slow client has read
+/// all that, which looks like a stall from here.
+fn forbid_buffering(response: &mut Response) {
+    if response.body().size_hint().upper().is_none_or(|length| length > BUFFERED_BYTES) {
+        response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
     }
 }
 
