@@ -11,7 +11,7 @@ mod history_model;
 mod links;
 mod nodes;
 mod quotas;
-mod services;
+pub mod services;
 mod sessions;
 mod shares;
 mod sharing;

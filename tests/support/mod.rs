@@ -1,7 +1,9 @@
 mod browser;
 mod client;
+mod dns;
 mod http2;
 mod multistatus;
+mod pebble;
 mod server;
 
 use std::io::Write;
@@ -10,7 +12,9 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 pub use client::{Client, Reply, Request};
+pub use dns::Dns;
 pub use http2::Http2;
+pub use pebble::Pebble;
 pub use server::{Backend, Server, ourdav};
 pub use vfs_core::conformance::noise;
 

@@ -54,7 +54,7 @@ pub use crate::history::snapshots::SnapshotInfo;
 pub use crate::history::thinning::HistoryUse;
 use crate::ourdb::Disk;
 #[cfg(feature = "postgres")]
-pub use crate::postgres::{AdvisoryLock, ClusterState, PostgresStore, StoredNote};
+pub use crate::postgres::{AdvisoryLock, ClusterState, PostgresStore, Readiness, StoredNote};
 use crate::store::{Store, blocking};
 use crate::upkeep::background::Background;
 pub use crate::upkeep::backup::BackupReport;
@@ -118,6 +118,12 @@ impl DbFs {
             Self::start(opened.store, options.upkeep.then_some(UPKEEP_INTERVAL))
         })
         .await
+    }
+
+    /// Fails unless `folder` holds a store, or one could be made there. It changes nothing. Blocks.
+    #[doc(hidden)]
+    pub fn check_folder(folder: &Path) -> Result<()> {
+        embedded::check_folder(folder, Opening::OrCreate)
     }
 
     /// Opens the embedded store on any [`Disk`].

@@ -11,8 +11,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use super::MountedStore;
 use super::storage_gauges::storage_gauges;
+use super::{MountedStore, Vitals};
 use crate::http::typed;
 
 const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -46,6 +46,7 @@ pub(crate) struct Metrics {
     registry: Registry,
     requests: Family<Labels, Counter>,
     seconds: Histogram,
+    pub vitals: Vitals,
     pub received_bytes: Counter,
     pub sent_bytes: Counter,
     pub connections: Gauge,
@@ -63,6 +64,7 @@ impl Metrics {
             registry: Registry::with_prefix("ourdav"),
             requests,
             seconds,
+            vitals: Vitals::default(),
             received_bytes,
             sent_bytes,
             connections,
@@ -112,6 +114,7 @@ impl Metrics {
 
     pub async fn response(&self, mounts: &[MountedStore]) -> Response {
         let (gauges, mut text) = (storage_gauges(mounts).await, String::new());
+        let _ = encode_registry(&mut text, &self.vitals.gauges());
         let _ =
             encode_registry(&mut text, &gauges).and_then(|()| encode(&mut text, &self.registry));
         typed(StatusCode::OK, MEDIA_TYPE, text)

@@ -22,6 +22,7 @@ mod status;
 mod storage;
 mod storage_gauges;
 mod users;
+mod vitals;
 
 pub(crate) use self::administrators::settle_administrators;
 pub(crate) use self::health::health;
@@ -39,3 +40,4 @@ pub(crate) use self::state_check::StateCheck;
 pub(crate) use self::status::Status;
 pub(crate) use self::storage::Storage;
 pub(crate) use self::users::{Origin, UserInfo};
+pub(crate) use self::vitals::{CertificateHealth, Vitals};

@@ -21,6 +21,10 @@ pub(crate) struct Profile {
     pub url: Option<String>,
     /// Each mount's path, with its folder if it has one.
     pub mounts: Vec<(VfsPath, Option<PathBuf>)>,
+    #[serde(default)]
+    pub listen: Vec<String>,
+    #[serde(default)]
+    pub has_tls: bool,
     pub rights: Configured,
     pub audit_keep: Duration,
 }
@@ -34,7 +38,9 @@ impl Profile {
             (mount.path.clone(), folder.map(|it| it.to_string_lossy().into_owned().into()))
         });
         let (rights, audit_keep) = (Configured::of(config), config.settings.audit_keep);
-        Self { url, mounts: mounts.collect(), rights, audit_keep }
+        let (listen, has_tls) =
+            (config.listen.iter().map(ToString::to_string).collect(), config.tls.is_some());
+        Self { url, mounts: mounts.collect(), listen, has_tls, rights, audit_keep }
     }
 
     /// None before a server of this release has started.

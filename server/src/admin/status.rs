@@ -67,6 +67,7 @@ impl Storage<'_> {
         );
         let failure = "it cannot be written; see the server's log";
         check("Audit trail".into(), self.people.audit.is_failing().then(|| failure.into()));
+        checks.extend(self.vitals.checks());
         let is_healthy = checks.iter().all(|check| check.problem.is_none());
         Status { is_healthy, version: env!("CARGO_PKG_VERSION").into(), checks, backups }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use vfs_core::{ErrorKind, Vfs, VfsPath, fold_name};
 
 use super::people::not_found;
-use super::{MountedStore, People, StateCheck};
+use super::{MountedStore, People, StateCheck, Vitals};
 use crate::audit::Action;
 use crate::dav::Dav;
 use crate::http::HttpResult;
@@ -17,6 +17,7 @@ pub(crate) struct Storage<'a> {
     /// With quotas, but without any rights around it.
     pub tree: Arc<dyn Vfs>,
     pub mounts: &'a [MountedStore],
+    pub vitals: &'a Vitals,
     pub dav: &'a Dav,
     pub state_check: &'a StateCheck,
 }

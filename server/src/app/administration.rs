@@ -1,12 +1,16 @@
 //! Hands `admin` the parts of a running server.
 
 use super::{App, LiveConfig};
-use crate::admin::{People, Storage, settle_administrators};
+use crate::admin::{People, Storage, Vitals, settle_administrators};
 use crate::audit::Actor;
 use crate::auth::stored::Externals;
 use crate::http::HttpResult;
 
 impl App {
+    pub fn vitals(&self) -> &Vitals {
+        &self.metrics.vitals
+    }
+
     /// Knows the accounts outside the state only as they have been recorded, which costs nothing.
     pub(super) fn people(&self, live: &LiveConfig, actor: Actor) -> People {
         People {
@@ -27,6 +31,7 @@ impl App {
             people: People { external: live.accounts.external().await, ..self.people(live, actor) },
             tree: tree.unwrap_or_else(|| live.views.tree.clone()),
             mounts: &live.mounts,
+            vitals: self.vitals(),
             dav: &self.state.dav,
             state_check: &self.state.check,
         }

@@ -40,6 +40,11 @@ impl App {
     }
 }
 
+/// Whether a server occupies a state folder, as far as this user can tell.
+pub(crate) async fn is_listening(folder: &Path) -> bool {
+    Wire::connect(folder, SOCKET).await.is_ok()
+}
+
 /// Has the server that occupies a state folder run a job. None if no server listens there.
 pub(crate) async fn send(folder: &Path, job: &Job) -> anyhow::Result<Option<HttpResult<Value>>> {
     use io::ErrorKind::{ConnectionRefused, NotFound};

@@ -6,6 +6,7 @@ pub(crate) mod assemble;
 pub(crate) mod certificate;
 mod directories;
 mod homes_note;
+mod idle_rules;
 pub(crate) mod jobs;
 mod layers;
 mod router;
@@ -104,6 +105,8 @@ impl ServerState {
 pub(crate) struct App {
     pub state: ServerState,
     live: RwLock<Arc<LiveConfig>>,
+    /// What clients of a self-signed server have to install, in PEM.
+    to_trust: RwLock<Option<String>>,
     verifier: Verifier,
     metrics: Metrics,
     budget: Budget,
@@ -118,7 +121,8 @@ impl App {
         let (reserved, waiting) = (metrics.buffer_bytes.clone(), metrics.buffer_waiters.clone());
         let budget = Budget::new(live.settings.memory.for_requests(), reserved, waiting);
         let (live, (account_watch, started)) = (RwLock::new(live.into()), Default::default());
-        Arc::new(Self { state, live, verifier, metrics, budget, account_watch, started })
+        let to_trust = RwLock::default();
+        Arc::new(Self { state, live, to_trust, verifier, metrics, budget, account_watch, started })
     }
 
     fn live(&self) -> Arc<LiveConfig> {

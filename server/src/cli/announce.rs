@@ -10,7 +10,7 @@ use crate::app::assemble::Stores;
 use crate::app::certificate::CERTIFICATE_FILE;
 use crate::config::{Address, Config, StoreSpec, TlsSource};
 use crate::http::url;
-use crate::net::Certified;
+use crate::net::fingerprint;
 
 /// What a start has to say about who administers the server.
 pub(super) enum Administrator {
@@ -41,17 +41,23 @@ fn urls(config: &Config, addresses: &[Address]) -> Vec<String> {
 
 /// The URL of the tree, unless the server listens only on Unix sockets.
 pub(super) fn url(config: &Config, addresses: &[Address]) -> Option<String> {
-    urls(config, addresses).into_iter().find(|url| url.starts_with("http"))
+    match &config.tls {
+        // ACME validates a name at port 443, so that is where the name leads here.
+        Some(TlsSource::Acme(acme)) => {
+            Some(format!("https://{}{}/", acme.names[0], url::href_of(&config.settings.prefix)))
+        }
+        _ => urls(config, addresses).into_iter().find(|url| url.starts_with("http")),
+    }
 }
 
 pub(super) fn announce(
     (config, stores): (&Config, &Stores),
     addresses: &[Address],
     home: &StateHome,
-    tls: Option<&Certified>,
+    to_trust: Option<&str>,
     administrator: Administrator,
 ) {
-    warn_of_risks(config, addresses, home);
+    risks(config, addresses, home).iter().for_each(|risk| tracing::warn!("{risk}"));
     let mut text = format!("ourdav is serving at {}\n", urls(config, addresses).join(" and "));
     for mount in &config.mounts {
         let _ = writeln!(
@@ -83,22 +89,18 @@ pub(super) fn announce(
              Linux    sudo mount -t davfs {url} /mnt\n  \
              macOS    Finder > Go > Connect to Server > {url}\n  \
              Windows  net use * {url}{}\n",
-            if tls.is_some() { "" } else { "   (Windows sends a password only over HTTPS)" }
+            if config.tls.is_some() { "" } else { "   (Windows sends a password only over HTTPS)" }
         );
     }
-    if let (Some(TlsSource::SelfSigned { .. }), Some(tls)) = (&config.tls, tls) {
+    if let Some(fingerprint) = to_trust.and_then(fingerprint) {
+        let copy = home.folder().map(|folder| folder.join(CERTIFICATE_FILE));
         let _ = writeln!(
             text,
-            "\nThe certificate is self-signed. Its SHA-256 fingerprint is\n  {}",
-            tls.fingerprint
+            "\nThe certificate is self-signed. To trust it, clients install\n  {}.ourdav/authority.crt{}\n\
+             whose SHA-256 fingerprint is\n  {fingerprint}",
+            url(config, addresses).unwrap_or("/".into()),
+            copy.map(|copy| format!("\n  or {}", copy.display())).unwrap_or_default(),
         );
-        if let Some(folder) = home.folder() {
-            let _ = writeln!(
-                text,
-                "and clients can be given {}",
-                folder.join(CERTIFICATE_FILE).display()
-            );
-        }
     }
     let _ = match administrator {
         Administrator::New(password) => writeln!(
@@ -114,19 +116,27 @@ pub(super) fn announce(
     let _ = std::io::stdout().write_all(text.as_bytes());
 }
 
-fn warn_of_risks(config: &Config, addresses: &[Address], home: &StateHome) {
+/// The warnings about a configuration that works, but may not do what was meant.
+pub(super) fn risks(config: &Config, addresses: &[Address], home: &StateHome) -> Vec<String> {
+    let mut risks = Vec::new();
     let is_open = |address: &&Address| matches!(address, Address::Tcp(address) if !address.ip().to_canonical().is_loopback());
     for address in addresses.iter().filter(is_open).filter(|_| config.tls.is_none()) {
-        tracing::warn!(
-            "passwords are sent in the clear to {address}; use --tls-cert or --tls-self-signed, unless a proxy in front does TLS"
-        );
+        risks.push(format!(
+            "passwords are sent in the clear to {address}; use --acme, --tls-cert or --tls-self-signed, unless a proxy in front does TLS"
+        ));
+    }
+    let is_443 =
+        |address: &Address| matches!(address, Address::Tcp(address) if address.port() == 443);
+    if matches!(config.tls, Some(TlsSource::Acme(_))) && !addresses.iter().any(is_443) {
+        risks.push("ACME validates a name at port 443, so forward that port to this server".into());
     }
     let state = home.folder().map(Path::to_owned);
     if state.is_some()
         && config.mounts.iter().any(|mount| matches!(mount.store, StoreSpec::Postgres(_)))
     {
-        tracing::warn!(
+        risks.push(
             "with --state, this node shares no locks, users, share links or quotas with others"
+                .into(),
         );
     }
     let stores = config.mounts.iter().filter_map(|mount| {
@@ -147,10 +157,11 @@ fn warn_of_risks(config: &Config, addresses: &[Address], home: &StateHome) {
     {
         let holds = |store: &StoreSpec| matches!(store, StoreSpec::Folder(folder) if real(folder).is_some_and(|folder| secret.starts_with(folder)));
         if config.mounts.iter().any(|mount| holds(&mount.store)) {
-            tracing::warn!(
+            risks.push(format!(
                 "{} lies in a served folder, where users may be able to read or change it",
                 secret.display()
-            );
+            ));
         }
     }
+    risks
 }

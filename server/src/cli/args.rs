@@ -55,6 +55,9 @@ pub(super) enum Command {
         #[command(flatten)]
         flags: Box<Flags>,
     },
+    /// Check the configuration
+    #[command(subcommand)]
+    Config(Configuration),
     /// Verify every checksum and reference, and name the affected files
     Check {
         #[command(flatten)]
@@ -158,6 +161,19 @@ pub(super) enum Command {
         /// The folder to write them into
         #[arg(value_name = "DIR")]
         folder: Option<PathBuf>,
+    },
+}
+
+// The subcommands of `config`.
+#[derive(Subcommand)]
+pub(super) enum Configuration {
+    /// Find all that would stop a start or a reload; it takes the arguments of `serve`
+    Check {
+        /// What to serve at / [default: db:ourdav-data, unless something is mounted]
+        #[arg(env = "OURDAV_STORE", hide_env_values = true, value_hint = ValueHint::DirPath)]
+        store: Option<String>,
+        #[command(flatten)]
+        flags: Box<Flags>,
     },
 }
 

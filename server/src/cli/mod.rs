@@ -3,6 +3,7 @@
 mod admin;
 mod announce;
 mod args;
+mod config_check;
 mod copy;
 mod health;
 mod logging;
@@ -18,7 +19,7 @@ use std::process::ExitCode;
 use clap::parser::ValueSource;
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
-use self::args::{Arguments, Command};
+use self::args::{Arguments, Command, Configuration};
 use crate::config::Flags;
 
 /// How a command that did not fail ended.
@@ -69,7 +70,9 @@ pub fn main() -> ExitCode {
 
 /// `--port` narrows `--listen`, but its variable must not beat that flag.
 fn ranked(mut flags: Flags, matches: &ArgMatches) -> Flags {
-    let matches = matches.subcommand().map_or(matches, |(_, inner)| inner);
+    if let Some((_, inner)) = matches.subcommand() {
+        return ranked(flags, inner);
+    }
     if [matches.value_source("listen"), matches.value_source("port")]
         == [Some(ValueSource::CommandLine), Some(ValueSource::EnvVariable)]
     {
@@ -87,6 +90,9 @@ async fn run(
         None => serve::serve(std::env::var("OURDAV_STORE").ok(), ranked(flags, matches)).await?,
         Some(Command::Serve { store, flags }) => {
             serve::serve(store, ranked(*flags, matches)).await?
+        }
+        Some(Command::Config(Configuration::Check { store, flags })) => {
+            config_check::run(store, ranked(*flags, matches)).await?
         }
         Some(Command::Health(flags)) => health::ask(&ranked(*flags, matches)).await?,
         Some(Command::Admin(command)) => return admin::run(command).await,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
+use futures_util::future::OptionFuture;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Semaphore;
@@ -12,10 +13,10 @@ use super::announce::Administrator;
 use super::{Usage, announce, logging};
 use crate::admin::Profile;
 use crate::app::assemble::{self, Stores};
-use crate::app::certificate::certify;
-use crate::app::{App, HomesNote, ServerState, StateHome};
+use crate::app::certificate::{Certificate, Keeper};
+use crate::app::{App, HomesNote, LiveConfig, ServerState, StateHome};
 use crate::config::{Address, Config, Flags};
-use crate::net::{Listener, Tls};
+use crate::net::Listener;
 use crate::stores::DiskRecords;
 
 const MOUNT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -33,7 +34,7 @@ struct Running {
     stores: Stores,
     store_buffers: Arc<Semaphore>,
     app: Arc<App>,
-    tls: Option<Tls>,
+    keeper: Option<Keeper>,
     homes: HomesNote,
 }
 
@@ -62,7 +63,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     let state = home.occupy(config.durability, &stores)?;
     assemble::remember_disks(&config, &stores, &disks).await?;
     let live = assemble::live_config(&config, &stores, &state).map_err(Usage)?;
-    let certified = certify(&config, &state.documents, &home).await.map_err(Usage)?;
+    let certificate = Certificate::load(&config, &state).await.map_err(Usage)?;
     let bind = |address| {
         Listener::bind(address, &config.listen)
             .with_context(|| format!("cannot listen on {address}"))
@@ -79,6 +80,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
         true => None,
         false => live.accounts.make_first_user().await?,
     };
+    warn_of_idle_rules(&live).await;
     let app = App::new(live, state);
     let administrator = match password {
         Some(password) => Administrator::New(password),
@@ -89,9 +91,12 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     let jobs = home.folder().map(|folder| app.listen_for_jobs(folder)).transpose();
     let _jobs =
         jobs.inspect_err(|error| tracing::warn!(%error, "some commands cannot reach this server"));
-    announce::announce((&config, &stores), &addresses, &home, certified.as_ref(), administrator);
+    let to_trust = certificate.as_ref().and_then(Certificate::to_trust).map(String::from);
+    let keeper = certificate.map(|it| Keeper::start(it, app.clone(), home.folder()));
+    let keeper = OptionFuture::from(keeper).await;
+    announce::announce((&config, &stores), &addresses, &home, to_trust.as_deref(), administrator);
 
-    let tls = certified.map(Tls::new);
+    let tls = keeper.as_ref().map(Keeper::tls);
     for problem in app.state.check.problems().await {
         tracing::error!("{problem}");
     }
@@ -99,7 +104,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     homes.renew(&app, &stores).await;
     let (stop, stopped) = tokio::sync::oneshot::channel::<()>();
     let serving = tokio::spawn(
-        app.clone().serve(listeners, tls.clone(), async { stopped.await.unwrap_or_default() }),
+        app.clone().serve(listeners, tls, async { stopped.await.unwrap_or_default() }),
     );
     let mut running = Running {
         store,
@@ -111,7 +116,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
         stores,
         store_buffers,
         app,
-        tls,
+        keeper,
         homes,
     };
     loop {
@@ -121,10 +126,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
                 running.notice_new_disks().await;
                 running.homes.renew(&running.app, &running.stores).await;
             }
-            _ = hangup.recv() => match running.reload().await {
-                Ok(()) => tracing::info!("reloaded"),
-                Err(error) => tracing::error!(cause = format!("{error:#}"), "the reload failed; the old settings stay"),
-            },
+            _ = hangup.recv() => running.reload_and_report().await,
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
         }
@@ -142,6 +144,10 @@ async fn record_profile(config: &Config, addresses: &[Address], state: &ServerSt
     }
 }
 
+async fn warn_of_idle_rules(live: &LiveConfig) {
+    live.idle_rules().await.iter().for_each(|warning| tracing::warn!("{warning}"));
+}
+
 impl Running {
     /// Records the disks that have been mounted inside a served folder since the start.
     async fn notice_new_disks(&self) {
@@ -152,6 +158,15 @@ impl Running {
             {
                 tracing::warn!("{error:#}");
             }
+        }
+    }
+
+    async fn reload_and_report(&mut self) {
+        let failure = self.reload().await.err().map(|error| format!("{error:#}"));
+        self.app.vitals().set_reload_failure(failure.clone());
+        match failure {
+            None => tracing::info!("reloaded"),
+            Some(cause) => tracing::error!(cause, "the reload failed; the old settings stay"),
         }
     }
 
@@ -184,6 +199,7 @@ impl Running {
         }
         config.durability = first.durability;
         config.state.clone_from(&first.state);
+        config.listen.clone_from(&first.listen);
         if home.folder().is_some() {
             // A store must not be opened anew while the users and locks are those of the old one.
             self.app.state.documents.names().await?;
@@ -192,17 +208,18 @@ impl Running {
             assemble::open_stores(&config, &self.stores, &self.disks, &self.store_buffers).await?;
         assemble::remember_disks(&config, &stores, &self.disks).await?;
         let live = assemble::live_config(&config, &stores, &self.app.state)?;
-        let certified = certify(&config, &self.app.state.documents, home).await?;
+        let certificate = Certificate::load(&config, &self.app.state).await?;
         assemble::store_retention(&config, &stores).await?;
 
+        warn_of_idle_rules(&live).await;
         self.app.reconfigure(live).await;
         record_profile(&config, &self.addresses, &self.app.state).await;
         self.stores.extend(stores);
         self.homes = HomesNote::new(&config);
         self.homes.renew(&self.app, &self.stores).await;
         assemble::close_unused(&mut self.stores).await;
-        if let Some((tls, certified)) = self.tls.as_ref().zip(certified) {
-            tls.replace(certified);
+        if let Some((keeper, certificate)) = self.keeper.as_mut().zip(certificate) {
+            keeper.replace(certificate).await;
         }
         Ok(())
     }

@@ -61,6 +61,9 @@ pub(super) struct Tls {
     pub key: Option<PathBuf>,
     pub self_signed: Option<bool>,
     pub names: Several<String>,
+    pub acme: Several<String>,
+    pub acme_directory: Option<String>,
+    pub acme_ca_file: Option<PathBuf>,
 }
 
 /// The table `[history]`, or a mount's own.

@@ -38,7 +38,7 @@ pub(crate) struct Place {
 pub(crate) struct Flags {
     #[command(flatten)]
     pub place: Place,
-    /// Listen on HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:8080]
+    /// Listen on HOST:PORT or unix:PATH; may be repeated [default: 127.0.0.1:8080, or with --acme, port 443 of every address]
     #[arg(long, env = "OURDAV_LISTEN", value_name = "ADDR", value_delimiter = ',')]
     pub listen: Vec<Address>,
     /// Listen on this port
@@ -71,13 +71,22 @@ pub(crate) struct Flags {
     /// Keep history for this long: like 90d, or off, or forever [default: as stored, at first 30d]
     #[arg(long, env = "OURDAV_HISTORY", value_name = "TIME")]
     pub history: Option<Keep>,
+    /// Serve HTTPS with a certificate for this host name from Let's Encrypt, and agree to its terms; may be repeated
+    #[arg(long, env = "OURDAV_ACME", value_name = "NAME", value_delimiter = ',')]
+    pub acme: Vec<String>,
+    /// Order that certificate from another ACME directory
+    #[arg(long, env = "OURDAV_ACME_DIRECTORY", value_name = "URL")]
+    pub acme_directory: Option<String>,
+    /// Reach that directory through this PEM root certificate, not the system's
+    #[arg(long, env = "OURDAV_ACME_CA_FILE", value_name = "FILE")]
+    pub acme_ca_file: Option<PathBuf>,
     /// Serve HTTPS with this PEM certificate chain
     #[arg(long, env = "OURDAV_TLS_CERT", value_name = "FILE")]
     pub tls_cert: Option<PathBuf>,
     /// The PEM key of that certificate
     #[arg(long, env = "OURDAV_TLS_KEY", value_name = "FILE")]
     pub tls_key: Option<PathBuf>,
-    /// Serve HTTPS with a certificate that ourdav makes and keeps
+    /// Serve HTTPS with a certificate from ourdav's own authority, which clients install
     #[arg(long, env = "OURDAV_TLS_SELF_SIGNED", action = ArgAction::Set, num_args = 0, default_missing_value = "true", value_parser = BoolishValueParser::new())]
     pub tls_self_signed: Option<bool>,
     /// Add a host name or address to that certificate; may be repeated

@@ -10,13 +10,14 @@ mod rules;
 mod settings;
 mod store;
 mod text;
+mod tls;
 mod values;
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use vfs_core::{Durability, VfsPath};
 use vfs_db::Retention;
 
@@ -29,7 +30,8 @@ pub(crate) use self::people::check_name;
 pub(crate) use self::rules::{Right, Rule, Rules};
 pub(crate) use self::settings::{DavSettings, Settings, Switches};
 pub(crate) use self::store::StoreSpec;
-pub(crate) use self::text::{read_lossily, read_secret, read_text};
+pub(crate) use self::text::{read_lossily, read_secret, read_text, suggestion};
+pub(crate) use self::tls::{AcmeConfig, TlsSource};
 use self::values::Text;
 pub(crate) use self::values::{LogFormat, Period, Size};
 
@@ -44,13 +46,6 @@ pub(crate) struct Mount {
     pub quota: Option<u64>,
     /// None leaves the rules that the store has.
     pub retention: Option<Retention>,
-}
-
-/// Where the certificate comes from.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum TlsSource {
-    Files { certificate: PathBuf, key: PathBuf },
-    SelfSigned { names: Vec<String> },
 }
 
 /// The whole configuration, merged and checked.
@@ -86,27 +81,12 @@ impl Config {
         let settings =
             settings(flags, &file, path(&flags.metrics_token_file, &file.metrics_token_file))?;
         let (home_quota, user_quotas) = people::quotas(&file, settings.rules.homes.is_some())?;
-        let tls = match (path(&flags.tls_cert, &file.tls.cert), path(&flags.tls_key, &file.tls.key))
-        {
-            (Some(certificate), Some(key))
-                if flags.tls_cert.is_some() || flags.tls_self_signed != Some(true) =>
-            {
-                Some(TlsSource::Files { certificate, key })
-            }
-            (Some(_), None) | (None, Some(_)) => bail!(
-                "a TLS certificate and its key go together: give both --tls-cert and --tls-key"
-            ),
-            _ => {
-                let names = or_else(&flags.tls_name, &file.tls.names.0);
-                (flags.tls_self_signed.or(file.tls.self_signed) == Some(true))
-                    .then_some(TlsSource::SelfSigned { names })
-            }
-        };
+        let tls = TlsSource::of(flags, &file)?;
         Ok(Self {
             file: flags.place.config.clone(),
             mounts: mounts(store, flags, &file)?,
             state: path(&flags.place.state, &file.state),
-            listen: addresses(flags, &file),
+            listen: addresses(flags, &file, tls.as_ref()),
             tls,
             durability: if flags.no_sync.or(file.no_sync) == Some(true) {
                 Durability::Unsynced
@@ -125,13 +105,20 @@ impl Config {
     }
 }
 
-fn addresses(flags: &Flags, file: &File) -> Vec<Address> {
+fn addresses(flags: &Flags, file: &File, tls: Option<&TlsSource>) -> Vec<Address> {
     let mut addresses = or_else(&flags.listen, &file.listen.0);
     if addresses.is_empty()
         || (flags.port.is_some()
             && !addresses.iter().any(|address| matches!(address, Address::Tcp(_))))
     {
-        addresses = vec![Address::Tcp(SocketAddr::from(([127, 0, 0, 1], 8080)))];
+        let usual: &[SocketAddr] = match tls {
+            // That is where an ACME server comes to validate a name.
+            Some(TlsSource::Acme(_)) => {
+                &[(Ipv4Addr::UNSPECIFIED, 443).into(), (Ipv6Addr::UNSPECIFIED, 443).into()]
+            }
+            _ => &[(Ipv4Addr::LOCALHOST, 8080).into()],
+        };
+        addresses = usual.iter().copied().map(Address::Tcp).collect();
     }
     for address in &mut addresses {
         if let (Address::Tcp(address), Some(port)) = (address, flags.port) {

@@ -80,7 +80,7 @@ impl<S: HttpService> Connection<S> {
             }
             // Boxed, because TLS would make the task of every connection large.
             Some(tls) => {
-                if let Ok(stream) = Box::pin(tls.acceptor().accept(stream)).await {
+                if let Some(stream) = Box::pin(tls.accept(stream)).await {
                     let transport = Transport { peer, lacks_tls: false, has_tls: true };
                     let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
                     Box::pin(self.serve_http(stream, transport, is_http2, activity)).await;

@@ -1,9 +1,11 @@
 //! Listening sockets.
 
 use std::io;
+use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use rustix::fs::{Access, access};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 
 use crate::config::Address;
@@ -22,14 +24,37 @@ pub(crate) enum Listener {
     Unix(UnixListener, PathBuf),
 }
 
+fn socket_for(address: &SocketAddr) -> io::Result<TcpSocket> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true).map(|()| socket)
+}
+
+/// Whether this is the socket of a process that has ended.
+fn is_abandoned(path: &Path) -> bool {
+    path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket())
+        && std::os::unix::net::UnixStream::connect(path).is_err()
+}
+
 impl Listener {
+    /// Fails as [`bind`](Self::bind) would, but accepts no connection and makes no file.
+    pub fn check(address: &Address) -> io::Result<()> {
+        match address {
+            Address::Tcp(address) => socket_for(address)?.bind(*address),
+            Address::Unix(path) => {
+                std::os::unix::net::SocketAddr::from_pathname(path)?;
+                if path.symlink_metadata().is_ok() && !is_abandoned(path) {
+                    return Err(io::ErrorKind::AddrInUse.into());
+                }
+                Ok(access(path.with_file_name("."), Access::WRITE_OK | Access::EXEC_OK)?)
+            }
+        }
+    }
+
     /// `all` are the addresses that the server listens on.
     pub fn bind(address: &Address, all: &[Address]) -> io::Result<Self> {
         match address {
             Address::Tcp(address) => {
-                let socket =
-                    if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-                socket.set_reuseaddr(true)?;
+                let socket = socket_for(address)?;
                 // Otherwise [::] takes the port for IPv4 too.
                 let takes_ipv4 = |other: &Address| matches!(other, Address::Tcp(other) if other.is_ipv4() && other.port() == address.port());
                 if address.is_ipv6() && all.iter().any(takes_ipv4) {
@@ -39,9 +64,7 @@ impl Listener {
                 socket.listen(BACKLOG).map(Self::Tcp)
             }
             Address::Unix(path) => {
-                let is_socket =
-                    path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
-                if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
+                if is_abandoned(path) {
                     std::fs::remove_file(path)?;
                 }
                 let listener = UnixListener::bind(path)?;

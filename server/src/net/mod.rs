@@ -23,7 +23,7 @@ use tower::Service;
 
 use self::connection::Connection;
 pub(crate) use self::listener::Listener;
-pub(crate) use self::tls::{Certified, Tls};
+pub(crate) use self::tls::{Certified, Challenges, Tls, fingerprint};
 use crate::http::Seats;
 use crate::http::memory::Budget;
 

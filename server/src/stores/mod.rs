@@ -4,6 +4,7 @@ mod command;
 mod control;
 mod disks;
 mod remote;
+mod trial;
 mod wire;
 
 use std::path::{Path, PathBuf};
@@ -20,6 +21,7 @@ pub(crate) use self::control::Control;
 use self::disks::{Anchor, AnchoredFs, InnerDisks, mount_points_beneath};
 pub(crate) use self::disks::{DiskRecords, real_path};
 use self::remote::Remote;
+pub(crate) use self::trial::{Trial, check_writable};
 pub(crate) use self::wire::Wire;
 use crate::config::StoreSpec;
 

@@ -24,6 +24,7 @@ pub(crate) struct Layout {
     /// Whether the user has an account page, and can sign out.
     pub has_menu: bool,
     pub is_administrator: bool,
+    pub has_own_authority: bool,
     /// Where the user signs in, if not with a password.
     pub provider: Option<Provider>,
 }
@@ -53,6 +54,7 @@ impl Visit {
             user: login.map(|login| login.name().to_owned()),
             has_menu: self.has_sessions && login.is_some_and(|login| login.may_manage()),
             is_administrator: self.is_administrator,
+            has_own_authority: self.has_own_authority,
             provider: login.and_then(|login| match &login.source {
                 Source::Directory(directory) => Provider::of(directory, &self.base),
                 _ => None,

@@ -37,6 +37,8 @@ pub(crate) struct Visit {
     pub has_sessions: bool,
     /// Those that sign their users in on a page of their own.
     pub providers: Vec<Arc<Directory>>,
+    /// Whether clients have to install the server's certificate authority.
+    pub has_own_authority: bool,
     /// The server's name and port, as the client gave them.
     pub host: Option<HeaderValue>,
     user_agent: Option<HeaderValue>,
@@ -67,6 +69,7 @@ impl Visit {
             cookies,
             has_sessions,
             providers: Vec::new(),
+            has_own_authority: false,
             host: None,
             user_agent: head.headers.get(USER_AGENT).cloned(),
         }

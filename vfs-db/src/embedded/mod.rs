@@ -19,7 +19,7 @@ use self::chunk_log::ChunkLog;
 use self::disk_space::DiskSpace;
 use self::embedded_catalog::EmbeddedCatalog;
 use self::engine::Engine;
-pub(crate) use self::folder::open_folder;
+pub(crate) use self::folder::{check_folder, open_folder};
 use self::recovery::SALVAGE_MARK;
 use crate::catalog::Catalog;
 use crate::catalog::rows::Totals;

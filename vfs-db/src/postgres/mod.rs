@@ -10,6 +10,7 @@ mod error;
 mod lease;
 mod logs;
 mod packs;
+mod readiness;
 mod schema;
 mod session;
 mod tls;
@@ -28,6 +29,7 @@ use self::database::Database;
 #[cfg(feature = "fuzzing")]
 pub(crate) use self::packs::format::members as pack_members;
 use self::packs::{Bucket, Packs};
+pub use self::readiness::Readiness;
 use crate::catalog::Purpose;
 use crate::catalog::rows::{Identity, Single};
 use crate::opening::check_format_number;
@@ -35,14 +37,15 @@ use crate::store::Store;
 use crate::store::pins::Pins;
 use crate::tree::operations;
 
+const NEEDS_BLOBS: &str = "a new store needs a place for its content (--blobs): s3://… or file://…";
+
 /// Connects, brings the tables up to date, and makes the store if it is new and may be made.
 pub(crate) fn open(address: &PostgresStore, may_create: bool) -> Result<(Store, ClusterState)> {
     let database = Database::new(address)?;
     let _alone = database.wait(advisory_locks::for_setup(database.clone()))?;
     let recorded = database.wait(schema::migrate(&database, may_create))?;
     let Some(url) = address.blobs.as_ref().or(recorded.as_ref()) else {
-        let cause = "a new store needs a place for its content (--blobs): s3://… or file://…";
-        return Err(Error::from(ErrorKind::InvalidPath).because(cause));
+        return Err(Error::from(ErrorKind::InvalidPath).because(NEEDS_BLOBS));
     };
     let is_new = recorded.is_none();
     let takes_over = address.connection()?.takes_over;

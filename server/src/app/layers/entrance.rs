@@ -58,6 +58,7 @@ impl Entrance {
         if visit.agent != Agent::Client {
             visit.providers.clone_from(&accounts.directories);
         }
+        visit.has_own_authority = app.to_trust.read().is_some();
         Ok(Self { arrival, head, body, visit })
     }
 

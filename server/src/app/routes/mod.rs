@@ -2,6 +2,7 @@
 
 mod account;
 mod admin;
+mod authority;
 pub(super) mod grants;
 pub(super) mod history;
 mod openid;
@@ -34,6 +35,7 @@ fn for_administrators() -> Routes {
 pub(super) fn all(app: &Arc<App>) -> Routes {
     for_anyone()
         .route_layer(from_fn_with_state(app.clone(), login::anyone))
+        .merge(authority::routes())
         .merge(
             for_account_holders()
                 .route_layer(from_fn_with_state(app.clone(), login::account_holder)),
