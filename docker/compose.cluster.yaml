@@ -55,13 +55,19 @@ configs:
       server {
         listen 80;
         client_max_body_size 0;
+        # Docker's DNS. With a variable, nginx asks it again, and so finds a node that was made anew.
+        resolver 127.0.0.11 valid=2s ipv6=off;
+        set $$nodes node:8080;
         location / {
-          proxy_pass http://node:8080;
+          proxy_pass http://$$nodes;
+          proxy_connect_timeout 3s;
+          proxy_read_timeout 1h;
           proxy_http_version 1.1;
           proxy_request_buffering off;
           proxy_buffering off;
           proxy_set_header Host $$http_host;
           proxy_set_header X-Forwarded-For $$remote_addr;
+          proxy_set_header X-Forwarded-Host "";
           proxy_set_header X-Forwarded-Prefix "";
         }
       }

@@ -13,6 +13,7 @@ mod library;
 mod lifecycle;
 mod programs;
 mod protocol;
+mod recipes;
 mod rooms;
 mod sharing;
 mod stores;
