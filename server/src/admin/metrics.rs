@@ -17,7 +17,7 @@ use crate::http::typed;
 
 const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 /// Any other method is counted as `other`, so that a client cannot make up labels.
-const METHODS: [&str; 14] = [
+const METHODS: [&str; 15] = [
     "GET",
     "PROPFIND",
     "PUT",
@@ -32,6 +32,7 @@ const METHODS: [&str; 14] = [
     "LOCK",
     "UNLOCK",
     "REPORT",
+    "SEARCH",
 ];
 
 /// The labels by which requests are counted.

@@ -11,6 +11,14 @@ pub(crate) const RANGES: usize = 256;
 pub(crate) const IF_CONDITIONS: usize = 1000;
 /// Members in the answer to `Depth: infinity`.
 pub(crate) const DEEP_LISTING: usize = 250_000;
+/// Entries that one search looks at.
+pub(crate) const SEARCHED_ENTRIES: usize = 2_000_000;
+pub(crate) const SEARCH_TERMS: usize = 64;
+pub(crate) const SEARCH_TEXT_BYTES: usize = 1024;
+/// A longer dead property has no value that a search could compare.
+pub(crate) const SEARCHED_VALUE_BYTES: usize = 4096;
+/// Results of a SEARCH with `orderby`.
+pub(crate) const SORTED_RESULTS: usize = 10_000;
 pub(crate) const LOCKS: usize = 50_000;
 pub(crate) const LOCKS_PER_USER: usize = 10_000;
 pub(crate) const LOCKS_PER_RESOURCE: usize = 256;

@@ -39,6 +39,8 @@ pub(crate) struct Members {
     detail: Detail,
     is_deep: bool,
     levels: Vec<Level>,
+    /// Whether it is an error that a folder is gone by the time it is entered.
+    pub reports_vanished: bool,
 }
 
 impl Members {
@@ -50,7 +52,8 @@ impl Members {
         is_deep: bool,
     ) -> Result<Self> {
         let (fs, switches) = (request.fs.clone(), request.settings.switches);
-        let mut members = Self { fs, switches, detail, is_deep, levels: Vec::new() };
+        let mut members =
+            Self { fs, switches, detail, is_deep, levels: Vec::new(), reports_vanished: false };
         members.enter(Folder { relative: VfsPath::root(), resolved: resolved.clone() }).await?;
         Ok(members)
     }
@@ -70,7 +73,8 @@ impl Members {
                 let is_cycle =
                     self.levels.iter().any(|l| l.folder.resolved.starts_with(&folder.resolved));
                 match if is_cycle { Ok(()) } else { self.enter(folder).await } {
-                    Err(error) if error.kind() == ErrorKind::NotFound => {}
+                    Err(error) if error.kind() == ErrorKind::NotFound && !self.reports_vanished => {
+                    }
                     entered => entered?,
                 }
                 continue;

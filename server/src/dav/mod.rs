@@ -18,8 +18,10 @@ mod properties;
 mod request;
 pub(crate) mod restoring;
 mod saves;
+pub(crate) mod search;
 mod unstoppable;
 mod uploads;
+mod whole;
 pub(crate) mod xml;
 
 use std::sync::Arc;
@@ -31,8 +33,10 @@ use vfs_core::VfsPath;
 
 use self::checksums::Hashing;
 use self::clients::CaselessNames;
+pub(crate) use self::headers::conditions::is_current;
+pub(crate) use self::headers::describe::revalidated;
 use self::locks::Locks;
-pub(crate) use self::media::media_type;
+pub(crate) use self::media::{media_type, type_of_file};
 pub(crate) use self::methods::get::GetOutcome;
 pub(crate) use self::methods::options::{METHODS, capabilities};
 pub(crate) use self::methods::transfer::Follower;
@@ -41,6 +45,7 @@ use self::saves::Saves;
 pub(crate) use self::unstoppable::Unstoppable;
 use self::uploads::Uploads;
 pub(crate) use self::uploads::target_of as upload_target;
+pub(crate) use self::whole::read_whole;
 use crate::audit::Audit;
 use crate::http::{HttpError, HttpResult, RequestBody};
 use crate::state::{Cluster, Derived, PathClaim, PathLocks};
@@ -98,6 +103,7 @@ pub(crate) async fn answer(request: DavRequest, body: RequestBody) -> HttpResult
         ("OPTIONS", _) => return Ok(options::answer(&request).await),
         ("PROPFIND", _) => return propfind::answer(request, body).await,
         ("REPORT", _) => return Box::pin(report::answer(request, body)).await,
+        ("SEARCH", _) => return Box::pin(methods::search::answer(request, body)).await,
         ("PUT" | "PATCH", _) => put::answer(request, body).boxed(),
         ("DELETE", _) => delete::answer(request).boxed(),
         ("MKCOL", _) => mkcol::answer(request, body).boxed(),

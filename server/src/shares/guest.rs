@@ -124,7 +124,9 @@ impl Guest {
         let Self { fs, top, rest, watch, .. } = &*self;
         let inbox = Inbox { fs: &**fs, dav, token: &watch.token, top };
         let path = match (self.is_upload_only, head.method.as_str(), upload_target(rest)) {
-            (false, "GET" | "HEAD" | "POST" | "PROPFIND" | "OPTIONS", _) => top.concat(rest)?,
+            (false, "GET" | "HEAD" | "POST" | "PROPFIND" | "SEARCH" | "OPTIONS", _) => {
+                top.concat(rest)?
+            }
             (false, ..) => return Err(HttpError::forbidden("this link is for reading only")),
             (true, "GET" | "HEAD", _) if rest.is_root() => {
                 // The bare page: a query could ask for a zip, and a condition could probe names.

@@ -66,6 +66,11 @@ impl Conditions {
     }
 }
 
+/// Whether the client that reads already has this version.
+pub(crate) fn is_current(head: &Head, entry: &Entry) -> bool {
+    Conditions::evaluate(head, Some(entry)) == Verdict::NotModified
+}
+
 /// A date that cannot be read counts as absent (§13.1.3, §13.1.4).
 fn date(headers: &HeaderMap, name: HeaderName) -> Option<i64> {
     parse_http_date(headers.get(name)?.to_str().ok()?).map(seconds)

@@ -14,7 +14,7 @@ use uuid::Uuid;
 use vfs_core::{Detail, Entry, ErrorKind, Reader, Vfs};
 
 use crate::dav::DavRequest;
-use crate::dav::headers::conditions::{Conditions, Verdict};
+use crate::dav::headers::conditions::{Conditions, is_current};
 use crate::dav::headers::describe::{file_response, revalidated};
 use crate::dav::headers::range;
 use crate::dav::media::type_of_file;
@@ -84,8 +84,7 @@ async fn without_content(request: DavRequest) -> HttpResult<GetOutcome> {
 /// Checks the preconditions, and gives the answer if the client's copy is current.
 async fn unless_modified(request: &DavRequest, entry: &Entry) -> HttpResult<Option<Response>> {
     check_for_reading(request, entry).await?;
-    let is_current = Conditions::evaluate(&request.head, Some(entry)) == Verdict::NotModified;
-    Ok(is_current.then(|| revalidated(StatusCode::NOT_MODIFIED, entry)))
+    Ok(is_current(&request.head, entry).then(|| revalidated(StatusCode::NOT_MODIFIED, entry)))
 }
 
 /// None for the whole file.

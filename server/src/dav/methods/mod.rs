@@ -9,6 +9,7 @@ pub(crate) mod propfind;
 pub(crate) mod proppatch;
 pub(crate) mod put;
 pub(crate) mod report;
+pub(crate) mod search;
 pub(crate) mod transfer;
 pub(crate) mod unlock;
 

@@ -7,10 +7,10 @@ use axum::response::Response;
 use crate::dav::{DavRequest, clients};
 use crate::http::empty;
 
-pub(crate) const METHODS: &str =
-    "OPTIONS, GET, HEAD, PUT, PATCH, DELETE, MKCOL, COPY, MOVE, PROPFIND, PROPPATCH, LOCK, UNLOCK";
+pub(crate) const METHODS: &str = "OPTIONS, GET, HEAD, PUT, PATCH, DELETE, MKCOL, COPY, MOVE, \
+    PROPFIND, PROPPATCH, LOCK, UNLOCK, SEARCH";
 pub(crate) const METHODS_ON_ANY_ENTRY: &str =
-    "OPTIONS, GET, HEAD, DELETE, COPY, MOVE, PROPFIND, PROPPATCH, LOCK, UNLOCK";
+    "OPTIONS, GET, HEAD, DELETE, COPY, MOVE, PROPFIND, PROPPATCH, LOCK, UNLOCK, SEARCH";
 
 pub(crate) async fn answer(request: &DavRequest) -> Response {
     let mut response = capabilities().await;
@@ -30,6 +30,7 @@ pub(crate) async fn capabilities() -> Response {
         ("dav", "1, 2, 3, sabredav-partialupdate"),
         ("ms-author-via", "DAV"),
         ("allow", METHODS),
+        ("dasl", "<DAV:basicsearch>"),
         ("accept-ranges", "bytes"),
         ("accept-patch", super::put::PATCH_TYPE),
     ] {

@@ -131,6 +131,11 @@ impl Element {
         self.elements().find(|element| element.is(dav_name))
     }
 
+    /// The value of an attribute without a prefix.
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.attributes.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_str())
+    }
+
     /// Its own text, without that of its children.
     pub fn text(&self) -> String {
         let texts = self.children.iter().filter_map(|node| match node {

@@ -8,7 +8,7 @@ use similar::TextDiff;
 use vfs_core::VfsPath;
 
 use super::{admit, json_response, path_parameter, without_view_path};
-use crate::dav::DavRequest;
+use crate::dav::{DavRequest, read_whole};
 use crate::http::{HttpError, HttpResult};
 
 const MAX_BYTES: u64 = 1_000_000;
@@ -38,15 +38,10 @@ async fn text_at(request: &DavRequest, path: &VfsPath) -> HttpResult<String> {
         HttpError::too_large(format!("only texts of up to 1 MB and {MAX_LINES} lines are compared"))
     };
     let mut reader = request.fs.open(path).await?;
-    let size = Some(reader.entry().size).filter(|&size| size <= MAX_BYTES).ok_or_else(too_long)?;
-    let mut bytes = Vec::with_capacity(size as usize);
-    while let left @ 1.. = (size as usize).saturating_sub(bytes.len()) {
-        let piece = reader.read(bytes.len() as u64, left).await?;
-        if piece.is_empty() {
-            return Err(HttpError::internal("the file ends early"));
-        }
-        bytes.extend_from_slice(&piece);
+    if reader.entry().size > MAX_BYTES {
+        return Err(too_long());
     }
+    let bytes = read_whole(&mut *reader).await?;
     let text =
         String::from_utf8(bytes).ok().filter(|text| !text.contains('\0')).ok_or_else(|| {
             HttpError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "only UTF-8 texts are compared")
