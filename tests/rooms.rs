@@ -3,9 +3,24 @@
 use std::path::Path;
 
 /// A module may import only those after it.
-const ROOMS: [&str; 16] = [
-    "cli", "server", "app", "net", "web", "admin", "shares", "adapter", "dav", "access", "auth",
-    "audit", "stores", "state", "config", "http",
+const ROOMS: [&str; 17] = [
+    "cli",
+    "server",
+    "app",
+    "net",
+    "web",
+    "admin",
+    "shares",
+    "adapter",
+    "thumbnails",
+    "dav",
+    "access",
+    "auth",
+    "audit",
+    "stores",
+    "state",
+    "config",
+    "http",
 ];
 
 /// The code of a file, or of all files beneath a folder, without comments.

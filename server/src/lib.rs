@@ -31,6 +31,7 @@ mod server;
 mod shares;
 mod state;
 mod stores;
+mod thumbnails;
 mod web;
 
 pub use axum;
