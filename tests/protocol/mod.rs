@@ -15,5 +15,6 @@ mod links;
 mod locks;
 mod properties;
 mod quirks;
+mod search;
 mod standards;
 pub mod uploads;

@@ -3,10 +3,13 @@
 pub mod following;
 mod guests;
 mod history;
+mod markdown;
 mod pages;
 mod replacing;
+pub mod search;
 pub mod shares;
 mod stored_links;
+mod thumbnails;
 mod zips;
 
 use std::process::Command;
@@ -27,4 +30,12 @@ fn in_a_real_browser() {
         "store = 'db:store'\nprefix = '/dav'\nrules = [{ path = '/', write = 'ann', read = '*' }]";
     let server = Server::configured(settings).with_users().started();
     in_browser(&server, "manager.test.js", &[("OURDAV_URL", server.url("/dav/"))]);
+}
+
+#[test]
+#[ignore = "needs Chromium, Node.js and unzip"]
+fn photos_and_search_in_a_real_browser() {
+    let server = Server::with(&["root"]);
+    search::make_maze(&server);
+    in_browser(&server, "photos.test.js", &[("OURDAV_URL", server.url("/"))]);
 }

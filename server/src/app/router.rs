@@ -19,7 +19,7 @@ use crate::auth::challenge;
 use crate::dav::{self, Caller, DavRequest, GetOutcome};
 use crate::http::{HttpResult, RequestBody};
 use crate::web::{self, Query, Visit, history};
-use crate::{admin, shares};
+use crate::{admin, shares, thumbnails};
 
 /// The routes are matched against the path beneath the server's prefix, which the proxy layer
 /// puts in the URL's place. That is why the layers wrap the routes from outside.
@@ -58,7 +58,7 @@ fn tree() -> MethodRouter<Arc<App>> {
     any(dav::answer).get(read).post(read)
 }
 
-/// A file, a folder's page, or a zip. POST is only for a zip's long selection.
+/// A file, its thumbnail, a page, or a zip. POST is only for a zip's long selection.
 async fn read(
     State(app): State<Arc<App>>,
     Extension(visit): Extension<Arc<Visit>>,
@@ -93,6 +93,12 @@ async fn find_content(
     if request.head.method == Method::POST {
         return Box::pin(dav::answer(request, body)).await;
     }
+    if let Some(side) = query.thumbnail_side()? {
+        return Box::pin(thumbnails::answer(&request, &request.path, side)).await;
+    }
+    if query.wants_markdown {
+        return Box::pin(web::markdown_page(request, visit)).await;
+    }
     if is_trash {
         return Box::pin(folder_page(app, request, visit)).await;
     }
@@ -122,7 +128,7 @@ async fn folder_page(app: &App, request: DavRequest, visit: &Visit) -> HttpResul
         }
         _ => Sharing::default(),
     };
-    web::folder_page(request, visit, &sharing).await
+    web::folder_page(request, visit, sharing).await
 }
 
 async fn share_links(

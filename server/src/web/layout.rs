@@ -1,6 +1,7 @@
 //! What all pages share: the head, the header with the user's menu, and the security policy.
 
 use askama::Template;
+use axum::body::Body;
 use axum::http::header::{
     CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS,
 };
@@ -70,14 +71,18 @@ impl Layout {
 
     /// The answer with a page that has this layout.
     pub fn respond(&self, page: &impl Template) -> HttpResult {
+        self.respond_with(page.render().map_err(HttpError::internal)?.into())
+    }
+
+    /// The same for a page that is rendered in parts.
+    pub fn respond_with(&self, html: Body) -> HttpResult {
         // A nonce, since files that users upload have this origin too.
         let policy = format!(
             "default-src 'none'; script-src 'nonce-{0}'; style-src 'nonce-{0}'; img-src 'self'; media-src 'self'; \
              frame-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
             self.nonce
         );
-        let text = page.render().map_err(HttpError::internal)?;
-        let mut response = typed(StatusCode::OK, "text/html; charset=utf-8", text);
+        let mut response = typed(StatusCode::OK, "text/html; charset=utf-8", html);
         let headers = response.headers_mut();
         headers.insert(CONTENT_SECURITY_POLICY, policy.try_into().map_err(HttpError::internal)?);
         for (name, value) in [

@@ -1,20 +1,25 @@
 //! A folder as a page. It works without script; the script fetches this same page to sort, filter
 //! and refresh, so rows are rendered in one place.
 
+mod streaming;
+
 use std::time::SystemTime;
 
 use askama::Template;
 use vfs_core::{Links, VfsPath};
 
+use super::document::{self, Document};
 use super::history::past::{self, Past, PastRow};
 use super::marks::{self, Mark, SharedFolder};
 use super::query::{Column, Query};
+use super::results::Results;
 use super::rows::{self, Found, Selection};
 use super::{Layout, Visit, history, size_text};
 use crate::access::Sharing;
 use crate::dav::locks::LockSet;
 use crate::dav::{Caller, DavRequest, media_type};
 use crate::http::{HttpResult, LISTING_BYTES, dates, url};
+use crate::thumbnails::has_thumbnail;
 
 /// The data of a folder's page.
 #[derive(Template)]
@@ -44,6 +49,9 @@ struct Page {
     own_path: Option<String>,
     mark: Option<Mark>,
     shared_with_me: Vec<SharedFolder>,
+    readme: Option<Document>,
+    /// For the rows that are still to come.
+    locks: LockSet,
 }
 
 /// A link on the page.
@@ -72,6 +80,8 @@ struct Row {
     name: String,
     /// Where it is or was, if not simply in this folder.
     place: String,
+    /// The href of the folder in which a search has found it.
+    place_href: Option<String>,
     /// Its folder cannot be changed, as for a home.
     is_fixed: bool,
     /// Relative to the folder, for the form that asks for a zip file.
@@ -80,6 +90,8 @@ struct Row {
     is_folder: bool,
     icon: &'static str,
     media_type: &'static str,
+    /// The version of its content, if it can have a thumbnail.
+    thumbnail: Option<String>,
     size: u64,
     size_text: String,
     modified: String,
@@ -95,15 +107,22 @@ struct Row {
 pub(crate) async fn folder_page(
     request: DavRequest,
     visit: &Visit,
-    sharing: &Sharing,
+    sharing: Sharing,
 ) -> HttpResult {
     request.memory.reserve(LISTING_BYTES).await?;
-    let page = Page::of(&request, visit, sharing).await?;
-    page.layout.respond(&page)
+    match Page::of(&request, visit, &sharing).await? {
+        (page, None) => page.layout.respond(&page),
+        (page, Some(results)) => streaming::respond(page, results, request, sharing),
+    }
 }
 
 impl Page {
-    async fn of(request: &DavRequest, visit: &Visit, sharing: &Sharing) -> HttpResult<Self> {
+    /// Also gives the search, if that has more to find for this page.
+    async fn of(
+        request: &DavRequest,
+        visit: &Visit,
+        sharing: &Sharing,
+    ) -> HttpResult<(Self, Option<Results>)> {
         let (mut query, href) = (Query::of(request), request.href(true));
         let (top, is_guest, is_upload_only, may_share, may_copy) = match &request.caller {
             Caller::Member { may_share, may_write_somewhere } => {
@@ -122,10 +141,18 @@ impl Page {
             query.is_search &= request.fs.capabilities(owner).history;
         }
         let is_by_deletion = trash_of.is_some() && !query.is_search;
+        let mut results = None;
         let selection = match &trash_of {
             _ if is_upload_only => Selection::default(),
             Some(owner) if is_by_deletion => rows::select_deleted(request, owner, &query).await?,
+            _ if query.is_unsorted() => {
+                results.insert(Results::of(request, &folder, &query).await?).next_batch().await?
+            }
             _ => rows::select(request, &folder, &query).await?,
+        };
+        let readme = match selection.readme {
+            Some(name) => document::readme(request, name).await,
+            None => None,
         };
         let locks = if is_guest {
             LockSet::default()
@@ -136,7 +163,7 @@ impl Page {
         let space =
             if is_guest || past_at.is_some() { None } else { request.fs.space(&folder).await.ok() };
         let heading = |(column, key, text): (Column, &'static str, &str)| {
-            let is_current = column == query.column;
+            let is_current = column == query.column && !query.is_unsorted();
             let order = if !is_current {
                 "none"
             } else if query.is_descending {
@@ -149,12 +176,12 @@ impl Page {
             let text = if is_by_deletion && column == Column::Modified { "Deleted" } else { text };
             Heading {
                 key,
-                link: Link { text: text.into(), href: query.link(column, is_descending, None) },
+                link: Link { text: text.into(), href: query.sorted_link(column, is_descending) },
                 order,
             }
         };
         let crumbs = crumbs(request, &top, &href, past.as_ref());
-        Ok(Self {
+        let page = Self {
             layout: visit.layout(crumbs.last().map_or("Files", |last| &last.text)),
             crumbs,
             columns: Column::ALL.map(heading).into(),
@@ -164,9 +191,7 @@ impl Page {
                 .map(|found| Row::of(request, &href, &locks, sharing, found))
                 .collect(),
             count: selection.count,
-            next: selection
-                .next
-                .map(|after| query.link(query.column, query.is_descending, Some(&after))),
+            next: selection.next.map(|after| query.next_link(&after)),
             is_incomplete: selection.is_incomplete,
             may_write: request.fs.is_writable(&folder),
             may_share: may_share && past_at.is_none(),
@@ -183,7 +208,10 @@ impl Page {
             query,
             is_guest,
             is_upload_only,
-        })
+            readme,
+            locks,
+        };
+        Ok((page, results.filter(|results| !results.has_ended)))
     }
 }
 
@@ -235,6 +263,8 @@ impl Row {
             lock.user.as_deref().unwrap_or("someone").to_owned()
         };
         Self {
+            place_href: (place.as_ref().filter(|_| past.place.is_none() && item.is_none()))
+                .map(|place| format!("{folder_href}{}/", &url::href_of(place)[1..])),
             place: place.map(|place| place.to_string()).unwrap_or_default(),
             href: match item {
                 Some(_) => request.href_of(&resolved, is_folder),
@@ -248,6 +278,7 @@ impl Row {
             is_folder,
             icon: if is_folder { "folder" } else { icon },
             media_type,
+            thumbnail: (!is_folder && has_thumbnail(&entry.name)).then(|| entry.etag.to_string()),
             size: entry.size,
             size_text: if is_folder && entry.size == 0 {
                 String::new()

@@ -6,12 +6,13 @@ use std::time::SystemTime;
 use futures_util::TryStreamExt;
 use jiff::Timestamp;
 use vfs_core::history::TrashItem;
-use vfs_core::{Detail, Entry, ErrorKind, VfsPath, fold_name};
+use vfs_core::{Detail, Entry, VfsPath};
 
+use super::document::readme_rank;
 use super::history::{self, naming::original_name};
 use super::query::{Column, Query};
-use crate::dav::members::Members;
-use crate::dav::{DavRequest, limits};
+use crate::dav::DavRequest;
+use crate::dav::search::{Hit, Search, plain};
 use crate::http::{HttpResult, dates};
 
 pub(super) const PAGE_ROWS: usize = 300;
@@ -27,6 +28,18 @@ pub(super) struct Found {
     pub item: Option<Box<TrashItem>>,
 }
 
+impl Found {
+    pub fn of(Hit { entry, relative, resolved }: Hit, column: Column) -> Self {
+        let number = match column {
+            Column::Name => 0,
+            Column::Size => entry.size.into(),
+            Column::Modified => dates::seconds(entry.modified).into(),
+        };
+        let key = Key::new(!entry.is_dir(), number, relative.to_string());
+        Self { key, entry, relative, resolved, item: None }
+    }
+}
+
 /// One page of the members that match.
 #[derive(Default)]
 pub(super) struct Selection {
@@ -39,6 +52,8 @@ pub(super) struct Selection {
     pub is_incomplete: bool,
     /// In the trash, the time of the latest deletion.
     pub newest: Option<SystemTime>,
+    /// The name of the folder's README, for the first page of an unfiltered listing.
+    pub readme: Option<String>,
 }
 
 /// What a row is sorted by. It also marks where the next page starts.
@@ -52,7 +67,7 @@ struct Key {
 impl Key {
     fn new(is_file: bool, number: i128, path: String) -> Self {
         // Padded digits sort as numbers do: "2" before "10".
-        let lower = fold_name(&path).to_lowercase();
+        let lower = plain(&path);
         let runs = lower
             .as_bytes()
             .chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit())
@@ -93,21 +108,14 @@ impl Key {
 /// Keeps the rows of one page, of all that are offered in any order.
 struct Picker<'a> {
     query: &'a Query,
-    /// The filter, folded and in lower case.
-    wanted: String,
     after: Option<Key>,
     selection: Selection,
 }
 
 impl<'a> Picker<'a> {
     fn new(query: &'a Query) -> Self {
-        let (wanted, after) =
-            (fold_name(&query.filter).to_lowercase(), query.after.as_deref().and_then(Key::decode));
-        Self { query, wanted, after, selection: Selection::default() }
-    }
-
-    fn matches(&self, name: &str) -> bool {
-        self.wanted.is_empty() || fold_name(name).to_lowercase().contains(&self.wanted)
+        let after = query.after.as_deref().and_then(Key::decode);
+        Self { query, after, selection: Selection::default() }
     }
 
     fn offer(&mut self, found: Found) {
@@ -122,9 +130,8 @@ impl<'a> Picker<'a> {
     }
 
     fn trim(&mut self) {
-        let (rows, is_descending) = (&mut self.selection.rows, self.query.is_descending);
-        rows.sort_unstable_by(|a, b| a.key.compare(&b.key, is_descending));
-        rows.truncate(PAGE_ROWS + 1);
+        sort(&mut self.selection.rows, self.query.is_descending);
+        self.selection.rows.truncate(PAGE_ROWS + 1);
     }
 
     fn finish(mut self) -> Selection {
@@ -137,51 +144,51 @@ impl<'a> Picker<'a> {
     }
 }
 
+pub(super) fn sort(rows: &mut [Found], is_descending: bool) {
+    rows.sort_unstable_by(|a, b| a.key.compare(&b.key, is_descending));
+}
+
+/// A search for what `query` asks of the resolved `folder`, by the names that people know.
+pub(super) async fn search(
+    request: &DavRequest,
+    folder: &VfsPath,
+    query: &Query,
+) -> HttpResult<Search> {
+    let condition = query.filter.condition()?;
+    let search = Search::of(request, folder, condition, Detail::Basic, query.is_search).await?;
+    Ok(search.with_naming(|within, entry| {
+        entry.origin.as_ref().filter(|_| entry.target.is_none())?;
+        original_name(&within.resolve(entry).ok()?, entry).map(String::from)
+    }))
+}
+
 pub(super) async fn select(
     request: &DavRequest,
     folder: &VfsPath,
     query: &Query,
 ) -> HttpResult<Selection> {
-    let mut members = Members::of(request, folder, Detail::Basic, query.is_search).await?;
-    let (mut picker, mut visited) = (Picker::new(query), 0);
-    while !query.is_search || visited < limits::DEEP_LISTING {
-        let (within, page) = match members.next_page().await {
-            Ok(Some(page)) => page,
-            Ok(None) => break,
-            Err(error)
-                if query.is_search
-                    && matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unavailable) =>
-            {
-                picker.selection.is_incomplete = true;
-                continue;
-            }
-            Err(error) => return Err(error.into()),
-        };
-        visited += page.len();
-        for mut entry in page {
-            let (Ok(relative), Ok(resolved)) =
-                (within.relative.join(&entry.name), within.resolve(&entry))
-            else {
-                continue;
-            };
-            if let Some(name) = original_name(&resolved, &entry).filter(|_| entry.target.is_none())
-            {
-                entry.name = name.to_owned();
-            }
-            if !picker.matches(&entry.name) {
-                continue;
-            }
-            let number = match query.column {
-                Column::Name => 0,
-                Column::Size => entry.size.into(),
-                Column::Modified => dates::seconds(entry.modified).into(),
-            };
-            let key = Key::new(!entry.is_dir(), number, relative.to_string());
-            picker.offer(Found { key, entry, relative, resolved, item: None });
+    let mut search = search(request, folder, query).await?;
+    let (mut picker, mut readmes) = (Picker::new(query), Vec::new());
+    let shows_readme = query.filter.is_empty() && query.after.is_none();
+    while let Some(hits) = search.next_hits().await? {
+        for hit in hits {
+            // A list of versions shows each under the file's name, which is not its own.
+            let has_own_name = hit.entry.name == hit.relative.name();
+            let rank = readme_rank(&hit.entry).filter(|_| shows_readme && has_own_name);
+            readmes.extend(rank.map(|rank| (rank, hit.entry.name.clone())));
+            picker.offer(Found::of(hit, query.column));
         }
     }
-    picker.selection.is_incomplete |= query.is_search && visited >= limits::DEEP_LISTING;
-    Ok(picker.finish())
+    let readme = readmes.into_iter().min().map(|(_, name)| name);
+    Ok(Selection { is_incomplete: search.is_incomplete, readme, ..picker.finish() })
+}
+
+/// An item of the trash as its row shows it: under its old name, and dated by its deletion.
+pub(super) fn as_shown(item: &TrashItem) -> Entry {
+    let mut entry = item.entry.clone();
+    (entry.name, entry.size, entry.modified) =
+        (item.belongs_at.name().to_owned(), item.size, item.deleted);
+    entry
 }
 
 /// One page of the trash of `folder`. There, the time of a row is that of its deletion.
@@ -192,13 +199,13 @@ pub(super) async fn select_deleted(
 ) -> HttpResult<Selection> {
     history::admit(request).await?;
     let mut pages = request.fs.history().trash(folder).await.map_err(history::explain)?;
-    let mut picker = Picker::new(query);
+    let (mut picker, condition) = (Picker::new(query), query.filter.condition()?);
     let is_in_order = query.column == Column::Modified && query.is_descending;
     while let Some(page) = pages.try_next().await? {
         for item in page {
             picker.selection.newest.get_or_insert(item.deleted);
-            let name = item.belongs_at.name();
-            if !picker.matches(name) {
+            let entry = as_shown(&item);
+            if !condition.holds(&entry) {
                 continue;
             }
             let number = match query.column {
@@ -213,9 +220,7 @@ pub(super) async fn select_deleted(
             if is_in_order && last.is_some_and(|last| number < last.key.number) {
                 return Ok(Selection { count: 0, ..picker.finish() });
             }
-            let key = Key::new(true, number, format!("/{name}{}", item.path));
-            let mut entry = item.entry.clone();
-            (entry.name, entry.size, entry.modified) = (name.to_owned(), item.size, item.deleted);
+            let key = Key::new(true, number, format!("/{}{}", entry.name, item.path));
             let (relative, resolved) = (item.path.clone(), item.path.clone());
             picker.offer(Found { key, entry, relative, resolved, item: Some(Box::new(item)) });
         }

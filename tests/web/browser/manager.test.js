@@ -251,7 +251,8 @@ scenario("previews run no script", { "a.svg": SVG, "a.html": "<script>alert(1)</
   for (const [name, isShown] of [["a.svg", () => document.querySelector("img")?.naturalWidth === 7], ["a.wav", () => document.querySelector("audio")?.duration === 1]]) {
     await page.getByRole("link", { name }).click();
     await page.waitForFunction(isShown);
-    await answer(page, "Close");
+    await press(page, name === "a.wav" ? "Close the player" : "Close");
+    await page.getByRole("dialog").waitFor({ state: "detached" });
   }
   for (const name of ["a.svg", "a.html"]) {
     await page.goto(url(name));

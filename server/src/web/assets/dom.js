@@ -73,6 +73,21 @@ export function button(label, action, className = "") {
 }
 
 /**
+ * @param {string} icon Its name in the page's sprite.
+ * @param {string} label
+ * @param {() => unknown} action
+ * @returns {HTMLButtonElement}
+ */
+export function iconButton(icon, label, action) {
+  const [svg, use] = ["svg", "use"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
+  use.setAttribute("href", `#i-${icon}`);
+  svg.classList.add("icon");
+  svg.ariaHidden = "true";
+  svg.append(use);
+  return element("button", { type: "button", ariaLabel: label, title: label, onclick: () => attempt(action) }, svg);
+}
+
+/**
  * Shows a message for a while; an error stays until it is closed.
  * @param {string} message
  * @param {{isError?: boolean, undo?: () => Promise<void>, link?: string}} options `link` leads to the folder in which it happened.

@@ -54,7 +54,7 @@ export async function previewRow(row) {
   if (!origin) return preview(row);
   const [current] = await find(origin);
   const compareIt = () => compare(row.name, { href: row.href, label: "This earlier file" }, [{ href: origin, label: "Now" }]);
-  return preview(row, { restore: () => restore([row]), compare: current?.isFolder === false ? compareIt : undefined });
+  return preview(row, { restore: (shown) => restore([shown]), compare: current?.isFolder === false ? compareIt : undefined });
 }
 
 /** @returns {Promise<void>} */

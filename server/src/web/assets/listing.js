@@ -1,5 +1,6 @@
 // The table. The server renders it; this fetches it again to sort, filter, extend and refresh.
 
+import { arrivals } from "./arrivals.js";
 import { request } from "./dav.js";
 import { byId, page, showLocalTimes } from "./dom.js";
 
@@ -12,6 +13,7 @@ export { showLocalTimes };
  * @property {string} type
  * @property {number} size
  * @property {string} sizeText
+ * @property {string} [thumbnail] The version of its content, if it can have a thumbnail.
  * @property {boolean} hasHistory
  * @property {boolean} isFolder
  * @property {boolean} mayWrite
@@ -27,13 +29,13 @@ export { showLocalTimes };
  */
 export function read(row) {
   const [{ dataset }, sizeText] = [row, row.querySelector(".size")?.textContent ?? ""];
-  const { href = "", name = "", type = "", size, origin, ownPath } = dataset;
+  const { href = "", name = "", type = "", size, origin, ownPath, thumbnail } = dataset;
   const [mayWrite, isFixed, hasHistory] = ["mayWrite" in dataset, "fixed" in dataset, "hasHistory" in dataset];
-  return { href, name, type, size: Number(size), sizeText, isFolder: href.endsWith("/"), mayWrite, isFixed, hasHistory, origin, ownPath, isTrashItem: "trashItem" in dataset };
+  return { href, name, type, size: Number(size), sizeText, thumbnail, isFolder: href.endsWith("/"), mayWrite, isFixed, hasHistory, origin, ownPath, isTrashItem: "trashItem" in dataset };
 }
 
 /** @type {(within: ParentNode) => HTMLTableRowElement[]} */
-const rowsIn = (within) => [...within.querySelectorAll("tr")].filter((row) => row.dataset.href);
+export const rowsIn = (within) => [...within.querySelectorAll("tr")].filter((row) => row.dataset.href);
 
 /** @type {() => HTMLTableRowElement[]} */
 export const shownRows = () => rowsIn(document).filter((row) => !row.hidden);
@@ -55,11 +57,17 @@ export function select(isChosen) {
 
 /**
  * @param {string} href
- * @param {AbortSignal} [signal]
  * @returns {Promise<Element>}
  */
-async function fetchListing(href, signal) {
-  const html = await (await request("GET", href, { signal })).text();
+export async function fetchListing(href) {
+  return listingIn(await (await request("GET", href)).text());
+}
+
+/**
+ * @param {string} html
+ * @returns {Element}
+ */
+function listingIn(html) {
   // Only the body: a second head would ask for its style under another nonce.
   const listing = new DOMParser().parseFromString(html.slice(html.indexOf("<main>")), "text/html").getElementById("listing");
   if (!listing) throw new Error("The server did not send a listing.");
@@ -86,10 +94,25 @@ export async function load(query = location.search) {
   if (page.isUploadOnly) return;
   loading.abort();
   const { signal } = (loading = new AbortController());
-  const listing = await fetchListing(page.href + query, signal).catch((error) => {
+  try {
+    let isFirst = true;
+    for await (const html of arrivals(await request("GET", page.href + query, { signal }))) {
+      if (signal.aborted) return;
+      if (isFirst) show(listingIn(html), query);
+      else append(listingIn(html));
+      isFirst = false;
+    }
+  } catch (error) {
     if (!signal.aborted) throw error;
-  });
-  if (!listing || signal.aborted) return;
+  }
+}
+
+/**
+ * @param {Element} listing
+ * @param {string} query
+ * @returns {void}
+ */
+function show(listing, query) {
   const [old, chosen] = [byId("listing"), new Set(selected().map((row) => row.href))];
   const focused = old.contains(document.activeElement) ? document.activeElement : null;
   const [heading, href] = [focused?.closest("th")?.className, focused?.closest("tr")?.dataset.href];
@@ -98,6 +121,23 @@ export async function load(query = location.search) {
   select((row) => chosen.has(row.href));
   const row = heading ? listing.querySelector(`th.${heading}`) : shownRows().find((row) => row.dataset.href === href);
   if (focused) (row ?? shownRows()[0])?.querySelector("a")?.focus();
+  document.dispatchEvent(new Event("listing"));
+}
+
+/**
+ * Adds the rows of `more` that are not shown yet, and takes its summary.
+ * @param {Element} more
+ * @returns {HTMLTableRowElement[]}
+ */
+function append(more) {
+  const listing = byId("listing");
+  const shown = new Set(rowsIn(listing).map((row) => row.dataset.href));
+  const rows = rowsIn(more).filter((row) => !shown.has(row.dataset.href));
+  listing.querySelector("tbody")?.append(...rows);
+  listing.querySelector(".summary")?.remove();
+  listing.querySelector("table")?.after(more.querySelector(".summary") ?? "");
+  document.dispatchEvent(new Event("listing"));
+  return rows;
 }
 
 /**
@@ -106,19 +146,5 @@ export async function load(query = location.search) {
  */
 export async function extend(query) {
   const more = await fetchListing(page.href + query);
-  const [listing, rows] = [byId("listing"), rowsIn(more)];
-  if (listing.querySelector("#next")?.getAttribute("href") !== query) return;
-  listing.querySelector("tbody")?.append(...rows);
-  listing.querySelector(".summary")?.replaceWith(more.querySelector(".summary") ?? "");
-  rows[0]?.querySelector("a")?.focus();
-}
-
-/**
- * Hides rows at once, while the server is asked about the rest of the folder.
- * @param {string} text
- * @returns {void}
- */
-export function hideAllBut(text) {
-  const wanted = text.trim().normalize().toLowerCase();
-  for (const row of rowsIn(document)) row.hidden = !read(row).name.normalize().toLowerCase().includes(wanted);
+  if (document.getElementById("next")?.getAttribute("href") === query) append(more)[0]?.querySelector("a")?.focus();
 }

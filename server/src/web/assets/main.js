@@ -4,8 +4,10 @@ import { actionsFor, makeFolder } from "./actions.js";
 import { ask } from "./dialogs.js";
 import { leaveShared, shareWithPeople } from "./colleagues.js";
 import { attempt, button, byId, element, page } from "./dom.js";
+import "./grid.js";
 import { askMoment, previewRow, restoreShown } from "./history.js";
-import { extend, hideAllBut, load, read, select, selected, shownRows } from "./listing.js";
+import { extend, load, read, select, selected, shownRows } from "./listing.js";
+import "./search.js";
 import { share } from "./shares.js";
 import { emptyTrash } from "./trash.js";
 import { choose, uploadDropped } from "./upload.js";
@@ -23,8 +25,7 @@ const COMMANDS = {
 };
 /** @type {Record<string, string>} */
 const KEYS = { Delete: "Delete", F2: "Rename" };
-const search = document.querySelector("form[role=search]");
-const filter = search?.querySelector("input");
+const filter = document.querySelector("form[role=search]")?.querySelector("input");
 
 /** @returns {Promise<void>} */
 function shareFolder() {
@@ -50,25 +51,13 @@ async function showMenu(title, actions) {
  */
 function actionOfClick(target) {
   const [control, row] = [target.closest("a, button"), target.closest("tbody tr")];
-  if (!(control instanceof HTMLElement)) return undefined;
+  if (!(control instanceof HTMLElement) || control.closest(".markdown")) return undefined;
   if (control.dataset.do) return COMMANDS[control.dataset.do]?.bind(null, control);
   if (control.id === "next") return () => extend(control.getAttribute("href") ?? "");
   if (control.closest("th")) return () => load(control.getAttribute("href") ?? "");
-  if (!(row instanceof HTMLElement)) return undefined;
+  if (!(row instanceof HTMLElement) || control.closest(".note")) return undefined;
   if (control instanceof HTMLButtonElement) return () => showMenu(read(row).name, new Map(actionsFor([read(row)])));
   return read(row).isFolder || !control.hasAttribute("href") ? undefined : () => previewRow(read(row));
-}
-
-/**
- * @param {boolean} isDeep
- * @returns {Promise<void>}
- */
-function loadFiltered(isDeep) {
-  const query = new URLSearchParams(location.search);
-  ["q", "deep", "after"].forEach((key) => query.delete(key));
-  if (filter?.value) query.set("q", filter.value);
-  if (filter?.value && isDeep) query.set("deep", "1");
-  return load(query.size > 0 ? `?${query}` : "");
 }
 
 /**
@@ -76,6 +65,7 @@ function loadFiltered(isDeep) {
  * @returns {(() => unknown) | undefined}
  */
 function actionOfKey({ key, target }) {
+  if (target instanceof Element && target.closest("#filters, #player")) return undefined;
   const rows = shownRows();
   const index = rows.findIndex((row) => target instanceof Node && row.contains(target));
   if (key === "ArrowDown" || key === "ArrowUp") return () => rows[index + (key === "ArrowDown" ? 1 : -1)]?.querySelector("a")?.focus();
@@ -110,18 +100,6 @@ document.addEventListener("change", ({ target }) => {
   const buttons = rows.length > 0 ? actionsFor(rows).map(([label, action]) => button(label, action, label.startsWith("Delete") ? "danger" : "")) : [];
   bar.replaceChildren(element("span", { className: "faint" }, `${rows.length} selected${document.getElementById("next") ? "; not all rows are shown" : ""}`), ...buttons);
   bar.hidden = rows.length === 0;
-});
-
-let typing = 0;
-filter?.addEventListener("input", () => {
-  hideAllBut(filter.value);
-  clearTimeout(typing);
-  typing = window.setTimeout(() => attempt(() => loadFiltered(false)), 150);
-});
-search?.addEventListener("submit", (event) => {
-  event.preventDefault();
-  clearTimeout(typing);
-  void attempt(() => loadFiltered(true));
 });
 
 if (page.mayWrite) {

@@ -1,23 +1,23 @@
 //! A folder as a streamed zip file. What cannot be put in it is named in a last member.
 
+mod choice;
 mod encoder;
 mod names;
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::fmt::Write;
 use std::time::SystemTime;
 
 use axum::http::StatusCode;
-use axum::http::header::CONTENT_DISPOSITION;
+use axum::http::header::{CONTENT_DISPOSITION, USER_AGENT};
 use bytes::Bytes;
 use futures_util::stream;
-use vfs_core::history::ViewPath;
 use vfs_core::{Detail, Entry, Error, ErrorKind, Kind, Links, Reader, Result, VfsPath};
 
+use self::choice::{Choice, is_gone, locate};
 use self::encoder::Encoder;
 use self::names::{ShownPaths, member_name};
 use super::Query;
-use super::history::is_trash;
 use super::history::naming::find_original_name;
 use crate::dav::members::{Folder, Members};
 use crate::dav::{Caller, DavRequest, limits};
@@ -33,21 +33,17 @@ const DIRECTORY_STEP_BYTES: usize = 1 << 20;
 const MAX_FAILURES: usize = 100;
 
 /// The URL and the body name the members to take, as paths relative to the folder; with none, it
-/// takes everything. A long selection comes as a form by POST, which changes nothing either.
+/// takes all that their filter lets pass. A long selection comes as a form by POST, which changes
+/// nothing either.
 pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
-    let form = Query::parse(&body.read_whole(limits::XML_BYTES).await?);
+    let form = body.read_whole(limits::XML_BYTES).await?;
     request.memory.reserve(START_BYTES).await?;
-    let names = [Query::of(&request).names, form.names].concat();
+    let in_url = request.head.uri.query().unwrap_or_default().as_bytes();
+    let query = Query::parse(&[in_url, b"&", &form[..]].concat());
     let folder = request.fs.resolve(&request.path, Links::Follow).await?;
-    let mut chosen: Vec<VfsPath> = names.iter().map(|name| name.parse()).collect::<Result<_>>()?;
-    chosen.extend(chosen.is_empty().then(VfsPath::root));
-    let all: HashSet<_> = chosen.iter().cloned().collect();
-    chosen.sort();
-    chosen.dedup();
-    chosen.retain(|path| (0..path.depth()).all(|depth| !all.contains(&path.take(depth))));
-    for relative in &chosen {
-        request.fs.stat(&locate(&folder, relative)?, Links::Follow, Detail::Basic).await?;
-    }
+    let choice = Choice::of(&request, &folder, &query).await?;
+    let agent = request.head.headers.get(USER_AGENT).and_then(|agent| agent.to_str().ok());
+    let is_for_windows = agent.is_some_and(|agent| agent.contains("Windows"));
     let is_nameless = request.path.is_root()
         || matches!(&request.caller, Caller::Guest { top, .. } if *top == request.path);
     let original = find_original_name(&*request.fs, &request.path).await;
@@ -57,7 +53,8 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
     let mut archive = Archive {
         request,
         folder,
-        chosen: chosen.into(),
+        choice,
+        is_for_windows,
         walk: None,
         ahead: VecDeque::new(),
         file: None,
@@ -72,15 +69,6 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
     let mut response = typed(StatusCode::OK, "application/zip", streamed(first, rest));
     response.headers_mut().insert(CONTENT_DISPOSITION, disposition);
     Ok(response)
-}
-
-/// The path of a chosen member. A trash holds items of other mounts too, so it takes whole paths.
-fn locate(folder: &VfsPath, chosen: &VfsPath) -> Result<VfsPath> {
-    match chosen.reserved_at() {
-        None => folder.concat(chosen),
-        Some(_) if is_trash(folder) && ViewPath::parse(chosen).is_ok() => Ok(chosen.clone()),
-        Some(_) => Err(chosen.error(ErrorKind::Forbidden, "'.ourdav' is reserved")),
-    }
 }
 
 /// What was left out, as the text of the note.
@@ -130,7 +118,8 @@ struct OpenFile {
 struct Archive {
     request: DavRequest,
     folder: VfsPath,
-    chosen: VecDeque<VfsPath>,
+    choice: Choice,
+    is_for_windows: bool,
     /// The chosen folder that is being gone through.
     walk: Option<(VfsPath, Members)>,
     /// Members to come: the relative path, the resolved path, the entry.
@@ -170,7 +159,7 @@ impl Archive {
             }
             Err(error) => {
                 self.omissions.add(&file.relative, &error);
-                encoder.withdraw(member_name(&file.relative)).await
+                encoder.withdraw(member_name(&file.relative, self.is_for_windows)).await
             }
         }
     }
@@ -214,20 +203,24 @@ impl Archive {
         resolved: &VfsPath,
         entry: Entry,
     ) -> Result<()> {
+        let name = member_name(relative, self.is_for_windows);
         if entry.is_dir() {
-            return encoder.begin(member_name(relative), &entry, Bytes::new()).await;
+            return encoder.begin(name, &entry, Bytes::new()).await;
         }
         let mut reader = self.request.fs.open(resolved).await?;
         let size = reader.entry().size;
         let first = if size > 0 { reader.read(0, READ_BYTES).await? } else { Bytes::new() };
         let (sent, entry) = (first.len() as u64, reader.entry().clone());
-        encoder.begin(member_name(relative), &entry, first).await?;
+        encoder.begin(name, &entry, first).await?;
         self.file = (sent < size).then(|| OpenFile { relative: relative.clone(), reader, sent });
         Ok(())
     }
 
     /// The note, if one is needed, and the archive's directory.
     async fn end(&mut self, mut encoder: Encoder) -> Result<Bytes> {
+        if self.choice.is_incomplete() {
+            self.omissions.lines += "Not every folder could be searched.\n";
+        }
         let (note, entry) =
             (self.omissions.text(), Entry::new("", Kind::File).dated(SystemTime::now()));
         if !note.is_empty() {
@@ -264,15 +257,24 @@ impl Archive {
                 }
                 continue;
             }
-            let Some(relative) = self.chosen.pop_front() else { break };
-            let resolved =
-                self.request.fs.resolve(&locate(&self.folder, &relative)?, Links::Follow).await?;
-            let entry = self.request.fs.stat(&resolved, Links::Follow, Detail::Basic).await?;
+            let Some(relative) = self.choice.next().await? else { break };
+            let (fs, path) = (&self.request.fs, locate(&self.folder, &relative)?);
+            let found = async {
+                let resolved = fs.resolve(&path, Links::Follow).await?;
+                Ok::<_, Error>((fs.stat(&resolved, Links::Follow, Detail::Basic).await?, resolved))
+            };
+            let (entry, resolved) = match found.await {
+                Err(error) if is_gone(&error) => {
+                    self.omissions.add(&relative, &ErrorKind::NotFound.into());
+                    continue;
+                }
+                found => found?,
+            };
             if entry.is_dir() {
-                self.walk = Some((
-                    relative.clone(),
-                    Members::of(&self.request, &resolved, Detail::Basic, true).await?,
-                ));
+                let mut members =
+                    Members::of(&self.request, &resolved, Detail::Basic, true).await?;
+                members.reports_vanished = true;
+                self.walk = Some((relative.clone(), members));
             }
             self.ahead.extend((!relative.is_root()).then_some((relative, resolved, entry)));
         }

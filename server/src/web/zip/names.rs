@@ -11,9 +11,17 @@ use crate::web::history::naming::original_name;
 /// What remembering one path takes, beside its text.
 const RECORD_BYTES: usize = 128;
 
-/// Extracting it cannot leave the target folder: no name holds a separator, a drive or `..`.
-pub(super) fn member_name(shown: &VfsPath) -> String {
-    shown.segments().map(windows_name).collect::<Vec<_>>().join("/")
+/// Extracting it cannot leave the target folder on any system: no name holds a separator or is
+/// `..` to Windows, and the first is no drive. Only for Windows does every name become legal there.
+pub(super) fn member_name(shown: &VfsPath, is_for_windows: bool) -> String {
+    let names = shown.segments().enumerate().map(|(depth, name)| {
+        let is_drive = depth == 0
+            && matches!(name.as_bytes(), [first, b':', ..] if first.is_ascii_alphabetic());
+        let may_escape =
+            is_drive || name.contains('\\') || name.trim_matches(['.', ' ']).is_empty();
+        if is_for_windows || may_escape { windows_name(name) } else { name.into() }
+    });
+    names.collect::<Vec<_>>().join("/")
 }
 
 /// The paths under which a zip shows its members. What comes from a history view gets its original
