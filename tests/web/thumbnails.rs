@@ -7,7 +7,7 @@ use image::{DynamicImage, ImageDecoder, ImageEncoder, ImageFormat, Rgb, RgbImage
 use serde_json::Value;
 
 use super::shares::link;
-use crate::support::{Backend, Client, Server, noise};
+use crate::support::{Backend, Client, Server, eventually, noise};
 
 /// Blue, with a red upper left quarter.
 fn picture(width: u32, height: u32) -> DynamicImage {
@@ -119,6 +119,35 @@ fn a_thumbnail_follows_the_content_and_the_rights() {
     assert_eq!(thumbnail(&ann, "/own/a.jpg", 16).dimensions(), (5, 16));
     ann.delete("/own/a.jpg").expect(204);
     ann.get("/own/a.jpg?thumbnail=16").expect(404);
+}
+
+#[test]
+fn a_thumbnail_is_kept_by_content_until_a_purge() {
+    let mut server = Server::on(Backend::Db);
+    let (filler, small) = (noise(1, 200_000), photo(&picture(64, 32), 1));
+    server.ann().put("/a.jpg", [small, filler.clone()].concat()).expect(201);
+    let made = server.ann().get("/a.jpg?thumbnail=16").expect(200).body;
+    server.ann().rename("/a.jpg", "/b.jpg").expect(201);
+    server.stop();
+
+    // With its content damaged, only the cache can answer.
+    let mut log = std::fs::read(server.path("store/00000001.log")).unwrap();
+    let at = log.windows(32).position(|bytes| bytes == &filler[100_000..][..32]).unwrap();
+    log[at] ^= 1;
+    server.write("store/00000001.log", log);
+    server.start();
+    assert_eq!(server.ann().get("/b.jpg?thumbnail=16").expect(200).body, made);
+    server.ann().get("/b.jpg?thumbnail=17").expect(500);
+
+    let is_kept = || {
+        let files = server.path("store/state/derived").read_dir().unwrap();
+        let mut files = files.filter_map(|file| std::fs::read(file.unwrap().path()).ok());
+        files.any(|bytes| bytes.windows(made.len()).any(|part| part == made))
+    };
+    assert!(is_kept());
+    server.ann().delete("/b.jpg").expect(204);
+    server.run(&["purge", "db:store", "/b.jpg"]);
+    eventually("the thumbnail to be erased", || !is_kept());
 }
 
 #[test]

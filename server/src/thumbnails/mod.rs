@@ -12,11 +12,12 @@ use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderValue, StatusCode};
 use bytes::Bytes;
 use tokio::sync::{Semaphore, SemaphorePermit};
-use vfs_core::{ErrorKind, VfsPath};
+use vfs_core::{Detail, ErrorKind, Links, Reader, VfsPath};
 
 use self::decode::Source;
 use crate::dav::{DavRequest, is_current, read_whole, revalidated, type_of_file};
 use crate::http::{HttpError, HttpResult};
+use crate::state::FactKind;
 
 const LARGEST_SIDE: u32 = 2048;
 const FILE_BYTES: u64 = 64 << 20;
@@ -41,7 +42,7 @@ pub(crate) fn has_thumbnail(name: &str) -> bool {
 /// The picture at `path`, upright and fitted into a square of `side` pixels. It is never enlarged.
 pub(crate) async fn answer(request: &DavRequest, path: &VfsPath, side: u32) -> HttpResult {
     // Opening is what checks the right to read, so it comes before the cache.
-    let mut reader = request.fs.open(path).await.map_err(|error| match error.kind() {
+    let reader = request.fs.open(path).await.map_err(|error| match error.kind() {
         ErrorKind::IsADirectory => refusal("a folder has no thumbnail"),
         _ => request.explain(error),
     })?;
@@ -55,9 +56,7 @@ pub(crate) async fn answer(request: &DavRequest, path: &VfsPath, side: u32) -> H
     if is_current(&request.head, &entry) {
         return Ok(revalidated(StatusCode::NOT_MODIFIED, &entry));
     }
-    let turn = permits(&TURNS, 1).await?;
-    let thumbnail =
-        make(read_whole(&mut *reader).await?, side.clamp(1, LARGEST_SIDE), turn).await?;
+    let thumbnail = cached_or_made(request, path, reader, side.clamp(1, LARGEST_SIDE)).await?;
     let Ok(format) = image::guess_format(&thumbnail) else {
         return Err(refusal("this picture is damaged, or too large for a thumbnail"));
     };
@@ -67,6 +66,33 @@ pub(crate) async fn answer(request: &DavRequest, path: &VfsPath, side: u32) -> H
     headers.insert(CONTENT_TYPE, HeaderValue::from_static(format.to_mime_type()));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     Ok(response)
+}
+
+/// Empty if the picture cannot have one. That is cached too, so it is not tried again.
+async fn cached_or_made(
+    request: &DavRequest,
+    path: &VfsPath,
+    mut reader: Box<dyn Reader>,
+    side: u32,
+) -> HttpResult<Bytes> {
+    let (cache, etag) = (&request.dav.derived, reader.entry().etag);
+    let variant = format!("v1 {side}");
+    let key = cache.key(FactKind::Thumbnail, &*request.fs, path, reader.entry(), &variant);
+    if let Some(cached) = cache.get(key).await {
+        return Ok(cached);
+    }
+    let turn = permits(&TURNS, 1).await?;
+    // Another request may have made it while this one waited.
+    if let Some(cached) = cache.get(key).await {
+        return Ok(cached);
+    }
+    let made = make(read_whole(&mut *reader).await?, side, turn).await?;
+    // In a plain folder, another program may have written while the file was read.
+    let now = request.fs.stat(path, Links::Follow, Detail::Basic).await;
+    if now.is_ok_and(|now| now.etag == etag) {
+        cache.put(key, made.clone()).await;
+    }
+    Ok(made)
 }
 
 /// The permits go along to the blocking threads, which work on when the client hangs up. A decoder
