@@ -87,7 +87,6 @@ impl Status {
         entry.accessed = self.accessed;
         (entry.mode, entry.owner, entry.group) = (self.mode & 0o7777, self.owner, self.group);
         (entry.etag, entry.is_sparse) = (self.etag(), self.is_sparse());
-        entry.has_unique_etag = true;
         entry
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use md5::Md5;
@@ -24,6 +24,8 @@ const WORKERS: usize = 2;
 const STEP_BYTES: usize = 256 << 10;
 /// A filesystem dates changes by a coarse clock. Within one tick, a second write may leave the ETag.
 const CLOCK_TICK: Duration = Duration::from_millis(20);
+/// The tick of filesystems that keep only whole seconds. That is too long to wait out.
+const SLOW_CLOCK_TICK: Duration = Duration::from_secs(2);
 
 /// One file to hash, as one caller reaches it.
 #[derive(Clone)]
@@ -52,6 +54,11 @@ pub(in crate::dav) struct Hashing {
     derived: Derived,
     queue: Mutex<Queue>,
     cores: Semaphore,
+}
+
+fn is_within_slow_tick(modified: SystemTime) -> bool {
+    modified.duration_since(UNIX_EPOCH).is_ok_and(|time| time.subsec_nanos() == 0)
+        && modified.elapsed().is_ok_and(|age| age < SLOW_CLOCK_TICK)
 }
 
 impl Sums {
@@ -117,8 +124,11 @@ impl Hashing {
             if let Some(sums) = Sums::decode(self.derived.get(job.key).await) {
                 return Ok(sums);
             }
+            let is_settled = !is_within_slow_tick(job.modified);
             let sums = self.hash(job).await?;
-            self.derived.put(job.key, Bytes::copy_from_slice(&sums.0)).await;
+            if is_settled {
+                self.derived.put(job.key, Bytes::copy_from_slice(&sums.0)).await;
+            }
             Ok::<_, Error>(sums)
         };
         job.sums.get_or_try_init(hash_and_keep).await.copied()

@@ -65,7 +65,8 @@ impl Derived {
         entry: &Entry,
         variant: &str,
     ) -> FactKey {
-        // Of other backends, the contract promises only that a tag tells one path's contents apart.
+        // The contract promises only that a tag tells one path's contents apart. On FAT or FUSE, two
+        // files can get the same one.
         let (scope, tag) = match entry.has_unique_etag {
             true => (fs.mount_point(path), entry.etag),
             false => (path.clone(), Subtree::of(entry).tag),
