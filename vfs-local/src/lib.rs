@@ -102,6 +102,20 @@ impl LocalFs {
         blocking(move || work(&root, &path).map_err(|error| error.or_at(&path))).await
     }
 
+    /// Like [`run`](Self::run), for work that may read a whole tree.
+    async fn scan<T: Send + 'static>(
+        &self,
+        path: &VfsPath,
+        work: impl FnOnce(&Arc<Root>, &VfsPath) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let turn = self.root.scans.clone().acquire_owned().await;
+        self.run(path, move |root, path| {
+            let _turn = turn;
+            work(root, path)
+        })
+        .await
+    }
+
     /// Like [`run`](Self::run), for work that needs history.
     async fn run_with<T: Send + 'static>(
         &self,
@@ -302,7 +316,7 @@ impl Vfs for LocalFs {
     }
 
     async fn subtree(&self, path: &VfsPath) -> Result<Subtree> {
-        self.run(path, |root, path| subtree::of(root, path)).await
+        self.scan(path, |root, path| subtree::of(root, path)).await
     }
 
     async fn member_subtrees(
@@ -311,7 +325,7 @@ impl Vfs for LocalFs {
         names: &[String],
     ) -> Result<Vec<Result<Subtree>>> {
         let names = names.to_vec();
-        self.run(folder, move |root, folder| subtree::of_members(root, folder, &names)).await
+        self.scan(folder, move |root, folder| subtree::of_members(root, folder, &names)).await
     }
 
     async fn whereabouts(&self, bookmarks: &[Bookmark]) -> Result<Vec<Option<VfsPath>>> {

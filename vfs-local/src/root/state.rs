@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -21,6 +22,9 @@ use crate::sys::{Directory, Place, Status, fstat, names, os};
 
 /// How many small writes may wait for their syncs at once. More threads only get in each other's way.
 const SYNCING_WRITES: usize = 32;
+/// How many threads may work out deep change markers at once. Clients poll for those, so a dead mount
+/// beneath the folder would otherwise take every thread in time.
+const SCANS: usize = 32;
 /// After this long changes and lookups stop waiting for each other, since either may hang on a dead mount beneath the folder.
 const MAX_GAP_WAIT: Duration = Duration::from_secs(1);
 
@@ -36,6 +40,7 @@ pub(crate) struct Root {
     pub without_record: NoRecordCache,
     pub regular_files: RegularFileCache,
     pub index: SubtreeIndex,
+    pub scans: Arc<Semaphore>,
     /// The files being appended to in place, each with the status that clients see until the commit.
     pub appending: RwLock<HashMap<(u64, u64), Status>>,
     /// Admits small writes that wait for syncs.
@@ -66,6 +71,7 @@ impl Root {
             without_record: NoRecordCache::new(),
             regular_files: RegularFileCache::new(),
             index: SubtreeIndex::default(),
+            scans: Semaphore::new(SCANS).into(),
             appending: RwLock::default(),
             syncing_writes: Semaphore::new(SYNCING_WRITES),
             pacer: Pacer::default(),

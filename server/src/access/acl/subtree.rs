@@ -21,7 +21,7 @@ use crate::config::Right;
 
 /// The sum of a folder with more members than this is remembered. That needs the storage's marker of
 /// the hidden parts too, which a plain folder would have to read and watch.
-const FEW_MEMBERS: usize = 200;
+const FEW_MEMBERS: usize = 16;
 
 /// Makes a tag depend on the rights at and beneath `path`, none of which may hide anything.
 fn with_rights(subtree: Subtree, rights: &Rights, path: &VfsPath) -> Subtree {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
+use tokio::sync::Semaphore;
 use vfs_core::{Error, ErrorKind, Result};
 
 use super::location::Location;
@@ -11,6 +12,8 @@ use crate::state::OpenPath;
 
 /// For how long a successful read relies on the last look.
 const TRUSTED_MILLISECONDS: u64 = 500;
+/// The most threads that a dead network mount can hold here, however long clients go on polling it.
+const LOOKS_AT_ONCE: usize = 16;
 
 /// Tells whether a path still leads to the folder that was opened there.
 ///
@@ -26,6 +29,7 @@ struct Shared {
     /// Files in the folder that must exist, but which the store itself may replace.
     required: Vec<PathBuf>,
     answers_from_memory: bool,
+    looking: Arc<Semaphore>,
     is_lost: AtomicBool,
     opened: Instant,
     /// In milliseconds since `opened`.
@@ -44,6 +48,7 @@ impl Anchor {
                 .collect::<Result<_, _>>()?,
             required: required.iter().map(|name| absolute.join(name)).collect(),
             answers_from_memory: Location::of(folder)?.answers_from_memory(),
+            looking: Semaphore::new(LOOKS_AT_ONCE).into(),
             is_lost: false.into(),
             opened: Instant::now(),
             last_look: 0.into(),
@@ -55,7 +60,14 @@ impl Anchor {
         let shared = self.0.clone();
         let is_in_place = match shared.answers_from_memory {
             true => shared.look(),
-            false => tokio::task::spawn_blocking(move || shared.look()).await.unwrap_or(false),
+            false => {
+                let turn = shared.looking.clone().acquire_owned().await;
+                let look = move || {
+                    let _turn = turn;
+                    shared.look()
+                };
+                tokio::task::spawn_blocking(look).await.unwrap_or(false)
+            }
         };
         let cause = "its folder was unmounted, mounted over, swapped or deleted; put it back, or \
                      reload the server, after `ourdav confirm-move` if it is on another disk now";

@@ -6,29 +6,25 @@ use std::os::fd::BorrowedFd;
 
 use super::Notice;
 
-/// A watcher that cannot be made.
-pub(crate) enum Watcher {}
+/// A watcher that takes no watch.
+pub(crate) struct Watcher;
 
 impl Watcher {
     pub fn new() -> io::Result<Self> {
-        Err(io::ErrorKind::Unsupported.into())
+        Ok(Self)
     }
 
     pub fn share(&self) -> usize {
-        match *self {}
+        usize::MAX
     }
 
     pub fn add(&self, _: BorrowedFd) -> io::Result<i32> {
-        match *self {}
+        Err(io::ErrorKind::Unsupported.into())
     }
 
-    pub fn remove(&self, _: i32) {
-        match *self {}
-    }
+    pub fn remove(&self, _: i32) {}
 
-    pub fn drain(&self, _: impl FnMut(Notice)) {
-        match *self {}
-    }
+    pub fn drain(&self, _: impl FnMut(Notice)) {}
 }
 
 pub(crate) fn tells_of_all_changes(_: BorrowedFd) -> bool {
