@@ -6,13 +6,15 @@ use std::io::ErrorKind::PermissionDenied;
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::OFlags;
+use rustix::io::Errno;
 use vfs_core::backend::Located;
-use vfs_core::{ErrorKind, Kind, Properties, Result, Update};
+use vfs_core::{ETag, ErrorKind, Kind, Properties, Result, Update};
 
 use crate::meta::inode::{inode_fields, set_inode_fields};
 use crate::meta::record::{Record, Stamp};
 use crate::meta::{mark, record_store};
 use crate::root::{Node, Root, place};
+use crate::sys::attributes::{self, RECORD};
 use crate::sys::os::wait_for_tick_after;
 use crate::sys::{Place, Status, fstat};
 
@@ -83,6 +85,40 @@ pub(crate) fn keeping_etag(
     Ok(())
 }
 
+/// The ETag of a file that is about to be renamed, which alters its change time. A sync client that
+/// finds another ETag under the new name downloads the file again.
+pub(crate) struct KeptEtag {
+    etag: ETag,
+    content_hint: ETag,
+}
+
+impl KeptEtag {
+    /// None where the stamp would need a file of its own.
+    pub fn of(root: &Root, place: Place) -> Option<Self> {
+        let file = place.open(OFlags::RDONLY).ok()?;
+        if matches!(attributes::read(&file, RECORD.as_bytes()), Err(Errno::OPNOTSUPP)) {
+            return None;
+        }
+        let status = fstat(&file).ok()?;
+        let etag = record_store::load(root, place, &file, &status).ok()?.etag(&status);
+        Some(Self { etag, content_hint: status.content_hint() })
+    }
+
+    /// Gives it back to the file at its new `place`, unless that has been written meanwhile. This is
+    /// not synced: if it fails or is lost, the ETag changes, which is safe.
+    pub fn restore(self, root: &Root, place: Place) -> io::Result<()> {
+        let file = place.open(OFlags::RDONLY)?;
+        let status = fstat(&file)?;
+        let old = record_store::load(root, place, &file, &status)?;
+        if status.content_hint() == self.content_hint && old.etag(&status) != self.etag {
+            let mut new = Record::of(old.properties);
+            save_stamped(root, place, &file, &mut new, self.etag)?;
+            new.stamp.inspect(|stamp| wait_for_tick_after(stamp.span[1]));
+        }
+        Ok(())
+    }
+}
+
 /// Saves a file's record with a stamp that keeps its ETag. The stamp must foresee the change time that
 /// saving causes, so ever longer spans are tried. If all are too short the ETag changes, which is safe.
 fn save_stamped(
@@ -90,7 +126,7 @@ fn save_stamped(
     place: Place,
     file: &File,
     record: &mut Record,
-    etag: vfs_core::ETag,
+    etag: ETag,
 ) -> io::Result<bool> {
     let mut has_sidecar = false;
     for millis in [1, 8, 32] {

@@ -7,6 +7,7 @@ use vfs_core::{ErrorKind, Existing, Extent, FileId, Kind, Links, Outcome, Result
 
 use crate::archive::{Departure, Measure, Recorder, What};
 use crate::copier::Copier;
+use crate::meta::update::KeptEtag;
 use crate::meta::{mark, record_store};
 use crate::root::{Node, PathLockGuard, Root, changeable_place, place};
 use crate::sys::{Place, fstat};
@@ -111,6 +112,9 @@ impl<'a> TransferEnds<'a> {
         change.displace(destination, change.is_recorded() && is_save(source, destination))?;
         let has_sidecar =
             kind == Kind::File && record_store::copy_sidecar(self.root, source, destination)?;
+        // A move over another file is a save, which need not wait for a stamp.
+        let is_plain_rename = kind == Kind::File && self.destination.node().is_none();
+        let etag = is_plain_rename.then(|| KeptEtag::of(self.root, source)).flatten();
         let own = mark::of_file(source);
         let identity = (kind == Kind::File).then(|| mark::after_move(own, destination)).flatten();
         let marked = identity.and_then(|id| mark::attach_for_move(source, destination, id));
@@ -133,6 +137,7 @@ impl<'a> TransferEnds<'a> {
         self.by.archives.follow_move(&self.source.path, &self.destination.path);
         record_store::drop_sidecar(source);
         mark::keep(self.root, destination, identity);
+        let _ = etag.map(|etag| etag.restore(self.root, destination));
         if self.source.path.parent() != self.destination.path.parent() {
             self.root.sync_directory(source.directory)?;
         }
