@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use vfs_core::{Assign, Bookmark, ErrorKind, FileId, Result, Vfs, VfsPath};
+use vfs_core::{Assign, Bookmark, Detail, ErrorKind, FileId, Links, Result, Vfs, VfsPath};
 
 /// The identity of what is at a path; none on storage that has no identities.
 pub(crate) async fn identity_at(fs: &dyn Vfs, path: &VfsPath) -> Result<Option<FileId>> {
@@ -19,6 +19,13 @@ pub(crate) async fn is_in_place(fs: &dyn Vfs, Bookmark { id, path }: &Bookmark) 
         Err(error) if matches!(error.kind(), Unavailable | Io | Corrupt) => Err(error),
         found => Ok(found.is_ok_and(|found| found == *id)),
     }
+}
+
+/// Whether a folder that the server cannot read keeps it from looking at a path of the whole `tree`.
+/// What was there has then not gone, though it is not found.
+pub(crate) async fn is_out_of_reach(tree: &dyn Vfs, path: &VfsPath) -> bool {
+    let found = tree.stat(&path.clone().pinned(), Links::Keep, Detail::Basic).await;
+    found.is_err_and(|error| error.kind() == ErrorKind::Forbidden)
 }
 
 /// Where each is now; none if it has been deleted, or its mount is absent. A mount that fails spoils

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use vfs_core::{Bookmark, Result, Vfs, VfsPath};
 
-use crate::access::bookmarks::{identity_at, is_in_place, locate};
+use crate::access::bookmarks::{identity_at, is_in_place, is_out_of_reach, locate};
 use crate::access::ruleset::Ruleset;
 use crate::access::stored::{Folder, Grant, StoredRights};
 use crate::access::{Policy, Rights, RightsStore};
@@ -72,6 +72,7 @@ impl Policy {
         for ((id, grant), found) in grants.into_iter().zip(locate(tree, &bookmarks).await) {
             let is_news = match (&found, grant.missing_since) {
                 (Err(_), _) => false,
+                (Ok(None), _) if is_out_of_reach(tree, &grant.folder.path).await => false,
                 (Ok(Some(path)), None) => *path != grant.folder.path,
                 (Ok(None), Some(since)) => now - since > MISSING_SECONDS,
                 _ => true,

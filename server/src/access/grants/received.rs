@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use vfs_core::{Bytes, Entry, ErrorKind, Reader, Result, Vfs, VfsPath, async_trait};
 
-use crate::access::bookmarks::is_in_place;
+use crate::access::bookmarks::{is_in_place, is_out_of_reach};
 use crate::access::ruleset::Ruleset;
 use crate::access::stored::Grant;
 use crate::access::{Policy, Rights};
@@ -71,7 +71,15 @@ impl SharedFolders {
             return Err(folder.path.error(ErrorKind::Unavailable, cause));
         }
         let now = self.policy.current().await?;
-        Ok(self.right_by(&now, received) >= *right && is_in_place(fs, &folder.bookmark()).await?)
+        if self.right_by(&now, received) < *right {
+            return Ok(false);
+        }
+        match is_in_place(fs, &folder.bookmark()).await? {
+            false if is_out_of_reach(fs, &folder.path).await => {
+                Err(folder.path.error(ErrorKind::Unavailable, "a folder above it cannot be read"))
+            }
+            holds => Ok(holds),
+        }
     }
 
     /// For a transfer under way, which has its file already: fails once no grant allows it any more.
