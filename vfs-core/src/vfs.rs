@@ -174,6 +174,12 @@ pub trait Vfs: Send + Sync + 'static {
         Err(crate::stage::unsupported().at(path))
     }
 
+    /// Opens the bytes that a staged upload holds now. They stay readable if it is discarded. Fails
+    /// with [`ErrorKind::NotFound`] if there is no such stage. A wrapper forwards this.
+    async fn open_stage(&self, target: &VfsPath, _id: StageId) -> Result<Box<dyn Reader>> {
+        Err(crate::stage::unsupported().at(target))
+    }
+
     /// Throws a staged upload away, and gives the bytes that it held: 0 if there was none.
     async fn discard_stage(&self, target: &VfsPath, _id: StageId) -> Result<u64> {
         Err(crate::stage::unsupported().at(target))

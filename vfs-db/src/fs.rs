@@ -297,6 +297,16 @@ impl Vfs for DbFs {
         self.run(path, |store, path| stages::list(&*store.catalog.view()?, path)).await
     }
 
+    async fn open_stage(&self, target: &VfsPath, id: StageId) -> Result<Box<dyn Reader>> {
+        self.run(target, move |store, target| {
+            let row = stages::row(&*store.catalog.view()?, target, id)?;
+            let (row, gone) = (row.ok_or(ErrorKind::NotFound)?, ErrorKind::NotFound);
+            let source = Source::pin(store, row.content.ok_or(gone)?, row.size)?.ok_or(gone)?;
+            Ok(Box::new(DbReader::new(row.into_entry(), target.clone(), source)) as Box<dyn Reader>)
+        })
+        .await
+    }
+
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
         self.change(Purpose::Removal, target, move |edit, target| {
             edit.transaction.lock(&[target.folded()], false)?;

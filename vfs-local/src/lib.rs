@@ -92,6 +92,23 @@ impl LocalFs {
         self.root.index.set_limits(limits);
     }
 
+    /// Whether the system lets this process write to `folder`, and to each of its members with these
+    /// `names`. What cannot be told counts as allowed.
+    #[doc(hidden)]
+    pub async fn may_write(&self, folder: &VfsPath, names: Vec<String>) -> (bool, Vec<bool>) {
+        let count = names.len();
+        let told = self.run(folder, move |root, folder| {
+            let directory = locate(&**root, folder, Links::Follow)?.directory()?.handle()?.clone();
+            let is_allowed = |name: &str| {
+                use io::ErrorKind::{PermissionDenied, ReadOnlyFilesystem};
+                let answer = directory.at(name).check_access(rustix::fs::Access::WRITE_OK);
+                !answer.is_err_and(|it| matches!(it.kind(), PermissionDenied | ReadOnlyFilesystem))
+            };
+            Ok((is_allowed("."), names.iter().map(|name| is_allowed(name)).collect()))
+        });
+        told.await.unwrap_or_else(|_| (true, vec![true; count]))
+    }
+
     /// Runs blocking `work` on another thread.
     async fn run<T: Send + 'static>(
         &self,
@@ -287,6 +304,10 @@ impl Vfs for LocalFs {
 
     async fn stages(&self, path: &VfsPath) -> Result<Vec<Stage>> {
         self.run(path, |root, path| stages::list(root, path)).await
+    }
+
+    async fn open_stage(&self, target: &VfsPath, id: StageId) -> Result<Box<dyn Reader>> {
+        Ok(Box::new(self.run(target, move |root, target| stages::open(root, target, id)).await?))
     }
 
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {

@@ -288,6 +288,13 @@ impl Vfs for NestedFs {
         only.stages(path).await
     }
 
+    async fn open_stage(&self, target: &VfsPath, id: StageId) -> Result<Box<dyn Reader>> {
+        let table = self.table();
+        let mount = table.writable_mount_of(target)?;
+        let reader = mount.fs.open_stage(&mount.inner(target), id).await;
+        MountedReader::wrap(mount, reader.map_err(|e| mount.outer_error(e))?)
+    }
+
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
         let table = self.table();
         let mount = table.writable_mount_of(target)?;

@@ -439,6 +439,13 @@ impl Vfs for AclFs {
         self.inner.inherit(&Bookmark { id: heir.id, path: at.path }, ended).await
     }
 
+    async fn open_stage(&self, target: &VfsPath, id: StageId) -> Result<Box<dyn Reader>> {
+        match self.widest().at(target) {
+            Right::Write => self.inner.open_stage(target, id).await,
+            _ => Err(denied(target)),
+        }
+    }
+
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
         match self.widest().at(target) {
             Right::Write => self.inner.discard_stage(target, id).await,

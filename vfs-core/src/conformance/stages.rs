@@ -28,6 +28,7 @@ pub(super) async fn staging_is_whole_or_absent(fs: &Fs) {
     }
     pieces_show_only_together(fs).await;
     a_stage_outlives_its_folder_until_it_is_discarded(fs).await;
+    an_open_stage_stays_readable(fs).await;
 }
 
 async fn pieces_show_only_together(fs: &Fs) {
@@ -70,4 +71,23 @@ async fn a_stage_outlives_its_folder_until_it_is_discarded(fs: &Fs) {
         assert_eq!(fs.discard_stage(&path("/d/new"), ID).await.unwrap(), freed);
     }
     assert_eq!(sizes(fs, "/").await, [0; 0]);
+}
+
+/// A filesystem may stage uploads without being able to open them.
+async fn an_open_stage_stays_readable(fs: &Fs) {
+    let target = path("/e/read");
+    match fs.open_stage(&target, ID).await.map(drop) {
+        Err(error) if error.kind() == ErrorKind::Unsupported => return,
+        absent => assert_fails(absent, ErrorKind::NotFound),
+    }
+    for content in [noise(3, 5), noise(4, 700_000)] {
+        stage(fs, "/e/read", 0, &content).await.unwrap();
+        assert_fails(fs.open_stage(&path("/e/other"), ID).await.map(drop), ErrorKind::NotFound);
+        let (mut reader, mut read) = (fs.open_stage(&target, ID).await.unwrap(), Vec::new());
+        fs.discard_stage(&target, ID).await.unwrap();
+        while (read.len() as u64) < reader.entry().size {
+            read.extend_from_slice(&reader.read(read.len() as u64, 100_000).await.unwrap());
+        }
+        assert_same(&read, &content);
+    }
 }

@@ -27,6 +27,12 @@ pub(crate) fn list(view: &dyn View, within: &VfsPath) -> Result<Vec<Stage>> {
     Ok(stages)
 }
 
+/// The row of a stage, if there is one for the resolved path `target`.
+pub(crate) fn row(view: &dyn View, target: &VfsPath, id: StageId) -> Result<Option<Row>> {
+    let is_for_target = |row: &Row| describe(row).is_some_and(|stage| stage.is_within(target));
+    Ok(view.get::<Row>(&key(id))?.filter(is_for_target))
+}
+
 /// The content that a write to the resolved path `target` goes on from.
 pub(crate) fn content(
     view: &dyn View,
@@ -53,8 +59,7 @@ pub(crate) fn insert(
 
 /// Removes a stage's row, if there is one, and gives its size. The caller has locked `target`.
 pub(crate) fn remove(edit: &mut Edit, target: &VfsPath, id: StageId) -> Result<u64> {
-    let is_for_target = |row: &Row| describe(row).is_some_and(|stage| stage.is_within(target));
-    let Some(row) = edit.view().get::<Row>(&key(id))?.filter(is_for_target) else { return Ok(0) };
+    let Some(row) = row(edit.view(), target, id)? else { return Ok(0) };
     edit.refer(&row, -1)?;
     edit.transaction.delete::<Row>(&key(id)).map(|()| row.size)
 }

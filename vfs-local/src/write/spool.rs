@@ -112,6 +112,10 @@ impl Spool {
         root.sync(&note)
     }
 
+    pub(super) fn open_content(&self, id: StageId) -> io::Result<File> {
+        self.files.at(&id.to_string()).open(OFlags::RDONLY)
+    }
+
     /// Renames a stage's content out of the spool.
     pub(super) fn move_content(&self, id: StageId, to: Place) -> io::Result<()> {
         self.files.at(&id.to_string()).rename_over(to)

@@ -3,11 +3,13 @@
 //! a folder leaves no stage where nobody would look for it.
 
 use std::io;
+use std::sync::Arc;
 
 use vfs_core::backend::locate;
 use vfs_core::{ErrorKind, Links, RESERVED_NAME, Result, Stage, StageId, StageOffset, VfsPath};
 
 use crate::meta::access;
+use crate::read::reader::LocalReader;
 use crate::root::{PathLockGuard, Root};
 use crate::sys::{Directory, fstat, mark_in_use};
 use crate::write::spool::Spool;
@@ -61,6 +63,18 @@ pub(crate) fn list(root: &Root, within: &VfsPath) -> Result<Vec<Stage>> {
         stages.extend(spool.list(&path)?.into_iter().filter(|stage| stage.is_within(within)));
     }
     Ok(stages)
+}
+
+pub(crate) fn open(root: &Arc<Root>, target: &VfsPath, id: StageId) -> Result<LocalReader> {
+    let _lock = lock(root, id)?;
+    let found = find(root, target, id)?.filter(|(_, stage)| stage.is_within(target));
+    let (spool, stage) = found.ok_or(ErrorKind::NotFound)?;
+    let file = spool.open_content(id)?;
+    let status = fstat(&file)?;
+    // An earlier failure may have left bytes beyond the acknowledged size.
+    let mut entry = status.entry(target.name());
+    entry.size = stage.size;
+    Ok(LocalReader::new(root, target.clone(), file, status, false).shown_as(entry))
 }
 
 pub(crate) fn discard(root: &Root, target: &VfsPath, id: StageId) -> Result<u64> {

@@ -385,6 +385,10 @@ impl Vfs for QuotaFs {
         self.inner.stages(path).await
     }
 
+    async fn open_stage(&self, target: &VfsPath, id: StageId) -> Result<Box<dyn Reader>> {
+        self.inner.open_stage(target, id).await
+    }
+
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
         let discard = self.inner.discard_stage(target, id);
         let Some(account) = self.account(target, Links::Keep).await? else { return discard.await };

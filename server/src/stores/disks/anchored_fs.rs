@@ -85,6 +85,8 @@ impl Vfs for AnchoredFs {
     async fn list(&self, path: &VfsPath, detail: Detail) -> Result<Listing> {
         self.check_disks(path, Links::Follow, Extent::Alone).await?;
         let listing = anchored(&self.anchor, self.inner.list(path, detail)).await?;
+        // A disk that has left since the first look would be listed as its empty mount point.
+        self.check_disks(path, Links::Follow, Extent::Alone).await?;
         let anchor = self.anchor.clone();
         // A folder that is deleted meanwhile must not pass for a short one.
         let end = stream::once(async move { anchor.check().await.err().map(Err) });
@@ -219,6 +221,11 @@ impl Vfs for AnchoredFs {
     async fn inherit(&self, heir: &Bookmark, ended: FileId) -> Result<()> {
         self.check_disks(&heir.path, Links::Keep, Extent::Alone).await?;
         anchored(&self.anchor, self.inner.inherit(heir, ended)).await
+    }
+
+    async fn open_stage(&self, target: &VfsPath, id: StageId) -> Result<Box<dyn Reader>> {
+        self.check_disks(target, Links::Follow, Extent::Alone).await?;
+        self.read(self.inner.open_stage(target, id)).await
     }
 
     async fn discard_stage(&self, target: &VfsPath, id: StageId) -> Result<u64> {
