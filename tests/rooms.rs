@@ -3,12 +3,13 @@
 use std::path::Path;
 
 /// A module may import only those after it.
-const ROOMS: [&str; 17] = [
+const ROOMS: [&str; 18] = [
     "cli",
     "server",
     "app",
     "net",
     "web",
+    "cloud",
     "admin",
     "shares",
     "adapter",

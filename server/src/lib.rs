@@ -23,6 +23,7 @@ mod audit;
 mod auth;
 #[doc(hidden)]
 pub mod cli;
+mod cloud;
 mod config;
 mod dav;
 mod http;

@@ -34,12 +34,38 @@ pub(crate) struct UserView {
     pub(super) rules: Arc<Ruleset>,
     expires: Option<Instant>,
     /// Tells the account from an earlier one of its name, whose home may have been taken away.
-    epoch: u32,
+    pub epoch: u32,
 }
 
 impl UserView {
     pub fn home(&self) -> Option<&VfsPath> {
         self.own.home.as_ref()
+    }
+
+    fn widest(&self) -> &Rights {
+        self.shared.as_ref().map_or(&self.own, |shared| &shared.widest)
+    }
+
+    /// Whether the rights let the caller delete or move what is at a resolved path. It does not ask the
+    /// storage, so a rule beneath the path counts even if nothing is there.
+    pub fn may_take_away(&self, path: &VfsPath) -> bool {
+        let may_write = |rights: &Rights, path: &VfsPath| rights.at(path) == Right::Write;
+        let (widest, key) = (self.widest(), path.folded());
+        let is_top_of_grant = !may_write(&self.own, path)
+            && path.parent().is_none_or(|parent| !may_write(widest, &parent));
+        may_write(widest, path)
+            && !is_top_of_grant
+            && !self.home().is_some_and(|home| home.folded().starts_with(&key))
+            && widest.beneath(path).all(|(_, right)| right == Right::Write)
+    }
+
+    /// The paths at which the right to write begins: first the caller's own, and then those that
+    /// colleagues have shared. Each comes before those beneath it.
+    pub fn writable_tops(&self) -> [Vec<VfsPath>; 2] {
+        let widest = self.widest();
+        let tops = widest.paths().iter().rev().filter(|path| widest.at(path) == Right::Write);
+        let (own, shared) = tops.cloned().partition(|path| self.own.at(path) == Right::Write);
+        [own, shared]
     }
 }
 

@@ -31,6 +31,7 @@ use crate::admin::{Metrics, MountedStore, StateCheck};
 use crate::audit::Audit;
 use crate::auth::stored::StoredUsers;
 use crate::auth::{Accounts, DeviceUses, Grants, Sessions, Verifier};
+use crate::cloud::Cloud;
 use crate::config::Settings;
 use crate::dav::Dav;
 use crate::dav::locks::Lock;
@@ -68,6 +69,7 @@ pub(crate) struct ServerState {
     /// Whether other nodes may share it.
     is_shared: bool,
     dav: Arc<Dav>,
+    cloud: Arc<Cloud>,
     shares: Arc<Shares>,
     /// It may hold the lock that keeps a second server out.
     _cluster: Box<dyn Send + Sync>,
@@ -92,6 +94,7 @@ impl ServerState {
             sessions: Sessions::new(cluster.notes()?, cluster.database().is_some()),
             device_uses: DeviceUses::new(cluster.notes()?),
             openid_grants: Grants::of(&cluster)?,
+            cloud: Arc::new(Cloud::new(&cluster)?),
             is_shared: cluster.database().is_some(),
             shares,
             documents,

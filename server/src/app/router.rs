@@ -44,6 +44,7 @@ pub(super) fn router(app: &Arc<App>) -> Router {
         .route("/.ourdav/assets/{*name}", any(asset))
         .merge(for_members)
         .merge(for_guests)
+        .merge(routes::cloud::routes(app))
         .merge(routes::all(app))
         .with_state(app.clone());
     let layers = ServiceBuilder::new()

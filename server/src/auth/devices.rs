@@ -37,18 +37,38 @@ impl NewDevice {
 impl StoredUsers {
     /// The error is for whoever chose the label.
     pub fn add_device(&mut self, user: &str, label: &str, new: &NewDevice) -> Result<(), String> {
+        self.check_new_device(user, label)?;
+        let devices = self.devices.entry(user.to_owned()).or_default();
+        devices.insert(label.to_owned(), new.device.clone());
+        Ok(())
+    }
+
+    /// A label like `wanted` that none of the user's devices has.
+    pub fn free_device_label(&self, user: &str, wanted: &str) -> String {
+        let is_taken =
+            |label: &str| self.devices.get(user).is_some_and(|it| it.contains_key(label));
+        let start = |count| wanted.chars().filter(|c| !c.is_control()).take(count).collect();
+        let (mut label, mut number): (String, _) = (start(LONGEST_LABEL), 1);
+        while is_taken(&label) {
+            number += 1;
+            label = format!("{} ({number})", start(LONGEST_LABEL - " (100)".len()));
+        }
+        label
+    }
+
+    /// Why [`add_device`](Self::add_device) would refuse.
+    pub fn check_new_device(&self, user: &str, label: &str) -> Result<(), String> {
         if !(1..=LONGEST_LABEL).contains(&label.chars().count()) || label.contains(char::is_control)
         {
             return Err(format!("a device's name is one line of 1 to {LONGEST_LABEL} characters"));
         }
-        let devices = self.devices.entry(user.to_owned()).or_default();
+        let Some(devices) = self.devices.get(user) else { return Ok(()) };
         if devices.contains_key(label) {
             return Err(format!("{user:?} has a device {label:?} already; remove it first"));
         }
         if devices.len() >= PER_USER {
             return Err(format!("a user has at most {PER_USER} devices; remove one first"));
         }
-        devices.insert(label.to_owned(), new.device.clone());
         Ok(())
     }
 

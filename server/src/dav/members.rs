@@ -38,6 +38,8 @@ pub(crate) struct Members {
     switches: Switches,
     detail: Detail,
     is_deep: bool,
+    /// A request for a pinned path follows none, so it is shown none.
+    follows_links: bool,
     levels: Vec<Level>,
     /// Whether it is an error that a folder is gone by the time it is entered.
     pub reports_vanished: bool,
@@ -52,8 +54,15 @@ impl Members {
         is_deep: bool,
     ) -> Result<Self> {
         let (fs, switches) = (request.fs.clone(), request.settings.switches);
-        let mut members =
-            Self { fs, switches, detail, is_deep, levels: Vec::new(), reports_vanished: false };
+        let mut members = Self {
+            fs,
+            switches,
+            detail,
+            is_deep,
+            follows_links: !request.path.is_pinned(),
+            levels: Vec::new(),
+            reports_vanished: false,
+        };
         members.enter(Folder { relative: VfsPath::root(), resolved: resolved.clone() }).await?;
         Ok(members)
     }
@@ -84,7 +93,8 @@ impl Members {
                 continue;
             };
             let folder = level.folder.clone();
-            for link in page.iter_mut().filter(|entry| entry.kind == Kind::Symlink) {
+            for link in page.iter_mut().filter(|it| self.follows_links && it.kind == Kind::Symlink)
+            {
                 follow(&*self.fs, &folder.resolved, link, self.detail).await?;
             }
             page.retain(|member| is_listed(member, self.switches));

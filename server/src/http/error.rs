@@ -69,6 +69,11 @@ impl HttpError {
         Self { cause: cause.into(), condition: None, ..self }
     }
 
+    /// The RFC 4918 §16 element, in a document where `D` means `DAV:`.
+    pub fn condition(&self) -> Option<&str> {
+        self.condition.as_deref()
+    }
+
     pub fn has_condition(&self) -> bool {
         self.condition.is_some()
     }

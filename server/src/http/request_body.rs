@@ -152,6 +152,13 @@ impl<S: Sync> FromRequest<S> for RequestBody {
 }
 
 impl RequestBody {
+    /// A body that the server makes in a client's place. Like one that awaits `100 Continue`, it is
+    /// not touched before the request has been checked.
+    pub fn on_demand(body: Body, memory: RequestMemory) -> Self {
+        let (peeked, announced_bytes) = (None, None);
+        Self { body, peeked, expects_continue: true, memory, announced_bytes, received_bytes: 0 }
+    }
+
     /// The announced length, as long as nothing has been read.
     pub fn length(&self) -> Option<u64> {
         self.body.size_hint().exact()

@@ -5,6 +5,7 @@ pub(crate) mod account;
 pub(crate) mod admin;
 mod agent;
 pub(crate) mod assets;
+mod connect;
 mod cookies;
 mod document;
 mod filter;
@@ -27,6 +28,7 @@ pub(crate) mod zip;
 use axum::http::HeaderValue;
 
 pub(crate) use self::agent::Agent;
+pub(crate) use self::connect::{connect_page, connected_page};
 pub(crate) use self::cookies::Cookies;
 pub(crate) use self::document::markdown_page;
 pub(crate) use self::form::Form;

@@ -60,6 +60,14 @@ impl SignInPage {
         Self { layout: self.layout.with_notice(text), ..self }
     }
 
+    /// The page for somebody who has come to connect a device. That needs a confirmed session, and
+    /// one sign-in should do.
+    pub fn for_device(visit: &Visit, next: String) -> Self {
+        let mut page = Self::new(visit, Wish { next, is_again: true, stays: false });
+        "Sign in".clone_into(&mut page.layout.title);
+        page.with_notice("Sign in to connect a device to your files.")
+    }
+
     /// The page after an attempt that has failed.
     pub fn with_failure(self, name: &str, cause: &str) -> Self {
         Self { name: name.to_owned(), error: Some(sentence(cause)), ..self }

@@ -18,10 +18,10 @@ use super::trace::RequestLine;
 use crate::app::{App, LiveConfig};
 use crate::auth::network_of;
 use crate::config::Settings;
-use crate::dav;
 use crate::http::memory::RequestMemory;
 use crate::http::{self, ClientAddress, GuardedBody, HttpError, HttpResult, Occupant, Seat, url};
 use crate::net::{Peer, Transport};
+use crate::{cloud, dav};
 
 /// The one page that a TLS port also serves in the clear, for `ourdav health`.
 const HEALTH: &str = "/.ourdav/health";
@@ -100,7 +100,11 @@ fn arrive(
     let prefix = restore_prefix(&live.settings, peer, head)?;
     let (path, is_inside) = url::decode_beneath(head.uri.path(), &prefix)?;
     let is_routed = !path.is_root() && (is_inside || UNPREFIXED.contains(&path.as_str()));
-    let route = if is_routed { url::href_of(&path) } else { "/".into() };
+    let route = match (is_inside && cloud::is_at_bare_address(head, &path), is_routed) {
+        (true, _) => format!("{}{}", cloud::ADDRESS, url::href_of(&path)),
+        (false, true) => url::href_of(&path),
+        (false, false) => "/".into(),
+    };
     let (has_tls, host) = client_origin(&live.settings, peer, head);
     let uri = std::mem::replace(&mut head.uri, route.try_into().map_err(HttpError::bad_request)?);
     let arrival = Arrival { live, address, uri, prefix, path, is_inside, has_tls, host };

@@ -3,6 +3,8 @@
 mod account;
 mod admin;
 mod authority;
+pub(super) mod cloud;
+mod connect;
 pub(super) mod grants;
 pub(super) mod history;
 mod openid;
@@ -21,11 +23,15 @@ use crate::http::{HttpError, HttpResult};
 type Routes = Router<Arc<App>>;
 
 fn for_anyone() -> Routes {
-    Router::new().merge(sign_in::routes()).merge(openid::routes()).merge(welcome::routes())
+    Router::new()
+        .merge(sign_in::routes())
+        .merge(openid::routes())
+        .merge(welcome::routes())
+        .merge(connect::for_anyone())
 }
 
 fn for_account_holders() -> Routes {
-    Router::new().merge(account::routes())
+    Router::new().merge(account::routes()).merge(connect::for_account_holders())
 }
 
 fn for_administrators() -> Routes {

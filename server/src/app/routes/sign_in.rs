@@ -28,7 +28,7 @@ pub(super) fn routes() -> Routes {
         .route("/.ourdav/link-password", post(link_password))
 }
 
-fn check_sessions(visit: &Visit) -> HttpResult<()> {
+pub(super) fn check_sessions(visit: &Visit) -> HttpResult<()> {
     let cause = "signing in and out is up to the application that this server is part of";
     visit.has_sessions.then_some(()).ok_or_else(|| HttpError::new(StatusCode::NOT_FOUND, cause))
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::http::StatusCode;
-use vfs_core::{Detail, Entry, ErrorKind, Links, VfsPath};
+use vfs_core::{Detail, Entry, ErrorKind, Links, VfsPath, async_trait};
 
 use crate::dav::headers::{Depth, depth};
 use crate::dav::members::{Folder, Members};
@@ -15,7 +15,36 @@ use crate::http::{
     HttpError, HttpResult, LISTING_BYTES, PIECE_BYTES, Producer, RequestBody, produced, typed, url,
 };
 
-pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpResult {
+/// A protocol on top of WebDAV that adds to what is reported. It puts its own properties among an
+/// entry's dead ones.
+#[async_trait]
+pub(crate) trait Annotator: Send + Sync {
+    /// For the requested entry at its resolved `path`. This comes before its members are read.
+    async fn requested(
+        &self,
+        wanted: &Selection,
+        path: &VfsPath,
+        entry: &mut Entry,
+    ) -> vfs_core::Result<()>;
+
+    /// For some members of the resolved `folder`.
+    async fn members(
+        &self,
+        wanted: &Selection,
+        folder: &VfsPath,
+        page: &mut [Entry],
+    ) -> vfs_core::Result<()>;
+}
+
+pub(crate) fn answer(request: DavRequest, body: RequestBody) -> impl Future<Output = HttpResult> {
+    answer_with(request, body, None)
+}
+
+pub(crate) async fn answer_with(
+    request: DavRequest,
+    mut body: RequestBody,
+    annotator: Option<Box<dyn Annotator>>,
+) -> HttpResult {
     let depth = depth(&request)?;
     let selection = Selection::read(xml::read(&request, &mut body, "propfind").await?.as_ref())?;
     let mut entry = request.entry(selection.detail()).await?;
@@ -28,6 +57,9 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
         true => request.fs.resolve(&request.path, Links::Follow).await?,
         false => request.path.clone(),
     };
+    if let Some(annotator) = &annotator {
+        annotator.requested(&selection, &resolved, &mut entry).await?;
+    }
     let members = match (has_members, depth == Depth::Infinity) {
         (false, _) => None,
         (true, is_deep) => {
@@ -53,11 +85,9 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
         .await;
     let body = match members {
         Some(members) => {
-            Box::pin(produced(
-                out,
-                Listing { reporter, members, href, page: None, is_waiting: false },
-            ))
-            .await?
+            let listing =
+                Listing { reporter, members, annotator, href, page: None, is_waiting: false };
+            Box::pin(produced(out, listing)).await?
         }
         None => (out + MULTISTATUS_END).into(),
     };
@@ -93,6 +123,7 @@ async fn check_deep_listing(request: &DavRequest, resolved: &VfsPath) -> HttpRes
 struct Listing {
     reporter: Reporter,
     members: Members,
+    annotator: Option<Box<dyn Annotator>>,
     /// The href of the requested collection.
     href: String,
     page: Option<(Arc<Folder>, std::vec::IntoIter<Entry>)>,
@@ -102,8 +133,11 @@ struct Listing {
 impl Producer for Listing {
     async fn produce(&mut self, out: &mut String) -> vfs_core::Result<bool> {
         let Some((folder, entries)) = self.page.as_mut().filter(|(_, rest)| rest.len() > 0) else {
-            self.page =
-                self.members.next_page().await?.map(|(folder, page)| (folder, page.into_iter()));
+            let mut next = self.members.next_page().await?;
+            if let (Some(annotator), Some((folder, page))) = (&self.annotator, &mut next) {
+                annotator.members(&self.reporter.selection, &folder.resolved, page).await?;
+            }
+            self.page = next.map(|(folder, page)| (folder, page.into_iter()));
             if let Some((folder, page)) = &self.page {
                 self.reporter.prepare(folder, page.as_slice()).await;
             }

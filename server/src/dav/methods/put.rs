@@ -3,7 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use vfs_core::{
-    Entry, Error, ErrorKind, Links, Position, Precondition, VfsExt, WriteOptions, Writer,
+    Entry, Error, ErrorKind, Links, Position, Precondition, StageId, StageOffset, VfsExt,
+    WriteOptions, Writer,
 };
 
 use crate::dav::DavRequest;
@@ -70,6 +71,31 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
             Ok(response)
         }
     }
+}
+
+/// Stores a body that is some part of the requested file as a new stage, and gives its length. An
+/// empty one leaves no stage.
+pub(crate) async fn stage(
+    request: &DavRequest,
+    mut body: RequestBody,
+    id: StageId,
+) -> HttpResult<u64> {
+    let mut upload = Upload::read(request, body.length()).await?;
+    if upload.position != Position::Whole {
+        return Err(HttpError::bad_request("a chunk is sent whole, without Content-Range"));
+    }
+    // A checksum of the whole file must not be held against it.
+    upload.position = Position::At(0);
+    body.reserve().await?;
+    let mut options = WriteOptions::default();
+    (options.length, options.stage) = (upload.length, Some(StageOffset { id, offset: 0 }));
+    let mut writer = request.fs.write(&request.path, options).await?;
+    receive(request, &mut upload, &mut body, &mut *writer).await?;
+    let length = upload.length.unwrap_or(0);
+    if length > 0 {
+        writer.suspend().await?;
+    }
+    Ok(length)
 }
 
 /// Whether a file got the `wanted` time, allowing for FAT, which rounds to two seconds.

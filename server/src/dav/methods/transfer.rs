@@ -173,7 +173,7 @@ async fn copy(
 }
 
 /// Any scheme will do: KIO sends `webdav://`, and a proxy may have taken TLS off.
-async fn destination(request: &DavRequest) -> HttpResult<VfsPath> {
+pub(crate) async fn destination(request: &DavRequest) -> HttpResult<VfsPath> {
     let reference = request.header("Destination")?.map(str::trim);
     let reference =
         reference.ok_or_else(|| HttpError::bad_request("the Destination header is missing"))?;

@@ -64,6 +64,15 @@ impl Selection {
         self.named.iter().any(|named| named.live == Some(live))
     }
 
+    /// Whether it names the property with this [key](Name::key).
+    pub fn names_key(&self, key: &str) -> bool {
+        self.named.iter().any(|named| named.key == key)
+    }
+
+    pub fn wants_etag(&self) -> bool {
+        self.besides == Besides::AllValues || self.names(Live::ETag)
+    }
+
     /// Whether a report on a file depends on its resolved path.
     pub fn needs_path(&self, request: &DavRequest) -> bool {
         (self.wants_locks() && request.dav.locks.may_have_any())

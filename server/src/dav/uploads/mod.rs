@@ -18,7 +18,7 @@ use vfs_core::{Durability, Vfs, VfsPath};
 
 use self::attempt::{Attempt, Attempts, Staging};
 pub(crate) use self::plan::{Plan, Stored, plan};
-pub(crate) use self::request::Upload;
+pub(crate) use self::request::{Upload, check_file_size};
 pub(crate) use self::resource::{answer, target_of};
 use self::stages::Stages;
 use crate::http::{HttpError, HttpResult};

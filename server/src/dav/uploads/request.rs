@@ -125,7 +125,7 @@ impl Upload {
     }
 }
 
-fn check_file_size(request: &DavRequest, size: u64) -> HttpResult<()> {
+pub(crate) fn check_file_size(request: &DavRequest, size: u64) -> HttpResult<()> {
     match request.settings.max_upload_bytes.filter(|&limit| size > limit) {
         Some(limit) => Err(HttpError::too_large(format!("a file has at most {limit} bytes here"))),
         None => Ok(()),

@@ -1,7 +1,7 @@
 //! Where the pieces of an upload wait: in the storage's own stages, or for a backend that has none,
 //! in a writer that stays open until the next piece comes.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
@@ -109,11 +109,16 @@ impl Stages {
         }
     }
 
-    /// Discards the stages that have had no piece for `life`.
+    /// Discards the stages of the files that have had no piece for `life`. An upload in chunks has a
+    /// stage for each, and its first ones must wait for the last.
     pub async fn expire(&self, fs: &dyn Vfs, life: Duration) -> Result<()> {
         self.0.lock().retain(|_, (stage, _)| !has_expired(stage, life));
         let stages = stored(fs, &VfsPath::root()).await?.unwrap_or_default();
-        for Stage { id, target, size, .. } in stages.iter().filter(|it| has_expired(it, life)) {
+        let active: HashSet<_> =
+            stages.iter().filter(|it| !has_expired(it, life)).map(|it| &it.target).collect();
+        for Stage { id, target, size, .. } in
+            stages.iter().filter(|it| !active.contains(&it.target))
+        {
             match fs.discard_stage(target, *id).await {
                 Ok(_) => tracing::info!(path = ?target, size, "an unfinished upload has expired"),
                 Err(error) => {

@@ -119,6 +119,6 @@ if (page.mayWrite) {
 }
 
 for (const address of document.querySelectorAll(".address")) {
-  address.textContent = location.origin.replace("http", address.getAttribute("data-scheme") ?? "http") + page.href;
+  address.textContent = location.origin.replace("http", address.getAttribute("data-scheme") ?? "http") + (address.getAttribute("data-href") ?? page.href);
 }
 document.documentElement.classList.add("has-script");
