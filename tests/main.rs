@@ -4,6 +4,7 @@
 mod accounts;
 mod administration;
 mod clients;
+mod cloud;
 mod cluster;
 mod config_check;
 mod directories;

@@ -3,6 +3,7 @@
 mod administration;
 mod checksums;
 mod clock;
+mod cloud;
 mod commands;
 mod directories;
 mod failures;

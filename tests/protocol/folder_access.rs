@@ -15,7 +15,7 @@ fn on_disk(server: &Server, script: &str) -> String {
 }
 
 /// Starts it as user 4240, who owns its folders.
-fn unprivileged(mut server: Server) -> Server {
+pub fn unprivileged(mut server: Server) -> Server {
     std::fs::copy(ourdav(server.home()).get_program(), server.path("ourdav")).unwrap();
     shell(server.home(), "chown -R 4240:4240 .; chmod 755 .");
     let mut command = Command::new("setpriv");

@@ -5,7 +5,7 @@ pub mod checksums;
 mod content;
 mod early_dates;
 mod folder;
-mod folder_access;
+pub mod folder_access;
 mod folder_filesystems;
 mod folder_names;
 mod folder_steps;

@@ -219,6 +219,10 @@ impl Exchange {
         self.wire.get_mut().write_all(self.rest.drain(..count).as_slice()).unwrap();
     }
 
+    pub fn unsent(&self) -> usize {
+        self.rest.len()
+    }
+
     pub fn finish(mut self) -> Reply {
         self.send_more(self.rest.len());
         self.reply().unwrap()
