@@ -3,6 +3,7 @@
 //! A tag follows from the names and status of all that lies beneath, so it is the same after a restart.
 
 use std::io;
+use std::time::Instant;
 
 use vfs_core::backend::locate;
 use vfs_core::{Kind, Links, RESERVED_NAME, Result, Subtree, VfsPath};
@@ -33,10 +34,13 @@ fn at_path(root: &Root, path: &VfsPath) -> Result<Subtree> {
     let at = locate(root, path, Links::Follow).map_err(|error| error.or_at(path))?;
     drop(whole);
     let (node, key) = (at.directory()?, at.path.folded());
-    let summary = match root.index.known(&key, &node.status) {
-        Some(known) => known,
-        None => scan(root, node.handle()?, &key).map_err(|e| vfs_core::Error::from(e).at(path))?,
-    };
+    if let Some(known) = root.index.known(&key, &node.status) {
+        return Ok(known.subtree);
+    }
+    let started = Instant::now();
+    let summary =
+        scan(root, node.handle()?, &key).map_err(|e| vfs_core::Error::from(e).at(path))?;
+    root.index.note_duration(started.elapsed());
     Ok(summary.subtree)
 }
 
@@ -49,7 +53,7 @@ fn scan(root: &Root, directory: &Directory, key: &VfsPath) -> io::Result<Summary
     let members = directory.members()?;
     let scan = root.index.begin(key, directory)?;
     // Its own times tell of a member that came and went.
-    let mut summary = Summary { subtree: alone(&fstat(directory)?), due: scan.due };
+    let mut summary = Summary { subtree: alone(&fstat(directory)?), due: Some(scan.due) };
     for member in members {
         let (name, _) = member?;
         if name == RESERVED_NAME || is_temporary(&name) {

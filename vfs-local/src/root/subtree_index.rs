@@ -19,6 +19,10 @@ use crate::sys::{Directory, Status, fstat, names};
 
 /// The life of a marker that a watch guards. The kernel does not tell of a write by another hard link.
 const WATCHED_LIFE: Duration = Duration::from_secs(24 * 3600);
+/// A tree that is slow to read is trusted this many times as long as that took. It could otherwise fall
+/// due before it has been read, and no client would ever get an answer.
+const REST_PER_SCAN: u32 = 10;
+const LONGEST_REST: Duration = Duration::from_secs(3600);
 /// How often the kernel's queue is emptied between two questions, so that it seldom overflows.
 const DRAIN_INTERVAL: Duration = Duration::from_secs(1);
 /// What a directory takes in the index, besides its path.
@@ -45,13 +49,14 @@ impl Default for IndexLimits {
 #[derive(Clone, Copy)]
 pub(crate) struct Summary {
     pub subtree: Subtree,
-    pub due: Instant,
+    /// None if a part could not be read.
+    pub due: Option<Instant>,
 }
 
 impl Summary {
-    /// Stands in for what cannot be read now. It is due at once, and so is all above it.
+    /// Stands in for what cannot be read now. It is never trusted, and neither is anything above it.
     pub fn unknown() -> Self {
-        Self { subtree: Subtree::unknown(), due: Instant::now() }
+        Self { subtree: Subtree::unknown(), due: None }
     }
 
     pub fn include(&mut self, name: &str, member: Self) {
@@ -77,6 +82,12 @@ struct Entry {
     summary: Option<Summary>,
 }
 
+impl Entry {
+    fn trusted(&self, grace: Duration) -> Option<Summary> {
+        self.summary.filter(|summary| summary.due.is_some_and(|due| Instant::now() < due + grace))
+    }
+}
+
 /// The index of one served folder. Its lock is never held while a disk is read.
 #[derive(Default)]
 pub(crate) struct SubtreeIndex(Arc<Mutex<Index>>);
@@ -95,6 +106,8 @@ struct Index {
     watches: BTreeSet<(i32, String)>,
     removed_watches: u64,
     has_warned: bool,
+    /// For how long past its due time a marker is trusted.
+    grace: Duration,
     next_eviction: Option<Instant>,
     /// The mounts within the folder, of which no watch tells.
     mounts: Vec<u8>,
@@ -130,7 +143,13 @@ impl SubtreeIndex {
     pub fn known(&self, key: &VfsPath, status: &Status) -> Option<Summary> {
         let index = self.0.lock();
         let entry = index.entries.get(key.as_str()).filter(|it| it.inode == status.identity())?;
-        entry.summary.filter(|summary| Instant::now() < summary.due)
+        entry.trusted(index.grace)
+    }
+
+    /// Notes how long a whole tree has taken to read.
+    pub fn note_duration(&self, duration: Duration) {
+        let (mut index, rest) = (self.0.lock(), (duration * REST_PER_SCAN).min(LONGEST_REST));
+        index.grace = index.grace.max(rest.saturating_sub(index.limits.interval));
     }
 
     /// Watches a directory that is about to be read.
@@ -209,8 +228,8 @@ impl Index {
         let now = Instant::now();
         if self.bytes + bytes > self.limits.bytes && self.next_eviction.is_none_or(|it| it <= now) {
             self.next_eviction = Some(now + self.limits.interval);
-            let is_due = |entry: &Entry| entry.summary.is_none_or(|summary| summary.due <= now);
-            self.entries.retain(|_, entry| entry.watch.is_some() || !is_due(entry));
+            let grace = self.grace;
+            self.entries.retain(|_, entry| entry.watch.is_some() || entry.trusted(grace).is_some());
             self.bytes = self.entries.keys().map(|key| cost(key)).sum();
         }
         self.bytes + bytes <= self.limits.bytes

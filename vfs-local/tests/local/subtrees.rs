@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 use vfs_core::{Durability, ErrorKind, Subtree, Vfs, VfsExt, conformance};
@@ -60,8 +60,11 @@ async fn unwatched_subtrees_are_read_again_after_the_interval() {
         let before = subtree(&rare, "/").await;
         assert_eq!(subtree(&often, "/").await, before);
         fs::write(folder.path().join("a/b/c/f"), "BBBBB").unwrap();
-        tokio::time::sleep(interval).await;
-        assert_eq!(subtree(&often, "/").await.size, 5);
+        let deadline = Instant::now() + Duration::from_secs(120);
+        while subtree(&often, "/").await.size != 5 {
+            assert!(Instant::now() < deadline, "it was never read again");
+            tokio::time::sleep(interval).await;
+        }
         assert_eq!(subtree(&rare, "/").await, before, "a limit was passed: {bytes}, {watches}");
     }
 }
