@@ -4,6 +4,7 @@ mod desktop;
 mod discovery;
 mod failures;
 pub mod login;
+mod markers;
 mod previews;
 mod properties;
 mod rclone;

@@ -47,6 +47,8 @@ macro_rules! each {
 pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
     assert_eq!(fs.dir_list("/").await.unwrap(), [], "the suite needs an empty filesystem");
     each![fs:
+        // First, since what other cases abandon may be cleared away while it compares two tags.
+        subtrees::deep_markers_are_whole_or_absent,
         files::content_round_trips,
         files::writes_show_only_when_committed,
         files::preconditions_are_checked_at_the_commit,
@@ -58,7 +60,6 @@ pub async fn run(fs: Arc<dyn Vfs>, expected: Capabilities) {
         files::properties_change_together,
         identity::identity_is_whole_or_absent,
         stages::staging_is_whole_or_absent,
-        subtrees::deep_markers_are_whole_or_absent,
         trees::refusals_name_their_cause,
         trees::long_listings_are_whole,
         trees::transfers_keep_metadata,

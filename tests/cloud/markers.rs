@@ -1,0 +1,61 @@
+//! A folder's ETag and size tell of all that the caller may see beneath it, and of nothing else.
+
+use std::collections::HashSet;
+
+use super::{ask, file, property};
+use crate::sharing::grant;
+use crate::support::{Backend, Mounted, Server, shell};
+
+#[test]
+fn markers_follow_a_shared_folder_and_not_the_home_around_it() {
+    for backend in [Backend::Local, Backend::Db] {
+        let server = Server::with(&[backend.arguments(), &["--homes", "/home"]].concat());
+        let (ann, bob) = (server.ann(), server.bob());
+        let top = || ["getetag", "size"].map(|name| property(&ann, "/", name));
+        let alone = top();
+        bob.make(&["/home/bob/plans/", "/home/bob/plans/deep/"]);
+        bob.put("/home/bob/plans/deep/f", "123").expect(201);
+        assert_eq!(top(), alone);
+
+        let mut seen = HashSet::from([alone[0].clone()]);
+        let mut assert_new = |size: &str| {
+            let now = top();
+            assert!(seen.insert(now[0].clone()) && now[1] == size, "{now:?}");
+            bob.put("/home/bob/diary", format!("secret {}", seen.len())).send();
+            assert_eq!(top(), now);
+        };
+        grant(&bob, "/home/bob/plans/", "ann", "read");
+        assert_new("3");
+        bob.put("/home/bob/plans/deep/f", "456").expect(204);
+        assert_new("3");
+        let granted = grant(&bob, "/home/bob/plans/", "ann", "write");
+        assert_new("3");
+        ann.put("/home/ann/own", "7").expect(201);
+        assert_new("4");
+        bob.delete(&granted).expect(204);
+        assert_new("1");
+    }
+}
+
+#[test]
+#[ignore = "mounts a filesystem"]
+fn markers_never_take_an_absent_inner_disk_for_an_empty_folder() {
+    let server = Server::prepare(&["root"]).with_users();
+    shell(server.home(), "mkdir -p root/media/usb root/beside");
+    let disk = Mounted::tmpfs(&server.path("root/media/usb"), "1m");
+    let server = server.started();
+    let ann = server.ann();
+    server.write("root/media/usb/f", "by another program");
+    assert_eq!(property(&ann, "/", "size"), "18");
+    let (mut seen, beside) = (HashSet::new(), property(&ann, "/beside", "getetag"));
+    seen.insert(property(&ann, "/", "getetag"));
+
+    drop(disk);
+    ask(&ann, &file("/media/usb"), "0", &[]).expect(503);
+    for _ in 0..2 {
+        assert!(seen.insert(property(&ann, "/", "getetag")));
+        let members = ask(&ann, &file("/media"), "1", &["id"]).expect(207).texts("getetag");
+        assert!(members.len() == 2 && members.into_iter().all(|etag| seen.insert(etag)));
+    }
+    assert_eq!(property(&ann, "/beside", "getetag"), beside);
+}
