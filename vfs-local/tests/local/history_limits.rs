@@ -52,6 +52,7 @@ async fn a_file_whose_earlier_content_is_gone_stays() {
 }
 
 #[tokio::test]
+#[cfg_attr(ourdav_portable, ignore = "needs extended attributes")]
 async fn what_lived_briefest_goes_first() {
     let (folder, fs) = keeping(with(|it| it.bytes = Some(1_000_000))).await;
     save(&fs, "/good", &["good"]).await;
@@ -156,6 +157,7 @@ async fn the_latest_restore_can_be_undone_however_much_it_has_displaced() {
 }
 
 #[tokio::test]
+#[cfg_attr(ourdav_portable, ignore = "needs extended attributes")]
 async fn an_allowance_never_takes_what_a_file_held_a_day_ago() {
     let (folder, fs) = keeping(None).await;
     let good = noise(99, 100_000);

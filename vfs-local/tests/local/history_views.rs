@@ -20,7 +20,7 @@ async fn a_copy_to_other_storage_is_no_more_open_than_the_file_was() {
         save(&fs, file, &["secret"]).await;
         chmod(file, 0o600).await;
     }
-    if cfg!(target_os = "linux") {
+    if cfg!(all(target_os = "linux", not(ourdav_portable))) {
         // The owner and the user 1234 may read and write, and the group may not.
         let entries = [(1, 6, !0), (2, 6, 1234), (4, 0, !0), (16, 6, !0), (32, 0, !0)];
         let words = entries.into_iter().flat_map(|(tag, rights, id)| [tag | rights << 16, id]);

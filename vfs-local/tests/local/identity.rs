@@ -19,6 +19,7 @@ pub async fn found(fs: &LocalFs, bookmark: &Bookmark) -> Option<String> {
 }
 
 #[tokio::test]
+#[cfg_attr(ourdav_portable, ignore = "needs birth times")]
 async fn it_survives_a_restart_and_what_another_program_does_to_the_same_inode() {
     let (folder, fs) = empty();
     let on_disk = |name| folder.path().join(name);

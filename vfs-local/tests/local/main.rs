@@ -59,6 +59,8 @@ async fn conforms() {
         let fs = LocalFs::open(folder.path(), durability).unwrap();
         conformance::run(Arc::new(fs), Capabilities::NONE).await;
         eventually(|| names_on_disk(folder.path()) == [".ourdav"]).await;
-        assert_eq!(names_on_disk(&folder.path().join(".ourdav")), [""; 0]);
+        // Without birth times, the root's identity takes a file.
+        let kept: &[&str] = if cfg!(ourdav_portable) { &["self.id"] } else { &[] };
+        assert_eq!(names_on_disk(&folder.path().join(".ourdav")), kept);
     }
 }

@@ -134,6 +134,7 @@ async fn odd_members_neither_hang_nor_break_their_folder() {
 }
 
 #[tokio::test]
+#[cfg_attr(ourdav_portable, ignore = "needs extended attributes")]
 async fn overwriting_keeps_foreign_attributes_but_not_setuid() {
     let (folder, fs) = empty();
     let file = folder.path().join("f");

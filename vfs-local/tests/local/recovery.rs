@@ -49,6 +49,7 @@ async fn only_an_unfinished_append_of_ours_is_undone() {
 }
 
 #[tokio::test]
+#[cfg_attr(ourdav_portable, ignore = "needs extended attributes")]
 async fn records_of_format_1_are_read_and_newer_ones_left_alone() {
     let folder = TempDir::new().unwrap();
     let record = b"\x01\x00\x01\0\0\0p\x05\0\0\0value";
