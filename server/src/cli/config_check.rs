@@ -2,10 +2,11 @@
 
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow};
+use rustix::fs::{Access, access};
 use vfs_core::MemoryFs;
 
 use super::{Usage, announce, logging};
@@ -192,6 +193,7 @@ async fn copy_state(home: &StateHome, stores: &Stores, to: &dyn Documents) -> an
             if !folder.exists() {
                 return Ok(());
             }
+            check_members(folder)?;
             Arc::new(StateFolder::at(folder)?)
         }
         StateHome::Database(address) => {
@@ -204,6 +206,18 @@ async fn copy_state(home: &StateHome, stores: &Stores, to: &dyn Documents) -> an
         let read = from.read(&name).await.with_context(|| format!("cannot read {name}.json"))?;
         if let Some(content) = read {
             to.update(&name, &mut |_| Ok(content.clone())).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Finds what another user has left in a state folder, and a server could not open.
+fn check_members(folder: &Path) -> anyhow::Result<()> {
+    for member in folder.read_dir()? {
+        let path = member?.path();
+        if path.is_dir() || path.extension().is_some_and(|ending| ending == "lock") {
+            access(&path, Access::READ_OK | Access::WRITE_OK)
+                .with_context(|| format!("cannot open {}", path.display()))?;
         }
     }
     Ok(())
