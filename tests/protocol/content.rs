@@ -26,7 +26,7 @@ fn ranges() {
             several.header("Content-Type").replace("multipart/byteranges; boundary=", "--");
         let part = |span, content| {
             format!(
-                "\r\n{boundary}\r\nContent-Type: text/plain\r\nContent-Range: bytes {span}/10\r\n\r\n{content}"
+                "\r\n{boundary}\r\nContent-Type: text/plain; charset=utf-8\r\nContent-Range: bytes {span}/10\r\n\r\n{content}"
             )
         };
         assert_eq!(

@@ -7,7 +7,7 @@ use axum::http::header::*;
 use axum::response::Response;
 use vfs_core::Entry;
 
-use crate::dav::media::type_of_file;
+use crate::dav::media::{type_of_file, with_charset};
 use crate::http::{dates, empty};
 
 /// Adds `ETag` and `Last-Modified`.
@@ -41,18 +41,6 @@ pub(crate) fn file_response(name: &str, entry: &Entry) -> Response {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
-}
-
-/// Plain text cannot name its own encoding, and a browser would assume an old one. A byte-order mark
-/// still overrules this.
-fn with_charset(media_type: &'static str) -> &'static str {
-    match media_type {
-        "text/plain" => "text/plain; charset=utf-8",
-        "text/markdown" | "text/x-markdown" => "text/markdown; charset=utf-8",
-        "text/csv" => "text/csv; charset=utf-8",
-        "text/tab-separated-values" => "text/tab-separated-values; charset=utf-8",
-        other => other,
-    }
 }
 
 /// All but the types known to be inert. Browsers refuse to show PDF and media in a sandbox.

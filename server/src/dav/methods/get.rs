@@ -17,7 +17,7 @@ use crate::dav::DavRequest;
 use crate::dav::headers::conditions::{Conditions, is_current};
 use crate::dav::headers::describe::{file_response, revalidated};
 use crate::dav::headers::range;
-use crate::dav::media::type_of_file;
+use crate::dav::media::{type_of_file, with_charset};
 use crate::dav::preconditions::check_for_reading;
 use crate::http::memory::RequestMemory;
 use crate::http::{HttpError, HttpResult, streamed};
@@ -108,7 +108,8 @@ fn parts_of(
     if let [only] = ranges {
         return ([Part::Content(only.clone())].into(), (CONTENT_RANGE, content_range(only)));
     }
-    let (boundary, media_type, mut parts) = (Uuid::new_v4(), type_of_file(name), VecDeque::new());
+    let (boundary, media_type, mut parts) =
+        (Uuid::new_v4(), with_charset(type_of_file(name)), VecDeque::new());
     for range in ranges {
         let fields =
             format!("Content-Type: {media_type}\r\nContent-Range: {}", content_range(range));

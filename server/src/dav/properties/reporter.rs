@@ -9,6 +9,7 @@ use super::selection::{Besides, Named, Selection};
 use crate::dav::checksums::{ListedSums, Sums};
 use crate::dav::clients::Client;
 use crate::dav::locks::LockSet;
+use crate::dav::media::with_charset;
 use crate::dav::members::Folder;
 use crate::dav::xml::{self, Name};
 use crate::dav::{Caller, DavRequest, media_type};
@@ -242,7 +243,7 @@ impl Reporter {
             (Live::CreationDate, _) => dates::push_timestamp(out, entry.created),
             (Live::LastModified, _) => dates::push_http_date(out, entry.modified),
             (Live::ContentLength, _) if !entry.is_dir() => number(out, entry.size),
-            (Live::ContentType, _) => out.push_str(media_type(entry)),
+            (Live::ContentType, _) => out.push_str(with_charset(media_type(entry))),
             (Live::ETag, _) => {
                 out.push('"');
                 out.push_str(str::from_utf8(&entry.etag.to_hex()).unwrap_or_default());
