@@ -193,7 +193,8 @@ fn rclone() {
         dav.proppatch("/f", &format!("<D:lastmodified>1500000000</D:lastmodified>{checksums}"))
             .expect(207);
         let found = dav.propfind("/f", "1", &format!("{checksums}<getlastmodified/>")).expect(207);
-        assert_eq!(found.texts("status"), ["HTTP/1.1 200 OK", "HTTP/1.1 404 Not Found"]);
+        let content = dav.get("/f").expect(200).body;
+        assert_eq!(found.texts("checksum"), [crate::protocol::checksums::sums(&content)]);
         assert_eq!(found.texts("getlastmodified"), ["Fri, 14 Jul 2017 02:40:00 GMT"]);
         dav.get("/f").with("Depth", 0).expect(200);
     });
