@@ -173,9 +173,14 @@ impl Drop for Session {
             // It may hold a lock, or owe an answer.
             drop(Object::take(client));
         } else if failure.is_some() || self.is_in_transaction() {
+            // A lock can be granted just as the wait for it times out. If that lock is the session's,
+            // it outlives the transaction.
+            let end = match failure {
+                Some(_) => "ROLLBACK; SELECT pg_advisory_unlock_all()",
+                None => "ROLLBACK",
+            };
             self.handle.spawn(async move {
-                let ended =
-                    tokio::time::timeout(ANSWER_TIMEOUT, client.batch_execute("ROLLBACK")).await;
+                let ended = tokio::time::timeout(ANSWER_TIMEOUT, client.batch_execute(end)).await;
                 if !matches!(ended, Ok(Ok(()))) {
                     drop(Object::take(client));
                 }
