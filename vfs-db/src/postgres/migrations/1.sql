@@ -1,4 +1,7 @@
-CREATE SCHEMA IF NOT EXISTS ourdav;
+-- CREATE SCHEMA IF NOT EXISTS needs the right to create one even if it exists.
+DO $$ BEGIN
+    IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'ourdav') THEN CREATE SCHEMA ourdav; END IF;
+END $$;
 
 -- One row: the last migration applied, where the content lies, and in which database this was set.
 CREATE TABLE ourdav.settings (version integer NOT NULL, blobs text, home text);
