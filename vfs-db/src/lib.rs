@@ -35,6 +35,9 @@ mod opening;
 pub mod ourdb;
 #[cfg(feature = "postgres")]
 mod postgres;
+#[cfg(feature = "postgres")]
+#[doc(hidden)]
+pub mod s3;
 mod stepwise;
 mod store;
 mod subtree;

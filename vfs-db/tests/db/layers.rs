@@ -5,9 +5,9 @@ use std::path::Path;
 use crate::files_in;
 
 /// A module may use only those before it.
-const LAYERS: [&str; 16] = [
-    "ourdb", "opening", "catalog", "clock", "tree", "subtree", "store", "identity", "content",
-    "listing", "history", "stepwise", "embedded", "postgres", "upkeep", "fuzzing",
+const LAYERS: [&str; 17] = [
+    "ourdb", "s3", "opening", "catalog", "clock", "tree", "subtree", "store", "identity",
+    "content", "listing", "history", "stepwise", "embedded", "postgres", "upkeep", "fuzzing",
 ];
 
 fn source_of(path: &Path) -> String {
