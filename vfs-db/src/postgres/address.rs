@@ -18,7 +18,7 @@ const POOL_SIZE: usize = 8;
 /// store.
 ///
 /// What the URL leaves out comes from `PGHOST`, `PGPORT`, `PGUSER`, `PGPASSWORD`, `PGDATABASE`,
-/// `PGSSLMODE` and `PGSSLROOTCERT`. It is displayed without credentials.
+/// `PGSSLMODE`, `PGSSLROOTCERT`, `PGSSLCERT` and `PGSSLKEY`. It is displayed without credentials.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct PostgresStore {
     url: String,
@@ -50,7 +50,7 @@ impl PostgresStore {
     }
 
     pub(super) fn connection(&self) -> Result<Connection> {
-        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
+        let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
         let (base, query) = self.url.split_once('?').unwrap_or((&self.url, ""));
         let mut pairs: Vec<_> = query.split('&').filter(|pair| !pair.is_empty()).collect();
         // These are ours; the driver refuses them.
@@ -58,10 +58,9 @@ impl PostgresStore {
             let value = pairs.extract_if(.., |pair| pair.split('=').next() == Some(name)).last()?;
             Some(percent_decode_str(value.split_once('=')?.1).decode_utf8_lossy().into_owned())
         };
-        let security = Security::new(
-            take("sslmode").or_else(|| variable("PGSSLMODE")).as_deref(),
-            take("sslrootcert").or_else(|| variable("PGSSLROOTCERT")),
-        )?;
+        let security = Security::new(|name, other| {
+            take(name).filter(|value| !value.is_empty()).or_else(|| variable(other))
+        })?;
         let takes_over = take("take_over").is_some_and(|value| value == "true");
         let pool_size = take("pool_size").map_or(Some(POOL_SIZE), |text| text.parse().ok());
         let pool_size = pool_size
@@ -96,7 +95,7 @@ impl PostgresStore {
         }
         // A standby would hide acknowledged writes.
         config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        config.ssl_mode(security.mode).keepalives_idle(Duration::from_secs(15));
+        config.ssl_mode(security.mode()).keepalives_idle(Duration::from_secs(15));
         Ok(Connection { config, security, pool_size, takes_over })
     }
 }
