@@ -57,11 +57,16 @@ pub use crate::history::snapshots::SnapshotInfo;
 pub use crate::history::thinning::HistoryUse;
 use crate::ourdb::Disk;
 #[cfg(feature = "postgres")]
-pub use crate::postgres::{AdvisoryLock, ClusterState, PostgresStore, Readiness, StoredNote};
+pub use crate::postgres::{
+    AdvisoryLock, BucketStatus, ClusterState, PostgresStore, Readiness, StoredNote,
+};
 use crate::store::{Store, blocking};
 use crate::upkeep::background::Background;
 pub use crate::upkeep::backup::BackupReport;
 pub use crate::upkeep::check::CheckReport;
+#[cfg(feature = "postgres")]
+#[doc(hidden)]
+pub use crate::upkeep::import::Import;
 use crate::upkeep::repair::repair_opened;
 pub use crate::upkeep::stats::Stats;
 
@@ -107,6 +112,8 @@ pub struct DbFs {
     actor: Option<Actor>,
     #[cfg(feature = "postgres")]
     cluster_state: Option<ClusterState>,
+    #[cfg(feature = "postgres")]
+    fence: Option<Arc<postgres::Fence>>,
 }
 
 impl DbFs {
@@ -193,6 +200,8 @@ impl DbFs {
             actor: None,
             #[cfg(feature = "postgres")]
             cluster_state: None,
+            #[cfg(feature = "postgres")]
+            fence: None,
         })
     }
 }
@@ -207,9 +216,9 @@ impl DbFs {
     pub async fn connect(address: &PostgresStore, options: Options) -> Result<Self> {
         let address = address.clone();
         blocking(move || {
-            let (store, cluster_state) = postgres::open(&address, options.create)?;
+            let (store, cluster_state, fence) = postgres::open(&address, options.create)?;
             let fs = Self::start(store, options.upkeep.then_some(POSTGRES_UPKEEP_INTERVAL))?;
-            Ok(Self { cluster_state: Some(cluster_state), ..fs })
+            Ok(Self { cluster_state: Some(cluster_state), fence: Some(fence), ..fs })
         })
         .await
     }
@@ -218,5 +227,26 @@ impl DbFs {
     /// store.
     pub fn cluster_state(&self) -> Option<ClusterState> {
         self.cluster_state.clone()
+    }
+
+    /// What keeps erased content in the bucket of a PostgreSQL store. `None` for an embedded store.
+    pub async fn bucket_status(&self) -> Result<Option<BucketStatus>> {
+        let Some(fence) = self.fence.clone() else { return Ok(None) };
+        blocking(move || fence.status().map(Some)).await
+    }
+
+    /// Whether the store in PostgreSQL, which is made if need be, has no changes of its own.
+    #[doc(hidden)]
+    pub async fn takes_import(address: &PostgresStore) -> Result<bool> {
+        let address = address.clone();
+        blocking(move || Import::is_possible(&address)).await
+    }
+
+    /// Prepares to copy all of this embedded store into PostgreSQL. `None` if the store there holds
+    /// anything that would be lost.
+    #[doc(hidden)]
+    pub async fn import_into(&self, address: &PostgresStore) -> Result<Option<Import>> {
+        let (source, address) = (self.store.clone(), address.clone());
+        blocking(move || Import::open(source, &address)).await
     }
 }

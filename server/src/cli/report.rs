@@ -5,7 +5,7 @@ use std::io::Write;
 use bytesize::ByteSize;
 use serde_json::{Value, json};
 use vfs_core::history::{HistorySize, Purged, RestoreReport, RestoreStep, Retention};
-use vfs_db::{CheckReport, SnapshotInfo, Stats};
+use vfs_db::{BucketStatus, CheckReport, SnapshotInfo, Stats};
 
 use super::{Ending, times};
 use crate::config::StoreSpec;
@@ -27,10 +27,10 @@ pub(super) fn print(
         Report::Stats(found, size) => with_history(stats(found), size),
         Report::FolderStats(found, size) => with_history(folder_stats(found), size),
         Report::Checked(found) => check(found),
-        Report::Collected { freed_bytes } => (
-            vec![format!("Freed {}.", ByteSize(*freed_bytes))],
-            json!({"freed_bytes": freed_bytes}),
-        ),
+        Report::Collected { freed_bytes, bucket } => {
+            let line = format!("Freed {}.", ByteSize(*freed_bytes));
+            with_bucket((vec![line], json!({"freed_bytes": freed_bytes})), bucket.as_ref())
+        }
         Report::Created(taken) => snapshot(taken),
         Report::Snapshots(all) => {
             let (lines, values): (Vec<_>, Vec<_>) = all.iter().map(snapshot).unzip();
@@ -41,7 +41,9 @@ pub(super) fn print(
         }
         Report::Restored(done) => restore(done, store, false),
         Report::Planned(planned) => restore(planned, store, true),
-        Report::Purged { purged, is_dry_run } => purge(purged, *is_dry_run),
+        Report::Purged { purged, is_dry_run, bucket } => {
+            with_bucket(purge(purged, *is_dry_run), bucket.as_ref())
+        }
         Report::BackedUp(done) => {
             let mut lines = vec![format!(
                 "Copied {}; {} was there already.",
@@ -71,6 +73,9 @@ pub(super) fn print(
         Report::Checked(found) => !found.is_clean(),
         Report::BackedUp(done) => done.damaged_chunks > 0,
         Report::Restored(done) => done.left_alone > 0,
+        Report::Collected { bucket, .. } | Report::Purged { bucket, .. } => {
+            bucket.as_ref().is_some_and(|bucket| bucket.is_fenced)
+        }
         _ => false,
     };
     Ok(if is_flawed || !state_problems.is_empty() { Ending::Flawed } else { Ending::Done })
@@ -169,6 +174,34 @@ fn with_history((mut lines, mut value): Printed, size: &HistorySize) -> Printed 
         lines.push(format!("  and {more} more, which --json lists"));
     }
     value["history_by_folder"] = json!(size.by_folder);
+    (lines, value)
+}
+
+/// Adds what keeps erased content in the bucket.
+fn with_bucket((mut lines, mut value): Printed, bucket: Option<&BucketStatus>) -> Printed {
+    let Some(bucket) = bucket else { return (lines, value) };
+    let (waiting, seconds) = (ByteSize(bucket.waiting_bytes), bucket.delete_after.as_secs());
+    if bucket.is_fenced {
+        lines.push(format!(
+            "Nothing is deleted from the bucket, where {waiting} waits, because another copy of \
+             this database has used it."
+        ));
+    } else if bucket.waiting_bytes > 0 {
+        lines.push(format!(
+            "{waiting} is still in the bucket. A node or `ourdav gc` deletes it once it has waited \
+             for {:#}, which delete_after in the URL sets.",
+            jiff::SignedDuration::from_secs(seconds as i64)
+        ));
+    }
+    lines.extend(bucket.keeps_versions.then(|| {
+        "The bucket keeps versions, so what is deleted stays there until a lifecycle rule of the \
+         bucket expires earlier versions."
+            .into()
+    }));
+    value["bucket"] = json!({
+        "waiting_bytes": bucket.waiting_bytes, "delete_after_seconds": seconds,
+        "fenced": bucket.is_fenced, "keeps_versions": bucket.keeps_versions,
+    });
     (lines, value)
 }
 

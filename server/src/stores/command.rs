@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use vfs_core::history::{History, HistorySize, Purged, Restore, RestoreReport, Summary, When};
 use vfs_core::{Detail, Error, ErrorKind, Kind, Result, Vfs, VfsPath, Walk};
-use vfs_db::{BackupReport, CheckReport, DbFs, SnapshotInfo, Stats};
+use vfs_db::{BackupReport, BucketStatus, CheckReport, DbFs, SnapshotInfo, Stats};
 use vfs_local::LocalFs;
 
 /// What a command asks of a store, in a form that can be sent to the server that has it open.
@@ -37,13 +37,13 @@ pub(crate) enum Report {
     Stats(Stats, HistorySize),
     FolderStats(FolderStats, HistorySize),
     Checked(CheckReport),
-    Collected { freed_bytes: u64 },
+    Collected { freed_bytes: u64, bucket: Option<BucketStatus> },
     Created(SnapshotInfo),
     Snapshots(Vec<SnapshotInfo>),
     Deleted(String),
     Restored(RestoreReport),
     Planned(RestoreReport),
-    Purged { purged: Purged, is_dry_run: bool },
+    Purged { purged: Purged, is_dry_run: bool, bucket: Option<BucketStatus> },
     BackedUp(BackupReport),
 }
 
@@ -109,8 +109,14 @@ impl Command {
                 db.collect().await?;
                 Report::Collected {
                     freed_bytes: before.saturating_sub(db.stats().await?.disk_bytes),
+                    bucket: db.bucket_status().await?,
                 }
             }
+            Self::Purge { path, is_dry_run: false } => Report::Purged {
+                purged: db.history().purge(&path, false).await?,
+                is_dry_run: false,
+                bucket: db.bucket_status().await?,
+            },
             Self::CreateSnapshot(name) => {
                 Report::Created(db.create_snapshot(name.as_deref()).await?)
             }
@@ -129,7 +135,7 @@ impl Command {
                 FolderStats::of(fs).await?,
                 history_size(fs.history(), folder).await?,
             ),
-            Self::Collect => Report::Collected { freed_bytes: fs.collect().await? },
+            Self::Collect => Report::Collected { freed_bytes: fs.collect().await?, bucket: None },
             other => other.run_on_history(fs.history()).await?,
         })
     }
@@ -144,7 +150,8 @@ impl Command {
                 Report::Planned(history.restore(&path, Restore::to(when).dry_run()).await?)
             }
             Self::Purge { path, is_dry_run } => {
-                Report::Purged { purged: history.purge(&path, is_dry_run).await?, is_dry_run }
+                let purged = history.purge(&path, is_dry_run).await?;
+                Report::Purged { purged, is_dry_run, bucket: None }
             }
             _ => {
                 let cause = "this command needs a db: or postgres:// store, not a plain folder";

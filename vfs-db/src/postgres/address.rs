@@ -13,6 +13,10 @@ use super::tls::Security;
 
 /// The size of each pool of connections, unless the URL sets it.
 const POOL_SIZE: usize = 8;
+/// How long a pack stays after its last use, unless the URL sets it. An original that is stopped
+/// overnight is back in time to stop its clone.
+const DELETE_AFTER: Duration = Duration::from_secs(24 * 3600);
+const LONGEST_DELETE_AFTER: Duration = Duration::from_secs(3650 * 24 * 3600);
 
 /// The address of a store in PostgreSQL, parsed from a `postgres://` URL. One database holds one
 /// store.
@@ -32,6 +36,7 @@ pub(super) struct Connection {
     pub security: Security,
     pub pool_size: usize,
     pub takes_over: bool,
+    pub delete_after: Duration,
 }
 
 impl PostgresStore {
@@ -61,6 +66,10 @@ impl PostgresStore {
         let security = Security::new(|name, other| {
             take(name).filter(|value| !value.is_empty()).or_else(|| variable(other))
         })?;
+        let delete_after = take("delete_after")
+            .map_or(Some(DELETE_AFTER), |text| crate::s3::parse_duration(&text))
+            .filter(|time| *time <= LONGEST_DELETE_AFTER)
+            .ok_or_else(|| malformed("delete_after is a time like 12h or 7d, from 0s to 3650d"))?;
         let takes_over = take("take_over").is_some_and(|value| value == "true");
         let pool_size = take("pool_size").map_or(Some(POOL_SIZE), |text| text.parse().ok());
         let pool_size = pool_size
@@ -96,7 +105,7 @@ impl PostgresStore {
         // A standby would hide acknowledged writes.
         config.target_session_attrs(TargetSessionAttrs::ReadWrite);
         config.ssl_mode(security.mode()).keepalives_idle(Duration::from_secs(15));
-        Ok(Connection { config, security, pool_size, takes_over })
+        Ok(Connection { config, security, pool_size, takes_over, delete_after })
     }
 }
 

@@ -8,8 +8,10 @@ use super::database::{Database, Use};
 
 /// The scripts that make the tables, in order. A released script never changes; a change is a new
 /// one.
-pub(super) const MIGRATIONS: [&str; 2] =
-    [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
+pub(super) const MIGRATIONS: [&str; 2] = [
+    include_str!("migrations/1.sql"),
+    concat!(include_str!("migrations/2.sql"), include_str!("migrations/2_fence.sql")),
+];
 const MIGRATION_TIME: Duration = Duration::from_secs(3600);
 
 /// Brings the tables up to date, and tells where the content lies if that has been recorded.

@@ -4,6 +4,8 @@ pub(crate) mod background;
 pub(crate) mod backup;
 pub(crate) mod check;
 pub(crate) mod collect;
+#[cfg(feature = "postgres")]
+pub(crate) mod import;
 pub(crate) mod repair;
 pub(crate) mod stats;
 mod survey;

@@ -1,52 +1,41 @@
-//! The object store: where it is, whose it is, and what its errors mean.
+//! The object store: where it is, whose it is, and the names of its objects.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
-use object_store::aws::AmazonS3Builder;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
-use object_store::{BackoffConfig, ObjectStore, ObjectStoreExt, PutPayload, RetryConfig};
+use object_store::{ObjectStore, ObjectStoreExt, PutPayload, PutResult};
 use percent_encoding::percent_decode_str;
 use vfs_core::{Error, ErrorKind, Result};
 
 use crate::postgres::error::malformed;
+use crate::s3::{self, Action, failure};
 
 /// Reading over a gap of this size costs less than another request.
 const SKIPPED_BYTES: u64 = 1 << 20;
 /// The object that names the store to which the packs belong.
 const MARKER: &str = "FORMAT";
 const MARKER_START: &str = "ourdav blobs, format 1, of the store ";
+/// The folder of the fence's marks.
+const MARKS: &str = "marks";
 
 /// The place of a store's packs: a prefix in S3, or a shared folder.
 pub(in crate::postgres) struct Bucket {
-    objects: Box<dyn ObjectStore>,
+    objects: Arc<dyn ObjectStore>,
     prefix: Path,
     is_folder: bool,
 }
 
-/// S3 quotes the request in some refusals, with its key id and token, so only their code is kept.
-fn failure(error: object_store::Error) -> Error {
-    let innermost =
-        std::iter::successors(Some(&error as &dyn std::error::Error), |e| e.source()).last();
-    let is_full = innermost
-        .and_then(|error| error.downcast_ref::<std::io::Error>())
-        .is_some_and(|error| error.kind() == std::io::ErrorKind::StorageFull);
-    let text = innermost.map(ToString::to_string).unwrap_or_default();
-    let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).unzip().0;
-    let cause = text.split(['<', '{', '\n']).next().unwrap_or_default();
-    Error::from(if is_full { ErrorKind::NoSpace } else { ErrorKind::Unavailable })
-        .because(format!("the object store: {cause}{}", code.unwrap_or_default()))
-}
-
-fn unless_missing<T>(result: object_store::Result<T>) -> Result<Option<T>> {
+fn unless_missing<T>(result: object_store::Result<T>, action: Action) -> Result<Option<T>> {
     match result {
         Err(object_store::Error::NotFound { .. }) => Ok(None),
-        result => result.map(Some).map_err(failure),
+        result => result.map(Some).map_err(|error| failure(error, action)),
     }
 }
 
@@ -61,28 +50,14 @@ impl Bucket {
                     std::fs::create_dir_all(&folder)?;
                     std::fs::File::open(format!("{folder}/.."))?.sync_all()?;
                 }
-                let objects = LocalFileSystem::new_with_prefix(folder).map_err(failure)?;
-                let objects = Box::new(objects.with_fsync(true));
+                let objects = LocalFileSystem::new_with_prefix(folder);
+                let objects = objects.map_err(|error| failure(error, Action::Get))?;
+                let objects = Arc::new(objects.with_fsync(true));
                 Ok(Self { objects, prefix: Path::default(), is_folder: true })
             }
-            Some(("s3", place)) if !place.contains(['@', '?']) && !place.is_empty() => {
-                let (bucket, prefix) = place.split_once('/').unwrap_or((place, ""));
-                let backoff =
-                    BackoffConfig { max_backoff: Duration::from_secs(1), ..Default::default() };
-                let retry =
-                    RetryConfig { backoff, max_retries: 3, retry_timeout: Duration::from_secs(10) };
-                let mut builder =
-                    AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retry);
-                for (name, value) in options {
-                    let unknown = |_| malformed(format!("{name} is not an S3 option"));
-                    builder = builder.with_config(name.parse().map_err(unknown)?, value);
-                }
-                let prefix = Path::parse(prefix).map_err(|error| malformed(error.to_string()))?;
-                Ok(Self {
-                    objects: Box::new(builder.build().map_err(failure)?),
-                    prefix,
-                    is_folder: false,
-                })
+            Some(("s3", _)) => {
+                let (objects, prefix) = s3::open(url, options)?;
+                Ok(Self { objects, prefix, is_folder: false })
             }
             _ => Err(malformed(
                 "content lies at s3://BUCKET/PREFIX or file:///DIR; credentials go in AWS_* variables",
@@ -108,10 +83,16 @@ impl Bucket {
     pub async fn bind_to(&self, store: [u8; 16], is_new: bool) -> Result<()> {
         let wanted = format!("{MARKER_START}{:032x}\n", u128::from_be_bytes(store));
         let found = async { self.objects.get(&self.marker()).await?.bytes().await };
-        match unless_missing(found.await)? {
+        let found = found.await;
+        if matches!(found, Err(object_store::Error::PermissionDenied { .. })) {
+            // To a key that may not list, S3 also denies an object that is missing.
+            self.marks().await?;
+        }
+        match unless_missing(found, Action::Get)? {
             Some(text) if text == wanted => Ok(()),
             None if is_new => {
-                self.objects.put(&self.marker(), wanted.into()).await.map(drop).map_err(failure)
+                let written = self.objects.put(&self.marker(), wanted.into()).await;
+                written.map(drop).map_err(|error| failure(error, Action::Put))
             }
             None => Err(Error::from(ErrorKind::NotFound)
                 .because("the store's content is not at that --blobs")),
@@ -125,14 +106,20 @@ impl Bucket {
         let missing = || {
             Error::from(ErrorKind::Unavailable).because("the object store is empty or not mounted")
         };
-        unless_missing(self.objects.head(&self.marker()).await)?.map(drop).ok_or_else(missing)
+        unless_missing(self.objects.head(&self.marker()).await, Action::Get)?
+            .map(drop)
+            .ok_or_else(missing)
     }
 
-    pub async fn write(&self, pack: u64, payload: PutPayload) -> Result<()> {
+    async fn put(&self, path: &Path, payload: PutPayload) -> Result<PutResult> {
         if self.is_folder {
             self.check_presence().await?;
         }
-        self.objects.put(&self.path_of(pack), payload).await.map(drop).map_err(failure)
+        self.objects.put(path, payload).await.map_err(|error| failure(error, Action::Put))
+    }
+
+    pub async fn write(&self, pack: u64, payload: PutPayload) -> Result<()> {
+        self.put(&self.path_of(pack), payload).await.map(drop)
     }
 
     /// Ranges that lie near each other share a request. None for one that the pack does not hold.
@@ -158,7 +145,8 @@ impl Bucket {
     /// As much of the run as the pack holds.
     async fn read_run(&self, pack: u64, run: Range<u64>) -> Result<Bytes> {
         let path = self.path_of(pack);
-        let error = match unless_missing(self.objects.get_range(&path, run.clone()).await) {
+        let read = self.objects.get_range(&path, run.clone()).await;
+        let error = match unless_missing(read, Action::Get) {
             Ok(Some(bytes)) => return Ok(bytes),
             Ok(None) => return self.check_presence().await.map(|()| Bytes::new()),
             Err(error) => error,
@@ -173,15 +161,49 @@ impl Bucket {
         Ok(self.read(pack, std::slice::from_ref(&(0..bytes))).await?.pop().flatten())
     }
 
-    pub async fn delete(&self, packs: &[u64]) -> Result<()> {
-        let paths: Vec<_> = packs.iter().map(|&pack| Ok(self.path_of(pack))).collect();
-        let deleted = self.objects.delete_stream(futures_util::stream::iter(paths).boxed());
-        deleted.map(|result| unless_missing(result).map(drop)).try_collect().await
+    async fn delete_all(&self, paths: Vec<Path>) -> Result<()> {
+        // In a folder that is not mounted, every object would pass for deleted.
+        if self.is_folder {
+            self.check_presence().await?;
+        }
+        let deleted = self.objects.delete_stream(futures_util::stream::iter(paths).map(Ok).boxed());
+        deleted.map(|result| unless_missing(result, Action::Delete).map(drop)).try_collect().await
+    }
+
+    pub async fn delete(&self, packs: impl Iterator<Item = u64>) -> Result<()> {
+        self.delete_all(packs.map(|pack| self.path_of(pack)).collect()).await
+    }
+
+    fn path_of_mark(&self, name: &str) -> Path {
+        self.prefix.clone().join(MARKS).join(name)
+    }
+
+    /// True if the bucket has given the object a version, and so will keep it when it is deleted.
+    pub async fn write_mark(&self, name: &str) -> Result<bool> {
+        let written = self.put(&self.path_of_mark(name), PutPayload::new()).await?;
+        Ok(written.version.is_some_and(|version| version != "null"))
+    }
+
+    pub async fn delete_marks(&self, names: &[String]) -> Result<()> {
+        self.delete_all(names.iter().map(|name| self.path_of_mark(name)).collect()).await
+    }
+
+    /// The names of the marks. What a file manager may have left among them is passed over.
+    pub async fn marks(&self) -> Result<Vec<String>> {
+        let objects: Vec<_> = self.list_folder(MARKS).try_collect().await?;
+        let names = objects.iter().filter_map(|object| object.location.filename());
+        let is_mark = |name: &&str| name.len() == 32 && u128::from_str_radix(name, 16).is_ok();
+        Ok(names.filter(is_mark).map(String::from).collect())
+    }
+
+    fn list_folder(&self, name: &str) -> BoxStream<'static, Result<object_store::ObjectMeta>> {
+        let objects = self.objects.list(Some(&self.prefix.clone().join(name)));
+        objects.map_err(|error| failure(error, Action::List)).boxed()
     }
 
     /// The id and size of every pack, page by page.
     pub fn list(&self) -> BoxStream<'static, Result<(u64, u64)>> {
-        let objects = self.objects.list(Some(&self.prefix.clone().join("packs"))).map_err(failure);
+        let objects = self.list_folder("packs");
         let pack = async |object: object_store::ObjectMeta| {
             let name = object.location.filename().filter(|name| name.len() == 16);
             Ok(name.and_then(|name| u64::from_str_radix(name, 16).ok()).map(|id| (id, object.size)))

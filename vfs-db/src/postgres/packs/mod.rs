@@ -2,6 +2,7 @@
 //! even a database restored to an earlier state can overwrite one.
 
 mod bucket;
+mod fence;
 pub(super) mod format;
 mod inventory;
 mod reclaim;
@@ -15,6 +16,8 @@ use parking_lot::Mutex;
 use vfs_core::Result;
 
 pub(super) use self::bucket::Bucket;
+pub use self::fence::BucketStatus;
+pub(crate) use self::fence::Fence;
 use super::database::Database;
 use crate::catalog::rows::{Address, Hash};
 use crate::store::Store;
@@ -33,7 +36,8 @@ const ADD_ROW: &str = "INSERT INTO ourdav.packs (id, header, bytes) VALUES ($1, 
 /// The chunk store of a PostgreSQL store: packs in a bucket, each with a row in `ourdav.packs`.
 pub(super) struct Packs {
     database: Arc<Database>,
-    pub bucket: Bucket,
+    bucket: Arc<Bucket>,
+    fence: Arc<Fence>,
     pins: Pins,
     /// Packs whose damage keeps them from being emptied, so that the background leaves them alone.
     stuck: Mutex<HashSet<u64>>,
@@ -45,8 +49,13 @@ fn pin_name(pack: u64) -> Hash {
 }
 
 impl Packs {
-    pub fn new(database: Arc<Database>, bucket: Bucket, pins: Pins) -> Self {
-        Self { database, bucket, pins, stuck: Mutex::default() }
+    pub fn new(
+        database: Arc<Database>,
+        bucket: Arc<Bucket>,
+        fence: Arc<Fence>,
+        pins: Pins,
+    ) -> Self {
+        Self { database, bucket, fence, pins, stuck: Mutex::default() }
     }
 }
 
@@ -106,7 +115,8 @@ impl ChunkStore for Packs {
             self.adopt_strays()?;
         }
         self.empty_sparse_packs(store, effort)?;
-        self.merge_small_packs(store)
+        self.merge_small_packs(store)?;
+        self.delete_doomed(store)
     }
 
     fn verify(&self, progress: &dyn Fn(u64)) -> Result<Vec<String>> {
@@ -123,7 +133,8 @@ impl ChunkStore for Packs {
     }
 
     fn drop_flaws(&self, store: &Store) -> Result<()> {
-        self.flawed(&|_| {})?.into_iter().try_for_each(|pack| self.empty_unlisted(store, pack))
+        self.flawed(&|_| {})?.into_iter().try_for_each(|pack| self.empty_unlisted(store, pack))?;
+        self.delete_doomed(store)
     }
 
     fn size(&self) -> Result<u64> {

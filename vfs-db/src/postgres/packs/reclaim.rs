@@ -1,4 +1,5 @@
-//! Empties packs that are sparse or small, and deletes them. Each step can be cut off and done again.
+//! Empties packs that are sparse or small, dooms them, and deletes them when they have waited.
+//! Each step can be cut off and done again.
 
 use std::collections::HashSet;
 
@@ -21,10 +22,13 @@ const MERGE_ROUNDS: usize = 16;
 
 const SPARSE: &str = "
     SELECT id, header, bytes, live FROM ourdav.packs WHERE live * 100 / bytes < $1 AND id <> ALL($2)
-    ORDER BY live * 100 / bytes LIMIT 256";
+    AND NOT is_doomed ORDER BY live * 100 / bytes LIMIT 256";
 const SMALL: &str = "
     SELECT id, header, bytes, live FROM ourdav.packs WHERE bytes < 1048576 AND live > 0 AND id <> ALL($1)
-    ORDER BY bytes LIMIT 256";
+    AND NOT is_doomed ORDER BY bytes LIMIT 256";
+const DUE: &str = "
+    SELECT id FROM ourdav.packs WHERE is_doomed AND doomed_at <= now() - make_interval(secs => $1)
+    ORDER BY doomed_at LIMIT 1000";
 
 fn signed(ids: impl IntoIterator<Item = u64>) -> Vec<i64> {
     ids.into_iter().map(|id| id as i64).collect()
@@ -68,7 +72,7 @@ impl Packs {
         Ok(())
     }
 
-    /// Returns the packs that are still there.
+    /// Returns the packs that it could not doom.
     fn empty_unpinned(&self, store: &Store, packs: &[Pack]) -> Result<Vec<u64>> {
         if packs.is_empty() {
             return Ok(Vec::new());
@@ -89,8 +93,8 @@ impl Packs {
                 ids.extend((members.is_some() || pack.live == 0).then_some(pack.id));
                 hashes.extend(members.into_iter().flatten());
             }
-            let deleted = self.empty(store, &ids, &Vec::from_iter(hashes))?;
-            let stuck = group.iter().map(|pack| pack.id).filter(|id| !deleted.contains(id));
+            let doomed = self.empty(store, &ids, &Vec::from_iter(hashes))?;
+            let stuck = group.iter().map(|pack| pack.id).filter(|id| !doomed.contains(id));
             self.stuck.lock().extend(stuck.clone());
             kept.extend(stuck);
         }
@@ -112,7 +116,7 @@ impl Packs {
         self.empty(store, &[pack], &hashes).map(drop)
     }
 
-    /// Moves what is in use out of packs that hold only these chunks. Returns those it deleted.
+    /// Moves what is in use out of packs that hold only these chunks. Returns those it doomed.
     fn empty(&self, store: &Store, packs: &[u64], hashes: &[Hash]) -> Result<Vec<u64>> {
         let mut used = residents(store, hashes, packs)?;
         used.sort_by_key(|(_, chunk)| chunk.address);
@@ -129,17 +133,28 @@ impl Packs {
                 .collect();
             store.edit_blocking(Purpose::Upkeep, move |edit| edit.move_chunks(&moves))?;
         }
-        let doomed = self.doom(store, packs, hashes)?;
-        self.database.wait(async {
-            self.bucket.delete(&doomed).await?;
-            let ids = signed(doomed.iter().copied());
-            self.database.query("DELETE FROM ourdav.packs WHERE id = ANY($1)", &[&ids]).await
-        })?;
-        Ok(doomed)
+        self.doom(store, packs, hashes)
     }
 
-    /// Marks the packs that nothing refers to. A commit that refers to a pack changes its row, so it
-    /// either comes before the lock and is seen here, or finds the mark and fails.
+    /// Deletes the doomed packs that have waited long enough, unless the fence forbids it.
+    pub(super) fn delete_doomed(&self, store: &Store) -> Result<()> {
+        let (database, seconds) = (&self.database, self.fence.delete_after.as_secs_f64());
+        database.wait(async {
+            while store.is_open() {
+                let due = database.query(DUE, &[&seconds]).await?;
+                let ids: Vec<i64> = due.iter().map(|row| row.get(0)).collect();
+                if ids.is_empty() || !self.fence.allows_deletion().await? {
+                    break;
+                }
+                self.bucket.delete(ids.iter().map(|&id| id as u64)).await?;
+                database.query("DELETE FROM ourdav.packs WHERE id = ANY($1)", &[&ids]).await?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Dooms the packs that nothing refers to. A commit that refers to a pack changes its row, so it
+    /// either comes before the lock and is seen here, or finds it doomed and fails.
     fn doom(&self, store: &Store, packs: &[u64], hashes: &[Hash]) -> Result<Vec<u64>> {
         let (database, ids) = (&self.database, signed(packs.iter().copied()));
         let session = database.wait(database.session(Use::Writing))?;
@@ -155,7 +170,7 @@ impl Packs {
             .filter(|row| row.get::<_, i64>(1) <= 0)
             .map(|row| row.get::<_, i64>(0) as u64);
         let doomed: Vec<u64> = unused.filter(|id| !used.contains(id)).collect();
-        let mark = "UPDATE ourdav.packs SET is_doomed = true, live = 0 WHERE id = ANY($1)";
+        let mark = "UPDATE ourdav.packs SET is_doomed = true, doomed_at = now(), live = 0 WHERE id = ANY($1)";
         database.wait(
             session.pipeline(&[(mark, &[&signed(doomed.iter().copied())]), ("COMMIT", &[])]),
         )?;
