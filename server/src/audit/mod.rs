@@ -3,6 +3,7 @@
 mod action;
 mod allowance;
 mod backlog;
+mod copy;
 mod event;
 mod search;
 
@@ -20,6 +21,7 @@ use quick_cache::sync::Cache;
 
 pub(crate) use self::action::{Action, Category};
 use self::backlog::Backlog;
+pub(crate) use self::copy::copy_trail;
 pub(crate) use self::event::{Actor, Event};
 pub(crate) use self::search::{Cursor, Filter, Page};
 use crate::state::Logs;

@@ -27,7 +27,9 @@ pub(crate) use self::accounts::Accounts;
 pub(crate) use self::basic::Credentials;
 pub(crate) use self::comparison::Expected;
 pub(crate) use self::devices::{DeviceUse, DeviceUses, NewDevice};
-pub(crate) use self::directory::{Belongings, Directory, Flow, Grants, OPENID_START, Registry};
+pub(crate) use self::directory::{
+    Belongings, Directory, Flow, GrantNote, Grants, OPENID_START, Registry,
+};
 pub(crate) use self::htpasswd::{HashesByUser, Htpasswd};
 pub(crate) use self::login::{Account, CONFIRMATION_CHALLENGE, Login, Proof, Source};
 pub(crate) use self::new_password::check_new_password;

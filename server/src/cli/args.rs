@@ -85,6 +85,9 @@ pub(super) enum Command {
         path: VfsPath,
     },
     /// Copy the live files of any store into another, with times, links and properties
+    ///
+    /// From db:DIR into an empty postgres:// store it copies everything: also history, snapshots,
+    /// users, rights and share links. Stop the server first.
     Copy {
         /// The store to read
         from: String,
@@ -93,6 +96,12 @@ pub(super) enum Command {
         /// Replace files that differ, instead of leaving them out
         #[arg(long)]
         overwrite: bool,
+        /// Copy only the live files, even from db:DIR into an empty postgres:// store
+        #[arg(long)]
+        files_only: bool,
+        /// The server's state folder to bring into postgres://, if it is not in the store
+        #[arg(long, value_name = "DIR", conflicts_with = "files_only")]
+        state: Option<PathBuf>,
         #[command(flatten)]
         output: Output,
     },

@@ -9,7 +9,7 @@ use vfs_core::ErrorKind;
 use vfs_db::{DbFs, When};
 
 use super::args::{self, Output, Snapshot, Target};
-use super::{Ending, Usage, copy, report, state_care, times, tree};
+use super::{Ending, Usage, copy, grow, report, state_care, times, tree};
 use crate::admin::backups::Run;
 use crate::app::StateHome;
 use crate::config::StoreSpec;
@@ -44,14 +44,21 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
             )
             .await;
         }
-        Typed::Copy { from, to, overwrite, output } => {
-            return copy::run(
-                parse_store(&from, &output)?,
-                parse_store(&to, &output)?,
-                overwrite,
-                output.json,
-            )
-            .await;
+        Typed::Copy { from, to, overwrite, files_only, state, output } => {
+            let (from, to) = (parse_store(&from, &output)?, parse_store(&to, &output)?);
+            if let (StoreSpec::Embedded(store), StoreSpec::Postgres(to), false) =
+                (&from, &to, files_only)
+            {
+                let state = state.as_deref();
+                let growth = grow::Growth { store, state, to, may_overwrite: overwrite };
+                if let Some(ending) = grow::run(growth, output.json).await? {
+                    return Ok(ending);
+                }
+            } else if state.is_some() {
+                let cause = anyhow!("--state goes with a copy from db:DIR to postgres://…");
+                return Err(Usage(cause).into());
+            }
+            return copy::run(from, to, overwrite, output.json).await;
         }
         Typed::ConfirmMove { store, records } => {
             let store = store.parse::<StoreSpec>().map_err(Usage)?;

@@ -5,6 +5,7 @@ mod announce;
 mod args;
 mod config_check;
 mod copy;
+mod grow;
 mod health;
 mod logging;
 mod manage;

@@ -47,7 +47,7 @@ pub(crate) use self::request::{Admission, Caller, DavRequest};
 use self::saves::Saves;
 pub(crate) use self::unstoppable::Unstoppable;
 use self::uploads::Uploads;
-pub(crate) use self::uploads::{check_file_size, target_of as upload_target};
+pub(crate) use self::uploads::{Attempt, check_file_size, target_of as upload_target};
 pub(crate) use self::whole::read_whole;
 use crate::audit::Audit;
 use crate::http::{HttpError, HttpResult, RequestBody};

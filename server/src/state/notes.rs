@@ -9,7 +9,7 @@ use vfs_core::{Durability, VfsPath, async_trait};
 
 use crate::http::HttpResult;
 
-/// A kind of note, such as a WebDAV lock.
+/// A kind of note, such as a WebDAV lock. `cli/grow.rs` lists those that are stored.
 pub(crate) trait Note: Serialize + DeserializeOwned + Send + Sync + 'static {
     /// Its name in PostgreSQL.
     const KIND: &str;

@@ -22,7 +22,7 @@ pub(crate) use self::admission::Belongings;
 use self::ldap::Ldap;
 pub(crate) use self::linked::Linked;
 use self::openid::OpenId;
-pub(crate) use self::openid::{Flow, Grants};
+pub(crate) use self::openid::{Flow, GrantNote, Grants};
 use super::stored::StoredUsers;
 use super::{Account, Accounts, Identity, Source};
 use crate::audit::{Action, Actor, Audit};

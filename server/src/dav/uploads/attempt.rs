@@ -13,7 +13,7 @@ use crate::state::{Note, Notes};
 /// One user's unfinished upload to one path. It has no expiry: for as long as its client may come
 /// back, the rest of it must not be taken for an edit.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Attempt {
+pub(crate) struct Attempt {
     /// The resolved and folded path.
     pub key: VfsPath,
     pub user: Option<Arc<str>>,
@@ -28,7 +28,7 @@ pub(super) struct Attempt {
 
 /// What an [`Attempt`] in pieces has besides.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Staging {
+pub(crate) struct Staging {
     /// The client's `Upload-Id`.
     pub label: Option<String>,
     /// None once it has been cancelled.

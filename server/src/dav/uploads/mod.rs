@@ -16,7 +16,8 @@ use std::sync::Arc;
 use axum::http::{HeaderName, StatusCode};
 use vfs_core::{Durability, Vfs, VfsPath};
 
-use self::attempt::{Attempt, Attempts, Staging};
+pub(crate) use self::attempt::Attempt;
+use self::attempt::{Attempts, Staging};
 pub(crate) use self::plan::{Plan, Stored, plan};
 pub(crate) use self::request::{Upload, check_file_size};
 pub(crate) use self::resource::{answer, target_of};

@@ -23,7 +23,7 @@ pub(super) struct Grant {
 
 /// A grant as it is stored. It is a note of its own, since a refresh may change its token.
 #[derive(Serialize, Deserialize)]
-struct GrantNote {
+pub(crate) struct GrantNote {
     key: VfsPath,
     grant: Grant,
 }

@@ -14,8 +14,8 @@ use tokio::sync::Semaphore;
 use vfs_core::fold_name;
 
 pub(crate) use self::flow::Flow;
-pub(crate) use self::grants::Grants;
 use self::grants::LockedGrant;
+pub(crate) use self::grants::{GrantNote, Grants};
 use self::provider::{Issuer, Provider};
 use super::{Person, unavailable};
 use crate::auth::stored::StoredUsers;
