@@ -13,7 +13,8 @@ fn a_store_moves_over_and_back_and_a_backup_keeps_its_history() {
     old.ann().put("/d/f", noise(1, 400_000)).expect(204);
     old.ann().proppatch("/d/f", "<p>blue</p>").expect(207);
     let (mut node, url) = (services.prepare_node(&[]), services.url());
-    node.run(&["copy", &format!("db:{}", old.path("store").display()), &url, "--blobs", BLOBS]);
+    let store = format!("db:{}", old.path("store").display());
+    node.run(&["copy", &store, &url, "--blobs", BLOBS, "--files-only"]);
     node.start();
     assert_eq!(node.ann().list("/d/.ourdav/versions/f/", "1"), [""; 0]);
     node.run(&["snapshot", "create", &url, "moved"]);
@@ -37,7 +38,7 @@ fn a_store_moves_over_and_back_and_a_backup_keeps_its_history() {
         });
     }
     node.ann().delete("/d/").expect(204);
-    node.run(&["purge", &url, "/d"]);
+    node.run(&["purge", &services.prompt_url(), "/d"]);
     assert_eq!(
         (node.json(&["stats", &url])["stored_bytes"].as_u64(), services.packs().len()),
         (Some(0), 0)

@@ -85,9 +85,7 @@ fn an_outage_is_503_until_it_ends() {
     assert_eq!(list.expect(207).hrefs().len(), 2);
     services.start_s3();
     // S3 says of a missing bucket what it says of a missing object.
-    std::fs::rename(services.path("s3/bucket"), services.path("s3/away")).unwrap();
-    expect_away(&[&get]);
-    std::fs::rename(services.path("s3/away"), services.path("s3/bucket")).unwrap();
+    services.s3.without_bucket(|| expect_away(&[&get]));
 
     health.expect(200);
     dav.holds("/d/f", noise(1, 5000));

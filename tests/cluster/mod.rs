@@ -1,17 +1,23 @@
 //! Several nodes over a real PostgreSQL and a real S3 server.
 
 mod administration;
+mod bucket;
 mod checksums;
 mod clock;
+mod clones;
 mod cloud;
 mod commands;
+mod connections;
 mod directories;
 mod failures;
+mod growing;
 #[path = "../../vfs-db/tests/db/history_model.rs"]
 mod history_model;
 mod links;
 mod nodes;
+mod provider;
 mod quotas;
+mod s3;
 pub mod services;
 mod sessions;
 mod shares;

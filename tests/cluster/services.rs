@@ -1,6 +1,5 @@
 //! A real PostgreSQL and a real S3 server, each in a temporary folder, on loopback.
 
-use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -9,21 +8,20 @@ use ourdav::vfs_db::{DbFs, Options, PostgresStore};
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
+use super::s3::{self, S3};
 use crate::support::{Running, Server, attempt, eventually, free_port, run, shell};
 
 pub const PASSWORD: &str = "pg-s3cret";
-pub const S3_KEY: (&str, &str) = ("key-id-s3cret", "key-s3cret");
 pub const BLOBS: &str = "s3://bucket/our/prefix";
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65534;
 
 pub struct Services {
     postgres: Option<Running>,
-    s3: Option<Running>,
+    pub s3: S3,
     pub postgres_port: u16,
     /// For the next start of PostgreSQL.
     pub postgres_variables: Vec<(&'static str, String)>,
-    s3_port: u16,
     home: TempDir,
 }
 
@@ -34,26 +32,24 @@ impl Services {
         services
     }
 
-    pub fn without_s3() -> Self {
+    /// With nothing started, and no database yet.
+    fn prepare() -> Self {
         let home = TempDir::new().unwrap();
         shell(
             home.path(),
             &format!(
-                "chmod 755 .; mkdir -p pg s3/bucket; cd pg; echo {PASSWORD} > password
+                "chmod 755 .; mkdir pg; cd pg; echo {PASSWORD} > password
                 openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=postgres \
                   -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE -keyout key -out certificate
                 [ $(id -u) != 0 ] || chown -R {NOBODY} ."
             ),
         );
-        let (postgres_port, s3_port) = (free_port(), free_port());
-        let mut services = Self {
-            postgres: None,
-            s3: None,
-            postgres_port,
-            postgres_variables: Vec::new(),
-            s3_port,
-            home,
-        };
+        let (postgres_port, s3) = (free_port(), S3::prepare(&home.path().join("s3")));
+        Self { postgres: None, s3, postgres_port, postgres_variables: Vec::new(), home }
+    }
+
+    pub fn without_s3() -> Self {
+        let mut services = Self::prepare();
         run(services.program("initdb").args(
             "-D data -U dav --pwfile password -A scram-sha-256 -E UTF8 --no-locale --no-sync"
                 .split(' '),
@@ -62,7 +58,17 @@ impl Services {
         services
     }
 
-    fn program(&self, name: &str) -> Command {
+    /// A physical copy of the database in a server of its own, whose nodes use the same bucket.
+    pub fn clone_database(&self) -> Self {
+        let mut clone = Self::prepare();
+        let arguments = ["-D", "data", "--checkpoint=fast", "--no-sync", "-d", &self.url()];
+        run(clone.program("pg_basebackup").args(arguments));
+        clone.s3.port = self.s3.port;
+        clone.start_postgres();
+        clone
+    }
+
+    pub fn program(&self, name: &str) -> Command {
         let versions = Path::new("/usr/lib/postgresql").read_dir().unwrap();
         let mut command =
             Command::new(versions.map(|v| v.unwrap().path()).max().unwrap().join("bin").join(name));
@@ -101,20 +107,20 @@ impl Services {
     }
 
     pub fn start_s3(&mut self) {
-        let mut s3 =
-            Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../target/tools/bin/s3s-fs"));
-        s3.args(["--host", "127.0.0.1", "--port", &self.s3_port.to_string()]);
-        s3.args(["--access-key", S3_KEY.0, "--secret-key", S3_KEY.1]).arg(self.path("s3"));
-        self.s3 = Some(Running::start(s3.env("RUST_LOG", "off")));
-        eventually("S3", || TcpStream::connect(("127.0.0.1", self.s3_port)).is_ok());
+        self.s3.start();
     }
 
     pub fn stop_s3(&mut self) {
-        self.s3 = None;
+        self.s3.stop();
     }
 
     pub fn url(&self) -> String {
         format!("postgres://dav:{PASSWORD}@127.0.0.1:{}/postgres", self.postgres_port)
+    }
+
+    /// With this URL, packs are deleted without the usual wait.
+    pub fn prompt_url(&self) -> String {
+        self.url() + "?delete_after=0s"
     }
 
     pub fn psql(&self) -> Command {
@@ -137,18 +143,14 @@ impl Services {
         output.trim().to_owned()
     }
 
-    fn s3_variables(&self) -> [(&'static str, String); 4] {
-        [
-            ("AWS_ENDPOINT_URL", format!("http://127.0.0.1:{}", self.s3_port)),
-            ("AWS_ALLOW_HTTP", "true".into()),
-            ("AWS_ACCESS_KEY_ID", S3_KEY.0.into()),
-            ("AWS_SECRET_ACCESS_KEY", S3_KEY.1.into()),
-        ]
+    pub fn s3_variables(&self) -> [(&'static str, String); 4] {
+        s3::variables(self.s3.port)
     }
 
     /// Not yet started.
     pub fn prepare_node(&self, arguments: &[&str]) -> Server {
-        let mut node = Server::prepare(&[&[&*self.url(), "--blobs", BLOBS], arguments].concat());
+        let mut node =
+            Server::prepare(&[&[&*self.prompt_url(), "--blobs", BLOBS], arguments].concat());
         node.variables = self.s3_variables().into();
         node.with_users()
     }
@@ -163,7 +165,7 @@ impl Services {
     }
 
     pub async fn open(&self, has_upkeep: bool) -> DbFs {
-        let address = self.url().parse::<PostgresStore>().unwrap().with_blobs(BLOBS);
+        let address = self.prompt_url().parse::<PostgresStore>().unwrap().with_blobs(BLOBS);
         let address = self
             .s3_variables()
             .iter()
@@ -173,15 +175,9 @@ impl Services {
         DbFs::connect(&address, options).await.unwrap()
     }
 
-    /// The packs in the bucket, smallest first.
-    pub fn packs(&self) -> Vec<PathBuf> {
-        let members = |folder: PathBuf| {
-            folder.read_dir().into_iter().flatten().map(|member| member.unwrap().path())
-        };
-        let mut packs: Vec<_> =
-            members(self.path("s3/bucket/our/prefix/packs")).flat_map(members).collect();
-        packs.sort_by_cached_key(|pack| pack.metadata().map_or(0, |file| file.len()));
-        packs
+    /// The keys of the packs in the bucket, smallest first.
+    pub fn packs(&self) -> Vec<String> {
+        self.s3.list("our/prefix/packs")
     }
 }
 

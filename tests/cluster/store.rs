@@ -190,17 +190,17 @@ async fn chunks_are_packed_and_damage_is_named() {
     let [small, _, _, _] = &services.packs()[..] else { panic!("{:?}", services.packs()) };
 
     // A damaged header costs nothing; damaged content, only the file it belongs to.
-    let mut bytes = std::fs::read(small).unwrap();
+    let mut bytes = services.s3.read(small);
     bytes[20] ^= 1;
-    std::fs::write(small, bytes).unwrap();
+    services.s3.write(small, bytes);
     assert!(fs.check(|_| {}).await.unwrap().problems[0].contains("header is damaged"));
     assert!(fs.repair(|_| {}).await.unwrap().is_clean());
     // A pack's order follows the random ids of those merged into it, so the index may come last too.
     let pack = services.packs().remove(0);
-    let bytes = std::fs::read(&pack).unwrap();
+    let bytes = services.s3.read(&pack);
     let last = (1..=70).find(|&number| bytes.ends_with(&noise(number, 1000)));
-    let file = std::fs::File::options().write(true).open(pack).unwrap();
-    file.set_len(bytes.len() as u64 - 1).unwrap();
+    let cut = |length: usize| services.s3.write(&pack, bytes[..length].to_vec());
+    cut(bytes.len() - 1);
     let (report, fresh) = (fs.check(|_| {}).await.unwrap(), services.open(false).await);
     let affected: Vec<_> = report.affected.iter().map(|path| path.name()).collect();
     assert_eq!(affected.join(" "), last.map_or("large twin".into(), |number| number.to_string()));
@@ -211,6 +211,6 @@ async fn chunks_are_packed_and_damage_is_named() {
             fresh.file_read(&format!("/{number}")).await.map_err(|error| error.kind()) == expected
         );
     }
-    file.set_len(10_000).unwrap();
+    cut(10_000);
     assert!(fs.check(|_| {}).await.unwrap().affected.len() > 60);
 }
