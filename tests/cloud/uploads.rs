@@ -14,14 +14,14 @@ fn begin(ann: &Client, upload: &str) -> Request {
 }
 
 #[track_caller]
-fn fill(ann: &Client, upload: &str, chunks: &[(&str, &str)]) {
+pub fn fill(ann: &Client, upload: &str, chunks: &[(&str, &str)]) {
     begin(ann, upload).expect(201);
     for (name, content) in chunks {
         ann.put(&at(&format!("{upload}/{name}")), content).expect(201);
     }
 }
 
-fn finish(ann: &Client, upload: &str, path: &str) -> Request {
+pub fn finish(ann: &Client, upload: &str, path: &str) -> Request {
     ann.rename(&at(&format!("{upload}/.file")), &file(path))
 }
 

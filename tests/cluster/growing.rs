@@ -6,6 +6,8 @@ use serde_json::{Value, json};
 
 use super::provider::{DENY, Provider, Treatment};
 use super::services::{BLOBS, Services};
+use crate::cloud::uploads::{fill, finish};
+use crate::cloud::{ask, file};
 use crate::protocol::uploads::piece;
 use crate::stores::sync::report;
 use crate::support::{Client, Server, assert_contains, noise, shell};
@@ -29,9 +31,12 @@ fn everything(dav: &Client) -> Vec<String> {
         let listing = dav.propfind(path, "1", properties).expect(207).text();
         listing.split_once("</D:response>").unwrap().1.to_owned()
     };
-    ["/", "/d/", "/d/.ourdav/versions/f/", "/.ourdav/trash/", "/.ourdav/snapshots/before/d/"]
-        .map(members)
-        .into()
+    let paths =
+        ["/", "/d/", "/d/.ourdav/versions/f/", "/.ourdav/trash/", "/.ourdav/snapshots/before/d/"];
+    let synced = ["/", "/d/"].map(|path| {
+        ask(dav, &file(path), "1", &["id", "size", "data-fingerprint"]).expect(207).text()
+    });
+    [&paths.map(members)[..], &synced].concat()
 }
 
 /// Flips a bit of this content wherever it lies beneath `path`. A second call flips it back.
@@ -62,6 +67,7 @@ fn growing_up_keeps_everything_even_if_it_is_cut_short() {
     piece(&ann, "/locked", &staged, 0..300_000).token(&lock).expect(202);
     let token = report(&ann, "/d/", "", "infinite", "").expect(207).texts("sync-token").remove(0);
     ann.make(&["/d/unseen"]);
+    fill(&ann, "chunked", &[("1", "first, "), ("2", "second")]);
     let before = everything(&ann);
     old.run(&["backup", "db:store", "backup"]);
 
@@ -102,6 +108,8 @@ fn growing_up_keeps_everything_even_if_it_is_cut_short() {
     node.bob().delete("/locked").expect(423);
     piece(&ann, "/locked", &staged, 300_000..600_000).token(&lock).expect(204);
     ann.holds("/locked", &staged);
+    finish(&ann, "chunked", "/joined").expect(201);
+    ann.holds("/joined", "first, second");
 
     // The link follows its file by identity, and the client is told only what it has not seen.
     ann.rename("/d/draft", "/d/final").expect(201);

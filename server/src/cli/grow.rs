@@ -14,11 +14,12 @@ use super::{Ending, report};
 use crate::admin::state_check::read_whole;
 use crate::audit::copy_trail;
 use crate::auth::{DeviceUse, GrantNote};
+use crate::cloud::{UploadChunk, UploadInChunks};
 use crate::config::StoreSpec;
 use crate::dav::Attempt;
 use crate::dav::locks::Lock;
 use crate::state::{self, Documents, Note, Notes, StateFolder};
-use crate::stores::StoreClient;
+use crate::stores::{Origin, StoreClient};
 
 /// What to copy, and where.
 pub(super) struct Growth<'a> {
@@ -71,7 +72,9 @@ impl Growth<'_> {
             let count = copied.damaged_chunks;
             format!("{count} chunks are damaged in the source; `ourdav check` names their files")
         }));
-        for (name, content) in &documents {
+        let origin =
+            (Origin::DOCUMENT.into(), state::encode(&Origin::of_embedded(self.store).await?));
+        for (name, content) in documents.iter().chain([&origin]) {
             import.cluster_state().update(name, &mut |_| Ok(content.clone())).await?;
         }
         // Any other state folder has only documents.
@@ -104,7 +107,8 @@ impl Growth<'_> {
         }
         let (folder, mut documents) = (StateFolder::at(path)?, Vec::new());
         let names = Documents::names(&folder).await;
-        for name in names.with_context(|| format!("cannot read {}", path.display()))? {
+        let names = names.with_context(|| format!("cannot read {}", path.display()))?;
+        for name in names.into_iter().filter(|name| name != Origin::DOCUMENT) {
             let Some(content) = read_whole(&folder, &name).await? else { continue };
             let there = Documents::read(to, &name).await?;
             if !self.may_overwrite && there.is_some_and(|there| there != content) {
@@ -126,6 +130,8 @@ async fn copy_notes_and_trail(state: &Path, import: &Import) -> anyhow::Result<V
     Ok([
         copy_notes::<Lock>(state, to).await?,
         copy_notes::<Attempt>(state, to).await?,
+        copy_notes::<UploadInChunks>(state, to).await?,
+        copy_notes::<UploadChunk>(state, to).await?,
         copy_notes::<DeviceUse>(state, to).await?,
         copy_notes::<GrantNote>(state, to).await?,
     ]

@@ -31,6 +31,7 @@ use self::login::Approvals;
 pub(crate) use self::ocs::{json, respond as ocs_response};
 use self::previews::Pictures;
 use self::uploads::Records;
+pub(crate) use self::uploads::{Chunk as UploadChunk, Upload as UploadInChunks};
 use crate::access::UserView;
 use crate::dav::{Admission, DavRequest};
 use crate::http::{HttpError, HttpResult, RequestBody};

@@ -20,7 +20,7 @@ use futures_util::FutureExt;
 use vfs_core::{StageId, Vfs, VfsPath};
 
 pub(super) use self::records::Records;
-use self::records::{Chunk, Upload};
+pub(crate) use self::records::{Chunk, Upload};
 use super::User;
 use crate::auth::random;
 use crate::dav::{self, DavRequest, Unstoppable};

@@ -21,7 +21,7 @@ const LONGEST_UPLOAD: Duration = Duration::from_secs(30 * 24 * 3600);
 
 /// A folder that a client has made for the chunks of one file.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Upload {
+pub(crate) struct Upload {
     /// Beneath its owner's key, a hash of its name.
     key: VfsPath,
     user: Option<Arc<str>>,
@@ -37,7 +37,7 @@ pub(super) struct Upload {
 
 /// One chunk that has arrived whole.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Chunk {
+pub(crate) struct Chunk {
     key: VfsPath,
     user: Option<Arc<str>>,
     pub name: String,
