@@ -7,16 +7,16 @@ import resource
 import statistics
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from load import print_table, reporting_steal
-from population import populate
 from servers import PASSWORD, USER, Server, expect, running
 
 FILES = f"/.ourdav/cloud/remote.php/dav/files/{USER}/"
 ETAG = b"<propfind xmlns='DAV:'><prop><getetag/></prop></propfind>"
 FILE_BYTES, FOLDER_FILES = 4096, 100
-POLLS, ROUNDS = 2000, 5
+POLLS, ROUNDS = 1000, 5
 
 
 def server_seconds(server: Server) -> float:
@@ -55,6 +55,17 @@ def first_syncs(name: str, count: int) -> list[list[str]]:
         return rows
 
 
+def populate(server: Server, count: int) -> None:
+    def fill(folder: int) -> None:
+        with contextlib.closing(server.connect()) as connection:
+            server.call("MKCOL", f"/{folder}/", over=connection)
+            for number in range(FOLDER_FILES):
+                server.call("PUT", f"/{folder}/{number}", os.urandom(100), over=connection)
+
+    with ThreadPoolExecutor(16) as pool:
+        list(pool.map(fill, range(count // FOLDER_FILES)))
+
+
 def poll(server: Server) -> float:
     """The microseconds that one takes, over a connection that is kept alive."""
     with contextlib.closing(server.connect()) as connection:
@@ -91,7 +102,7 @@ def main() -> None:
         "--servers", type=lambda text: text.split(","), default=["db-home", "local-home"], metavar="A,B"
     )
     parser.add_argument("--files", type=int, default=10_000, help="in the first sync")
-    parser.add_argument("--polled", type=int, nargs=2, default=[1000, 100_000], help="files, in whole thousands")
+    parser.add_argument("--polled", type=int, nargs=2, default=[1000, 100_000], help="files, in whole hundreds")
     given = parser.parse_args()
     head = [f"First sync of {given.files:,} files of 4 KiB, seconds", "In all", "Client's processor", "Server's"]
     print_table([head, *(row for name in given.servers for row in first_syncs(name, given.files))])
