@@ -1,6 +1,7 @@
 //! Tells an idle connection from one that is working, however slowly.
 
 use std::io::{self, IoSlice};
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -9,6 +10,7 @@ use std::task::{Context, Poll};
 use prometheus_client::metrics::counter::Counter;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::tcp;
 use crate::http::Seat;
 
 /// What a connection has been doing.
@@ -24,12 +26,22 @@ pub(super) struct Activity {
     /// Set by every write. Reads do not count, or a trickle of header bytes would.
     pub has_written: AtomicBool,
     pub is_write_blocked: AtomicBool,
+    /// Whether a request has announced a body, and nothing has been sent or waited for since.
+    pub expects_body: AtomicBool,
 }
 
 impl Activity {
     pub fn new(seat: Arc<Seat>) -> Self {
         let (handling, unanswered, head_bytes, has_written, is_write_blocked) = Default::default();
-        Self { seat, handling, unanswered, head_bytes, has_written, is_write_blocked }
+        Self {
+            seat,
+            handling,
+            unanswered,
+            head_bytes,
+            has_written,
+            is_write_blocked,
+            expects_body: false.into(),
+        }
     }
 
     pub fn is_between_requests(&self) -> bool {
@@ -83,19 +95,24 @@ impl<S> WatchedStream<S> {
         self.activity.is_write_blocked.store(written.is_pending(), Relaxed);
         if let Poll::Ready(Ok(count)) = written {
             self.activity.has_written.store(true, Relaxed);
+            self.activity.expects_body.store(false, Relaxed);
             self.sent.inc_by(count as u64);
         }
         written
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for WatchedStream<S> {
+impl<S: AsyncRead + AsFd + Unpin> AsyncRead for WatchedStream<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
+        let read = Pin::new(&mut self.stream).poll_read(cx, buffer);
+        if read.is_pending() && self.activity.expects_body.swap(false, Relaxed) {
+            tcp::acknowledge_now(&self.stream);
+        }
+        read
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::http::header::{CONNECTION, EXPECT};
 use axum::http::{HeaderValue, Version};
 use axum::response::IntoResponse;
@@ -111,6 +111,7 @@ impl<S: HttpService> Connection<S> {
         let handle = hyper::service::service_fn(move |mut request: hyper::Request<Incoming>| {
             let had_expect =
                 request.version() == Version::HTTP_11 && request.headers().contains_key(EXPECT);
+            activity.expects_body.store(!is_http2 && !request.body().is_end_stream(), Relaxed);
             request.extensions_mut().insert(transport);
             request.extensions_mut().insert(id);
             request.extensions_mut().insert(seat.clone());

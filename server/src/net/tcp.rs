@@ -1,9 +1,10 @@
 //! Socket options that only Linux has.
 
-pub(super) use platform::{limit_unsent, watch_stalls};
+pub(super) use platform::{acknowledge_now, limit_unsent, watch_stalls};
 
 #[cfg(all(target_os = "linux", not(ourdav_portable)))]
 mod platform {
+    use std::os::fd::AsFd;
     use std::time::Duration;
 
     use socket2::SockRef;
@@ -15,6 +16,12 @@ mod platform {
     /// cache, and over HTTP/2 every other answer waits behind them. Bytes in flight do not count.
     pub fn limit_unsent(stream: &TcpStream) {
         let _ = SockRef::from(stream).set_tcp_notsent_lowat(UNSENT_BYTES);
+    }
+
+    /// Qt's clients hold a small body back until its head is acknowledged, which the kernel puts off
+    /// for 40 ms. That would be most of the time of a first sync.
+    pub fn acknowledge_now(stream: &impl AsFd) {
+        let _ = SockRef::from(stream).set_tcp_quickack(true);
     }
 
     /// Has the kernel end a connection whose peer takes nothing. Only it can tell: a slow reader may
@@ -42,6 +49,8 @@ mod platform {
     use tokio::net::TcpStream;
 
     pub fn limit_unsent(_: &TcpStream) {}
+
+    pub fn acknowledge_now(_: &impl std::os::fd::AsFd) {}
 
     pub fn watch_stalls(_: &TcpStream, _: std::time::Duration) -> bool {
         false
