@@ -2,11 +2,14 @@
 
 use std::process::Command;
 
-use super::{expiry, fetch, in_days, served, status, wait_for_log};
+use serde_json::json;
+
+use super::{edit, expiry, fetch, in_days, keeps_keys_secret, served, status, wait_for_log};
 use crate::cluster::services::Services;
 use crate::support::{Pebble, Server, assert_contains, attempt, eventually, shell};
 
 const SETTINGS: &str = "admins = 'ann'";
+const DOCUMENT: &str = "ourdav-data/state/acme.json";
 const ORDERING: &str = "ordering a certificate";
 const NO_DIRECTORY: &str = "--acme-directory=https://127.0.0.1:1/dir";
 
@@ -42,16 +45,30 @@ fn a_certificate_is_ordered_once_and_again_for_a_new_name() {
     );
     assert_contains(&shell(server.home(), &validate), "no application protocol");
 
+    keeps_keys_secret(&server, DOCUMENT);
+
     let first = served(&server);
     server.stop();
     server.start();
+    // A clock that is far ahead makes a new certificate look old at every start.
+    edit(&mut server, DOCUMENT, |record| record["issued"]["renew_at"] = json!(in_days(-1)));
     server.reload(&settings("'dav.test'"));
     assert_eq!(served(&server), first);
     server.reload(&settings("['dav.test', 'other.test']"));
     eventually("a new certificate", || served(&server) != first);
     shell(server.home(), &format!("{curl} https://dav.test/f https://other.test/f"));
+
+    // What such a clock has stored holds up no renewal once it has been set right.
+    let second = served(&server);
+    edit(&mut server, DOCUMENT, |record| {
+        record["issued"]["renew_at"] = json!(in_days(-1));
+        for wait in ["paused_until", "in_debt_until"] {
+            record[wait] = json!(in_days(4000));
+        }
+    });
+    eventually("the renewal", || served(&server) != second);
     server.stop();
-    assert_eq!(server.log().matches(ORDERING).count(), 2);
+    assert_eq!(server.log().matches(ORDERING).count(), 3);
 }
 
 #[test]
@@ -107,6 +124,32 @@ fn a_failed_validation_is_explained_and_the_trusted_certificate_stays() {
     assert_eq!((code, expiry(&server), served(&server)), (Some(3), 0, trusted));
     assert_contains(&server.log(), "forward that port");
     assert_eq!(server.log().matches(ORDERING).count(), 1);
+}
+
+#[test]
+#[ignore = "needs pebble, curl and openssl"]
+fn a_server_that_keeps_crashing_keeps_to_the_limit_on_failed_orders() {
+    let pebble = Pebble::start();
+    let mut server = Server::configured(SETTINGS).with_users();
+    server.arguments.extend(pebble.ordering());
+    for count in 1..=5 {
+        server.start();
+        eventually("an order", || server.log().matches(ORDERING).count() >= count);
+        server.kill();
+    }
+    server.start();
+    wait_for_log(&server, "too many orders");
+    server.reload(SETTINGS);
+    assert_eq!(expiry(&server), 0);
+    server.stop();
+    assert_eq!(server.log().matches(ORDERING).count(), 5);
+
+    // Twelve minutes later there is room for one more.
+    server.start();
+    edit(&mut server, DOCUMENT, |record| {
+        record["in_debt_until"] = json!(record["in_debt_until"].as_i64().unwrap() - 12 * 60);
+    });
+    eventually("another order", || server.log().matches(ORDERING).count() == 6);
 }
 
 #[test]

@@ -2,21 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::{fetch, in_days, served, status, wait_for_log};
+use super::{edit, fetch, in_days, keeps_keys_secret, served, status, wait_for_log};
 use crate::support::{Server, assert_contains, shell};
 
 const DOCUMENT: &str = "kept/certificate.json";
 const SETTINGS: &str = "state = 'kept'\nadmins = 'ann'\n[tls]\nself_signed = true\n";
-
-/// Rewrites the stored certificate while the server is stopped.
-fn edit(server: &mut Server, change: impl FnOnce(&mut Value)) {
-    server.stop();
-    let mut document: Value = serde_json::from_str(&server.read(DOCUMENT)).unwrap();
-    document.as_object_mut().unwrap().remove("checksum");
-    change(&mut document);
-    server.write(DOCUMENT, document.to_string());
-    server.start();
-}
 
 /// Expects a client that has installed `file` to trust the server under each name.
 #[track_caller]
@@ -44,6 +34,7 @@ fn it_is_offered_for_download_and_vouches_only_for_its_names() {
     );
     assert_contains(&shell(server.home(), &download), "is application/x-x509-ca-cert");
     assert!(!server.read("authority.crt").contains("KEY"));
+    keeps_keys_secret(&server, DOCUMENT);
     trusts(&server, "authority.crt", &["cloud", "192.0.2.7", "a.lan.test", "localhost", "[::1]"]);
     served(&server);
     shell(
@@ -81,7 +72,7 @@ fn clients_install_it_again_only_for_a_name_that_was_asked_for() {
     let check = ["config", "check", "--config", "ourdav.toml", "--listen", "192.0.2.7:1"];
     assert_contains(&server.command(&check, "").1, "the certificate does not cover 192.0.2.7");
 
-    edit(&mut server, |document| document["renew_at"] = json!(in_days(-1)));
+    edit(&mut server, DOCUMENT, |document| document["renew_at"] = json!(in_days(-1)));
     assert_ne!(served(&server), first);
     trusts(&server, "installed", &["one.test"]);
 
@@ -112,7 +103,7 @@ fn the_certificate_of_an_earlier_release_stays_until_it_expires() {
         Server::configured(&format!("{SETTINGS}names = 'one.test'")).with_users().started();
     for (days_left, code) in [(400, 0), (20, 3)] {
         let stored = earlier(days_left);
-        edit(&mut server, |document| document.clone_from(&stored));
+        edit(&mut server, DOCUMENT, |document| document.clone_from(&stored));
         assert_eq!(served(&server), stored["certificate"]);
         assert_eq!(fetch(&server, "/.ourdav/authority.crt"), stored["certificate"]);
         trusts(&server, "kept/certificate.pem", &["one.test"]);
@@ -120,7 +111,7 @@ fn the_certificate_of_an_earlier_release_stays_until_it_expires() {
     }
     wait_for_log(&server, "an authority takes its place");
 
-    edit(&mut server, |document| *document = earlier(1));
+    edit(&mut server, DOCUMENT, |document| *document = earlier(1));
     assert_ne!(served(&server), server.read("kept/certificate.pem"));
     trusts(&server, "kept/certificate.pem", &["one.test"]);
 }

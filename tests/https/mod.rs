@@ -3,6 +3,10 @@
 mod acme;
 mod authority;
 
+use std::os::unix::fs::MetadataExt;
+
+use serde_json::Value;
+
 use crate::support::{Server, assert_contains, eventually, shell};
 
 const EXPIRY: &str = "ourdav_certificate_expiry_timestamp_seconds ";
@@ -41,6 +45,26 @@ fn status(server: &Server) -> (Option<i32>, String) {
 #[track_caller]
 fn wait_for_log(server: &Server, text: &str) {
     eventually(text, || server.log().contains(text));
+}
+
+/// Rewrites a state document while the server is stopped.
+fn edit(server: &mut Server, path: &str, change: impl FnOnce(&mut Value)) {
+    server.stop();
+    let mut document: Value = serde_json::from_str(&server.read(path)).unwrap();
+    document.as_object_mut().unwrap().remove("checksum");
+    change(&mut document);
+    server.write(path, document.to_string());
+    server.start();
+}
+
+/// Expects private keys in this state document, which only its owner can read, and in no output.
+#[track_caller]
+fn keeps_keys_secret(server: &Server, path: &str) {
+    assert_contains(&server.read(path), "PRIVATE KEY");
+    assert_eq!(server.path(path).metadata().unwrap().mode() & 0o777, 0o600);
+    for text in [server.log(), server.read("out"), status(server).1] {
+        assert!(!text.contains("PRIVATE KEY"), "{text}");
+    }
 }
 
 fn in_days(days: i64) -> i64 {

@@ -20,10 +20,13 @@ use crate::config::AcmeConfig;
 use crate::net::{Certified, Challenges};
 use crate::state::Document;
 
-/// The pause after a failed order doubles from the first to the longest. Let's Encrypt allows five
-/// failed validations of a name at once, and one more every twelve minutes.
+/// The pause after a failed order doubles from the first to the longest.
 const FIRST_PAUSE: i64 = 60;
 const LONGEST_PAUSE: i64 = 4 * 3600;
+/// Let's Encrypt allows five failed validations of a name at once, and one more every twelve minutes.
+/// A server that is restarted again and again keeps to that too.
+const TRIES_AT_ONCE: i64 = 5;
+const TRY_COST: i64 = 12 * 60;
 /// For how long other nodes leave an order to the one that has begun it.
 const LEASE: i64 = ORDER_TIME.as_secs() as i64 + 30;
 
@@ -32,7 +35,7 @@ pub(super) struct Acme {
     config: AcmeConfig,
     document: Document<Record>,
     has_other_nodes: bool,
-    /// After a start or reload the cause of a failure may be mended, so no pause is waited out.
+    /// After a start or reload the cause of a failure may be mended, so its pause is not waited out.
     is_eager: AtomicBool,
     stopgap: Stored,
 }
@@ -49,7 +52,22 @@ struct Record {
     paused_until: i64,
     /// How many orders have been begun since the last one that succeeded.
     tries: u32,
+    /// When those tries no longer count against the limit. Each puts it off by [`TRY_COST`].
+    in_debt_until: i64,
     failure: Option<String>,
+}
+
+impl Record {
+    /// Before this time, not even a start or a reload brings another try.
+    fn barred_until(&self) -> i64 {
+        self.in_debt_until - (TRIES_AT_ONCE - 1) * TRY_COST
+    }
+}
+
+/// Whether a wait still lasts. None is longer than a day, so one that ends much later was set by a
+/// wrong clock, and would keep the certificate from being renewed.
+fn lasts(until: i64) -> bool {
+    (now() + 1..now() + 2 * DAY).contains(&until)
 }
 
 /// A certificate that was issued.
@@ -86,18 +104,34 @@ impl Acme {
         })
     }
 
-    fn is_due(&self, record: &Record) -> bool {
-        record.issued.as_ref().is_none_or(|issued| {
-            issued.directory != self.config.directory
-                || self.config.names.iter().any(|name| !issued.names.contains(name))
-                || now() >= issued.renew_at
+    /// Why this start or reload brings no order, though one is due.
+    pub async fn warning(&self) -> Option<String> {
+        let record = self.document.get().await.ok()?;
+        (self.is_due(&record) && lasts(record.barred_until())).then(|| {
+            let time = time_text(record.barred_until());
+            format!("too many orders of a certificate have failed, so none is placed before {time}")
         })
     }
 
+    /// The last certificate, if it is what the configuration asks for.
+    fn fitting<'a>(&self, record: &'a Record) -> Option<&'a Issued> {
+        record.issued.as_ref().filter(|issued| {
+            issued.directory == self.config.directory
+                && self.config.names.iter().all(|name| issued.names.contains(name))
+        })
+    }
+
+    fn is_due(&self, record: &Record) -> bool {
+        self.fitting(record).is_none_or(|issued| now() >= issued.renew_at)
+    }
+
     fn may_order(&self, record: &Record) -> bool {
-        self.is_due(record)
-            && (self.is_eager.load(Relaxed) || now() >= record.paused_until)
-            && (!self.has_other_nodes || now() >= record.leased_until)
+        // The rest after a success holds, since Let's Encrypt issues the same names five times a week.
+        let is_resting = record.tries == 0 && self.fitting(record).is_some();
+        let skips_pause = self.is_eager.load(Relaxed) && !is_resting;
+        let is_paused = lasts(record.paused_until) && !skips_pause;
+        let is_leased = self.has_other_nodes && lasts(record.leased_until);
+        self.is_due(record) && !is_paused && !is_leased && !lasts(record.barred_until())
     }
 
     /// Fails only if the state does. A failed order is recorded there.
@@ -113,7 +147,8 @@ impl Acme {
             match &ordered {
                 Ok(issued) => {
                     (record.issued, record.failure) = (Some(issued.clone()), None);
-                    (record.tries, record.paused_until) = (0, now() + issued.rest);
+                    (record.tries, record.in_debt_until) = (0, 0);
+                    record.paused_until = now() + issued.rest;
                 }
                 Err(error) => {
                     record.paused_until = now() + pause_after(record.tries);
@@ -149,6 +184,8 @@ impl Acme {
                         KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?.serialize_pem();
                 }
                 record.tries = record.tries.saturating_add(1);
+                let debt = Some(record.in_debt_until).filter(|until| lasts(*until));
+                record.in_debt_until = debt.unwrap_or_else(now) + TRY_COST;
                 record.leased_until = now() + LEASE;
                 record.paused_until = now() + pause_after(record.tries);
                 account_key = Some(record.account_key.clone());

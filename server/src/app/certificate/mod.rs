@@ -104,11 +104,12 @@ impl Certificate {
         self.stored.to_trust.as_deref()
     }
 
-    /// What is amiss in the configuration, though the server can run with it.
+    /// What is amiss, though the server can run with it.
     pub async fn warnings(&self) -> Vec<String> {
         match &self.source {
             Source::Own(authority) => authority.warnings().await,
-            _ => Vec::new(),
+            Source::Acme(acme) => acme.warning().await.into_iter().collect(),
+            Source::Files => Vec::new(),
         }
     }
 
