@@ -113,6 +113,41 @@ fn explorer_finds_a_name_s_one_match_in_another_case() {
 }
 
 #[test]
+fn explorer_saves_one_twin_and_spares_the_other() {
+    for server in Server::each() {
+        let (dav, windows) = (server.ann(), explorer(server.ann()));
+        dav.put("/report.txt", "the twin").expect(201);
+        dav.put("/Report.txt", "first").expect(201);
+        // As Word saves.
+        windows.put("/~new", "second").expect(201);
+        windows.rename("/Report.txt", "/~old").expect(201);
+        windows.get("/Report.txt").expect(404);
+        windows.rename("/~new", "/Report.txt").expect(201);
+        dav.holds("/Report.txt", "second");
+        // As simpler programs do, and with a request that is repeated.
+        windows.delete("/Report.txt").expect(204);
+        windows.delete("/Report.txt").expect(404);
+        windows.put("/Report.txt", "third").expect(201);
+        dav.holds("/report.txt", "the twin");
+
+        // Without a twin, the name finds what has taken its place.
+        windows.delete("/~old").expect(204);
+        windows.put("/~OLD", "new").expect(201);
+        windows.holds("/~old", "new");
+    }
+}
+
+#[test]
+fn explorer_keeps_apart_the_names_that_windows_does() {
+    let server = Server::on(Backend::Db);
+    server.ann().make(&["/Ma%C3%9Fe.txt", "/s%C4%B1ra.txt"]);
+    let windows = explorer(server.ann());
+    windows.put("/Masse.txt", "").expect(201);
+    windows.put("/sira.txt", "").expect(201);
+    windows.get("/MA%C3%9FE.TXT").expect(200);
+}
+
+#[test]
 fn another_case_gives_explorer_the_rights_of_the_stored_name() {
     let server = Server::configured(
         "store = 'db:store'\n\

@@ -6,6 +6,7 @@ use axum::http::StatusCode;
 use vfs_core::{Entry, ErrorKind, Links, Reach, VfsExt, VfsPath};
 
 use super::DavRequest;
+use super::clients::Client;
 use super::headers::conditions::{Conditions, Verdict};
 use super::headers::if_header::{self, List, Test};
 use super::headers::{IF, lock_token};
@@ -79,8 +80,13 @@ impl<'a, const N: usize> Preconditions<'a, N> {
             }
             preconditions._held = Some(held);
             for subject in &preconditions.subjects {
-                if !matches!(subject.effect, Effect::Read | Effect::Remove) {
-                    request.dav.caseless_names.note(&subject.key);
+                let names = &request.dav.caseless_names;
+                match subject.effect {
+                    Effect::Remove if request.client == Client::Explorer => {
+                        names.note_vacancy(&subject.key);
+                    }
+                    Effect::Read | Effect::Remove => {}
+                    _ => names.note(&subject.key),
                 }
             }
             preconditions.load_locks().await?;
