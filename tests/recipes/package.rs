@@ -7,7 +7,7 @@ fn the_archive_is_whole_and_the_package_installs_and_serves() {
     let home = tempfile::tempdir().unwrap();
     let script = format!(
         r#"strip -o binary '{binary}'
-        LEVEL=1 '{repository}/packaging/release' . binary
+        LEVEL=1 CARGO='{cargo}' CARGO_NET_OFFLINE=true '{repository}/packaging/release' . binary
         sha256sum --check SHA256SUMS
         mkdir prefix; tar -xf ourdav-{version}-linux-*.tar.gz -C prefix --strip-components 1
         prefix/bin/ourdav --version
@@ -15,8 +15,12 @@ fn the_archive_is_whole_and_the_package_installs_and_serves() {
         grep -c acme prefix/share/{{zsh/site-functions/_ourdav,fish/vendor_completions.d/ourdav.fish}}
         (source prefix/share/bash-completion/completions/ourdav; complete -p ourdav)
         cmp prefix/lib/systemd/system/ourdav.service '{repository}/docker/ourdav.service'
-        unshare --mount '{repository}/tests/recipes/install'"#,
+        gunzip <prefix/share/doc/ourdav/THIRD-PARTY-LICENSES.gz >licences
+        grep -A4 '^======== tokio-[0-9.]* (MIT)$' licences | grep 'Copyright (c) Tokio Contributors'
+        grep -F '==> ./jemalloc/COPYING' licences
+        '{repository}/tests/recipes/install'"#,
         binary = env!("CARGO_BIN_EXE_ourdav"),
+        cargo = env!("CARGO"),
         repository = repository().display(),
         version = env!("CARGO_PKG_VERSION"),
     );
