@@ -64,6 +64,8 @@ use crate::store::{Store, blocking};
 use crate::upkeep::background::Background;
 pub use crate::upkeep::backup::BackupReport;
 pub use crate::upkeep::check::CheckReport;
+#[doc(hidden)]
+pub use crate::upkeep::dump::{DUMP_FORMAT, DumpSink, Dumped, Load, Loader};
 #[cfg(feature = "postgres")]
 #[doc(hidden)]
 pub use crate::upkeep::import::Import;

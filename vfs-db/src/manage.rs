@@ -13,7 +13,7 @@ use crate::history::{snapshots, thinning};
 use crate::ourdb::Disk;
 use crate::store::chunk_store::Effort;
 use crate::store::{Store, blocking};
-use crate::upkeep::{backup, check, collect, repair, stats};
+use crate::upkeep::{backup, check, collect, dump, repair, stats};
 use crate::{
     BackupReport, CheckReport, DbFs, HistoryUse, RestoreReport, Retention, SnapshotInfo, Stats,
     When,
@@ -152,6 +152,25 @@ impl DbFs {
             backup::backup(store, &target.map_err(backup::in_target)?, &progress)
         })
         .await
+    }
+
+    /// Gives `sink` the store as it is now, with its history. Blocks.
+    #[doc(hidden)]
+    pub fn dump(&self, sink: &mut dyn dump::DumpSink) -> Result<dump::Dumped> {
+        dump::dump(&self.store, sink)
+    }
+
+    /// Notes that a dump is safely stored, so that erasing can warn of it. Blocks.
+    #[doc(hidden)]
+    pub fn note_dump(&self, dumped: &dump::Dumped) {
+        backup::note(&self.store, dumped.taken);
+    }
+
+    /// Two texts, of which a store shares at least one with its past and with its restored copies,
+    /// and none with any other store. Blocks.
+    #[doc(hidden)]
+    pub fn marks(&self) -> Result<[String; 2]> {
+        dump::marks(&*self.store.catalog.view()?)
     }
 
     /// Like [`backup`](Self::backup), onto any [`Disk`].

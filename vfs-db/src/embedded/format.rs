@@ -4,6 +4,7 @@ use std::io;
 
 use vfs_core::{Error, ErrorKind, Result};
 
+use super::wal::{journal, last_commit};
 use super::{Opening, catalog};
 use crate::opening::{check_format_number, newer};
 use crate::ourdb::disk::{LOCK, read_whole, replace_whole};
@@ -13,17 +14,27 @@ const FILE: &str = "FORMAT";
 const PREFIX: &str = "ourdav store, format ";
 /// The format that this release writes. Format 1 has no journal, the journal of format 2 has no
 /// chunks, and that of format 3 is no ring. Format 4 has no index of identities.
-const NEWEST: u64 = 5;
+pub(crate) const NEWEST: u64 = 5;
+
+/// Whether a new store may be made beside what has this name.
+pub(super) fn is_harmless(name: &str) -> bool {
+    ["state", "lost+found", "FORMAT.new", LOCK].contains(&name) || name.starts_with('.')
+}
+
+/// Whether the file with this name holds data of a store, or is the draft of such a file.
+pub(super) fn is_of_store(name: &str) -> bool {
+    let fixed = [FILE, "catalog", catalog::FILE, "lookup", "checkpoint", "reserve"];
+    let name = name.strip_suffix(".new").unwrap_or(name);
+    fixed.contains(&name)
+        || [journal::FILE, last_commit::FILE].contains(&name)
+        || segment_number(name).is_some()
+}
 
 /// Refuses a folder that holds no store, unless it is empty and one may be made.
 pub(super) fn check_names(names: &[String], opening: Opening) -> Result<()> {
-    let is_harmless = |name: &String| {
-        ["state", "lost+found", "FORMAT.new", LOCK].contains(&name.as_str())
-            || name.starts_with('.')
-    };
     let (kind, cause) = match opening {
         _ if names.iter().any(|name| name == FILE || name == catalog::FILE) => return Ok(()),
-        Opening::OrCreate if names.iter().all(is_harmless) => return Ok(()),
+        Opening::OrCreate if names.iter().all(|name| is_harmless(name)) => return Ok(()),
         Opening::OrCreate => (ErrorKind::AlreadyExists, "the folder is neither empty nor a store"),
         _ => (ErrorKind::NotFound, "the folder holds no store"),
     };

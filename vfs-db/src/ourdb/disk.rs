@@ -1,7 +1,7 @@
 use std::fs::{self, File};
 use std::io;
 use std::io::ErrorKind::{QuotaExceeded, StorageFull};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -70,11 +70,20 @@ impl FolderDisk {
     pub fn open(path: impl Into<PathBuf>) -> io::Result<Self> {
         let path = std::path::absolute(path.into())?;
         let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
-        fs::create_dir_all(&path)?;
+        fs::create_dir_all(&path).map_err(naming(&path))?;
+        // Root may make a store in a service's folder, which the service must be able to open.
+        if let Some(existing) = path.ancestors().nth(missing)
+            && rustix::process::geteuid().is_root()
+        {
+            let owner = existing.metadata()?;
+            for made in path.ancestors().take(missing) {
+                let _ = std::os::unix::fs::lchown(made, Some(owner.uid()), Some(owner.gid()));
+            }
+        }
         for parent in path.ancestors().skip(1).take(missing) {
             File::open(parent)?.sync_all()?;
         }
-        let folder = File::open(&path)?;
+        let folder = File::open(&path).map_err(naming(&path))?;
         let lock = match create_file(&folder, &path.join(LOCK), false) {
             // A store from before this file must still open on a full disk, to delete from it.
             Err(error) if matches!(error.kind(), StorageFull | QuotaExceeded) => {
@@ -90,10 +99,20 @@ impl FolderDisk {
     }
 }
 
+/// Adds the path to a refusal, which is of no use without one. Other errors may reach clients.
+fn naming(path: &Path) -> impl FnOnce(io::Error) -> io::Error {
+    move |error| match error.kind() {
+        kind @ io::ErrorKind::PermissionDenied => {
+            io::Error::new(kind, format!("{}: {error}", path.display()))
+        }
+        _ => error,
+    }
+}
+
 fn create_file(folder: &File, path: &Path, truncate: bool) -> io::Result<File> {
     let mut options = File::options();
-    let file =
-        options.read(true).write(true).create(true).truncate(truncate).mode(0o600).open(path)?;
+    options.read(true).write(true).create(true).truncate(truncate).mode(0o600);
+    let file = options.open(path).map_err(naming(path))?;
     // Root may run a command on a service's store, which must still open afterwards.
     if rustix::process::geteuid().is_root() {
         let folder = rustix::fs::fstat(folder)?;
@@ -103,12 +122,14 @@ fn create_file(folder: &File, path: &Path, truncate: bool) -> io::Result<File> {
 }
 
 pub(crate) fn names_in(folder: &Path) -> io::Result<Vec<String>> {
-    folder.read_dir()?.map(|member| Ok(member?.file_name().to_string_lossy().into())).collect()
+    let members = folder.read_dir().map_err(naming(folder))?;
+    members.map(|member| Ok(member?.file_name().to_string_lossy().into())).collect()
 }
 
 impl Disk for FolderDisk {
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(File::options().read(true).write(true).open(self.path.join(name))?))
+        let path = self.path.join(name);
+        Ok(Arc::new(File::options().read(true).write(true).open(&path).map_err(naming(&path))?))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
@@ -116,11 +137,11 @@ impl Disk for FolderDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.path.join(from), self.path.join(to))
+        fs::rename(self.path.join(from), self.path.join(to)).map_err(naming(&self.path))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        fs::remove_file(self.path.join(name))
+        fs::remove_file(self.path.join(name)).map_err(naming(&self.path))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {

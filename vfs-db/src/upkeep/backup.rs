@@ -14,7 +14,7 @@ use crate::store::chunk_store::Effort;
 use crate::tree::Edit;
 
 /// The address given to a chunk that could not be read.
-const NOWHERE: Address = Address { container: 0, offset: 0 };
+pub(super) const NOWHERE: Address = Address { container: 0, offset: 0 };
 
 /// What a backup did.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -44,6 +44,57 @@ fn last_event(view: &dyn View) -> Result<u64> {
     Ok(view.first::<Event>(&Keys::all().reversed())?.map_or(0, |(key, _)| leading_number(&key)))
 }
 
+/// A view of a catalog that has no flaw, and the commit up to which it is settled.
+pub(super) fn sound_view(source: &Store) -> Result<(Box<dyn View + '_>, u64)> {
+    if let Some(flaw) = source.catalog.verify()? {
+        return Err(Error::from(ErrorKind::Corrupt).because(flaw));
+    }
+    let view = source.catalog.view()?;
+    view.settled().map(|settled| (view, settled))
+}
+
+pub(super) fn each_row_but_chunks(
+    view: &dyn View,
+    mut visit: impl FnMut(CatalogTable, &[u8], &[u8]) -> Result<()>,
+) -> Result<()> {
+    for (table, _) in
+        CatalogTable::ALL.into_iter().filter(|(table, _)| *table != CatalogTable::Chunks)
+    {
+        view.each_raw(table, Keys::all(), |key, value| {
+            if table != CatalogTable::Quarantine && intact(key, value).is_none() {
+                // The previous backup may have the last good copy of it.
+                return Err(damaged("a row of the source's catalog fails its checksum"));
+            }
+            visit(table, key, value).map(|()| true)
+        })?;
+    }
+    Ok(())
+}
+
+/// The stamp after which a copy of `view` goes on.
+pub(super) fn last_commit(view: &dyn View, settled: u64) -> Result<Stamp> {
+    let newest_snapshot = snapshots::all(view)?.last().map_or(0, |it| it.taken.sequence);
+    let feed = view.single::<Horizons>()?.feed;
+    let sequence = settled.max(last_event(view)?).max(newest_snapshot).max(feed);
+    Ok(Stamp { sequence, time: view.last_stamp()?.time })
+}
+
+/// None for a store that only earlier releases have served, whose format a note would raise.
+pub(super) fn moment_to_note(view: &dyn View) -> Result<Option<Stamp>> {
+    let taken = Stamp { time: view.now()?, ..view.last_stamp()? };
+    Ok(view.get::<Indexing>(Indexing::KEY)?.map(|_| taken))
+}
+
+/// Notes in a store that a backup holds it as it was at `taken`.
+pub(crate) fn note(source: &Store, taken: Option<Stamp>) {
+    let Some(taken) = taken else { return };
+    let note = move |edit: &mut Edit| edit.transaction.put_single(&LastBackup { taken });
+    // The backup is good even if its source cannot be written to.
+    if let Err(error) = source.edit_blocking(Purpose::Upkeep, note) {
+        tracing::warn!(%error, "cannot note the backup in its source");
+    }
+}
+
 /// `progress` is told of every chunk's bytes, copied or not.
 pub(crate) fn backup(
     source: &Store,
@@ -52,29 +103,14 @@ pub(crate) fn backup(
 ) -> Result<BackupReport> {
     let has_flaws = !target.store.chunks.verify(&|_| {})?.is_empty();
     let (report, taken) = source.as_collector(|| {
-        if let Some(flaw) = source.catalog.verify()? {
-            return Err(Error::from(ErrorKind::Corrupt).because(flaw));
-        }
-        let view = source.catalog.view()?;
-        let (settled, source_id) = (view.settled()?, view.single::<Identity>()?.id);
+        let (view, settled) = sound_view(source)?;
+        let source_id = view.single::<Identity>()?.id;
         let old = target.store.catalog.view()?;
         check_replaceable(&*old, source_id).map_err(in_target)?;
         let mut report = BackupReport::default();
-        // A note would raise the format of a store that only earlier releases have served.
-        let is_current = view.get::<Indexing>(Indexing::KEY)?.is_some();
-        let taken = Stamp { time: view.now()?, ..view.last_stamp()? };
+        let taken = moment_to_note(&*view)?;
         target.engine.replace(|draft| {
-            for (table, _) in
-                CatalogTable::ALL.into_iter().filter(|(table, _)| *table != CatalogTable::Chunks)
-            {
-                view.each_raw(table, Keys::all(), |key, value| {
-                    if table != CatalogTable::Quarantine && intact(key, value).is_none() {
-                        // The previous backup may have the last good copy of it.
-                        return Err(damaged("a row of the source's catalog fails its checksum"));
-                    }
-                    draft.set_raw(table, key, Some(value)).map(|()| true)
-                })?;
-            }
+            each_row_but_chunks(&*view, |table, key, row| draft.set_raw(table, key, Some(row)))?;
             let (mut totals, mut count) = (Totals { last_container: 0, ..view.single()? }, 0);
             each_batch(&*view, |batch| {
                 count += batch.len() as u64;
@@ -86,28 +122,19 @@ pub(crate) fn backup(
             if count != totals.chunks {
                 return Err(damaged("the source's catalog has lost rows"));
             }
-            let newest_snapshot =
-                snapshots::all(&*view)?.last().map_or(0, |snapshot| snapshot.taken.sequence);
-            let feed = view.single::<Horizons>()?.feed;
-            let sequence = settled.max(last_event(&*view)?).max(newest_snapshot).max(feed);
+            let stamp = last_commit(&*view, settled)?;
             draft.put_single(&totals)?;
-            draft.put_single(&Stamp { sequence, time: view.last_stamp()?.time })?;
+            draft.put_single(&stamp)?;
             // A new id, so that a token from the source's later life means nothing here.
             draft.put_single(&Identity {
                 source: Some(source_id),
-                copied_until: sequence,
+                copied_until: stamp.sequence,
                 ..Identity::new()
             })
         })?;
-        Ok((report, is_current.then_some(taken)))
+        Ok((report, taken))
     })?;
-    if let Some(taken) = taken {
-        let note = move |edit: &mut Edit| edit.transaction.put_single(&LastBackup { taken });
-        // The backup is good even if its source cannot be written to.
-        if let Err(error) = source.edit_blocking(Purpose::Upkeep, note) {
-            tracing::warn!(%error, "cannot note the backup in its source");
-        }
-    }
+    note(source, taken);
     // Where the source is damaged too, what is left of the backup's bytes is all there is.
     if (has_flaws || report.mended_chunks > 0) && report.damaged_chunks == 0 {
         target.mend_log()?;

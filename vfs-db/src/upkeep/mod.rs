@@ -4,6 +4,7 @@ pub(crate) mod background;
 pub(crate) mod backup;
 pub(crate) mod check;
 pub(crate) mod collect;
+pub(crate) mod dump;
 #[cfg(feature = "postgres")]
 pub(crate) mod import;
 pub(crate) mod repair;
