@@ -3,6 +3,7 @@
 
 mod accounts;
 mod administration;
+mod backups;
 mod clients;
 mod cloud;
 mod cluster;

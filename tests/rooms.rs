@@ -3,7 +3,7 @@
 use std::path::Path;
 
 /// A module may import only those after it.
-const ROOMS: [&str; 18] = [
+const ROOMS: [&str; 19] = [
     "cli",
     "server",
     "app",
@@ -18,6 +18,7 @@ const ROOMS: [&str; 18] = [
     "access",
     "auth",
     "audit",
+    "backup",
     "stores",
     "state",
     "config",

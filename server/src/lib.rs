@@ -21,6 +21,7 @@ mod admin;
 mod app;
 mod audit;
 mod auth;
+mod backup;
 #[doc(hidden)]
 pub mod cli;
 mod cloud;

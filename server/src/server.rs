@@ -100,7 +100,7 @@ impl Builder {
             (Arc::new(accounts), Policy::new(state.rights.clone(), configured));
         let storage = (self.fs, vec![(VfsPath::root(), None)]);
         let views = UserViews::new(storage, &state.quotas, policy, accounts.clone());
-        Ok(Server(App::new(LiveConfig { settings, accounts, views, mounts }, state)))
+        Ok(Server(App::new(LiveConfig { settings, accounts, views, mounts, backup: None }, state)))
     }
 }
 

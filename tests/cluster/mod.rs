@@ -1,6 +1,7 @@
 //! Several nodes over a real PostgreSQL and a real S3 server.
 
 mod administration;
+mod backups;
 mod bucket;
 mod checksums;
 mod clock;
@@ -23,3 +24,4 @@ mod sessions;
 mod shares;
 mod sharing;
 mod store;
+mod whole_way;

@@ -16,7 +16,7 @@ use crate::auth::stored::FIRST_USER;
 use crate::config::{Config, Right, Rule, Rules};
 
 /// What the configuration says about rights and the quotas of homes.
-#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Configured {
     pub rules: Rules,
     pub home_quota: Option<u64>,

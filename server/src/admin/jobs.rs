@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use vfs_core::VfsPath;
 
+use super::backups::Occasion;
 use super::{Fate, Storage};
 use crate::config::Right;
 use crate::http::HttpResult;
@@ -19,6 +20,7 @@ pub(crate) enum Job {
     Links { maker: Option<String> },
     Locks(VfsPath),
     BreakLocks(String),
+    Backup(Occasion),
     Space,
     Status,
 }
@@ -35,6 +37,7 @@ impl Job {
             Self::Links { maker } => json!(storage.links(maker.as_deref()).await?),
             Self::Locks(path) => json!(storage.locks(&path).await?),
             Self::BreakLocks(id_or_path) => json!(storage.break_locks(&id_or_path).await?),
+            Self::Backup(occasion) => json!(storage.back_up(occasion).await?),
             Self::Space => json!(storage.space().await?),
             Self::Status => json!(storage.status().await),
         })

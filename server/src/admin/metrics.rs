@@ -113,8 +113,15 @@ impl Metrics {
         self.seconds.observe(time.as_secs_f64());
     }
 
-    pub async fn response(&self, mounts: &[MountedStore]) -> Response {
-        let (gauges, mut text) = (storage_gauges(mounts).await, String::new());
+    /// `backups` gives their gauges.
+    pub async fn response(
+        &self,
+        mounts: &[MountedStore],
+        backups: impl Future<Output = Registry>,
+    ) -> Response {
+        let ((gauges, backups), mut text) =
+            (tokio::join!(storage_gauges(mounts), backups), String::new());
+        let _ = encode_registry(&mut text, &backups);
         let _ = encode_registry(&mut text, &self.vitals.gauges());
         let _ =
             encode_registry(&mut text, &gauges).and_then(|()| encode(&mut text, &self.registry));

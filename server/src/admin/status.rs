@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use vfs_core::VfsPath;
 
 use super::Storage;
-use super::backups::{self, Backups};
+use super::backups::{self, Backups, Scheduled};
 use super::health::{Problems, find_problems};
 
 /// All that an administrator should know at a glance.
@@ -16,6 +16,8 @@ pub(crate) struct Status {
     pub version: String,
     pub checks: Vec<Check>,
     pub backups: Vec<MountBackups>,
+    /// None unless the configuration has `[backup]`.
+    pub scheduled_backup: Option<Scheduled>,
 }
 
 /// One thing that has to work.
@@ -61,6 +63,17 @@ impl Storage<'_> {
                 }
             }
         }
+        let mut scheduled_backup = None;
+        // Its record lies in the state, which must not hold up this page either.
+        if let Some(plan) = self.backup.filter(|_| state.is_empty()) {
+            let status = self.backup_runner.status(plan).await;
+            let problem = match &status {
+                Ok(status) => status.problem(plan),
+                Err(error) => Some(format!("{error:#}")),
+            };
+            check("Scheduled backup".into(), problem);
+            scheduled_backup = status.ok();
+        }
         check(
             "Users, rights, links and locks".into(),
             (!state.is_empty()).then(|| state.join("; ")),
@@ -69,6 +82,12 @@ impl Storage<'_> {
         check("Audit trail".into(), self.people.audit.is_failing().then(|| failure.into()));
         checks.extend(self.vitals.checks());
         let is_healthy = checks.iter().all(|check| check.problem.is_none());
-        Status { is_healthy, version: env!("CARGO_PKG_VERSION").into(), checks, backups }
+        Status {
+            is_healthy,
+            version: env!("CARGO_PKG_VERSION").into(),
+            checks,
+            backups,
+            scheduled_backup,
+        }
     }
 }

@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
+use axum::http::StatusCode;
 use vfs_core::{ErrorKind, Vfs, VfsPath, fold_name};
 
-use super::people::not_found;
+use super::backups::{Occasion, Plan, Runner};
+use super::people::{conflict, not_found};
 use super::{MountedStore, People, StateCheck, Vitals};
 use crate::audit::Action;
+use crate::backup::Outcome;
 use crate::dav::Dav;
-use crate::http::HttpResult;
+use crate::http::{HttpError, HttpResult};
 use crate::shares::LinkInfo;
 
 /// One actor's handle on a node's open stores and its locks. It shows no file's content.
@@ -18,6 +21,8 @@ pub(crate) struct Storage<'a> {
     pub tree: Arc<dyn Vfs>,
     pub mounts: &'a [MountedStore],
     pub vitals: &'a Vitals,
+    pub backup: Option<&'a Plan>,
+    pub backup_runner: &'a Runner,
     pub dav: &'a Dav,
     pub state_check: &'a StateCheck,
 }
@@ -28,6 +33,17 @@ impl Storage<'_> {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
             made => Ok(made?),
         }
+    }
+
+    /// Makes the configuration's backup now.
+    pub async fn back_up(&self, occasion: Occasion) -> HttpResult<Outcome> {
+        let cause = "the configuration has no [backup]; add it, and reload a server that runs";
+        let plan = self.backup.ok_or_else(|| conflict(cause))?;
+        let done = self.backup_runner.run(plan, self.mounts, occasion).await;
+        done.map_err(|error| HttpError::new(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}")))?
+            .ok_or_else(|| {
+                conflict("a backup is under way already; `ourdav status` shows how it ends")
+            })
     }
 
     /// Everybody's share links, or one user's.

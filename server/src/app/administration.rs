@@ -32,6 +32,8 @@ impl App {
             tree: tree.unwrap_or_else(|| live.views.tree.clone()),
             mounts: &live.mounts,
             vitals: self.vitals(),
+            backup: live.backup.as_ref(),
+            backup_runner: &self.state.backups,
             dav: &self.state.dav,
             state_check: &self.state.check,
         }

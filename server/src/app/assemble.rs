@@ -11,6 +11,7 @@ use vfs_nested::{Access, NestedFs};
 use super::{LiveConfig, ServerState, directories};
 use crate::access::{Configured, Limits, Mounts, Policy, QuotaFs, UserViews};
 use crate::admin::MountedStore;
+use crate::admin::backups::Plan;
 use crate::auth::{Accounts, Htpasswd};
 use crate::config::{Config, Mount, StoreSpec};
 use crate::stores::{DiskRecords, OpenStore};
@@ -123,6 +124,7 @@ pub(crate) fn live_config(
         accounts,
         views,
         mounts: config.mounts.iter().map(mounted).collect(),
+        backup: Plan::of(config)?,
     })
 }
 

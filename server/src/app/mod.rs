@@ -3,12 +3,14 @@
 mod accounts;
 mod administration;
 pub(crate) mod assemble;
+mod backups;
 pub(crate) mod certificate;
 mod directories;
 mod homes_note;
 mod idle_rules;
 pub(crate) mod jobs;
 mod layers;
+mod restored;
 mod router;
 mod routes;
 mod state_home;
@@ -25,8 +27,10 @@ use vfs_core::Durability;
 use self::accounts::AccountWatch;
 pub(crate) use self::accounts::Sighting;
 pub(crate) use self::homes_note::HomesNote;
+pub(crate) use self::restored::RestoredRules;
 pub(crate) use self::state_home::StateHome;
 use crate::access::{QuotaLedger, RightsStore, UserViews};
+use crate::admin::backups::{Plan, Runner};
 use crate::admin::{Metrics, MountedStore, StateCheck};
 use crate::audit::Audit;
 use crate::auth::stored::StoredUsers;
@@ -53,6 +57,7 @@ pub(crate) struct LiveConfig {
     pub accounts: Arc<Accounts>,
     pub views: UserViews,
     pub mounts: Vec<MountedStore>,
+    pub backup: Option<Plan>,
 }
 
 /// All that outlives a reload, and that the nodes of a cluster share.
@@ -63,6 +68,7 @@ pub(crate) struct ServerState {
     pub users: Arc<Document<StoredUsers>>,
     pub rights: Arc<RightsStore>,
     pub quotas: QuotaLedger,
+    backups: Runner,
     sessions: Sessions,
     device_uses: DeviceUses,
     openid_grants: Grants,
@@ -89,6 +95,7 @@ impl ServerState {
             audit: dav.audit.clone(),
             check: StateCheck::new(documents.clone(), locks.transpose()?),
             quotas: QuotaLedger::new(cluster.database()),
+            backups: Runner::new(&cluster, documents.clone()),
             users,
             rights,
             sessions: Sessions::new(cluster.notes()?, cluster.database().is_some()),
@@ -176,6 +183,7 @@ impl App {
             self.follow_accounts(Sighting::Settled).await;
             self.state.shares.bind_older(&*self.live().views.tree).await;
             self.start_upkeep();
+            self.start_backups();
             self.live().accounts.directories.iter().for_each(|directory| directory.watch());
         };
         self.started.get_or_init(|| Box::pin(start)).await;

@@ -153,5 +153,5 @@ async fn health(
 }
 
 async fn metrics(State(app): State<Arc<App>>) -> Response {
-    app.metrics.response(&app.live().mounts).await
+    app.metrics_response().await
 }

@@ -82,6 +82,12 @@ pub(super) fn announce(
             );
         }
     }
+    if let Some(backup) = &config.backup {
+        let _ = writeln!(text, "  Encrypted backups go to {}.", backup.place.destination);
+        for mount in config.mounts.iter().filter(|it| matches!(it.store, StoreSpec::Folder(_))) {
+            let _ = writeln!(text, "    They leave out {}, which is a plain folder.", mount.path);
+        }
+    }
     if let Some(url) = url(config, addresses) {
         let _ = write!(
             text,

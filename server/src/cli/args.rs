@@ -93,6 +93,9 @@ pub(super) enum Command {
         from: String,
         /// The store to write; it is made if need be
         to: String,
+        /// Copy into this folder of it, which is made if need be
+        #[arg(long, value_name = "/PATH")]
+        into: Option<VfsPath>,
         /// Replace files that differ, instead of leaving them out
         #[arg(long)]
         overwrite: bool,
@@ -105,14 +108,8 @@ pub(super) enum Command {
         #[command(flatten)]
         output: Output,
     },
-    /// Make or update a copy of a store, with its history
-    Backup {
-        #[command(flatten)]
-        target: Target,
-        /// The folder of the copy, which can be served as db:DIR
-        #[arg(value_name = "DIR")]
-        folder: PathBuf,
-    },
+    /// Copy a store with its history, or make and restore encrypted backups
+    Backup(Box<super::backup::Backup>),
     /// Take, list or delete snapshots
     #[command(subcommand)]
     Snapshot(Snapshot),

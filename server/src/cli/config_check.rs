@@ -13,7 +13,7 @@ use super::{Usage, announce, logging};
 use crate::admin::Profile;
 use crate::app::assemble::{self, Stores};
 use crate::app::certificate::Certificate;
-use crate::app::{ServerState, StateHome, jobs};
+use crate::app::{RestoredRules, ServerState, StateHome, jobs};
 use crate::config::{Address, Config, Flags, LogFormat, StoreSpec};
 use crate::net::Listener;
 use crate::state::{Documents, SingleNode, StateFolder};
@@ -63,7 +63,7 @@ impl Check {
         result.ok()
     }
 
-    async fn all(&mut self, config: Config) -> anyhow::Result<()> {
+    async fn all(&mut self, mut config: Config) -> anyhow::Result<()> {
         let disks = self.step(StateHome::check_disk(&config)).unwrap_or_else(DiskRecords::of_user);
         let (stores, is_whole) = self.stores(&config, &disks).await;
         let state = ServerState::of(SingleNode::default())?;
@@ -71,6 +71,7 @@ impl Check {
         // Its place may follow from a folder that has just been reported as missing.
         let home = StateHome::of(&config);
         if let Some(home) = if is_whole { self.step(home) } else { home.ok() } {
+            self.step(RestoredRules::default().apply(&mut config, &stores, &home).await);
             let copied = copy_state(&home, &stores, &*state.documents).await;
             self.step(copied.with_context(|| format!("cannot use the state in {home}")));
             self.warnings.extend(state.check.problems().await);
@@ -102,6 +103,7 @@ impl Check {
             let problem = health.problem.filter(|_| health.expires.is_some());
             self.warnings.extend(problem.map(|it| format!("the HTTPS certificate: {it}")));
         }
+        self.warnings.extend(backup_obstacle(&config));
         self.beside(&config, &running);
         config.listen.iter().for_each(|address| self.listener(address, &running));
         Ok(())
@@ -221,6 +223,16 @@ fn check_members(folder: &Path) -> anyhow::Result<()> {
         }
     }
     Ok(())
+}
+
+/// A server starts all the same, since the disk may come later.
+fn backup_obstacle(config: &Config) -> Option<String> {
+    let folder = config.backup.as_ref()?.place.destination.folder()?;
+    let cause = match folder.parent().filter(|parent| !parent.is_dir()) {
+        Some(parent) => format!("there is no folder {}; is its disk mounted?", parent.display()),
+        None => format!("{:#}", check_writable(folder).err()?),
+    };
+    Some(format!("backups will fail: {cause}"))
 }
 
 /// Root may read all that the server's own user may not.

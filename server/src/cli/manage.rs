@@ -1,6 +1,5 @@
 //! The commands that work on a store.
 
-use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::anyhow;
@@ -9,8 +8,7 @@ use vfs_core::ErrorKind;
 use vfs_db::{DbFs, When};
 
 use super::args::{self, Output, Snapshot, Target};
-use super::{Ending, Usage, copy, grow, report, state_care, times, tree};
-use crate::admin::backups::Run;
+use super::{Ending, Usage, backup, copy, grow, report, state_care, times, tree};
 use crate::app::StateHome;
 use crate::config::StoreSpec;
 use crate::state::erase_facts_in;
@@ -44,10 +42,10 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
             )
             .await;
         }
-        Typed::Copy { from, to, overwrite, files_only, state, output } => {
+        Typed::Copy { from, to, into, overwrite, files_only, state, output } => {
             let (from, to) = (parse_store(&from, &output)?, parse_store(&to, &output)?);
             if let (StoreSpec::Embedded(store), StoreSpec::Postgres(to), false) =
-                (&from, &to, files_only)
+                (&from, &to, files_only || into.is_some())
             {
                 let state = state.as_deref();
                 let growth = grow::Growth { store, state, to, may_overwrite: overwrite };
@@ -58,7 +56,8 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
                 let cause = anyhow!("--state goes with a copy from db:DIR to postgres://…");
                 return Err(Usage(cause).into());
             }
-            return copy::run(from, to, overwrite, output.json).await;
+            let into = into.unwrap_or_else(vfs_core::VfsPath::root);
+            return copy::run(from, to, into, overwrite, output.json).await;
         }
         Typed::ConfirmMove { store, records } => {
             let store = store.parse::<StoreSpec>().map_err(Usage)?;
@@ -73,13 +72,7 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
         Typed::Purge { target, path, dry_run } => {
             (target, Command::Purge { path, is_dry_run: dry_run })
         }
-        Typed::Backup { target, folder } => {
-            let folder = folder
-                .to_str()
-                .and_then(|text| text.strip_prefix("db:"))
-                .map_or(folder.clone(), Into::into);
-            (target, Command::Backup(std::path::absolute(folder)?))
-        }
+        Typed::Backup(arguments) => return backup::run(*arguments).await,
         Typed::Snapshot(Snapshot::Create { target, name }) => {
             (target, Command::CreateSnapshot(name))
         }
@@ -101,7 +94,6 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
     let Target { store, output } = target;
     let store = parse_store(&store, &output)?;
     let report = match command {
-        Command::Backup(folder) => return back_up(&store, folder, output.json).await,
         Command::Check { repair } => {
             let mut report = execute(&store, command).await?;
             if let Report::Checked(found) = &mut report {
@@ -127,41 +119,7 @@ pub(super) async fn run(command: args::Command) -> anyhow::Result<Ending> {
     report::print(&report, &[], &store, output.json)
 }
 
-async fn back_up(store: &StoreSpec, folder: PathBuf, as_json: bool) -> anyhow::Result<Ending> {
-    let (time, destination) = (jiff::Timestamp::now(), folder.display().to_string());
-    let done = copy_to_backup(store, folder).await;
-    let problem = match &done {
-        Ok((Report::BackedUp(done), _)) if done.damaged_chunks > 0 => {
-            Some(format!("{} damaged chunks are missing", done.damaged_chunks))
-        }
-        Ok((_, problems)) => problems.first().cloned(),
-        Err(error) => Some(format!("{error:#}")),
-    };
-    state_care::note_backup(store, Run { time, destination, problem }).await;
-    let (report, problems) = done?;
-    report::print(&report, &problems, store, as_json)
-}
-
-/// Gives the report, and the state documents that it could not take.
-async fn copy_to_backup(
-    store: &StoreSpec,
-    folder: PathBuf,
-) -> anyhow::Result<(Report, Vec<String>)> {
-    let disks = DiskRecords::of_user();
-    // Backup disks may take turns at one mount point, so any that holds a store will do.
-    let is_usual_disk = match disks.check(&folder) {
-        Err(error) if !folder.join("FORMAT").exists() => return Err(error),
-        checked => checked.is_ok(),
-    };
-    let report = execute(store, Command::Backup(folder.clone())).await?;
-    if is_usual_disk {
-        disks.remember(&folder)?;
-    }
-    let problems = state_care::back_up(store, &StoreSpec::Embedded(folder)).await?;
-    Ok((report, problems))
-}
-
-async fn execute(store: &StoreSpec, command: Command) -> anyhow::Result<Report> {
+pub(super) async fn execute(store: &StoreSpec, command: Command) -> anyhow::Result<Report> {
     let reached = match (store.reach(false).await, &command, store) {
         (Err(error), Command::Check { repair: true }, StoreSpec::Embedded(folder))
             if error

@@ -3,6 +3,7 @@
 mod admin;
 mod announce;
 mod args;
+mod backup;
 mod config_check;
 mod copy;
 mod grow;

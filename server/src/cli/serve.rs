@@ -14,7 +14,7 @@ use super::{Usage, announce, logging};
 use crate::admin::Profile;
 use crate::app::assemble::{self, Stores};
 use crate::app::certificate::{Certificate, Keeper};
-use crate::app::{App, HomesNote, LiveConfig, ServerState, StateHome};
+use crate::app::{App, HomesNote, LiveConfig, RestoredRules, ServerState, StateHome};
 use crate::config::{Address, Config, Flags};
 use crate::net::Listener;
 use crate::stores::DiskRecords;
@@ -36,6 +36,7 @@ struct Running {
     app: Arc<App>,
     keeper: Option<Keeper>,
     homes: HomesNote,
+    restored: RestoredRules,
 }
 
 /// Runs on the main thread, where blocking holds up no request.
@@ -47,7 +48,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     ];
     // Left alone, a file over the size limit of the process would end it.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-    let config = Config::load(store.as_deref(), &flags).map_err(Usage)?;
+    let mut config = Config::load(store.as_deref(), &flags).map_err(Usage)?;
     let _log = logging::start(config.log_format, "info");
     let descriptors = getrlimit(Resource::Nofile);
     let _ = setrlimit(
@@ -60,6 +61,8 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     let store_buffers = Arc::new(Semaphore::new(store_bytes));
     let stores = assemble::open_stores(&config, &Stores::new(), &disks, &store_buffers).await?;
     let home = StateHome::of(&config)?;
+    let mut restored = RestoredRules::default();
+    restored.apply(&mut config, &stores, &home).await.map_err(Usage)?;
     let state = home.occupy(config.durability, &stores)?;
     assemble::remember_disks(&config, &stores, &disks).await?;
     let live = assemble::live_config(&config, &stores, &state).map_err(Usage)?;
@@ -75,6 +78,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
     }
     let addresses = listeners.iter().map(Listener::address).collect::<Result<Vec<_>, _>>()?;
     record_profile(&config, &addresses, &state).await;
+    restored.record(&config, &stores, &home).await;
     // Last, so that no failure can come between storing the password and showing it.
     let password = match live.views.admits_anonymous {
         true => None,
@@ -118,6 +122,7 @@ pub(super) async fn serve(store: Option<String>, flags: Flags) -> anyhow::Result
         app,
         keeper,
         homes,
+        restored,
     };
     loop {
         tokio::select! {
@@ -207,6 +212,7 @@ impl Running {
         let stores =
             assemble::open_stores(&config, &self.stores, &self.disks, &self.store_buffers).await?;
         assemble::remember_disks(&config, &stores, &self.disks).await?;
+        self.restored.apply(&mut config, &stores, home).await?;
         let live = assemble::live_config(&config, &stores, &self.app.state)?;
         let certificate = Certificate::load(&config, &self.app.state).await?;
         assemble::store_retention(&config, &stores).await?;
@@ -214,6 +220,7 @@ impl Running {
         warn_of_idle_rules(&live).await;
         self.app.reconfigure(live).await;
         record_profile(&config, &self.addresses, &self.app.state).await;
+        self.restored.record(&config, &stores, home).await;
         self.stores.extend(stores);
         self.homes = HomesNote::new(&config);
         self.homes.renew(&self.app, &self.stores).await;

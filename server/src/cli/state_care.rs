@@ -3,12 +3,12 @@
 use vfs_core::Durability;
 use vfs_db::CheckReport;
 
-use crate::admin::backups::{self, Run};
+use crate::admin::backups::{self, Run, Served};
 use crate::admin::state_check::{StateCheck, damaged_locks, read_whole};
 use crate::app::StateHome;
 use crate::config::StoreSpec;
 use crate::dav::locks::Lock;
-use crate::state::{Note, StateFolder, pass_to_owner_of_parent};
+use crate::state::{Note, StateFolder};
 
 fn state_in(store: &StoreSpec) -> Option<StateHome> {
     StateHome::inside(store).filter(|home| home.folder().is_none_or(|folder| folder.exists()))
@@ -33,6 +33,12 @@ pub(super) async fn check(
     Ok(())
 }
 
+/// The rules that a copy of a store must carry, if a server has left any in it.
+pub(super) async fn rules_for_copy(store: &StoreSpec) -> anyhow::Result<Option<Served>> {
+    let Some(home) = state_in(store) else { return Ok(None) };
+    Served::for_copy(&*home.documents().await?).await
+}
+
 /// Copies users, share links and the certificate, so that the backup can be served in the store's
 /// place. A document that is damaged or gone leaves the backup's copy alone, and is returned as a
 /// problem.
@@ -41,8 +47,7 @@ pub(super) async fn back_up(store: &StoreSpec, backup: &StoreSpec) -> anyhow::Re
     let to = if from.is_some() { StateHome::inside(backup) } else { state_in(backup) };
     let Some(to) = to else { return Ok(problems) };
     let to = to.documents().await?;
-    // The record of backups is about one store, and is not true of its copy.
-    let is_copied = |name: &String| name != backups::DOCUMENT;
+    let is_copied = |name: &String| backups::is_carried(name);
     let mut gone: Vec<_> = to.names().await?.into_iter().filter(is_copied).collect();
     if let Some(from) = from {
         let from = from.documents().await?;
@@ -66,12 +71,8 @@ pub(super) async fn back_up(store: &StoreSpec, backup: &StoreSpec) -> anyhow::Re
 pub(super) async fn note_backup(store: &StoreSpec, run: Run) {
     let is_there = store.folder().is_none_or(|folder| folder.join("FORMAT").exists());
     let Some(home) = StateHome::inside(store).filter(|_| is_there) else { return };
-    let (is_new, has_failed) = (state_in(store).is_none(), run.problem.is_some());
-    let note = async {
-        let documents = home.documents().await?;
-        home.folder().filter(|_| is_new).inspect(|folder| pass_to_owner_of_parent(folder));
-        backups::record(&*documents, run).await
-    };
+    let has_failed = run.problem.is_some();
+    let note = async { backups::record(&*home.documents().await?, run).await };
     if let Err(error) = note.await
         && !has_failed
     {

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use vfs_core::VfsPath;
 
+use super::backup::BackupTable;
 use super::directories::{LdapTable, OidcTable};
 use super::settings::Memory;
 use super::text::{read_text, suggestion};
@@ -43,6 +44,7 @@ pub(super) struct File {
     pub ldap: Option<LdapTable>,
     pub oidc: Option<OidcTable>,
     pub history: Option<History>,
+    pub backup: Option<BackupTable>,
     pub limits: Limits,
     pub clients: Switches,
     pub mounts: Vec<Mount>,
@@ -50,7 +52,7 @@ pub(super) struct File {
     pub groups: BTreeMap<String, Several<String>>,
     pub rules: Vec<Rule>,
     #[serde(skip)]
-    source: (PathBuf, String),
+    pub source: (PathBuf, String),
 }
 
 /// The table `[tls]`.

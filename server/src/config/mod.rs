@@ -1,6 +1,7 @@
 //! Flags, variables and the file, merged and checked. Flags beat variables, which beat the file.
 
 mod address;
+mod backup;
 mod directories;
 mod file;
 mod flags;
@@ -22,6 +23,7 @@ use vfs_core::{Durability, VfsPath};
 use vfs_db::Retention;
 
 pub(crate) use self::address::Address;
+pub(crate) use self::backup::{BackupConfig, BackupPlace, Destination, check_local};
 pub(crate) use self::directories::{LdapConfig, OPENID_CALLBACK, OpenIdConfig, is_confidential};
 use self::file::{File, History};
 pub(crate) use self::flags::{Flags, Place};
@@ -62,6 +64,7 @@ pub(crate) struct Config {
     pub htpasswd: Option<PathBuf>,
     pub ldap: Option<LdapConfig>,
     pub openid: Option<OpenIdConfig>,
+    pub backup: Option<BackupConfig>,
     pub home_quota: Option<u64>,
     pub user_quotas: HashMap<String, u64>,
     pub settings: Settings,
@@ -82,9 +85,11 @@ impl Config {
             settings(flags, &file, path(&flags.metrics_token_file, &file.metrics_token_file))?;
         let (home_quota, user_quotas) = people::quotas(&file, settings.rules.homes.is_some())?;
         let tls = TlsSource::of(flags, &file)?;
+        let mounts = mounts(store, flags, &file)?;
         Ok(Self {
             file: flags.place.config.clone(),
-            mounts: mounts(store, flags, &file)?,
+            backup: file.backup.as_ref().map(|table| table.check(&file, &mounts)).transpose()?,
+            mounts,
             state: path(&flags.place.state, &file.state),
             listen: addresses(flags, &file, tls.as_ref()),
             tls,

@@ -44,6 +44,11 @@ pub(crate) fn pass_to_owner_of_parent(path: &Path) {
     }
 }
 
+/// Adds the path to an error.
+pub(super) fn naming(path: &Path) -> impl FnOnce(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
 impl StateFolder {
     /// For reading a folder that need not exist.
     pub fn at(path: &Path) -> io::Result<Self> {
@@ -58,6 +63,8 @@ impl StateFolder {
         made.with_context(|| {
             format!("cannot make the state folder {}; choose another with --state", path.display())
         })?;
+        let made: Vec<_> = folder.path.ancestors().take(missing).collect();
+        made.into_iter().rev().for_each(pass_to_owner_of_parent);
         folder
             .path
             .ancestors()
@@ -82,23 +89,26 @@ impl StateFolder {
     }
 
     /// Where it lies, as long as it is still the folder that was opened.
-    pub(super) fn path(&self) -> io::Result<&Path> {
+    pub fn path(&self) -> io::Result<&Path> {
         self.check_in_place().map(|()| &*self.path)
     }
 
     /// Keeps other writers waiting, in any process, for as long as the result lives.
     pub fn lock(&self) -> io::Result<File> {
-        File::open(&self.path).and_then(|folder| folder.lock().map(|()| folder))
+        File::open(&self.path)
+            .and_then(|folder| folder.lock().map(|()| folder))
+            .map_err(naming(&self.path))
     }
 
     pub fn subfolder(&self, name: &str, durability: Durability) -> anyhow::Result<Self> {
         Self::open(&self.path.join(name), durability)
-            .inspect(|it| pass_to_owner_of_parent(&it.path))
     }
 
     /// Keeps a second server out for as long as the result lives: it would not see these locks.
     pub fn occupy(&self) -> anyhow::Result<File> {
-        let marker = File::create(self.path.join("server.lock"))?;
+        let path = self.path.join("server.lock");
+        let marker = File::create(&path).map_err(naming(&path))?;
+        pass_to_owner_of_parent(&path);
         match marker.try_lock() {
             Err(TryLockError::WouldBlock) => {
                 bail!(
@@ -114,7 +124,7 @@ impl StateFolder {
     pub fn names(&self) -> io::Result<Vec<String>> {
         self.check_in_place()?;
         let mut names = Vec::new();
-        for member in self.path.read_dir()? {
+        for member in self.path.read_dir().map_err(naming(&self.path))? {
             let name = member?.file_name();
             names.extend(
                 name.to_str().and_then(|name| name.strip_suffix(".json")).map(String::from),
@@ -127,7 +137,7 @@ impl StateFolder {
         self.check_in_place()?;
         match fs::read(self.document(name)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            read => read.map(Some),
+            read => read.map(Some).map_err(naming(&self.document(name))),
         }
     }
 
@@ -145,7 +155,7 @@ impl StateFolder {
             self.sync(&file)?;
             fs::rename(&draft, self.document(name))
         };
-        write().inspect_err(|_| drop(fs::remove_file(&draft)))?;
+        write().inspect_err(|_| drop(fs::remove_file(&draft))).map_err(naming(&draft))?;
         self.sync(&File::open(&self.path)?)
     }
 
@@ -154,7 +164,7 @@ impl StateFolder {
         for name in names {
             match fs::remove_file(self.document(name.as_ref())) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                removed => removed?,
+                removed => removed.map_err(naming(&self.document(name.as_ref())))?,
             }
         }
         self.sync(&File::open(&self.path)?)
@@ -177,7 +187,8 @@ impl Documents for StateFolder {
     }
 
     async fn revision(&self, name: &str) -> anyhow::Result<u128> {
-        match revision_of(&self.document(name))? {
+        let file = self.document(name);
+        match revision_of(&file).map_err(naming(&file))? {
             0 => Ok(self.check_in_place().map(|()| 0)?),
             revision => Ok(revision),
         }

@@ -27,6 +27,27 @@ pub(crate) use self::trial::{Trial, check_writable};
 pub(crate) use self::wire::Wire;
 use crate::config::StoreSpec;
 
+fn holds_store(folder: &Path) -> bool {
+    let format = folder.join("FORMAT");
+    // Reading a FIFO of that name would never end.
+    format.is_file() && std::fs::read(format).is_ok_and(|text| text.starts_with(b"ourdav store"))
+}
+
+/// Refuses a folder inside a store's, unless an earlier release has made a store there. The outer
+/// store would never show it. Blocks briefly.
+pub(crate) fn check_outside_stores(folder: &Path) -> anyhow::Result<()> {
+    let Ok((path, _)) = real_path(folder) else { return Ok(()) };
+    let outer = path.ancestors().skip(1).find(|it| holds_store(it));
+    let Some(outer) = outer.filter(|_| !holds_store(&path)) else { return Ok(()) };
+    anyhow::bail!(
+        "{} lies inside the store db:{outer}, which would not show it; to fill a folder of that store, \
+         run `ourdav copy FROM db:{outer} --into /{}`",
+        folder.display(),
+        path.strip_prefix(outer)?.display(),
+        outer = outer.display()
+    )
+}
+
 /// One of our own backends, for what the [`Vfs`] contract does not cover.
 #[derive(Clone)]
 pub(crate) enum Backend {
@@ -131,9 +152,7 @@ impl StoreSpec {
             Self::Folder(path) => {
                 let path = path.clone();
                 let open = move || {
-                    if std::fs::read(path.join("FORMAT"))
-                        .is_ok_and(|text| text.starts_with(b"ourdav store"))
-                    {
+                    if holds_store(&path) {
                         let cause =
                             format!("it holds a database store; write db:{}", path.display());
                         return Err(vfs_core::Error::from(ErrorKind::Forbidden).because(cause));
@@ -165,6 +184,9 @@ impl StoreSpec {
         let mut options = Options::default();
         (options.durability, options.create) = (durability, may_create);
         let context = || format!("cannot open {self}");
+        if let Self::Embedded(folder) = self {
+            check_outside_stores(folder)?;
+        }
         // Opening can take long, and at boot the disk may arrive just then.
         let nearest = self.folder().map(|path| Anchor::new(&real_path(path)?.1, &[], &[]));
         let nearest = nearest.transpose().with_context(context)?;

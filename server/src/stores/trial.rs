@@ -34,6 +34,7 @@ impl StoreSpec {
         match self {
             Self::Folder(_) => {}
             Self::Embedded(folder) => {
+                super::check_outside_stores(folder)?;
                 DbFs::check_folder(folder).with_context(context)?;
                 check_writable(folder)?;
             }

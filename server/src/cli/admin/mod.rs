@@ -18,6 +18,7 @@ use clap::{Args, Subcommand};
 use self::server::Server;
 use self::user_args::User;
 use super::{Ending, Usage, logging};
+use crate::admin::Job;
 use crate::config::{LogFormat, Place};
 use crate::http::HttpError;
 
@@ -31,7 +32,7 @@ pub(super) struct Scope {
     place: Place,
     /// Print the result as JSON
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 // A subcommand, with the server that it is for.
@@ -86,6 +87,14 @@ impl Command {
             | Self::Audit { scope, .. } => scope,
         }
     }
+}
+
+/// Has the server of a `scope` run a job, or stands in for it.
+pub(super) async fn run_job<T: serde::de::DeserializeOwned>(
+    scope: &Scope,
+    job: Job,
+) -> anyhow::Result<T> {
+    Server::open(scope, false, false).await?.run(job).await
 }
 
 pub(super) async fn run(command: Command) -> anyhow::Result<Ending> {

@@ -18,8 +18,9 @@ use crate::audit::Actor;
 use crate::auth::stored::StoredUsers;
 use crate::auth::{Htpasswd, roster};
 use crate::cli::{Usage, report};
-use crate::config::{Config, Flags};
+use crate::config::{Config, Flags, Place};
 use crate::shares::Shares;
+use crate::stores::check_outside_stores;
 
 /// The server that a command is for.
 pub(super) struct Server {
@@ -46,7 +47,21 @@ fn check_state_folder(home: &StateHome, config: &Config, may_make: bool) -> anyh
             "the folder that would hold db:{} does not exist; is its disk mounted?",
             store.display()
         );
+        check_outside_stores(store)?;
     }
+    Ok(())
+}
+
+/// Refuses to begin the default store, since the server that is meant usually runs somewhere else.
+fn check_store_meant(scope: &Scope, home: &StateHome) -> anyhow::Result<()> {
+    let Place { config, mount, state, .. } = &scope.place;
+    let is_named =
+        config.is_some() || state.is_some() || scope.store.is_some() || !mount.is_empty();
+    ensure!(
+        is_named || home.folder().and_then(Path::parent).is_none_or(Path::exists),
+        "there is no ourdav-data here; give the same --config, --store or --state as to the server, \
+         or --store db:ourdav-data to begin a new store"
+    );
     Ok(())
 }
 
@@ -62,6 +77,9 @@ impl Server {
         let mut config = Config::load(scope.store.as_deref(), &flags).map_err(Usage)?;
         StateHome::check_disk(&config)?;
         let home = StateHome::of(&config)?;
+        if may_come_first {
+            check_store_meant(scope, &home).map_err(Usage)?;
+        }
         check_state_folder(&home, &config, may_come_first)?;
         let (documents, audit) = home.open_shared().await?;
         let profile = Profile::read(&*documents).await.unwrap_or_else(|error| {

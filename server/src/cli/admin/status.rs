@@ -10,7 +10,19 @@ pub(super) async fn run(server: &Server) -> anyhow::Result<Ending> {
     for check in &status.checks {
         lines.push(format!("{}: {}", check.subject, check.problem.as_deref().unwrap_or("ok")));
     }
+    if let Some(scheduled) = &status.scheduled_backup {
+        let good = scheduled.runs.last_good.as_ref();
+        let last = good.map_or("none yet".into(), |run| text::time(run.time));
+        let running = if scheduled.running { "; one is under way" } else { "" };
+        lines.push(format!("Last encrypted backup to {}: {last}{running}", scheduled.destination));
+        lines.extend(good.iter().flat_map(|run| &run.warning).map(|it| format!("  warning: {it}")));
+        lines.extend(scheduled.left_out.iter().map(|mount| format!("  it leaves out {mount}")));
+    }
     for backups in &status.backups {
+        let has_runs = backups.runs.last_good.is_some() || backups.runs.last_failed.is_some();
+        if status.scheduled_backup.is_some() && !has_runs {
+            continue;
+        }
         let good = match &backups.runs.last_good {
             Some(run) => format!("{}, to {}", text::time(run.time), run.destination),
             None if backups.is_supported => "none is recorded".into(),

@@ -12,6 +12,7 @@ use vfs_core::{Durability, async_trait};
 
 use super::{Line, Log, Logs};
 use crate::http::dates;
+use crate::state::folder::naming;
 use crate::state::{StateFolder, pass_to_owner_of_parent};
 
 /// The subfolder of the state folder.
@@ -36,7 +37,7 @@ impl Segments {
     fn starts(&self) -> io::Result<Vec<u64>> {
         let members = match self.0.read_dir() {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
-            members => members?,
+            members => members.map_err(naming(&self.0))?,
         };
         let mut starts = Vec::new();
         for member in members {
@@ -54,10 +55,12 @@ impl Segments {
             match DirBuilder::new().mode(0o700).create(folder) {
                 Ok(()) => pass_to_owner_of_parent(folder),
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-                Err(error) => return Err(error),
+                Err(error) => return Err(naming(folder)(error)),
             }
         }
-        File::open(&self.0).and_then(|folder| folder.lock().map(|()| folder))
+        File::open(&self.0)
+            .and_then(|folder| folder.lock().map(|()| folder))
+            .map_err(naming(&self.0))
     }
 
     /// The start of the segment that takes the next lines. One holds a single day's, so that it can
@@ -72,8 +75,13 @@ impl Segments {
     /// Appends to one segment, and returns the end of the log.
     fn write(&self, start: u64, lines: &[Vec<u8>], durability: Durability) -> io::Result<u64> {
         let path = self.path(start);
-        let mut file =
-            File::options().read(true).append(true).create(true).mode(0o600).open(&path)?;
+        let mut file = File::options()
+            .read(true)
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(&path)
+            .map_err(naming(&path))?;
         let (length, mut last_byte) = (file.metadata()?.len(), [b'\n']);
         match length.checked_sub(1) {
             Some(last) => file.read_exact_at(&mut last_byte, last)?,
@@ -108,7 +116,7 @@ impl Segments {
             let bytes = match fs::read(self.path(start)) {
                 // It has been dropped meanwhile, and so have all before it.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => break,
-                bytes => bytes?,
+                bytes => bytes.map_err(naming(&self.path(start)))?,
             };
             let (mut lines, mut at) = (Vec::new(), start);
             for line in bytes.split(|&byte| byte == b'\n') {

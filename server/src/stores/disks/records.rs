@@ -136,6 +136,15 @@ impl DiskRecords {
         self.compare(&Sighting::of(folder)?)
     }
 
+    /// Like [`check`](Self::check), but backup disks may take turns at one mount point, so any that
+    /// holds a backup will do. Tells whether it is the one that is recorded, or none is.
+    pub fn check_for_backup(&self, folder: &Path) -> anyhow::Result<bool> {
+        match self.check(folder) {
+            Err(error) if !folder.join("FORMAT").exists() => Err(error),
+            checked => Ok(checked.is_ok()),
+        }
+    }
+
     fn compare(&self, seen: &Sighting) -> anyhow::Result<()> {
         let (mut past, mut places) = (None, Vec::new());
         for place in self.outside(seen) {

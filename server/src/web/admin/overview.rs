@@ -4,7 +4,7 @@ use askama::Template;
 
 use super::Request;
 use crate::admin::Status;
-use crate::admin::backups::Run;
+use crate::admin::backups::{Backups, Scheduled};
 use crate::http::HttpResult;
 
 #[derive(Template)]
@@ -17,8 +17,22 @@ struct OverviewPage<'a> {
     status: Status,
 }
 
-fn days_since(run: &Run) -> i64 {
-    (jiff::Timestamp::now().as_second() - run.time.as_second()) / 86_400
+/// The class and the text of a backup's tag.
+fn verdict(runs: &Backups) -> (&'static str, String) {
+    let run = match (&runs.last_failed, &runs.last_good) {
+        (Some(_), _) => return ("none", "failed".into()),
+        (None, None) => return ("waiting", "none yet".into()),
+        (None, Some(run)) => run,
+    };
+    match (jiff::Timestamp::now().as_second() - run.time.as_second()) / 86_400 {
+        days @ 7.. => ("waiting", format!("{days} days ago")),
+        _ if run.warning.is_some() => ("waiting", "needs a look".into()),
+        _ => ("good", "done".into()),
+    }
+}
+
+fn next_run(plan: &Scheduled) -> Option<jiff::Timestamp> {
+    plan.next.as_ref().filter(|_| !plan.running)?.parse().ok()
 }
 
 pub(super) async fn page(request: &Request<'_>) -> HttpResult {
