@@ -18,7 +18,5 @@ pub(crate) use self::connection_id::ConnectionId;
 pub(crate) use self::error::{HttpError, HttpResult, empty, typed};
 pub(crate) use self::guarded_body::GuardedBody;
 pub(crate) use self::request_body::{RequestBody, watched};
-pub(crate) use self::response_body::{
-    LISTING_BYTES, PIECE_BYTES, Producer, produced, streamed, unbuffered,
-};
+pub(crate) use self::response_body::{LISTING_BYTES, PIECE_BYTES, Producer, produced, streamed};
 pub(crate) use self::seats::{Occupant, Seat, Seats};

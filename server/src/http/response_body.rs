@@ -1,8 +1,6 @@
 //! Response bodies that are sent while they are produced.
 
 use axum::body::Body;
-use axum::http::HeaderValue;
-use axum::response::Response;
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 
@@ -15,12 +13,6 @@ pub(crate) fn streamed(
     let rest =
         rest.inspect_err(|error| tracing::warn!(error = ?error.to_string(), "answer cut off"));
     Body::from_stream(stream::iter([Ok(first)]).chain(rest))
-}
-
-/// Asks nginx to pass each piece on at once, for a body that comes slowly.
-pub(crate) fn unbuffered(mut response: Response) -> Response {
-    response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
-    response
 }
 
 /// A source of text that comes in pieces.

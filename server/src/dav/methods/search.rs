@@ -15,8 +15,7 @@ use crate::dav::search::{Hit, Search, Value};
 use crate::dav::{Caller, DavRequest, limits, xml};
 use crate::http::markup::{XML_DECLARATION, XML_TYPE, escaped};
 use crate::http::{
-    HttpError, HttpResult, LISTING_BYTES, PIECE_BYTES, RequestBody, streamed, typed, unbuffered,
-    url,
+    HttpError, HttpResult, LISTING_BYTES, PIECE_BYTES, RequestBody, streamed, typed, url,
 };
 
 /// What a hit that waits to be sorted takes, beside its texts.
@@ -59,7 +58,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
         Ok(Some((Bytes::from(piece), has_more.then_some(results))))
     });
     let first = [XML_DECLARATION, MULTISTATUS_START].concat();
-    Ok(unbuffered(typed(StatusCode::MULTI_STATUS, XML_TYPE, streamed(first.into(), rest))))
+    Ok(typed(StatusCode::MULTI_STATUS, XML_TYPE, streamed(first.into(), rest)))
 }
 
 fn invalid_scope() -> HttpError {

@@ -9,7 +9,7 @@ use vfs_core::{ErrorKind, Result};
 use super::{Page, Row};
 use crate::access::Sharing;
 use crate::dav::DavRequest;
-use crate::http::{HttpResult, streamed, unbuffered};
+use crate::http::{HttpResult, streamed};
 use crate::web::results::Results;
 
 /// Follows each batch of rows, so that the script knows when it has whole ones.
@@ -36,7 +36,7 @@ pub(super) fn respond(
     let rest = stream::try_unfold(rest, async |mut rest: Rest| {
         Ok(rest.next_piece().await?.map(|piece| (piece, rest)))
     });
-    Ok(unbuffered(response).map(|_| streamed((start + &rows + BATCH_END).into(), rest)))
+    Ok(response.map(|_| streamed((start + &rows + BATCH_END).into(), rest)))
 }
 
 impl Rest {
