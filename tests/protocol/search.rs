@@ -150,6 +150,8 @@ fn what_cannot_be_answered_is_refused_by_name() {
     ] {
         search(&dav, "/", "/", "1", &format!("<where>{condition}</where>")).refused(status, cause);
     }
+    let orders = format!("<orderby>{}</orderby>", by("displayname", "ascending").repeat(9));
+    search(&dav, "/", "/", "1", &orders).refused(413, "8 orders");
     search(&dav, "/", "/", "2", "").refused(400, "depth");
     for scope in ["/none", "http://other.example/"] {
         search(&dav, "/", scope, "1", "").refused(409, "search-scope-valid");

@@ -26,6 +26,7 @@ fn markdown_is_formatted_and_its_markup_stays_text() {
         ("![x](https://example.com/p.png)", link("https://example.com/p.png")),
         ("![x](//example.com/p.png)", link("//example.com/p.png")),
         ("[![x](https://example.com/badge)](c)", format!("<p>{}</p>", link("/a%20b/c"))),
+        ("[x](/\\example.com)", link("/%5Cexample.com")),
         ("[x](JavaScript:alert(1))", "<p>x</p>".into()),
         ("[x](java&#9;script:alert(1))", "<p>x</p>".into()),
         ("![x](data:text/html,a)", "<p>x</p>".into()),

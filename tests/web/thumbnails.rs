@@ -117,7 +117,9 @@ fn a_thumbnail_follows_the_content_and_the_rights() {
     server.write("root/own/a.jpg", photo(&picture(32, 96), 1));
     again.expect(200);
     assert_eq!(thumbnail(&ann, "/own/a.jpg", 16).dimensions(), (5, 16));
-    ann.delete("/own/a.jpg").expect(204);
+    let deleted = ann.delete("/own/a.jpg").expect(204).header("Trash-Item");
+    assert_eq!(thumbnail(&ann, &deleted, 16).dimensions(), (5, 16));
+    assert_ne!(server.bob().get(&format!("{deleted}?thumbnail=16")).send().status, 200);
     ann.get("/own/a.jpg?thumbnail=16").expect(404);
 }
 

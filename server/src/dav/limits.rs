@@ -14,6 +14,7 @@ pub(crate) const DEEP_LISTING: usize = 250_000;
 /// Entries that one search looks at.
 pub(crate) const SEARCHED_ENTRIES: usize = 2_000_000;
 pub(crate) const SEARCH_TERMS: usize = 64;
+pub(crate) const SEARCH_ORDERS: usize = 8;
 pub(crate) const SEARCH_TEXT_BYTES: usize = 1024;
 /// A longer dead property has no value that a search could compare.
 pub(crate) const SEARCHED_VALUE_BYTES: usize = 4096;

@@ -73,8 +73,7 @@ impl BasicSearch {
             Some(clause) => reader.condition(only_child(clause)?)?,
             None => Condition::All(Vec::new()),
         };
-        let orders = query.child("orderby").into_iter().flat_map(Element::elements);
-        let orders = orders.map(|order| reader.order(order)).collect::<HttpResult<_>>()?;
+        let orders = query.child("orderby").map(|clause| reader.orders(clause)).transpose()?;
         let limit = query.child("limit").map(|limit| {
             let count = required(limit, "nresults")?.text().trim().parse::<usize>();
             count.map_err(|_| HttpError::bad_request("nresults must be a whole number"))
@@ -86,7 +85,7 @@ impl BasicSearch {
             href: required(scope, "href")?.text().trim().to_owned(),
             depth,
             condition,
-            orders,
+            orders: orders.unwrap_or_default(),
             limit: limit.transpose()?,
         })
     }
@@ -143,8 +142,15 @@ impl Reader {
         Ok(Condition::Like(field, pattern.ok_or_else(|| HttpError::bad_request(cause))?, spelling))
     }
 
+    fn orders(&mut self, clause: &Element) -> HttpResult<Vec<Order>> {
+        let limit = limits::SEARCH_ORDERS;
+        if clause.elements().count() > limit {
+            return Err(HttpError::too_large(format!("a search has at most {limit} orders")));
+        }
+        clause.elements().map(|order| self.order(order)).collect()
+    }
+
     fn order(&mut self, element: &Element) -> HttpResult<Order> {
-        self.count_term()?;
         if element.child("score").is_some() {
             return Err(unsupported("score"));
         }

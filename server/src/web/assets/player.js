@@ -1,5 +1,6 @@
 // Audio plays on through its folder, in a bar that stays while the user browses.
 
+import { request } from "./dav.js";
 import { attempt, element, iconButton, notify } from "./dom.js";
 import { Sequence, kindOf } from "./sequence.js";
 
@@ -15,7 +16,7 @@ function stop() {
 export function play(first) {
   const sequence = new Sequence(first, (row) => kindOf(row) === "audio");
   const [title, position, audio] = [element("bdi"), element("small", { className: "faint" }), element("audio", { controls: true, autoplay: true })];
-  let direction = 1;
+  let [direction, retried] = [1, ""];
   /** @type {(step: number) => Promise<void>} */
   const go = (step) => attempt(async () => ((await sequence.go((direction = step))) && bar.isConnected ? start() : undefined));
   const [previous, next] = [iconButton("previous", "Previous track", () => go(-1)), iconButton("next", "Next track", () => go(1))];
@@ -27,10 +28,16 @@ export function play(first) {
     if (navigator.mediaSession) navigator.mediaSession.metadata = new MediaMetadata({ title: name });
   };
   audio.onended = () => go(1);
-  audio.onerror = () => {
-    notify(`“${sequence.current.name}” cannot be played here.`);
-    void go(direction);
+  // A track is skipped only if the fault is its own, not that of the connection or the session.
+  const retryOrSkip = async () => {
+    const { href, name } = sequence.current;
+    await request("HEAD", href, { accept: [403, 404] });
+    if (href !== sequence.current.href || !bar.isConnected) return;
+    if (retried !== href) return void (audio.src = retried = href);
+    notify(`“${name}” cannot be played here.`);
+    await go(direction);
   };
+  audio.onerror = () => attempt(retryOrSkip);
   // For a keyboard's media keys, and a phone's locked screen.
   navigator.mediaSession?.setActionHandler("previoustrack", () => go(-1));
   navigator.mediaSession?.setActionHandler("nexttrack", () => go(1));
