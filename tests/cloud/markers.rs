@@ -59,3 +59,19 @@ fn markers_never_take_an_absent_inner_disk_for_an_empty_folder() {
     }
     assert_eq!(property(&ann, "/beside", "getetag"), beside);
 }
+
+#[test]
+fn a_size_leaves_out_what_a_mount_covers() {
+    let mounts = ["/=root", "/a/b=one", "/a/b/c=two", "/file/d=three", "/file/e=four"];
+    let server = Server::prepare(&mounts.map(|mount| ["--mount", mount]).concat());
+    shell(
+        server.home(),
+        "mkdir -p root/a/b/c one/c two three four
+        truncate -s 1 root/a/f one/f two/f three/f
+        truncate -s 100 root/file root/a/b/f root/a/b/c/f one/c/f",
+    );
+    let server = server.with_users().started();
+    let listed = ask(&server.ann(), &file("/"), "1", &["size"]).expect(207);
+    assert_eq!(listed.texts("size"), ["4", "3", "1"]);
+    assert_eq!(property(&server.ann(), "/a/b", "size"), "2");
+}

@@ -1,14 +1,16 @@
 //! Deep change markers across mounts, and questions about many members of which some are mounts.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use vfs_core::backend::ask_members;
-use vfs_core::{Detail, ErrorKind, Links, Result, Subtree, VfsPath, fold_name};
+use vfs_core::{Detail, ErrorKind, Kind, Links, Result, Subtree, VfsPath, fold_name};
 
 use crate::NestedFs;
 use crate::mount::Mount;
+use crate::table::MountTable;
 
 /// How long a folder waits for the marker of a mount beneath it, which may have to read its disk first.
 const SUBTREE_TIMEOUT: Duration = Duration::from_secs(20);
@@ -25,6 +27,30 @@ async fn of_whole(mount: Arc<Mount>) -> (VfsPath, Subtree) {
     (mount.key.clone(), found.map_or_else(|_| Subtree::unknown(), |found| mount.mark(found)))
 }
 
+/// The bytes that are out of sight at the folded path `key`, which is a mount point or leads to one.
+async fn covered_at(table: &MountTable, key: &VfsPath) -> Result<u64> {
+    let Some(holder) = key.parent().and_then(|parent| table.mount_of(&parent)) else {
+        return Ok(0);
+    };
+    let inner = holder.inner(key).pinned();
+    let entry = holder.fs.stat(&inner, Links::Keep, Detail::Basic).await?;
+    match entry.kind {
+        Kind::File => Ok(entry.size),
+        Kind::Directory if !table.is_in(holder, key) => Ok(holder.fs.subtree(&inner).await?.size),
+        _ => Ok(0),
+    }
+}
+
+/// The bytes that the mounts beneath `path` cover.
+async fn covered_beneath(table: &MountTable, path: &VfsPath) -> u64 {
+    let mut keys = BTreeSet::new();
+    for mount in table.beneath(path) {
+        keys.extend((path.depth() + 1..=mount.depth).map(|depth| mount.key.take(depth)));
+    }
+    let asked: Vec<_> = keys.iter().map(|key| in_time(key, covered_at(table, key))).collect();
+    join_all(asked).await.into_iter().flatten().fold(0, u64::saturating_add)
+}
+
 impl NestedFs {
     pub(crate) async fn subtree_across_mounts(&self, path: &VfsPath) -> Result<Subtree> {
         let (table, resolved) = self.readable(path, Links::Follow).await?;
@@ -37,9 +63,11 @@ impl NestedFs {
             _ => table.stat(path, Links::Keep, Detail::Basic).await.map(|_| Subtree::EMPTY)?,
         };
         let beneath: Vec<_> = table.beneath(path).cloned().map(of_whole).collect();
-        for (key, whole) in join_all(beneath).await {
+        let (wholes, covered) = join(join_all(beneath), covered_beneath(&table, path)).await;
+        for (key, whole) in wholes {
             subtree.include(key.as_str(), whole);
         }
+        subtree.size = subtree.size.saturating_sub(covered);
         Ok(subtree)
     }
 
