@@ -402,7 +402,7 @@ impl Vfs for AclFs {
 
     async fn identify(&self, path: &VfsPath, assign: Assign) -> Result<FileId> {
         let at = self.admit(path, Links::Follow, Right::None).await?;
-        self.inner.identify(&at.path, assign).await
+        self.if_still_shared(&at, self.inner.identify(&at.path, assign).await?).await
     }
 
     async fn member_ids(

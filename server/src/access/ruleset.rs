@@ -51,7 +51,7 @@ pub(super) struct Ruleset {
 /// What a caller sees of a large folder in which something is hidden from them.
 #[derive(Clone, Copy)]
 pub(super) struct LargeFolder {
-    /// The whole folder, as the storage told it just before.
+    /// The whole folder, as the storage told it just before. None until the same sum has come twice.
     pub stored: Option<Subtree>,
     pub visible: Subtree,
 }

@@ -14,7 +14,7 @@ use vfs_core::{
     Assign, Detail, Entry, Error, ErrorKind, FileId, Links, Result, Subtree, Vfs, VfsPath,
 };
 
-use super::{AclFs, Located};
+use super::{AclFs, Located, denied};
 use crate::access::ruleset::LargeFolder;
 use crate::access::{Rights, letter_case};
 use crate::config::Right;
@@ -48,9 +48,20 @@ impl AclFs {
         let sum = match rights.at(path) {
             Right::None => self.sum_of_passage(&at).await?,
             _ if hides_some => self.sum_of_listing(&at).await?,
-            _ => return Ok(with_rights(self.inner.subtree(path).await?, rights, path)),
+            _ => {
+                let whole = self.if_still_shared(&at, self.inner.subtree(path).await?).await?;
+                return Ok(with_rights(whole, rights, path));
+            }
         };
         Ok(sum.marked(&[rights.at(path) as u8, self.is_writable(path).into()]))
+    }
+
+    /// Withholds what has just been read, if a private folder may have taken a shared one's place meanwhile.
+    pub(super) async fn if_still_shared<T: Send>(&self, at: &Located, found: T) -> Result<T> {
+        let mut now = Located { path: at.path.clone(), rights: at.rights.clone() };
+        self.reconfirm(&mut now, false).await?;
+        let has_ended = now.rights.at(&at.path) < at.rights.at(&at.path).min(Right::Read);
+        if has_ended { Err(denied(&at.path)) } else { Ok(found) }
     }
 
     /// A folder that only leads to readable ones is not listed: it may hold everybody's homes.
@@ -87,6 +98,8 @@ impl AclFs {
             self.add_members(at, page, &mut visible).await?;
         }
         if count > FEW_MEMBERS {
+            // A part that has failed or changed meanwhile gives a sum that does not come twice.
+            let stored = stored.filter(|_| known.is_some_and(|known| known.visible == visible));
             self.rules.large_folders.insert(key, LargeFolder { stored, visible });
         }
         Ok(visible)
@@ -146,7 +159,7 @@ impl AclFs {
                     *subtree = with_rights(*subtree, &at.rights, &at.path.join(name)?);
                 }
             }
-            Ok(found)
+            self.if_still_shared(at, found).await
         };
         let one = |path: VfsPath| async move { self.subtree(&path).await };
         ask_members(folder, names, self.plain_members(at), all, one).await
@@ -160,7 +173,7 @@ impl AclFs {
     ) -> Result<Vec<Result<FileId>>> {
         let at = &self.admit(folder, Links::Follow, Right::None).await?;
         let all = |names: Vec<String>| async move {
-            self.inner.member_ids(&at.path, &names, assign).await
+            self.if_still_shared(at, self.inner.member_ids(&at.path, &names, assign).await?).await
         };
         let one = |path: VfsPath| async move { self.identify(&path, assign).await };
         ask_members(folder, names, self.plain_members(at), all, one).await
