@@ -150,3 +150,25 @@ fn a_real_browser_connects_both_kinds_of_client() {
     let server = Server::with(&["db:store", "--prefix", "/dav"]);
     in_browser(&server, "connect.test.js", &[("OURDAV_URL", server.url("/dav/"))]);
 }
+
+#[test]
+fn only_so_many_approvals_of_one_user_wait_for_their_clients() {
+    let server = Server::on(Backend::Db);
+    let nobody = server.anonymous();
+    let ann = nobody.confirmed("ann", "pass:one");
+    let agree = || {
+        let (link, poll) = begin(&nobody, &nobody);
+        (ann.post(CONNECT, &[("flow", &parameter(&link, "flow")), ("label", "a")]), poll)
+    };
+    let flows: Vec<_> = (0..21).map(|_| agree()).collect();
+    for (consent, _) in &flows[..20] {
+        consent.expect(200);
+    }
+    let (consent, poll) = &flows[20];
+    consent.refused(429, "too many of your devices");
+    poll.expect(404);
+    flows[0].1.expect(200);
+    let (link, poll) = begin(&nobody, &nobody);
+    ann.post(CONNECT, &[("flow", &parameter(&link, "flow")), ("label", "b")]).expect(200);
+    poll.expect(200);
+}

@@ -172,3 +172,36 @@ fn chunks_expire_only_with_the_latest_of_their_upload() {
     finish(&ann, "slow", "/f").expect(201);
     ann.holds("/f", "ab");
 }
+
+/// Makes `count` of the one note in a folder of the state. Sent one by one, they would take minutes.
+fn multiply_note(server: &Server, folder: &str, count: usize) {
+    let folder = server.path("store/state").join(folder);
+    let only = folder.read_dir().unwrap().next().unwrap().unwrap().path();
+    let mut note: serde_json::Value =
+        serde_json::from_slice(&std::fs::read(only).unwrap()).unwrap();
+    note.as_object_mut().unwrap().remove("checksum");
+    let key = note["key"].as_str().unwrap().to_owned();
+    for number in 1..count {
+        note["key"] = format!("{key}-{number}").into();
+        std::fs::write(folder.join(format!("{number}.json")), note.to_string()).unwrap();
+    }
+}
+
+#[test]
+fn only_so_many_uploads_and_chunks_of_one_user_wait() {
+    let mut server = Server::on(Backend::Db);
+    fill(&server.ann(), "first", &[("1", "a")]);
+    server.stop();
+    multiply_note(&server, "chunked", 999);
+    multiply_note(&server, "chunks", 19_999);
+    server.start();
+    let ann = server.ann();
+    fill(&ann, "last", &[("1", "a")]);
+    begin(&ann, "more").refused(507, "at most 1000 uploads");
+    ann.put(&at("last/2"), "b").refused(507, "at most 20000 chunks");
+    ann.put(&at("last/1"), "again").expect(204);
+    server.bob().request("MKCOL", &format!("{CLOUD}/remote.php/dav/uploads/bob/own")).expect(201);
+    finish(&ann, "last", "/f").expect(201);
+    ann.holds("/f", "again");
+    fill(&ann, "more", &[("1", "a")]);
+}
