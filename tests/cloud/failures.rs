@@ -75,3 +75,13 @@ fn an_unreadable_folder_stays_listed_and_cannot_be_entered() {
     assert_eq!(listed.hrefs(), [file("/home/bob/"), file("/home/bob/work/")]);
     ask(&ann, &file("/home/bob/work/plans"), "1", &NEEDED).expect(503);
 }
+
+#[test]
+fn what_is_hidden_from_other_clients_is_listed_to_one_that_syncs() {
+    let server = Server::configured("store = 'root'\n[clients]\nhide_apple_files = true");
+    let server = server.with_users().started();
+    let ann = server.ann();
+    ann.put(&file("/._notes"), "mine").expect(201);
+    assert_eq!(ann.list("/", "1"), [""; 0]);
+    assert_eq!(ann.list(&file("/"), "1"), [file("/._notes")]);
+}

@@ -119,7 +119,9 @@ pub(crate) async fn answer(user: User, request: Request) -> HttpResult {
     // A folder's ETag does not follow links, so clients are shown none, and write through none.
     admission.path = admission.path.skip(depth).pinned();
     admission.fs = user.view.fs.clone();
-    let request = DavRequest::from_request_parts(&mut head, &()).await?;
+    let mut request = DavRequest::from_request_parts(&mut head, &()).await?;
+    // A client would delete such a file after it had uploaded it.
+    request.settings.switches.hide_apple_files = false;
     let body = RequestBody::from_request(Request::from_parts(head, body), &()).await?;
     match segments[..route_depth.min(segments.len())] {
         ["remote.php", "webdav"] | ["remote.php", "dav", "files", _] => {
