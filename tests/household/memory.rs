@@ -72,6 +72,21 @@ fn stalled_downloads_wait_their_turn_and_all_arrive() {
 }
 
 #[test]
+fn stalled_thumbnails_wait_their_turn_and_all_arrive() {
+    let (server, path) = (with_little_memory("root", ""), "/f.png?thumbnail=400");
+    let picture = image::RgbaImage::from_raw(400, 400, noise(1, 400 * 400 * 4)).unwrap();
+    picture.save(server.path("root/f.png")).unwrap();
+    let size = server.ann().get(path).expect(200).body.len();
+    let mut client = Http2::connect(server.port);
+    (0..CROWD).for_each(|_| client.get(path));
+    assert_held_back(&server);
+    client.open_windows();
+    assert!(client.receives(CROWD * size));
+    drop(client);
+    assert_all_comes_back(&server);
+}
+
+#[test]
 fn stalled_zips_xml_bodies_and_heads_stay_within_a_share() {
     let server = with_little_memory("root", "");
     server.write("root/f", noise(1, 2 << 20));

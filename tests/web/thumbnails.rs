@@ -85,8 +85,34 @@ fn each_format_is_fitted_turned_and_never_enlarged() {
     assert_eq!(thumbnail(&dav, "/clear.png", 8)[(4, 4)][3], 0);
     dav.put("/grey.jpg", encoded(&wide.to_luma8().into(), ImageFormat::Jpeg)).expect(201);
     assert_eq!(thumbnail(&dav, "/grey.jpg", 16).dimensions(), (16, 8));
+    let with_tail = [encoded(&wide, ImageFormat::WebP), b"and some more".to_vec()].concat();
+    dav.put("/tail.webp", with_tail).expect(201);
+    assert_eq!(thumbnail(&dav, "/tail.webp", 16).dimensions(), (16, 8));
     dav.put("/misnamed.jpg", encoded(&picture(300, 1), ImageFormat::Png)).expect(201);
     assert_eq!(thumbnail(&dav, "/misnamed.jpg", 10).dimensions(), (10, 1));
+}
+
+#[test]
+fn an_animated_webp_shows_its_first_frame() {
+    let chunk = |name: &[u8], body: &[u8]| {
+        [name, &(body.len() as u32).to_le_bytes(), body, &[0][..body.len() % 2]].concat()
+    };
+    let size = [63, 0, 0, 31, 0, 0];
+    let frame = |picture: DynamicImage| {
+        let still = encoded(&picture, ImageFormat::WebP);
+        chunk(b"ANMF", &[&[0; 6][..], &size, &[100, 0, 0, 2], &still[12..]].concat())
+    };
+    let parts = [
+        b"WEBP".to_vec(),
+        chunk(b"VP8X", &[&[2, 0, 0, 0][..], &size].concat()),
+        chunk(b"ANIM", &[0; 6]),
+        frame(picture(64, 32)),
+        frame(picture(64, 32).rotate180()),
+    ];
+    let server = Server::on(Backend::Db);
+    server.ann().put("/a.webp", chunk(b"RIFF", &parts.concat())).expect(201);
+    let small = thumbnail(&server.ann(), "/a.webp", 32);
+    assert_eq!((small.dimensions(), red_corner(&small)), ((32, 16), (false, false)));
 }
 
 #[test]

@@ -14,6 +14,8 @@ use zune_jpeg::{JpegDecoder, JpegScale};
 const MOST_PIXELS: u64 = 210_000_000;
 /// What a decoder may allocate for rows, tables and metadata.
 const SCRATCH_BYTES: u64 = 16 << 20;
+/// What one byte of a lossless WebP can become in Huffman tables. No header tells how many there are.
+const TABLE_BYTES_PER_BYTE: u64 = 750;
 
 /// A picture whose headers have been read.
 pub(super) struct Source {
@@ -26,6 +28,8 @@ pub(super) struct Source {
     pub decoding_bytes: u64,
     /// What the decoded picture keeps of that.
     pub picture_bytes: u64,
+    /// What decoding a contrived file may take beyond `decoding_bytes`.
+    pub unforeseeable_bytes: u64,
 }
 
 /// A decoded picture.
@@ -38,8 +42,13 @@ pub(super) struct Picture {
 
 impl Source {
     /// Plans for a thumbnail of `side` pixels. None if the file is no picture, or has too many pixels.
-    pub fn examine(file: Vec<u8>, side: u32) -> Option<Self> {
+    pub fn examine(mut file: Vec<u8>, side: u32) -> Option<Self> {
         let format = image::guess_format(&file).ok()?;
+        if format == ImageFormat::WebP {
+            // What follows the stated length is no part of the picture.
+            let length = u32::from_le_bytes(*file.get(4..)?.first_chunk()?);
+            file.truncate((length as usize).saturating_add(8));
+        }
         let (pixels, scale, size, pixel_bytes, beside);
         if format == ImageFormat::Jpeg {
             let decoder = jpeg_decoder(&file, None)?;
@@ -69,7 +78,11 @@ impl Source {
         }
         let picture_bytes = pixel_bytes * area(size);
         let decoding_bytes = picture_bytes + beside * pixels + SCRATCH_BYTES;
-        Some(Self { file, format, scale, size, decoding_bytes, picture_bytes })
+        let may_be_lossless =
+            format == ImageFormat::WebP && has_chunk(&file, &[b"VP8L", b"ALPH", b"ANMF"]);
+        let unforeseeable_bytes =
+            if may_be_lossless { TABLE_BYTES_PER_BYTE * file.len() as u64 } else { 0 };
+        Some(Self { file, format, scale, size, decoding_bytes, picture_bytes, unforeseeable_bytes })
     }
 
     /// Of an animation, the first frame. None if the file is damaged.
@@ -88,8 +101,12 @@ impl Source {
         let scratch =
             SCRATCH_BYTES + if self.format == ImageFormat::Png { 0 } else { 4 * area(self.size) };
         let mut decoder = other_decoder(&self.file, self.format, scratch)?;
-        let orientation = decoder.orientation().unwrap_or(Orientation::NoTransforms);
-        let profile = decoder.icc_profile().ok().flatten();
+        let (mut orientation, mut profile) = (Orientation::NoTransforms, None);
+        // The decoder would also take metadata from within a frame, where no length has been checked.
+        if !(self.format == ImageFormat::WebP && has_chunk(&self.file, &[b"ANMF"])) {
+            orientation = decoder.orientation().unwrap_or(orientation);
+            profile = decoder.icc_profile().ok().flatten();
+        }
         Some(Picture { pixels: DynamicImage::from_decoder(decoder).ok()?, orientation, profile })
     }
 }
@@ -112,7 +129,8 @@ fn jpeg_decoder(file: &[u8], scale: Option<JpegScale>) -> Option<JpegDecoder<ZCu
 }
 
 fn other_decoder(file: &[u8], format: ImageFormat, scratch: u64) -> Option<impl ImageDecoder> {
-    if format == ImageFormat::WebP && !has_whole_chunks(file) {
+    // The WebP decoder takes no limits from `image`, and allocates what a chunk claims.
+    if format == ImageFormat::WebP && webp_chunks(file).any(|(_, body)| body.is_none()) {
         return None;
     }
     let mut limits = Limits::default();
@@ -122,18 +140,21 @@ fn other_decoder(file: &[u8], format: ImageFormat, scratch: u64) -> Option<impl 
     reader.into_decoder().ok()
 }
 
-/// Whether each chunk of a WebP lies within the file. Its decoder takes no limits from `image`, and
-/// allocates what a chunk claims.
-fn has_whole_chunks(file: &[u8]) -> bool {
+/// The name and the body of each chunk of a WebP. One that does not lie within the file has no body.
+fn webp_chunks(file: &[u8]) -> impl Iterator<Item = (&[u8; 4], Option<&[u8]>)> {
     let mut rest = file.get(12..).unwrap_or_default();
-    while let Some((&[_, _, _, _, a, b, c, d], body)) = rest.split_first_chunk() {
-        let length = u32::from_le_bytes([a, b, c, d]) as usize;
-        if length > body.len() {
-            return false;
-        }
-        rest = body.get(length.next_multiple_of(2)..).unwrap_or_default();
-    }
-    true
+    std::iter::from_fn(move || {
+        let (name, after_name) = rest.split_first_chunk()?;
+        let (length, after_length) = after_name.split_first_chunk()?;
+        let body = after_length.get(..u32::from_le_bytes(*length) as usize);
+        let next = body.and_then(|body| after_length.get(body.len().next_multiple_of(2)..));
+        rest = next.unwrap_or_default();
+        Some((name, body))
+    })
+}
+
+fn has_chunk(webp: &[u8], names: &[&[u8; 4]]) -> bool {
+    webp_chunks(webp).any(|(name, _)| names.contains(&name))
 }
 
 /// The pixels of a WebP's largest lossy frame, which is decoded before it is compared with the canvas.

@@ -11,6 +11,7 @@ use std::time::Duration;
 use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
 use axum::http::{HeaderValue, StatusCode};
 use bytes::Bytes;
+use futures_util::FutureExt;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use vfs_core::{Detail, ErrorKind, Links, Reader, VfsPath};
 
@@ -42,7 +43,7 @@ pub(crate) fn has_thumbnail(name: &str) -> bool {
 /// The picture at `path`, upright and fitted into a square of `side` pixels. It is never enlarged.
 pub(crate) async fn answer(request: &DavRequest, path: &VfsPath, side: u32) -> HttpResult {
     // Opening is what checks the right to read, so it comes before the cache.
-    let reader = request.fs.open(path).await.map_err(|error| match error.kind() {
+    let mut reader = request.fs.open(path).await.map_err(|error| match error.kind() {
         ErrorKind::IsADirectory => refusal("a folder has no thumbnail"),
         _ => request.explain(error),
     })?;
@@ -56,11 +57,17 @@ pub(crate) async fn answer(request: &DavRequest, path: &VfsPath, side: u32) -> H
     if is_current(&request.head, &entry) {
         return Ok(revalidated(StatusCode::NOT_MODIFIED, &entry));
     }
-    let thumbnail = cached_or_made(request, path, reader, side.clamp(1, LARGEST_SIDE)).await?;
+    let side = side.clamp(1, LARGEST_SIDE);
+    let mut thumbnail = cached_or_made(request, path, &mut *reader, side).await?;
+    if !matches!(request.memory.reserve(thumbnail.len()).now_or_never(), Some(Ok(()))) {
+        // A request that waits for memory must not hold that memory meanwhile.
+        let bytes = std::mem::take(&mut thumbnail).len();
+        request.memory.reserve(bytes).await?;
+        thumbnail = cached_or_made(request, path, &mut *reader, side).await?;
+    }
     let Ok(format) = image::guess_format(&thumbnail) else {
         return Err(refusal("this picture is damaged, or too large for a thumbnail"));
     };
-    request.memory.reserve(thumbnail.len()).await?;
     let mut response = revalidated(StatusCode::OK, &entry).map(|_| thumbnail.into());
     let headers = response.headers_mut();
     headers.insert(CONTENT_TYPE, HeaderValue::from_static(format.to_mime_type()));
@@ -72,7 +79,7 @@ pub(crate) async fn answer(request: &DavRequest, path: &VfsPath, side: u32) -> H
 async fn cached_or_made(
     request: &DavRequest,
     path: &VfsPath,
-    mut reader: Box<dyn Reader>,
+    reader: &mut dyn Reader,
     side: u32,
 ) -> HttpResult<Bytes> {
     let (cache, etag) = (&request.dav.derived, reader.entry().etag);
@@ -86,7 +93,7 @@ async fn cached_or_made(
     if let Some(cached) = cache.get(key).await {
         return Ok(cached);
     }
-    let made = make(read_whole(&mut *reader).await?, side, turn).await?;
+    let made = make(read_whole(reader).await?, side, turn).await?;
     // In a plain folder, another program may have written while the file was read.
     let now = request.fs.stat(path, Links::Follow, Detail::Basic).await;
     if now.is_ok_and(|now| now.etag == etag) {
@@ -105,7 +112,9 @@ async fn make(file: Vec<u8>, side: u32, turn: SemaphorePermit<'static>) -> HttpR
     if needed > DECODING_MIB.into() {
         return Ok(Bytes::new());
     }
-    let memory = permits(&DECODING, needed as u32).await?;
+    // The worst case is no reason to refuse a picture, but it keeps others from being decoded beside it.
+    let at_worst = (needed + (source.unforeseeable_bytes >> 20)).min(DECODING_MIB.into());
+    let memory = permits(&DECODING, at_worst as u32).await?;
     let made = tokio::task::spawn_blocking(move || {
         let _held = (turn, memory);
         shrink::thumbnail(source.decode()?, side)
