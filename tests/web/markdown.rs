@@ -38,6 +38,13 @@ fn markdown_is_formatted_and_its_markup_stays_text() {
         ("```\"x scripted\n<b>\n```", "<pre><code>&lt;b&gt;".into()),
         ("| a |\n|--:|\n| b |", "<td class=\"align-right\">b</td>".into()),
         ("- [x] done", "<li>☑ done</li>".into()),
+        ("<!-- a\nb -->c<!-- d -->e", "<p>ce</p>".into()),
+        ("> <!-- a\n\n<div>", "&lt;div&gt;".into()),
+        ("---\r\ntitle: a\r\n---\r\nb", "\"><p>b</p>".into()),
+        ("a\n\n---\nNote: b\n\n---", "<p>Note: b</p>".into()),
+        ("---\nb\n\n---", "<p>b</p>".into()),
+        ("# Use\n# Use", "<h2 id=\"md-use-1\">".into()),
+        ("[x](#%C3%89t%C3%A9)", link("#md-%C3%A9t%C3%A9")),
     ] {
         dav.put("/a%20b/t.md", text).send();
         let reply = dav.get("/a%20b/t.md?markdown").expect(200);
@@ -50,6 +57,24 @@ fn markdown_is_formatted_and_its_markup_stays_text() {
     dav.make(&[&folder]);
     dav.put(&format!("{folder}links.md"), "[a](b) ".repeat(2000)).expect(201);
     dav.get(&format!("{folder}links.md?markdown")).refused(413, "once it is formatted");
+}
+
+#[test]
+fn tables_whose_short_rows_would_fill_the_memory_stay_text() {
+    let server = Server::on(Backend::Db);
+    let page = |text: String| {
+        server.ann().put("/t.md", text).send();
+        server.ann().get("/t.md?markdown").expect(200).text()
+    };
+    let table = |start: &str, row: &str, end: &str| {
+        let line = |text: &str| format!("{start}{text}{end}");
+        line(&"|a".repeat(200)) + &line(&"|-".repeat(200)) + &line(row).repeat(200) + end
+    };
+    assert_contains(&page(table("", &"|b".repeat(200), "\n")), "<td>b</td>");
+    for (start, end) in [("", "\n"), ("> ", "\r\n"), ("", "\r")] {
+        let shown = page(table(start, "b", end).repeat(3));
+        assert!(shown.contains("|a|a") && !shown.contains("<td>"));
+    }
 }
 
 #[test]

@@ -72,7 +72,10 @@ async fn render(
     }
     request.memory.reserve(LISTING_BYTES + BYTES_PER_BYTE * size as usize).await?;
     let bytes = read_whole(&mut *reader).await?;
+    let memory = request.memory.clone();
     let work = tokio::task::spawn_blocking(move || {
+        // The work goes on when the client hangs up, so its reservation must too.
+        let _held = memory;
         // A byte-order mark names another encoding, and is dropped.
         let (text, ..) = encoding_rs::UTF_8.decode(&bytes);
         if is_markdown {
