@@ -57,9 +57,11 @@ def measure(server: Server, content: bytes, photos: int, files: int, rounds: int
         server.call("PUT", f"/photos/{number}.jpg", content + str(number).encode())
     screens = [[timed(partial(fill_screen, server, number)) for number in range(rounds)] for _ in range(2)]
     populate(server, files)
+    # A number that few names have in them.
+    rare = "4242" if files > 4242 else str(files - 1)
     searches = [
         [timed(partial(search, server, words, wanted)) for _ in range(rounds)]
-        for words, wanted in (("4242", b"<tr data-href"), ("hotel", b"No name here"))
+        for words, wanted in ((rare, b"<tr data-href"), ("hotel", b"No name here"))
     ]
     return [statistics.median(times) for times in screens + searches]
 
@@ -71,6 +73,8 @@ def main() -> None:
     parser.add_argument("--files", type=int, default=100_000)
     parser.add_argument("--rounds", type=int, default=3, choices=range(1, 8))
     given = parser.parse_args()
+    if given.photos < given.rounds * SCREEN or given.files < 1:
+        parser.error(f"each round needs {SCREEN} photos, and the search needs a file")
     content = photo()
     titles = [
         f"First screen of {given.photos} photos of {len(content) / 1e6:.1f} MB",
