@@ -202,3 +202,21 @@ fn nextcloudcmd_syncs_a_home() {
 fn owncloudcmd_syncs() {
     all_of_it(Pair::start("owncloudcmd", "", "db:store", ""));
 }
+
+#[test]
+#[ignore = "needs nextcloudcmd"]
+fn nextcloudcmd_brings_back_what_a_repair_has_lost() {
+    let mut pair = Pair::start("nextcloudcmd", "", "db:store", "");
+    pair.server.stop();
+    pair.shell("mkdir old; cp store/catalog* old; echo the only copy > one/f");
+    pair.server.start();
+    pair.sync("one");
+    pair.server.stop();
+    pair.shell("cp old/* store");
+    pair.server.run(&["check", "db:store", "--repair"]);
+    pair.server.start();
+    pair.server.ann().get("/f").expect(404);
+    pair.sync("one");
+    assert_eq!(pair.server.read("one/f"), "the only copy\n");
+    pair.server.ann().holds("/f", "the only copy\n");
+}

@@ -132,5 +132,18 @@ fn the_fingerprint_changes_only_when_the_storage_is_another() {
     server.stop();
     shell(server.home(), "cp -a store restored; rm -r store; mv restored store");
     server.start();
-    assert_ne!(fingerprint(&server), without_disk);
+    let restored = fingerprint(&server);
+    assert_ne!(restored, without_disk);
+    server.reload(&format!("{base}data_fingerprint = 'rolled back'"));
+    assert_ne!(fingerprint(&server), restored);
+
+    // `cp` stands in for rsync, which passes over a file of the same size and time.
+    server.stop();
+    shell(server.home(), "touch -d yesterday store/lock; cp -a store kept");
+    server.start();
+    let used = fingerprint(&server);
+    server.stop();
+    shell(server.home(), "[ store/lock -nt kept/lock ]; cp -a --remove-destination kept/. store");
+    server.start();
+    assert_ne!(fingerprint(&server), used);
 }

@@ -7,7 +7,7 @@ use vfs_core::history::{History, Restore};
 use vfs_core::{Durability, Result, VfsPath};
 
 use crate::catalog::Purpose;
-use crate::catalog::rows::{Horizons, Policy};
+use crate::catalog::rows::{Horizons, Identity, LastRepair, Policy, Single};
 use crate::embedded::{self, Opening};
 use crate::history::{snapshots, thinning};
 use crate::ourdb::Disk;
@@ -171,6 +171,18 @@ impl DbFs {
     #[doc(hidden)]
     pub fn marks(&self) -> Result<[String; 2]> {
         dump::marks(&*self.store.catalog.view()?)
+    }
+
+    /// A text that differs in a backup of the store, and after each repair that has found damage.
+    #[doc(hidden)]
+    pub async fn lineage(&self) -> Result<String> {
+        self.with_store(|store| {
+            let view = store.catalog.view()?;
+            let id = u128::from_le_bytes(view.single::<Identity>()?.id);
+            let repair = view.get::<LastRepair>(LastRepair::KEY)?.map_or(0, |last| last.mark);
+            Ok(format!("{id:x} {repair:x}"))
+        })
+        .await
     }
 
     /// Like [`backup`](Self::backup), onto any [`Disk`].

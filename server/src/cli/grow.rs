@@ -72,8 +72,8 @@ impl Growth<'_> {
             let count = copied.damaged_chunks;
             format!("{count} chunks are damaged in the source; `ourdav check` names their files")
         }));
-        let origin =
-            (Origin::DOCUMENT.into(), state::encode(&Origin::of_embedded(self.store).await?));
+        let origin = Origin::of_copy(self.store, import.cluster_state()).await?;
+        let origin = (Origin::DOCUMENT.into(), state::encode(&origin));
         for (name, content) in documents.iter().chain([&origin]) {
             import.cluster_state().update(name, &mut |_| Ok(content.clone())).await?;
         }

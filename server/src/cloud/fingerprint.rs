@@ -1,17 +1,17 @@
 //! `oc:data-fingerprint`, which tells a client that the folder it syncs is no longer the same one.
 //!
 //! A client that finds another fingerprint deletes and overwrites none of its files in that run, and
-//! uploads those that the server lacks. So the fingerprint changes when a store is begun afresh or
-//! restored, when a mount is added or removed, and when a home is made anew.
+//! uploads those that the server lacks. So the fingerprint changes when a store is begun afresh,
+//! restored or repaired, when a mount is added or removed, when a home is made anew, and when the
+//! operator says so.
 
 use std::collections::HashMap;
 
 use parking_lot::Mutex;
 use vfs_core::{Result, VfsPath};
 
-use super::{MOUNT_TIMEOUT, Mount, User};
+use super::{MOUNT_TIMEOUT, User};
 use crate::access::bookmarks::identity_at;
-use crate::stores::Incarnation;
 
 /// What was last known of each mount and home. While one is away, the fingerprint must stay as it is, or
 /// clients would bring back what was deleted elsewhere.
@@ -25,16 +25,6 @@ enum Part {
     Home,
 }
 
-async fn describe(mount: &Mount) -> Result<String> {
-    let Incarnation { root, made } = mount.store.incarnation().await?;
-    let made = made.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
-    Ok(format!(
-        "{} {}",
-        root.map(String::from).unwrap_or_default(),
-        made.unwrap_or_default().as_nanos()
-    ))
-}
-
 async fn identity(user: &User, path: &VfsPath) -> Result<String> {
     Ok(identity_at(&*user.view.fs, path).await?.map(String::from).unwrap_or_default())
 }
@@ -43,11 +33,13 @@ impl Fingerprints {
     /// That of a resolved path.
     pub async fn of(&self, user: &User, path: &VfsPath) -> Result<String> {
         let (key, mut parts) = (path.folded(), vec![identity(user, path).await?]);
-        let own = user.mount_of(&key).map(|mount| &mount.key);
-        for mount in &user.mounts {
-            if mount.key.starts_with(&key) || own == Some(&mount.key) {
-                parts.push(self.latest(&mount.key, Part::Mount, describe(mount)).await);
-            }
+        parts.extend(user.data_fingerprint.clone());
+        // This one is about to be listed, so what it was before will not do.
+        if let Some(own) = user.mount_of(&key) {
+            parts.push(format!("{} {}", own.key, own.store.incarnation().await?));
+        }
+        for mount in user.mounts.iter().filter(|it| it.key != key && it.key.starts_with(&key)) {
+            parts.push(self.latest(&mount.key, Part::Mount, mount.store.incarnation()).await);
         }
         if let Some(home) = user.view.home().filter(|home| home.folded().starts_with(&key)) {
             parts.push(self.latest(home, Part::Home, identity(user, home)).await);

@@ -73,6 +73,8 @@ pub(crate) struct User {
     pub name: Arc<str>,
     pub view: UserView,
     pub mounts: Vec<Mount>,
+    /// The operator's part of every fingerprint.
+    pub data_fingerprint: Option<String>,
 }
 
 impl User {

@@ -38,6 +38,7 @@ pub(super) struct File {
     pub trusted_proxies: Several<Network>,
     pub cors_origins: Several<Origin>,
     pub share_links: Option<bool>,
+    pub data_fingerprint: Option<String>,
     pub homes: Option<Text<VfsPath>>,
     pub home_quota: Option<Spanned<Text<Size>>>,
     pub tls: Tls,

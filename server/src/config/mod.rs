@@ -177,6 +177,7 @@ fn settings(flags: &Flags, file: &File, token_file: Option<PathBuf>) -> anyhow::
             .map_or(usual.stall_timeout, |period| period.0.0),
         session_life: limits.session_life.as_ref().map_or(usual.session_life, |period| period.0.0),
         allows_shares: file.share_links.unwrap_or(usual.allows_shares),
+        data_fingerprint: file.data_fingerprint.clone(),
     })
 }
 

@@ -29,6 +29,8 @@ pub(crate) struct Settings {
     pub allows_shares: bool,
     /// How long a browser may stay signed in.
     pub session_life: Duration,
+    /// Any text. Another one tells sync clients that the files have been restored.
+    pub data_fingerprint: Option<String>,
 }
 
 impl Default for Settings {
@@ -48,6 +50,7 @@ impl Default for Settings {
             stall_timeout: Duration::from_secs(120),
             allows_shares: true,
             session_life: Duration::from_secs(30 * 24 * 3600),
+            data_fingerprint: None,
         }
     }
 }

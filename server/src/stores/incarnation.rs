@@ -1,59 +1,68 @@
-//! Tells a store from one that has taken its place.
+//! Tells a store from one that has taken its place, and may lack some of its files.
 
 use std::path::Path;
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
-use vfs_core::{Error, ErrorKind, FileId, Result, VfsPath};
+use vfs_core::{Assign, Error, ErrorKind, Result, VfsPath};
+use vfs_db::ClusterState;
 
 use super::OpenStore;
 use crate::state;
 
-/// What differs between a store and a new one, or a copy that was restored in its place.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Incarnation {
-    pub root: Option<FileId>,
-    /// When an embedded store's files were made. A copy has the identities of its original.
-    pub made: Option<SystemTime>,
+/// Where a store in PostgreSQL was copied from. It keeps that as a state document, and so passes for the
+/// embedded store that it has grown out of.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Origin {
+    /// When the embedded store's files were made.
+    made: Option<SystemTime>,
+    /// The lineage of the database at the time of the copy.
+    database: Option<String>,
 }
 
-/// When the files of an embedded store were made. A store in PostgreSQL that was copied from one keeps
-/// that as a state document, and so passes for the same store.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Origin {
-    made: Option<SystemTime>,
+/// When an embedded store's files were made. That tells a copy, which has the identities of its original.
+async fn time_made(folder: &Path) -> Result<Option<SystemTime>> {
+    // Unlike the other files, the lock is never replaced.
+    let lock = folder.join("lock");
+    vfs_core::io::blocking(move || Ok(lock.metadata()?.created().ok())).await
 }
 
 impl Origin {
     pub const DOCUMENT: &str = "origin";
 
-    pub async fn of_embedded(folder: &Path) -> Result<Self> {
-        // Unlike the other files, the lock is never replaced.
-        let lock = folder.join("lock");
-        vfs_core::io::blocking(move || Ok(Self { made: lock.metadata()?.created().ok() })).await
+    pub async fn of_copy(embedded: &Path, into: &ClusterState) -> Result<Self> {
+        Ok(Self { made: time_made(embedded).await?, database: Some(into.lineage().await?) })
     }
 
-    fn decode(bytes: &[u8]) -> Result<Self> {
-        state::decode(bytes).map_err(|error| {
+    async fn stored_in(database: &ClusterState) -> Result<Self> {
+        let Some((_, bytes)) = database.read(Self::DOCUMENT).await? else {
+            return Ok(Self::default());
+        };
+        state::decode(&bytes).map_err(|error| {
             Error::from(ErrorKind::Corrupt).because(format!("the store's origin: {error:#}"))
         })
     }
 }
 
 impl OpenStore {
-    pub async fn incarnation(&self) -> Result<Incarnation> {
-        let root = match self.fs.identify(&VfsPath::root(), vfs_core::Assign::IfNeeded).await {
-            Err(error) if error.kind() == vfs_core::ErrorKind::Unsupported => None,
-            id => Some(id?),
+    /// A text that differs in a new store, in a copy that was restored in its place, and after a repair.
+    pub async fn incarnation(&self) -> Result<String> {
+        let root = match self.fs.identify(&VfsPath::root(), Assign::IfNeeded).await {
+            Err(error) if error.kind() == ErrorKind::Unsupported => String::new(),
+            id => id?.to_string(),
         };
-        let origin = match (self.db.as_ref().map(|db| db.cluster_state()), &self.real_folder) {
-            (Some(Some(database)), _) => {
-                let stored = database.read(Origin::DOCUMENT).await?;
-                stored.map(|(_, bytes)| Origin::decode(&bytes)).transpose()?
+        let Some(db) = &self.db else { return Ok(root) };
+        let (made, database) = match (db.cluster_state(), &self.real_folder) {
+            (Some(database), _) => {
+                let (origin, now) =
+                    (Origin::stored_in(&database).await?, database.lineage().await?);
+                (origin.made, Some(now).filter(|now| origin.database.as_ref() != Some(now)))
             }
-            (Some(None), Some(folder)) => Some(Origin::of_embedded(folder).await?),
-            _ => None,
+            (None, Some(folder)) => (time_made(folder).await?, None),
+            (None, None) => (None, None),
         };
-        Ok(Incarnation { root, made: origin.and_then(|origin| origin.made) })
+        let made = made.and_then(|time| time.duration_since(UNIX_EPOCH).ok()).unwrap_or_default();
+        let (store, database) = (db.lineage().await?, database.unwrap_or_default());
+        Ok(format!("{root} {} {store} {database}", made.as_nanos()))
     }
 }

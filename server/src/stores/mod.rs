@@ -21,7 +21,7 @@ pub(crate) use self::command::{Command, FolderStats, Report};
 pub(crate) use self::control::Control;
 use self::disks::{Anchor, AnchoredFs, InnerDisks, mount_points_beneath};
 pub(crate) use self::disks::{DiskRecords, real_path};
-pub(crate) use self::incarnation::{Incarnation, Origin};
+pub(crate) use self::incarnation::Origin;
 use self::remote::Remote;
 pub(crate) use self::trial::{Trial, check_writable};
 pub(crate) use self::wire::Wire;

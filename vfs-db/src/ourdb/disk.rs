@@ -95,6 +95,8 @@ impl FolderDisk {
         lock.iter().try_for_each(File::try_lock)?;
         // Earlier releases lock only the folder.
         folder.try_lock()?;
+        // A restored store is told by its new lock, and rsync replaces only a file that differs.
+        let _ = lock.as_ref().map(|lock| lock.set_modified(std::time::SystemTime::now()));
         Ok(Self { path, folder, _lock: lock })
     }
 }

@@ -28,6 +28,13 @@ const REPLACE_DOCUMENT: &str = "
     INSERT INTO ourdav.documents VALUES ($1, $2::bigint + 1, $3) ON CONFLICT (name)
     DO UPDATE SET revision = excluded.revision, content = excluded.content
     WHERE documents.revision = $2 RETURNING revision";
+/// A table that is restored from a dump has a new oid. After a recovery, the new timeline shows in
+/// the second column until the first checkpoint.
+const LINEAGE: &str = "
+    SELECT concat_ws('/', system_identifier, oid, 'ourdav.settings'::regclass::oid,
+                     greatest(timeline_id, min_recovery_end_timeline))
+    FROM pg_control_system(), pg_control_checkpoint(), pg_control_recovery(), pg_database
+    WHERE datname = current_database()";
 
 /// A handle on the state that the servers of one PostgreSQL store share besides its files: small
 /// documents, logs, notes that are filed under a path, and advisory locks on paths. Clones share their
@@ -76,6 +83,14 @@ impl ClusterState {
     ) -> Result<AdvisoryLock> {
         let locks = advisory_locks::locks_for(realm, paths.iter().copied());
         self.0.detach(|database| advisory_locks::take(database, realm, locks)).await
+    }
+
+    /// A text that differs once the database has been restored from a dump, recovered to a point in
+    /// time, or replaced by a standby.
+    #[doc(hidden)]
+    pub async fn lineage(&self) -> Result<String> {
+        let ask = async |database: Arc<Database>| database.query(LINEAGE, &[]).await;
+        Ok(self.0.detach(ask).await?.first().map(|row| row.get(0)).unwrap_or_default())
     }
 
     /// The documents' names.

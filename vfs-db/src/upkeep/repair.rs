@@ -91,6 +91,8 @@ fn put_aside(edit: &mut Edit, rows: &[(CatalogTable, Vec<u8>)]) -> Result<()> {
         )?;
         edit.transaction.set_raw(*table, key, None)?;
     }
+    // Names may be lost from here on, and a sync client must not take those for deleted.
+    edit.transaction.put_single(&LastRepair { mark: fastrand::u64(..) })?;
     match rows.iter().any(|(table, _)| *table == CatalogTable::Snapshots) {
         true => snapshots::recover(edit),
         false => Ok(()),

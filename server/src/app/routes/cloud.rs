@@ -71,6 +71,7 @@ async fn for_user(
         cloud: app.state.cloud.clone(),
         name: identity.name.clone(),
         mounts: mounts.map(|it| Mount { key: it.path.folded(), store: it.store.clone() }).collect(),
+        data_fingerprint: live.settings.data_fingerprint.clone(),
         view: live.views.of(&Some(identity.clone())).await?,
     };
     cloud::answer(user, request).await

@@ -32,7 +32,7 @@ stored_in!(
     Doomed => Doomed, Event => Events, Trashed => Trash, Held => Held, Snapshot => Snapshots,
     Identity => Meta, Totals => Meta, Horizons => Meta, Policy => Meta, Stamp => Meta,
     Place => Meta, Indexing => Meta, Departure => Meta, LastBackup => Meta, Descent => Meta,
-    LastPurge => Meta,
+    LastPurge => Meta, LastRepair => Meta,
 );
 
 /// A commit's place in the order of all commits, and its time.

@@ -22,7 +22,13 @@ macro_rules! singles {
 }
 
 singles!(Identity => b"identity", Totals => b"totals", Horizons => b"horizons", Policy => b"policy", Stamp => b"stamp");
-singles!(Indexing => b"indexing", LastBackup => b"backup", LastPurge => b"purge");
+singles!(Indexing => b"indexing", LastBackup => b"backup", LastPurge => b"purge", LastRepair => b"repair");
+
+/// A random number that each repair of damage replaces.
+pub(crate) struct LastRepair {
+    pub mark: u64,
+}
+fields!(LastRepair { mark });
 
 /// A random number that each purge replaces.
 pub(crate) struct LastPurge {
