@@ -2,6 +2,7 @@
 
 mod acme;
 mod authority;
+mod stored;
 
 use std::os::unix::fs::MetadataExt;
 
