@@ -110,7 +110,7 @@ pub(super) struct Mount {
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct User {
-    /// As [`Text`], or the error for an unquoted number would show it.
+    /// As [`Text`], so that a number needs no quotes.
     pub password: Option<Text<String>>,
     pub password_file: Option<PathBuf>,
     pub password_hash: Option<PasswordHash>,
@@ -138,8 +138,9 @@ impl File {
             Ok(file) => Ok(Self { source: empty.source, ..file }),
             // Not the error's own text, which quotes the line, and with it perhaps a password.
             Err(error) => {
-                Err(empty
-                    .error_at(error.span().unwrap_or_default(), with_suggestion(error.message())))
+                let message = error.message();
+                let cause = without_value(message).unwrap_or_else(|| with_suggestion(message));
+                Err(empty.error_at(error.span().unwrap_or_default(), cause))
             }
         }
     }
@@ -153,6 +154,24 @@ impl File {
     pub fn folder(&self) -> &Path {
         self.source.0.parent().unwrap_or(Path::new(""))
     }
+}
+
+/// serde says `invalid type: string "a", expected b`, and that string may be a password.
+fn without_value(message: &str) -> Option<String> {
+    let rest = message.strip_prefix("invalid type: ").or(message.strip_prefix("invalid value: "))?;
+    let (found, expected) = rest.rsplit_once(", expected ")?;
+    let in_toml = |kind| match kind {
+        "map" => "table",
+        "sequence" => "list",
+        "floating point" => "number",
+        other => other,
+    };
+    let found = in_toml(found.split(['"', '`']).next()?.trim());
+    Some(match expected.strip_prefix("a ") {
+        Some(kind) => format!("expected a {}, not this {found}", in_toml(kind)),
+        None if expected.starts_with("struct ") => format!("expected a table, not this {found}"),
+        None => format!("expected {expected}, not this {found}"),
+    })
 }
 
 /// serde says "unknown field `a`, expected one of `b`, `c`".
