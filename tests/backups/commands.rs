@@ -129,3 +129,40 @@ fn what_root_makes_beside_a_service_is_the_services() {
         shell(server.home(), &format!("chown 4242 {file}"));
     }
 }
+
+#[test]
+#[ignore = "needs root"]
+fn the_service_can_read_what_root_restores_into_the_packages_folder() {
+    let settings =
+        format!("store = 'db:../service/store'\nmetrics_token_file = 'secrets/token'\n{BACKUP}");
+    let server = Server::prepare(&[]);
+    let binary = env!("CARGO_BIN_EXE_ourdav");
+    shell(
+        server.home(),
+        &format!(
+            "chmod 755 .; ln {binary} ourdav || cp {binary} ourdav; install -d -o 4242 -g 4242 service
+            mkdir -p old/secrets; echo token > old/secrets/token; ./ourdav backup key old/key"
+        ),
+    );
+    server.write("old/ourdav.toml", settings.replace("'backups'", "'../service/backups'"));
+    server.run(&["copy", "root", "db:service/store"]);
+    server.run(&["user", "add", "carol", "--generate", "--config=old/ourdav.toml"]);
+    server.run(&["backup", "run", "--config=old/ourdav.toml"]);
+
+    // The key is there already, and a first try fails after it has written the configuration.
+    let restore = "XDG_STATE_HOME=$PWD/state ./ourdav backup restore --from service/backups --key etc/key --config etc/ourdav.toml";
+    shell(
+        server.home(),
+        &format!(
+            "install -d -m 750 -g 4242 etc; umask 077; cp old/key etc
+            if {restore}; then exit 1; fi; rm -r service/store; {restore}"
+        ),
+    );
+    let check = ["config", "check", "--port=0", "--config=etc/ourdav.toml"];
+    let (code, said) = attempt(as_service(&server).args(check), "");
+    assert_eq!(code, Some(0), "{said}");
+    assert_eq!(
+        shell(server.home(), "set +x; find etc -type f ! -perm 640 -o ! -uid 0"),
+        "+ set +x\n"
+    );
+}

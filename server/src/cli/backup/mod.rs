@@ -1,6 +1,7 @@
 //! `ourdav backup` and its subcommands.
 
 mod args;
+mod configuration;
 mod plain;
 mod restore;
 

@@ -1,9 +1,6 @@
 //! `ourdav backup restore`.
 
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
@@ -12,15 +9,15 @@ use tempfile::TempDir;
 use vfs_db::{DbFs, Load};
 
 use super::args::Restore;
-use super::{ending, labelled};
+use super::{configuration, ending, labelled};
 use crate::admin::backups::RESTORED;
 use crate::app::StateHome;
-use crate::backup::{self, CarriedFile, Manifest, Repository, StoreRecord, number_of};
+use crate::backup::{self, Manifest, Repository, StoreRecord, number_of};
 use crate::cli::grow::Growth;
 use crate::cli::manage::{execute, progress_bar};
 use crate::cli::{Ending, Usage, report, times};
 use crate::config::{Config, Flags, StoreSpec};
-use crate::state::{Documents, StateFolder, pass_to_owner_of_parent};
+use crate::state::{Documents, StateFolder};
 use crate::stores::{Command, DiskRecords, Report, check_outside_stores};
 
 const NEVER_KEPT: &str = "sessions, WebDAV locks, OpenID refresh tokens and the audit trail";
@@ -69,7 +66,7 @@ pub(super) async fn run(arguments: Restore) -> anyhow::Result<Ending> {
     let opened = from.clone();
     let (number, manifest) =
         backup::detached(move |stop| choose(&Repository::open(&opened, stop)?, number)).await?;
-    let files = place.config.as_ref().map(|file| write_files(&manifest.files, file));
+    let files = place.config.as_ref().map(|file| configuration::restore(&manifest.files, file));
     let files = files.transpose()?.unwrap_or_default();
     let flags = Flags { place, ..Flags::default() };
     let config = Config::load(store.as_deref(), &flags).map_err(Usage)?;
@@ -90,7 +87,7 @@ pub(super) async fn run(arguments: Restore) -> anyhow::Result<Ending> {
         Some(target) => target.state().documents().await?,
         None => home.documents().await?,
     };
-    hand_over(&files, &targets);
+    configuration::hand_over(&files, targets.iter().find_map(|target| target.store.folder()));
 
     let bar = progress_bar(Some(manifest.stores.iter().map(|store| store.bytes).sum()))?;
     let (manifest, loads, damage) = backup::detached(move |stop| {
@@ -171,60 +168,6 @@ async fn check_vacant(home: &StateHome, manifest: &Manifest) -> anyhow::Result<(
         );
     }
     Ok(())
-}
-
-/// Where a file that the configuration names is restored to, unless it is there. That is never outside
-/// the configuration's `folder`, whatever the backup says.
-fn place_for(name: &Path, folder: &Path) -> Option<PathBuf> {
-    let named = Some(folder.join(name)).filter(|path| !path.exists())?;
-    if named.starts_with(folder) && named.components().all(|it| it != Component::ParentDir) {
-        return Some(named);
-    }
-    let plain = name.components().filter(|it| matches!(it, Component::Normal(_)));
-    let path = folder.join("restored").join(PathBuf::from_iter(plain));
-    eprintln!(
-        "Move {} to {}, where the configuration expects it.",
-        path.display(),
-        named.display()
-    );
-    Some(path)
-}
-
-/// Writes the configuration as `file`, and the files that it names. It replaces nothing.
-fn write_files(carried: &[CarriedFile], file: &Path) -> anyhow::Result<Vec<PathBuf>> {
-    let Some((configuration, named)) = carried.split_first() else { return Ok(Vec::new()) };
-    let (mut file, mut written) = (std::path::absolute(file)?, Vec::new());
-    let folder = file.parent().unwrap_or(Path::new("/")).to_owned();
-    if file.exists() && std::fs::read(&file).ok() != Some(configuration.content()?) {
-        let kept = file.display().to_string();
-        file.add_extension("restored");
-        eprintln!(
-            "{kept} stays as it is. The backup has another configuration: {}",
-            file.display()
-        );
-    }
-    let named = named.iter().filter_map(|it| Some((it, place_for(&it.name, &folder)?)));
-    for (carried, path) in named.chain([(configuration, file)]).filter(|(_, path)| !path.exists()) {
-        let write = || {
-            std::fs::create_dir_all(path.parent().unwrap_or(&folder))?;
-            let mut new = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
-            new.write_all(&carried.content()?)?;
-            anyhow::Ok(new.sync_all()?)
-        };
-        write().with_context(|| format!("cannot write {}", path.display()))?;
-        pass_to_owner_of_parent(&path);
-        written.push(path);
-    }
-    Ok(written)
-}
-
-/// The files hold secrets, so only one user may read them: root gives them to the owner of the stores.
-fn hand_over(files: &[PathBuf], targets: &[Target]) {
-    let owner = targets.iter().find_map(|it| it.store.folder()?.metadata().ok());
-    let owner = owner.filter(|it| it.uid() != 0 && rustix::process::geteuid().is_root());
-    for (file, owner) in files.iter().filter_map(|file| Some((file, owner.as_ref()?))) {
-        let _ = std::os::unix::fs::lchown(file, Some(owner.uid()), Some(owner.gid()));
-    }
 }
 
 async fn affected_files(store: &StoreSpec) -> anyhow::Result<Vec<String>> {
