@@ -144,28 +144,75 @@ fn an_interrupted_run_is_reported_and_the_next_goes_on() {
     assert_contains(&restore(&server, "new", &[]).1, "the folder is not empty");
 }
 
-#[test]
-fn two_runs_never_write_at_once() {
-    let server = backing_up(&format!("metrics_token_file = 'ourdav.toml'\n{BACKUP}"));
-    // A run reads the files that the configuration names, and waits at this one with its lock held.
+/// The outputs of a run and of what is done `meanwhile`. The configuration must name itself as a file
+/// to carry: the run then waits at it, with its lock held.
+fn run_around(server: &Server, meanwhile: impl FnOnce() -> String) -> (String, String) {
     shell(server.home(), "mv ourdav.toml kept; mkfifo ourdav.toml");
-    let run =
-        || attempt(ourdav(server.home()).args(["backup", "run", "--store=db:ourdav-data"]), "");
-    std::thread::scope(|scope| {
-        let first = scope.spawn(run);
+    let said = std::thread::scope(|scope| {
+        let run = scope.spawn(|| run_unconfigured(server));
         let mut waiting = None;
         eventually("the run to wait", || {
             let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
             waiting = rustix::fs::open(server.path("ourdav.toml"), flags, Mode::empty()).ok();
             waiting.is_some()
         });
-        let second = run();
-        shell(server.home(), "rm backups/locks/*");
+        let other = meanwhile();
         drop(waiting);
-        assert_contains(&second.1, "under way already");
-        assert_contains(&first.join().unwrap().1, "another run has taken the backups over");
+        (run.join().unwrap(), other)
     });
-    shell(server.home(), "mv kept ourdav.toml; echo > backups/locks/other-1");
+    shell(server.home(), "mv kept ourdav.toml");
+    said
+}
+
+fn run_unconfigured(server: &Server) -> String {
+    attempt(ourdav(server.home()).args(["backup", "run", "--store=db:ourdav-data"]), "").1
+}
+
+#[test]
+fn a_folder_is_not_restored_without_the_rights_that_it_got_while_the_run_was_verifying() {
+    let server = backing_up(&format!("metrics_token_file = 'ourdav.toml'\n{BACKUP}"));
+    let (said, _) = run_around(&server, || {
+        let said = server.run(&["folder", "homes", "/home", "--store=db:ourdav-data"]);
+        server.ann().make(&["/home/ann/diary"]);
+        said
+    });
+    assert_contains(&said, "Made backup 2");
+    let new = restored(&server, "new", &[]);
+    new.ann().holds("/home/ann/diary", "/home/ann/diary");
+    new.bob().get("/home/ann/diary").expect(403);
+}
+
+#[test]
+fn a_rehearsal_does_not_become_the_newest_backup_unnoticed() {
+    let server = with_two_backups();
+    server.run(&["backup", "restore", CONFIG, "--store=db:rehearsal"]);
+    let path = |name| server.path(name).display().to_string();
+    let mut copy = Server::with(&[
+        &format!("db:{}", path("rehearsal")),
+        &format!("--config={}", path("ourdav.toml")),
+    ]);
+    eventually("the refusal", || copy.log().contains("taken for a rehearsal"));
+    copy.stop();
+    assert_eq!(objects(&server, "backups").len(), 2);
+
+    // On another machine, it cannot be told from a real restore until the original goes on.
+    server.write("copy.toml", format!("store = 'db:rehearsal'\n{BACKUP}"));
+    server.run(&["backup", "run", "--config=copy.toml"]);
+    fails(&server, &["backup", "run", CONFIG], 3, "another server with a copy of the store at /");
+    assert_eq!(back_up(&server)["number"], 5);
+}
+
+#[test]
+fn two_runs_never_write_at_once() {
+    let server = backing_up(&format!("metrics_token_file = 'ourdav.toml'\n{BACKUP}"));
+    let (first, second) = run_around(&server, || {
+        let second = run_unconfigured(&server);
+        shell(server.home(), "rm backups/locks/*");
+        second
+    });
+    assert_contains(&second, "under way already");
+    assert_contains(&first, "another run has taken the backups over");
+    shell(server.home(), "echo > backups/locks/other-1");
     fails(&server, &["backup", "run", CONFIG], 1, "another server is backing up there");
     assert_eq!(objects(&server, "backups").len(), 1);
     shell(server.home(), "touch -d '16 minutes ago' backups/locks/other-1");

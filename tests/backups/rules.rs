@@ -14,6 +14,7 @@ fn a_copy_and_a_restore_keep_their_rules_unless_the_operator_says_otherwise() {
     server.run(&["backup", "db:store", "copy"]);
     assert_eq!(restore(&server, "new", &[]).0, Some(0));
     server.write("other.toml", "homes = '/users'");
+    server.write("group.toml", "groups.family = 'ann'");
     for store in ["copy", "new"].map(|name| format!("db:{}", server.path(name).display())) {
         let serve = |more: &[&str], cause| {
             fails(&server, &[&["serve", "--port=0"], more].concat(), 2, cause);
@@ -29,10 +30,13 @@ fn a_copy_and_a_restore_keep_their_rules_unless_the_operator_says_otherwise() {
         bare.stop();
         assert_contains(&bare.log(), "served only under the rules that it had");
 
-        // Once it has been served under them, they can be edited as on any server.
-        let mut edited = Server::configured(&format!("store = '{store}'\nhomes = '/home'"))
-            .with_users()
-            .started();
+        // A first addition to that bare configuration would have opened all homes.
+        serve(&[&store, "--config=group.toml"], "other rules, groups or homes");
+
+        // Once a configuration has had them, they can be edited as on any server.
+        let mut edited =
+            Server::configured(&format!("store = '{store}'\n{RULES}")).with_users().started();
+        edited.reload(&format!("store = '{store}'\nhomes = '/home'"));
         edited.bob().put("/news", "").expect(204);
         edited.stop();
         bare.start();

@@ -77,12 +77,13 @@ fn a_configuration_that_could_make_no_backup_stops_the_start() {
             "lacks AWS_SECRET",
         ),
         ("backup = { to = 'ourdav-data/b', key_file = 'key' }", "lies inside the store"),
+        ("store = 'db:new'\nbackup = { to = 'new/b', key_file = 'key' }", "lies inside the store"),
         ("backup = { to = 'b', key_file = 'key', every = '1h', at = '03:00' }", "whole days"),
         ("store = 'root'\nbackup = { to = 'b', key_file = 'key' }", "only plain folders"),
     ] {
         server.write("ourdav.toml", settings);
-        fails(&server, &["serve", CONFIG, "--port=0"], 2, cause);
         fails(&server, &["config", "check", CONFIG, "--port=0"], 2, cause);
+        fails(&server, &["serve", CONFIG, "--port=0"], 2, cause);
     }
     server.write("ourdav.toml", "backup = { to = 'absent/b', key_file = 'key' }");
     assert_contains(&server.run(&["config", "check", CONFIG, "--port=0"]), "backups will fail");

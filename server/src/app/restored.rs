@@ -11,9 +11,15 @@ use crate::admin::backups::{Served, StoredRights, documents_in};
 use crate::config::{Config, StoreSpec};
 use crate::state::{Documents, StateFolder};
 
-/// What each store was restored with, as last read. A reload goes by that while the store is away.
+/// The rules of the restored stores that a server has.
 #[derive(Default)]
-pub(crate) struct RestoredRules(HashMap<StoreSpec, Option<Served>>);
+pub(crate) struct RestoredRules {
+    /// What each store was restored with, as last read. A reload goes by that while the store is away.
+    known: HashMap<StoreSpec, Option<Served>>,
+    /// Whether the rules in force come from a backup. The configuration has not adopted them then, and
+    /// the first rule or group added to it must not take the place of them all.
+    are_imposed: bool,
+}
 
 /// None for a plain folder, and for a store that is out of reach.
 async fn documents_of(
@@ -48,6 +54,7 @@ impl RestoredRules {
         stores: &Stores,
         home: &StateHome,
     ) -> anyhow::Result<()> {
+        self.are_imposed = false;
         for store in config.mounts.clone().into_iter().map(|mount| mount.store) {
             let refusal = || {
                 format!(
@@ -59,7 +66,7 @@ impl RestoredRules {
                 Some(documents) => Served::restored(&*documents).await.map(Some),
                 None => Ok(None),
             };
-            let restored = match (read, self.0.get(&store)) {
+            let restored = match (read, self.known.get(&store)) {
                 (Ok(Some(restored)), None) => {
                     if let Some(served) = &restored {
                         check_state(served, home, stores).await.with_context(refusal)?;
@@ -76,16 +83,17 @@ impl RestoredRules {
             if let Some(served) = &restored
                 && served.impose(config, &store).with_context(refusal)?
             {
+                self.are_imposed = true;
                 tracing::warn!("the configuration has no rules, so {}", refusal());
             }
-            self.0.insert(store, restored);
+            self.known.insert(store, restored);
         }
         Ok(())
     }
 
     /// Leaves the rules in force in each store, for its backups to carry.
     pub async fn record(&self, config: &Config, stores: &Stores, home: &StateHome) {
-        for (store, restored) in &self.0 {
+        for (store, restored) in &self.known {
             if config.mounts.iter().all(|mount| mount.store != *store) {
                 continue;
             }
@@ -103,7 +111,8 @@ impl RestoredRules {
                 };
                 served.clone().record(&*documents).await?;
                 let Some(Served { stored, .. }) = restored.clone() else { return Ok(()) };
-                Served { stored, is_adopted: true, ..served }.mark_as_restored(&*documents).await
+                let is_adopted = !self.are_imposed;
+                Served { stored, is_adopted, ..served }.mark_as_restored(&*documents).await
             };
             let recorded: anyhow::Result<()> = record.await;
             if let Err(error) = recorded {

@@ -21,6 +21,8 @@ pub(super) struct Earlier {
     pub newest: Option<(Manifest, Duration)>,
     /// The packs that any of them names.
     pub packs: BTreeSet<String>,
+    /// The ids of the stores in any of them. A restored copy has an id of its own.
+    pub store_ids: BTreeSet<String>,
     /// Their manifests that expire once the run has succeeded.
     expired: Vec<String>,
     /// The packs that the others name.
@@ -56,6 +58,7 @@ impl Earlier {
             };
             whole += usize::from(manifest.problems.is_empty());
             earlier.packs.extend(manifest.packs().cloned());
+            earlier.store_ids.extend(manifest.stores.iter().map(|store| store.id().to_owned()));
             earlier.kept_packs.extend(manifest.packs().filter(|_| stays).cloned());
             earlier.newest.get_or_insert((manifest, age));
         }
@@ -69,10 +72,8 @@ impl Earlier {
         new: &Manifest,
         outcome: &mut Outcome,
     ) -> Result<()> {
-        let objects = &repository.objects;
         for name in &self.expired {
-            lock.keep()?;
-            objects.delete(name)?;
+            lock.delete(name)?;
             outcome.expired += 1;
         }
         if self.keeps_unreadable {
@@ -81,10 +82,9 @@ impl Earlier {
         self.kept_packs.extend(new.packs().cloned());
         let kept_indexes: BTreeSet<_> = self.kept_packs.iter().map(|it| index_of(it)).collect();
         for (folder, kept) in [(INDEX, &kept_indexes), (PACKS, &self.kept_packs)] {
-            let listing = objects.list(folder)?;
+            let listing = repository.objects.list(folder)?;
             for name in listing.keys().filter(|name| is_ours(name) && !kept.contains(*name)) {
-                lock.keep()?;
-                objects.delete(name)?;
+                lock.delete(name)?;
             }
         }
         Ok(())

@@ -71,6 +71,14 @@ impl<'a> Lock<'a> {
         self.objects.check_wanted()?;
         if self.renewed.elapsed() < RENEWAL_INTERVAL { Ok(()) } else { self.renew() }
     }
+
+    /// Deletes an object, after a look at the lock. Another node of this server breaks a lock at once,
+    /// and the time for which a machine was suspended does not count towards a renewal.
+    pub fn delete(&mut self, name: &str) -> Result<()> {
+        self.keep()?;
+        self.objects.list(LOCKS)?.get(&self.name).ok_or_else(lost)?;
+        self.objects.delete(name)
+    }
 }
 
 impl Drop for Lock<'_> {

@@ -49,6 +49,17 @@ pub(crate) struct StoreRecord {
     pub(super) chunk_packs: BTreeSet<String>,
 }
 
+impl StoreRecord {
+    pub(super) fn id(&self) -> &str {
+        &self.marks[0]
+    }
+
+    /// Whether both are of one store, or of copies of one.
+    pub(super) fn is_kin_of(&self, other: &Self) -> bool {
+        self.marks.iter().any(|mark| other.marks.contains(mark))
+    }
+}
+
 /// A file of the configuration.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct CarriedFile {

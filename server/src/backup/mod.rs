@@ -22,7 +22,7 @@ pub(crate) use self::key::Key;
 pub(crate) use self::manifest::{CarriedFile, Manifest, StoreRecord};
 pub(crate) use self::objects::Stop;
 pub(crate) use self::repository::{Repository, number_of};
-pub(crate) use self::run::{Contents, Outcome, Source, run};
+pub(crate) use self::run::{Contents, Outcome, Source, StateTexts, run};
 use crate::config::BackupPlace;
 
 /// Fails if the key or the credentials cannot be used. It sends nothing, and changes nothing.

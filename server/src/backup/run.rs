@@ -31,6 +31,9 @@ pub(crate) struct Source {
     pub restored: String,
 }
 
+/// The text of each state document, or why it cannot be read.
+pub(crate) type StateTexts = BTreeMap<String, Result<String, String>>;
+
 /// What a server gives a run.
 pub(crate) struct Contents {
     /// Names the server's locks.
@@ -38,8 +41,8 @@ pub(crate) struct Contents {
     /// Where a temporary file may lie.
     pub scratch: PathBuf,
     pub sources: Vec<Source>,
-    /// The text of each state document, or why it cannot be read.
-    pub documents: BTreeMap<String, Result<String, String>>,
+    /// Reads the state as it is when this is called.
+    pub documents: Box<dyn FnOnce() -> anyhow::Result<StateTexts> + Send>,
     pub left_out: Vec<String>,
 }
 
@@ -83,12 +86,14 @@ pub(crate) fn run(
     let earlier = Earlier::read((repository, lock), config.keep, &mut outcome)?;
     let newest = earlier.newest.as_ref().map(|(manifest, _)| manifest);
     let records = records(&contents.sources, newest)?;
-    let documents = documents(contents.documents, newest, &mut outcome);
+    outcome.warnings.extend(rival(&records, &earlier));
     let files = files(config, &mut outcome);
 
     let (listing, scratch) = (repository.objects.list(PACKS)?, Scratch::new(&contents.scratch)?);
     let candidates = candidates(&earlier, &listing, config.reread);
     let mut inventory = Inventory::take((repository, lock), &candidates, &scratch, &mut outcome)?;
+    // Only now, since verifying can take hours, and the rights must be those of the files.
+    let documents = documents((contents.documents)()?, newest, &mut outcome);
     let (mut stores, mut dumps) = (Vec::new(), Vec::new());
     for (source, record) in contents.sources.iter().zip(records) {
         let mount = &source.mounts[0];
@@ -159,8 +164,7 @@ fn records(sources: &[Source], newest: Option<&Manifest>) -> anyhow::Result<Vec<
         });
     }
     let earlier = newest.map_or(&[][..], |manifest| &manifest.stores[..]);
-    let are_kin = |a: &StoreRecord, b: &StoreRecord| a.marks.iter().any(|it| b.marks.contains(it));
-    let is_here = |old: &StoreRecord| records.iter().any(|new| are_kin(old, new));
+    let is_here = |old: &StoreRecord| records.iter().any(|new| new.is_kin_of(old));
     let is_replaced = |old: &StoreRecord| {
         !earlier.iter().any(is_here)
             || records.iter().any(|new| new.mounts.iter().any(|it| old.mounts.contains(it)))
@@ -175,9 +179,24 @@ fn records(sources: &[Source], newest: Option<&Manifest>) -> anyhow::Result<Vec<
     Ok(records)
 }
 
+/// A warning if a store and a copy of it take turns. Neither is refused, since either may be the real one.
+fn rival(records: &[StoreRecord], earlier: &Earlier) -> Option<String> {
+    let (newest, _) = earlier.newest.as_ref()?;
+    let is_overtaken = |own: &&StoreRecord| {
+        earlier.store_ids.contains(own.id())
+            && newest.stores.iter().all(|other| other.id() != own.id())
+            && newest.stores.iter().any(|other| other.is_kin_of(own))
+    };
+    Some(format!(
+        "another server with a copy of the store at {} made the last backup, so a restore may bring \
+         back the wrong one; stop that server, or give it a place of its own",
+        records.iter().find(is_overtaken)?.mounts[0]
+    ))
+}
+
 /// A document that is damaged is taken from the newest backup.
 fn documents(
-    read: BTreeMap<String, Result<String, String>>,
+    read: StateTexts,
     newest: Option<&Manifest>,
     outcome: &mut Outcome,
 ) -> BTreeMap<String, String> {

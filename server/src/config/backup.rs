@@ -1,7 +1,7 @@
 //! The table `[backup]`, and how the place of a backup is spelled.
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
@@ -11,7 +11,7 @@ use toml::Spanned;
 
 use super::file::File;
 use super::values::{Keep, Period, Text};
-use super::{Mount, StoreSpec};
+use super::{Flags, Mount, StoreSpec};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -114,6 +114,8 @@ pub(crate) struct BackupConfig {
     pub reread: Duration,
     /// The path and text of the configuration file, as it was loaded.
     pub source: (PathBuf, String),
+    /// The stores that would be served without flags and variables.
+    pub stores_of_file: Vec<StoreSpec>,
 }
 
 impl BackupTable {
@@ -137,6 +139,17 @@ impl BackupTable {
             Destination::Folder(folder) => Destination::Folder(file.folder().join(folder)),
             bucket => bucket.clone(),
         };
+        // The first start would make that store, and only then find the folder inside it.
+        let holds_it = |mount: &Mount| match (&mount.store, destination.folder()) {
+            (StoreSpec::Embedded(store), Some(folder)) => folder
+                .strip_prefix(store)
+                .is_ok_and(|rest| rest.components().all(|it| it != Component::ParentDir)),
+            _ => false,
+        };
+        if mounts.iter().any(holds_it) {
+            return refusal("that folder lies inside the store, and would be lost with it");
+        }
+        let own_mounts = super::mounts(None, &Flags::default(), file).unwrap_or_default();
         Ok(BackupConfig {
             place: BackupPlace {
                 destination,
@@ -148,6 +161,7 @@ impl BackupTable {
             keep: self.keep.as_ref().map_or(Some(30 * DAY), |keep| keep.0.0),
             reread: self.reread.as_ref().map_or(90 * DAY, |period| period.0.0),
             source: file.source.clone(),
+            stores_of_file: own_mounts.into_iter().map(|mount| mount.store).collect(),
         })
     }
 }

@@ -3,6 +3,7 @@
 //! The record of `ourdav backup STORE DIR` lies in the store, since that is all that the command is told.
 
 mod gauges;
+mod plan;
 mod rules;
 mod runner;
 mod schedule;
@@ -14,8 +15,9 @@ use serde::{Deserialize, Serialize};
 use vfs_db::DbFs;
 
 pub(crate) use self::gauges::gauges;
+pub(crate) use self::plan::Plan;
 pub(crate) use self::rules::{RESTORED, Served, StoredRights};
-pub(crate) use self::runner::{Occasion, Plan, Runner, Scheduled};
+pub(crate) use self::runner::{Occasion, Runner, Scheduled};
 use super::MountedStore;
 use crate::config::StoreSpec;
 use crate::http::dates;

@@ -35,7 +35,8 @@ pub(crate) struct Served {
     pub other_mounts: Vec<String>,
     pub configured: Configured,
     pub stored: StoredRights,
-    /// Set once a restored store has been served under its rules. They may be edited from then on.
+    /// Whether the configuration under which a restored store was last served had its rules. They may
+    /// be edited there from then on.
     pub is_adopted: bool,
 }
 

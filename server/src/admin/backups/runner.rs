@@ -7,49 +7,23 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use anyhow::{anyhow, bail};
+use anyhow::{Context, anyhow, bail};
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
 
-use super::rules::{Served, StoredRights};
+use super::rules::{RESTORED, Served, StoredRights};
 use super::schedule::{self, Claim, Schedule};
-use super::{Backups, is_carried};
+use super::{Backups, Plan, documents_in, is_carried};
 use crate::access::RightsStore;
 use crate::admin::MountedStore;
 use crate::admin::state_check::read_whole;
-use crate::backup::{self, Contents, Outcome, Source};
-use crate::config::{BackupConfig, Config, StoreSpec};
+use crate::backup::{self, Contents, Outcome, Source, StateTexts};
 use crate::state::{self, Cluster, Documents};
 
 /// How often a run renews its claim.
 const HEARTBEAT: Duration = Duration::from_secs(10);
-
-/// What one configuration backs up, and where to.
-pub(crate) struct Plan {
-    pub config: BackupConfig,
-    stores: Vec<(StoreSpec, Served)>,
-    /// The mounts that are plain folders, in words.
-    pub left_out: Vec<String>,
-}
-
-impl Plan {
-    /// Fails if the key or the credentials cannot be used. Blocks briefly.
-    pub fn of(config: &Config) -> anyhow::Result<Option<Self>> {
-        let Some(backup) = &config.backup else { return Ok(None) };
-        backup::check(&backup.place)?;
-        let mut plan = Self { config: backup.clone(), stores: Vec::new(), left_out: Vec::new() };
-        for mount in &config.mounts {
-            let store = &mount.store;
-            if matches!(store, StoreSpec::Folder(_)) {
-                plan.left_out.push(format!("{} (the plain folder {store})", mount.path));
-            } else if plan.stores.iter().all(|(other, _)| other != store) {
-                plan.stores.push((store.clone(), Served::of(config, store, StoredRights::None)));
-            }
-        }
-        Ok(Some(plan))
-    }
-}
 
 /// Why a run is asked for.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -234,13 +208,7 @@ impl Runner {
         }
     }
 
-    async fn back_up(
-        &self,
-        plan: &Plan,
-        mounts: &[MountedStore],
-        server: String,
-        occasion: Occasion,
-    ) -> anyhow::Result<Outcome> {
+    async fn read_state(&self) -> anyhow::Result<StateTexts> {
         let mut documents = BTreeMap::new();
         for name in self.documents.names().await?.into_iter().filter(|name| is_carried(name)) {
             let read =
@@ -248,7 +216,18 @@ impl Runner {
             let text = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned();
             documents.extend(read.transpose().map(|read| (name, read.map(text))));
         }
-        let stored = match documents.contains_key(RightsStore::DOCUMENT) {
+        Ok(documents)
+    }
+
+    async fn back_up(
+        &self,
+        plan: &Plan,
+        mounts: &[MountedStore],
+        server: String,
+        occasion: Occasion,
+    ) -> anyhow::Result<Outcome> {
+        let names = self.documents.names().await?;
+        let stored = match names.iter().any(|name| name == RightsStore::DOCUMENT) {
             true => StoredRights::Carried,
             false => StoredRights::None,
         };
@@ -260,16 +239,36 @@ impl Runner {
                 _ => None,
             };
             let Some(db) = db else { bail!("{spec} is unavailable") };
+            if let Some(displaced) = &plan.displaced
+                && let Some(documents) = documents_in(spec, Some(&db))?
+                && documents.read(RESTORED).await?.is_some()
+            {
+                bail!(
+                    "{spec} is a restored copy that a flag or variable has put in the place of \
+                     {displaced}, so it is taken for a rehearsal; if it is none, name it in the configuration"
+                );
+            }
             let restored = Served { stored: stored.clone(), ..served.clone() }.encode();
             let restored = String::from_utf8(restored)?;
             sources.push(Source { db, mounts: served.mounts.clone(), restored });
         }
         let (scratch, left_out) = (self.scratch.clone(), plan.left_out.clone());
+        let ((ask, asked), (answer, answered)) = (oneshot::channel(), oneshot::channel());
+        let documents = Box::new(move || {
+            let _ = ask.send(());
+            answered.blocking_recv().context("the backup was stopped")?
+        });
+        let give_state = async {
+            if asked.await.is_ok() {
+                let _ = answer.send(self.read_state().await);
+            }
+        };
         let contents = Contents { server, scratch, sources, documents, left_out };
         let mut config = plan.config.clone();
         if occasion == Occasion::Rereading {
             config.reread = Duration::from_nanos(1);
         }
-        backup::detached(move |stop| backup::run(&config, contents, stop)).await
+        let run = backup::detached(move |stop| backup::run(&config, contents, stop));
+        tokio::join!(run, give_state).0
     }
 }

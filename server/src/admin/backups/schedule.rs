@@ -110,6 +110,7 @@ mod tests {
             keep: None,
             reread: day,
             source: Default::default(),
+            stores_of_file: Vec::new(),
         };
         let (began, mut schedule) = (time("2026-03-28T14:00:00Z"), Schedule::default());
         let zone = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
