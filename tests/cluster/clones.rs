@@ -16,8 +16,12 @@ fn let_pass(services: &Services, hours: u32) {
 }
 
 fn is_fenced(node: &Server) -> bool {
-    let metrics = node.ann().get("/.ourdav/metrics").expect(200).text();
-    assert_contains(&metrics, "ourdav_bucket_fenced{");
+    let mut metrics = String::new();
+    // A store that is slow to answer is left out of them.
+    eventually("the gauge", || {
+        metrics = node.ann().get("/.ourdav/metrics").expect(200).text();
+        metrics.contains("ourdav_bucket_fenced{")
+    });
     metrics.contains("ourdav_bucket_fenced{mount=\"/\"} 1")
 }
 

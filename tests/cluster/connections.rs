@@ -36,7 +36,7 @@ fn present(services: &Services, node: &Server, name: &str, settings: &str) {
 }
 
 /// Each case is a host, parameters, and what our refusal says. psql must accept and refuse the same.
-fn agree(services: &Services, node: &Server, home: &str, cases: &[(&str, &str, Option<&str>)]) {
+fn compare(services: &Services, node: &Server, home: &str, cases: &[(&str, &str, Option<&str>)]) {
     let check = |(host, parameters, refusal): (&str, &str, Option<&str>)| {
         let url = format!("{}?{parameters}", services.url().replace("127.0.0.1", host));
         let mut psql = std::process::Command::new(services.program("psql").get_program());
@@ -59,7 +59,8 @@ fn agree(services: &Services, node: &Server, home: &str, cases: &[(&str, &str, O
 fn tls_accepts_and_refuses_what_psql_does() {
     let (services, node) = (Services::without_s3(), Server::prepare(&[]));
     shell(node.home(), CERTIFY);
-    let agree = |home, cases: &[_]| agree(&services, &node, home, cases);
+    let agree =
+        |home: &str, cases: &[(&str, &str, Option<&str>)]| compare(&services, &node, home, cases);
     let (name, address) = ("localhost", "127.0.0.1");
     let [ca, full] =
         ["sslmode=verify-ca&sslrootcert=root.crt", "sslmode=verify-full&sslrootcert=root.crt"];
@@ -103,7 +104,7 @@ fn tls_accepts_and_refuses_what_psql_does() {
         (address, &open, Some("others have access")),
         (address, &other, Some("not the key of")),
     ];
-    self::agree(&services, &node, "", &cases);
+    agree("", &cases);
     agree("home", &[(address, "sslmode=verify-full", None)]);
 }
 

@@ -37,7 +37,7 @@ impl ImportRecord {
 }
 
 pub(crate) fn unfinished_import() -> Error {
-    Error::from(ErrorKind::Conflict).because(
+    Error::from(ErrorKind::Unavailable).because(
         "a store is being copied into it. If that has stopped, run the same `ourdav copy` again",
     )
 }
@@ -71,7 +71,7 @@ impl ImportLock {
         // The roll call outwaits the leases of processes that have died.
         store.pinned_anywhere()?;
         if database.wait(database.query("SELECT FROM ourdav.nodes", &[]))?.len() > 1 {
-            return Err(Error::from(ErrorKind::Conflict)
+            return Err(Error::from(ErrorKind::Unavailable)
                 .because("a node or a command has the database open; stop it first"));
         }
         check()?;
