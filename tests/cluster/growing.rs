@@ -135,6 +135,12 @@ fn a_backup_can_go_first_and_the_store_then_sends_only_what_has_changed() {
     old.run(&["user", "add", "carol", "--generate", "--store", &store]);
     old.run(&["backup", &store, &backup]);
     assert_eq!(node.json(&["copy", &backup, &url, "--blobs", BLOBS])["copied_bytes"], 11_000);
+    let has_backups_rules = || {
+        let sql =
+            "SELECT convert_from(content, 'UTF8') FROM ourdav.documents WHERE name = 'restored'";
+        services.sql(sql).contains("is_adopted")
+    };
+    assert!(has_backups_rules());
 
     old.ann().delete("/gone").expect(204);
     old.ann().put("/new", noise(3, 7000)).expect(201);
@@ -170,4 +176,5 @@ fn a_backup_can_go_first_and_the_store_then_sends_only_what_has_changed() {
     dave.holds("/kept", noise(1, 5000));
     dave.holds("/new", noise(3, 7000));
     dave.get("/gone").expect(404);
+    assert!(!has_backups_rules());
 }

@@ -1,5 +1,6 @@
 //! Copies a whole embedded store into PostgreSQL, with the state of the server that it had.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,6 +12,7 @@ use vfs_db::{ClusterState, DbFs, Import, PostgresStore};
 
 use super::manage::progress_bar;
 use super::{Ending, report};
+use crate::admin::backups::{self, RESTORED, Served};
 use crate::admin::state_check::read_whole;
 use crate::audit::copy_trail;
 use crate::auth::{DeviceUse, GrantNote};
@@ -20,6 +22,9 @@ use crate::dav::Attempt;
 use crate::dav::locks::Lock;
 use crate::state::{self, Documents, Note, Notes, StateFolder};
 use crate::stores::{Origin, StoreClient};
+
+/// State documents by their names.
+type Contents = BTreeMap<String, Vec<u8>>;
 
 /// What to copy, and where.
 pub(super) struct Growth<'a> {
@@ -62,7 +67,7 @@ impl Growth<'_> {
             return Ok(None);
         };
         let state_path = self.state.map_or_else(|| self.store.join("state"), Path::to_owned);
-        let documents = self.documents(&state_path, import.cluster_state()).await?;
+        let documents = self.documents(import.cluster_state()).await?;
 
         let stats = source.stats().await?;
         let bar = progress_bar(Some(stats.stored_bytes))?;
@@ -72,11 +77,7 @@ impl Growth<'_> {
             let count = copied.damaged_chunks;
             format!("{count} chunks are damaged in the source; `ourdav check` names their files")
         }));
-        let origin = Origin::of_copy(self.store, import.cluster_state()).await?;
-        let origin = (Origin::DOCUMENT.into(), state::encode(&origin));
-        for (name, content) in documents.iter().chain([&origin]) {
-            import.cluster_state().update(name, &mut |_| Ok(content.clone())).await?;
-        }
+        self.copy_documents(&documents, import.cluster_state()).await?;
         // Any other state folder has only documents.
         if state_path.join("server.lock").exists() {
             causes.extend(copy_notes_and_trail(&state_path, &import).await?);
@@ -91,34 +92,52 @@ impl Growth<'_> {
             reused_bytes: copied.reused_bytes,
             history_entries: stats.history_entries,
             snapshots: stats.snapshots,
-            documents: documents.into_iter().map(|(name, _)| name).collect(),
+            documents: documents.into_keys().collect(),
         }))
     }
 
-    /// The name and content of each state document. Fails if one is damaged, since users without
-    /// their rights must not be served, or if one may not take the place of the destination's.
-    async fn documents(
-        &self,
-        path: &Path,
-        to: &ClusterState,
-    ) -> anyhow::Result<Vec<(String, Vec<u8>)>> {
-        if self.state.is_none() && !path.exists() {
-            return Ok(Vec::new());
+    /// The documents to bring, by name. Fails if one may not take the place of the destination's.
+    async fn documents(&self, to: &ClusterState) -> anyhow::Result<Contents> {
+        let inside = self.store.join("state");
+        let mut documents =
+            if inside.exists() { documents_in(&inside).await? } else { Contents::new() };
+        if let Some(elsewhere) = self.state {
+            // What is about the store itself lies in it, wherever its server's state is.
+            documents.retain(|name, _| !backups::is_carried(name));
+            documents = documents_in(elsewhere).await?.into_iter().chain(documents).collect();
         }
-        let (folder, mut documents) = (StateFolder::at(path)?, Vec::new());
-        let names = Documents::names(&folder).await;
-        let names = names.with_context(|| format!("cannot read {}", path.display()))?;
-        for name in names.into_iter().filter(|name| name != Origin::DOCUMENT) {
-            let Some(content) = read_whole(&folder, &name).await? else { continue };
-            let there = Documents::read(to, &name).await?;
-            if !self.may_overwrite && there.is_some_and(|there| there != content) {
+        documents.remove(Origin::DOCUMENT);
+        for (name, content) in documents.iter().filter(|(name, _)| backups::is_carried(name)) {
+            let there = Documents::read(to, name).await?;
+            if !self.may_overwrite && there.is_some_and(|there| there != *content) {
                 bail!("{} has other stored {name}; --overwrite replaces them", self.to);
             }
-            documents.push((name, content));
         }
-        documents.sort();
         Ok(documents)
     }
+
+    async fn copy_documents(&self, documents: &Contents, to: &ClusterState) -> anyhow::Result<()> {
+        let origin = state::encode(&Origin::of_copy(self.store, to).await?);
+        to.update(Origin::DOCUMENT, &mut |_| Ok(origin.clone())).await?;
+        for (name, content) in documents {
+            to.update(name, &mut |_| Ok(content.clone())).await?;
+        }
+        // A backup that was copied first has brought the rules of its day.
+        if !documents.contains_key(RESTORED) && Served::restored(to).await?.is_some() {
+            Served::forget(to).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Fails if one is damaged, since users must not be served without their rights.
+async fn documents_in(path: &Path) -> anyhow::Result<Contents> {
+    let (folder, mut documents) = (StateFolder::at(path)?, Contents::new());
+    let names = Documents::names(&folder).await;
+    for name in names.with_context(|| format!("cannot read {}", path.display()))? {
+        documents.extend(read_whole(&folder, &name).await?.map(|content| (name, content)));
+    }
+    Ok(documents)
 }
 
 /// Gives the cause for each note that it had to leave out. Sessions stay behind, since the nodes of a
