@@ -15,6 +15,7 @@ const CERTIFY: &str = r#"
     issue middle middle root -extfile <(echo basicConstraints=critical,CA:TRUE)
     issue old localhost middle; cat middle.crt >> old.crt
     issue named localhost root -extfile <(echo subjectAltName=DNS:db.example,IP:127.0.0.1)
+    key='-newkey rsa:2048 -nodes' issue rsa db root -extfile <(echo subjectAltName=DNS:127.0.0.1)
     issue client dav root
     issue forged localhost client; cat client.crt >> forged.crt
     issue expired localhost root -days -1
@@ -83,6 +84,8 @@ fn tls_accepts_and_refuses_what_psql_does() {
     present(&services, &node, "own", "");
     let own = "sslmode=verify-full&sslrootcert=own.crt";
     agree("", &[(name, own, None), (address, own, misnamed), (name, ca, Some("certificate"))]);
+    present(&services, &node, "rsa", "");
+    agree("", &[(address, full, None), (name, full, misnamed)]);
     present(&services, &node, "forged", "");
     agree("", &[(name, ca, unknown)]);
     present(&services, &node, "expired", "");

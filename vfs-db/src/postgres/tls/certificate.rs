@@ -93,12 +93,12 @@ fn fits(pattern: &str, host: &str) -> bool {
     }
 }
 
-/// The host must be among the alternative names. If there is none of its kind, and
-/// `allows_common_name`, it may be the common name instead.
+/// The host must be among the alternative names of its kind. If `is_lenient`, an address may be
+/// listed as a domain too, and the common name counts where there is no name of the host's kind.
 pub(super) fn check_name(
     own: &X509Certificate,
     host: &ServerName,
-    allows_common_name: bool,
+    is_lenient: bool,
 ) -> Result<(), Error> {
     let is_address = matches!(host, ServerName::IpAddress(_));
     let listed = own.subject_alternative_name().map_err(|_| CertificateError::BadEncoding)?;
@@ -112,10 +112,16 @@ pub(super) fn check_name(
         _ => None,
     };
     let listed = listed.iter().flat_map(|extension| &extension.value.general_names);
-    let mut names: Vec<String> = listed.filter_map(of_its_kind).collect();
-    if names.is_empty() && allows_common_name {
+    let mut names: Vec<String> = listed.clone().filter_map(of_its_kind).collect();
+    if names.is_empty() && is_lenient {
         let common = own.subject().iter_common_name().next();
         names.extend(common.and_then(|name| name.as_str().ok()).map(String::from));
+    }
+    if is_address && is_lenient {
+        names.extend(listed.filter_map(|name| match *name {
+            GeneralName::DNSName(name) => Some(name.to_owned()),
+            _ => None,
+        }));
     }
     let text = host.to_str();
     if names.iter().any(|name| if is_address { *name == text } else { fits(name, &text) }) {
