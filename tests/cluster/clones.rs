@@ -1,5 +1,7 @@
 //! A physical clone of the database, which nothing in the database tells from the original.
 
+use vfs_core::VfsExt;
+
 use super::services::Services;
 use crate::support::{Server, assert_contains, eventually, noise};
 
@@ -88,4 +90,29 @@ fn neither_a_clone_nor_its_original_deletes_until_one_takes_over() {
     assert!(!is_fenced(&node));
     is_refused_deletion(&staging, &clone.prompt_url());
     eventually("the node to see the mark", || is_fenced(&node));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and S3"]
+async fn a_repair_finds_what_has_moved_since_an_old_recovery_point() {
+    let original = Services::start();
+    let fs = original.open(false).await;
+    for number in 0..64 {
+        fs.file_write(&format!("/{number}"), &noise(number, 1000)).await.unwrap();
+    }
+    let recovered = original.clone_database();
+    fs.collect().await.unwrap();
+    assert_eq!(original.packs().len(), 1, "all that the recovered database knows of are gone");
+    drop(fs);
+
+    // To it, the merged pack is garbage.
+    let (mut node, url) = (recovered.prepare_node(&[]), recovered.url());
+    let collected = node.json(&["gc", &format!("{url}?take_over=true")]);
+    assert!(collected["bucket"]["waiting_bytes"].as_u64() > Some(64_000), "{collected}");
+    node.run(&["check", "--repair", &url]);
+    node.run(&["gc", &recovered.prompt_url()]);
+    node.run(&["check", &url]);
+    assert_eq!(original.packs().len(), 1);
+    node.start();
+    (0..64).for_each(|number| node.ann().holds(&format!("/{number}"), noise(number, 1000)));
 }

@@ -180,37 +180,40 @@ async fn opposing_moves_make_no_cycle() {
 async fn chunks_are_packed_and_damage_is_named() {
     let services = Services::start();
     let fs = services.open(false).await;
-    fs.file_write("/large", &noise(0, 20 << 20)).await.unwrap();
-    fs.file_write("/twin", &noise(0, 20 << 20)).await.unwrap();
-    assert_eq!(services.packs().len(), 4, "three for the content, and the twin's index");
+    // They are merged first, since the order within a pack follows the random ids of those merged.
     for number in 1..=70 {
         fs.file_write(&format!("/{number}"), &noise(number, 1000)).await.unwrap();
     }
     fs.collect().await.unwrap();
-    let [small, _, _, _] = &services.packs()[..] else { panic!("{:?}", services.packs()) };
+    let [small] = &services.packs()[..] else { panic!("{:?}", services.packs()) };
 
-    // A damaged header costs nothing; damaged content, only the file it belongs to.
+    // A damaged header costs nothing.
     let mut bytes = services.s3.read(small);
     bytes[20] ^= 1;
     services.s3.write(small, bytes);
     assert!(fs.check(|_| {}).await.unwrap().problems[0].contains("header is damaged"));
     assert!(fs.repair(|_| {}).await.unwrap().is_clean());
-    // A pack's order follows the random ids of those merged into it, so the index may come last too.
-    let pack = services.packs().remove(0);
-    let bytes = services.s3.read(&pack);
-    let last = (1..=70).find(|&number| bytes.ends_with(&noise(number, 1000)));
-    let cut = |length: usize| services.s3.write(&pack, bytes[..length].to_vec());
-    cut(bytes.len() - 1);
+
+    fs.file_write("/large", &noise(0, 20 << 20)).await.unwrap();
+    fs.file_write("/twin", &noise(0, 20 << 20)).await.unwrap();
+    // Three for the content, and one for the twin's index.
+    let [index, small, _, _, _] = &services.packs()[..] else { panic!("{:?}", services.packs()) };
+
+    // Damaged content costs only the files that it belongs to.
+    let (bytes, index_bytes) = (services.s3.read(small), services.s3.read(index));
+    let last = (1..=70).find(|&number| bytes.ends_with(&noise(number, 1000))).unwrap();
+    services.s3.write(small, bytes[..bytes.len() - 1].to_vec());
+    services.s3.write(index, index_bytes[..index_bytes.len() - 1].to_vec());
     let (report, fresh) = (fs.check(|_| {}).await.unwrap(), services.open(false).await);
     let affected: Vec<_> = report.affected.iter().map(|path| path.name()).collect();
-    assert_eq!(affected.join(" "), last.map_or("large twin".into(), |number| number.to_string()));
+    assert_eq!(affected.join(" "), format!("{last} large twin"));
     for number in 1..=70 {
         let expected =
-            if last == Some(number) { Err(ErrorKind::Corrupt) } else { Ok(noise(number, 1000)) };
+            if last == number { Err(ErrorKind::Corrupt) } else { Ok(noise(number, 1000)) };
         assert!(
             fresh.file_read(&format!("/{number}")).await.map_err(|error| error.kind()) == expected
         );
     }
-    cut(10_000);
+    services.s3.write(small, bytes[..10_000].to_vec());
     assert!(fs.check(|_| {}).await.unwrap().affected.len() > 60);
 }

@@ -92,6 +92,21 @@ impl Packs {
         })
     }
 
+    /// Takes the doom off the packs that are still in the bucket, until the next collection. A
+    /// database that was restored to an earlier day may find its content only in them.
+    pub(super) fn reprieve_doomed(&self) -> Result<()> {
+        let reprieve = "
+            UPDATE ourdav.packs SET is_doomed = false, doomed_at = NULL WHERE id = ANY($1) AND is_doomed";
+        self.database.wait(async {
+            let mut pages = self.bucket.list().try_chunks(1000);
+            while let Some(page) = pages.try_next().await.map_err(|failed| failed.1)? {
+                let ids: Vec<_> = page.iter().map(|(id, _)| *id as i64).collect();
+                self.database.query(reprieve, &[&ids]).await?;
+            }
+            Ok(())
+        })
+    }
+
     /// Gives a row to each object that has none, so that it is collected like any other. A node
     /// that stalled can leave such an object, and so can restoring the database.
     pub(super) fn adopt_strays(&self) -> Result<()> {

@@ -129,6 +129,7 @@ impl ChunkStore for Packs {
 
     fn salvage(&self, visit: &mut dyn FnMut(Address, Bytes) -> Result<()>) -> Result<()> {
         self.adopt_strays()?;
+        self.reprieve_doomed()?;
         self.each_chunk(visit)
     }
 
