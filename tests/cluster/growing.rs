@@ -152,6 +152,10 @@ fn a_backup_can_go_first_and_the_store_then_sends_only_what_has_changed() {
         "mv store/state elsewhere; cp -r elsewhere damaged; echo > damaged/users.json",
     );
     let [state, damaged] = ["elsewhere", "damaged"].map(|it| old.path(it).display().to_string());
+    old.arguments.extend(["--state".into(), state.clone()]);
+    old.start();
+    old.stop();
+    fails(&node, &["copy", &store, &url, "--overwrite"], "elsewhere; give that with --state");
     fails(&node, &["copy", &store, &url, "--state", &damaged], "users.json cannot be read");
     fails(&node, &["copy", &store, &url, "--state", &state], "--overwrite replaces them");
     let copy = ["copy", &store, &url, "--state", &state, "--overwrite"];

@@ -96,7 +96,8 @@ impl Growth<'_> {
         }))
     }
 
-    /// The documents to bring, by name. Fails if one may not take the place of the destination's.
+    /// The documents to bring, by name. Fails if some are known to be elsewhere, or if one may not
+    /// take the place of the destination's.
     async fn documents(&self, to: &ClusterState) -> anyhow::Result<Contents> {
         let inside = self.store.join("state");
         let mut documents =
@@ -105,6 +106,10 @@ impl Growth<'_> {
             // What is about the store itself lies in it, wherever its server's state is.
             documents.retain(|name, _| !backups::is_carried(name));
             documents = documents_in(elsewhere).await?.into_iter().chain(documents).collect();
+        } else if !documents.is_empty()
+            && let Some(home) = Served::state_elsewhere(&StateFolder::at(&inside)?).await?
+        {
+            bail!("the store's server kept its users and rights in {home}; give that with --state");
         }
         documents.remove(Origin::DOCUMENT);
         for (name, content) in documents.iter().filter(|(name, _)| backups::is_carried(name)) {

@@ -81,6 +81,14 @@ impl Served {
         Self::read(documents, RESTORED).await
     }
 
+    /// Where the last server of a store that has these `documents` kept its state, if not in it.
+    pub async fn state_elsewhere(documents: &dyn Documents) -> anyhow::Result<Option<String>> {
+        Ok(match Self::read(documents, SERVED).await?.map(|served| served.stored) {
+            Some(StoredRights::Elsewhere(home)) => Some(home),
+            _ => None,
+        })
+    }
+
     /// What a copy of the store that has these `documents` must carry. None if no server has said.
     pub async fn for_copy(documents: &dyn Documents) -> anyhow::Result<Option<Self>> {
         let served = match Self::restored(documents).await? {
