@@ -132,7 +132,7 @@ fn a_role_that_only_owns_the_schema_serves_and_pools_no_lock() {
             END IF;
             RETURN NULL;
         END $$;
-        CREATE TRIGGER race BEFORE INSERT ON ourdav.rows EXECUTE FUNCTION ourdav.race();",
+        CREATE TRIGGER race BEFORE INSERT ON ourdav.catalog EXECUTE FUNCTION ourdav.race();",
     );
     node.ann().make(&["/second"]);
     assert_eq!(services.sql("SELECT last_value > 1 FROM ourdav.tries"), "t");

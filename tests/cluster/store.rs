@@ -1,8 +1,6 @@
 //! The store itself, through the library.
 
 use std::collections::BTreeSet;
-use std::io::{BufRead, BufReader, Write};
-use std::process::Stdio;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
@@ -10,8 +8,9 @@ use ourdav::vfs_db::{DbFs, Retention};
 use vfs_core::{Capabilities, ErrorKind, Precondition, Reach, Vfs, VfsExt, VfsPath, conformance};
 
 use super::history_model::{self, assert_clean, path};
+use super::psql::Psql;
 use super::services::Services;
-use crate::support::{Running, noise};
+use crate::support::noise;
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL and S3"]
@@ -115,7 +114,7 @@ async fn an_upload_of_several_indexes_is_spared_by_another_node() {
     assert_clean(&collector).await;
 }
 
-async fn follow(fs: &DbFs, token: &mut Option<String>, seen: &mut BTreeSet<VfsPath>) {
+pub async fn follow(fs: &DbFs, token: &mut Option<String>, seen: &mut BTreeSet<VfsPath>) {
     let page =
         fs.changes(&VfsPath::root(), token.as_deref(), Reach::Descendants, 10_000).await.unwrap();
     seen.extend(page.changes.into_iter().map(|change| change.path));
@@ -132,15 +131,9 @@ async fn a_slow_commit_holds_up_no_other_folder_and_the_feed_waits_for_it() {
     one.file_write("/slow/old", b"shared").await.unwrap();
     follow(&other, &mut token, &mut seen).await;
 
-    // Holding its chunk's row stops the next write after it has drawn its number.
-    let mut psql = Running::start(services.psql().stdin(Stdio::piped()).stdout(Stdio::piped()));
-    let hold = format!(
-        "BEGIN; SELECT 1 FROM ourdav.rows WHERE key = '\\x04{}' FOR UPDATE;",
-        blake3::hash(b"shared")
-    );
-    writeln!(psql.0.stdin.as_ref().unwrap(), "{hold}").unwrap();
-    BufReader::new(psql.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
-    let slow = tokio::spawn(async move { one.file_write("/slow/new", b"shared").await });
+    // Holding its chunk's row stops the copy after it has drawn its number.
+    let psql = Psql::holding_chunk(&services, b"shared");
+    let slow = tokio::spawn(async move { one.copy_to("/slow/old", "/slow/new").await });
     crate::support::eventually("the wait", || {
         services.sql("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1"
     });

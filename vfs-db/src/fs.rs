@@ -70,23 +70,28 @@ fn find(view: &dyn View, path: &VfsPath, links: Links) -> Result<views::Found> {
 /// stored.
 fn look_up(store: &Store, path: &VfsPath, links: Links) -> Result<Arc<CachedEntry>> {
     let generation = store.catalog.generations().map(Generations::now);
-    let view = store.catalog.view()?;
-    let ResolvedRow { row, moment, path: resolved, origin } = match find(&*view, path, links)? {
-        views::Found::Row(found) => found,
-        views::Found::Virtual(folder) => {
-            return Ok(Arc::new(CachedEntry::new(folder.entry(), None)));
-        }
-    };
-    let (content, is_plain) =
-        (row.content, resolved == *path && origin.is_none() && row.kind != Kind::Symlink);
-    let mut entry = describe(&*view, moment, vec![row], Detail::Properties)?.remove(0);
-    entry.origin = origin;
-    Finder::new(&*view).trace(&mut entry)?;
-    let cached = Arc::new(CachedEntry::new(entry, content));
+    let (cached, is_plain) = store.read_along(path, |view| read_entry(view, path, links))?;
+    let cached = Arc::new(cached);
     if let Some(generation) = generation.filter(|_| is_plain) {
         store.caches.keep_entry(generation, path, cached.clone());
     }
     Ok(cached)
+}
+
+/// What is at a path, and whether that passes no link and is spelled as stored.
+fn read_entry(view: &dyn View, path: &VfsPath, links: Links) -> Result<(CachedEntry, bool)> {
+    let ResolvedRow { row, moment, path: resolved, origin } = match find(view, path, links)? {
+        views::Found::Row(found) => found,
+        views::Found::Virtual(folder) => {
+            return Ok((CachedEntry::new(folder.entry(), None), false));
+        }
+    };
+    let (content, is_plain) =
+        (row.content, resolved == *path && origin.is_none() && row.kind != Kind::Symlink);
+    let mut entry = describe(view, moment, vec![row], Detail::Properties)?.remove(0);
+    entry.origin = origin;
+    Finder::new(view).trace(&mut entry)?;
+    Ok((CachedEntry::new(entry, content), is_plain))
 }
 
 fn entry_of(cached: &CachedEntry, detail: Detail) -> Entry {
@@ -127,6 +132,22 @@ fn usage(view: &dyn View, folder: u64) -> Result<u64> {
     Ok(view.get::<Folder>(&folder.to_be_bytes())?.map_or(0, |folder| folder.beneath.bytes))
 }
 
+fn usage_at(view: &dyn View, path: &VfsPath) -> Result<u64> {
+    let ResolvedRow { row, moment, .. } = find(view, path, Links::Keep)?.into_row()?;
+    if moment == Moment::Now && row.is_dir() {
+        return usage(view, row.id);
+    }
+    let (mut bytes, mut folders) = (row.size, Vec::from_iter(row.is_dir().then_some(row.id)));
+    while let Some(folder) = folders.pop() {
+        Tree::at(view, moment).each_member(folder, |row, _| {
+            bytes = bytes.saturating_add(row.size);
+            folders.extend(row.is_dir().then_some(row.id));
+            Ok::<_, Error>(())
+        })?;
+    }
+    Ok(bytes)
+}
+
 #[async_trait]
 impl Vfs for DbFs {
     async fn resolve(&self, path: &VfsPath, links: Links) -> Result<VfsPath> {
@@ -134,12 +155,13 @@ impl Vfs for DbFs {
             return Ok(path.clone());
         }
         self.run_briefly(path, move |store, path| {
-            let view = store.catalog.view()?;
-            match path.reserved_at().map(|_| views::find(&*view, path, links)) {
-                Some(Ok(views::Found::Row(resolved))) => Ok(resolved.path),
-                Some(Err(error)) if error.kind() != ErrorKind::NotFound => Err(error),
-                _ => Ok(Tree::at(&*view, Moment::Now).locate(path, links)?.path),
-            }
+            store.read_along(path, |view| {
+                match path.reserved_at().map(|_| views::find(view, path, links)) {
+                    Some(Ok(views::Found::Row(resolved))) => Ok(resolved.path),
+                    Some(Err(error)) if error.kind() != ErrorKind::NotFound => Err(error),
+                    _ => Ok(Tree::at(view, Moment::Now).locate(path, links)?.path),
+                }
+            })
         })
         .await
     }
@@ -248,28 +270,7 @@ impl Vfs for DbFs {
     }
 
     async fn usage(&self, path: &VfsPath) -> Result<u64> {
-        self.run(path, |store, path| {
-            let view = store.catalog.view()?;
-            let resolved = find(&*view, path, Links::Keep)?.into_row()?;
-            match resolved.moment {
-                Moment::Now if resolved.row.is_dir() => usage(&*view, resolved.row.id),
-                moment => {
-                    let (mut bytes, mut folders) = (
-                        resolved.row.size,
-                        Vec::from_iter(resolved.row.is_dir().then_some(resolved.row.id)),
-                    );
-                    while let Some(folder) = folders.pop() {
-                        Tree::at(&*view, moment).each_member(folder, |row, _| {
-                            bytes = bytes.saturating_add(row.size);
-                            folders.extend(row.is_dir().then_some(row.id));
-                            Ok::<_, Error>(())
-                        })?;
-                    }
-                    Ok(bytes)
-                }
-            }
-        })
-        .await
+        self.run(path, |store, path| store.read_along(path, |view| usage_at(view, path))).await
     }
 
     fn capabilities(&self, path: &VfsPath) -> Capabilities {

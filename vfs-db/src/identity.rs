@@ -18,14 +18,14 @@ pub(crate) fn identify(store: &Store, path: &VfsPath, assign: Assign) -> Result<
     if path.reserved_at().is_some() {
         return unsupported("what is in a history view has no identity");
     }
-    {
-        let view = store.catalog.view()?;
-        let tree = Tree::at(&*view, Moment::Now);
+    let indexed = store.read_along(path, |view| {
+        let tree = Tree::at(view, Moment::Now);
         let at = tree.locate(path, Links::Follow)?;
         let row = tree.row(&at)?;
-        if places::unindexed(&*view, &at)?.is_empty() {
-            return places::identity(&*view, &row);
-        }
+        places::unindexed(view, &at)?.is_empty().then(|| places::identity(view, &row)).transpose()
+    })?;
+    if let Some(id) = indexed {
+        return Ok(id);
     }
     if assign == Assign::Never {
         return unsupported("it has no identity yet");

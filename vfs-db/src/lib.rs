@@ -58,7 +58,7 @@ pub use crate::history::thinning::HistoryUse;
 use crate::ourdb::Disk;
 #[cfg(feature = "postgres")]
 pub use crate::postgres::{
-    AdvisoryLock, BucketStatus, ClusterState, PostgresStore, Readiness, StoredNote,
+    AdvisoryLock, BucketStatus, ClusterState, FoundNote, PostgresStore, Readiness, StoredNote,
 };
 use crate::store::{Store, blocking};
 use crate::upkeep::background::Background;

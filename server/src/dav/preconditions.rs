@@ -1,5 +1,6 @@
 //! What stands between a request and a change: the right to it, preconditions, and locks.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use axum::http::StatusCode;
@@ -12,8 +13,12 @@ use super::headers::if_header::{self, List, Test};
 use super::headers::{IF, lock_token};
 use super::locks::{Lock, LockSet};
 use super::properties::SYNC_TOKEN_SCHEME;
+use super::uploads::Attempt;
 use crate::http::{HttpError, HttpResult};
-use crate::state::{PathClaim, PathLockGuard};
+use crate::state::{Note, PathClaim, PathLockGuard};
+
+/// The kinds of notes that most changes ask for while they hold their paths.
+const NOTE_KINDS: &[&str] = &[Lock::KIND, Attempt::KIND];
 
 /// What a request does to a path.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,6 +45,12 @@ pub(crate) struct Subject {
     pub locks: LockSet,
 }
 
+impl Subject {
+    fn new(path: VfsPath, effect: Effect) -> Self {
+        Self { effect, key: path.folded(), path, locks: LockSet::default() }
+    }
+}
+
 /// The paths that a request acts on, ready to be checked against its conditions and against WebDAV
 /// locks. The first is the requested path. After [`hold`](Self::hold), no other request can change
 /// or lock them while this lives.
@@ -47,7 +58,7 @@ pub(crate) struct Preconditions<'a, const N: usize> {
     request: &'a DavRequest,
     lists: Vec<List<'a>>,
     pub subjects: [Subject; N],
-    _held: Option<PathLockGuard>,
+    held: Option<PathLockGuard>,
 }
 
 impl<'a, const N: usize> Preconditions<'a, N> {
@@ -66,9 +77,17 @@ impl<'a, const N: usize> Preconditions<'a, N> {
         request: &'a DavRequest,
         wanted: [(&VfsPath, Effect); N],
     ) -> HttpResult<Self> {
-        let mut preconditions = Self::resolve(request, wanted).await?;
+        let path_locks = &request.dav.path_locks;
+        // Across nodes the paths are always resolved once they are held, so a guess will do before.
+        let may_guess = path_locks.are_across_nodes()
+            && wanted.iter().all(|(typed, _)| request.fs.is_writable(typed));
+        let mut preconditions = match may_guess {
+            true => Self::as_typed(request, wanted)?,
+            false => Self::resolve(request, wanted).await?,
+        };
         loop {
-            let held = request.dav.path_locks.lock(preconditions.claims().await?).await?;
+            let claims = preconditions.claims().await?;
+            let held = path_locks.lock_with_notes(claims, NOTE_KINDS).await?;
             if held.had_to_wait {
                 // A request that held the locks before may have moved a link on the path.
                 let before =
@@ -78,7 +97,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
                     continue;
                 }
             }
-            preconditions._held = Some(held);
+            preconditions.held = Some(held);
             for subject in &preconditions.subjects {
                 let names = &request.dav.caseless_names;
                 match subject.effect {
@@ -94,6 +113,12 @@ impl<'a, const N: usize> Preconditions<'a, N> {
         }
     }
 
+    fn as_typed(request: &'a DavRequest, wanted: [(&VfsPath, Effect); N]) -> HttpResult<Self> {
+        let lists = request.header("If")?.map(if_header::parse).transpose()?.unwrap_or_default();
+        let subjects = wanted.map(|(path, effect)| Subject::new(path.clone(), effect));
+        Ok(Self { request, lists, subjects, held: None })
+    }
+
     async fn resolve(request: &'a DavRequest, wanted: [(&VfsPath, Effect); N]) -> HttpResult<Self> {
         let lists = request.header("If")?.map(if_header::parse).transpose()?.unwrap_or_default();
         let mut subjects = Vec::with_capacity(N);
@@ -106,10 +131,15 @@ impl<'a, const N: usize> Preconditions<'a, N> {
             if effect != Effect::Read && !request.fs.is_writable(&path) {
                 return Err(typed.error(ErrorKind::Forbidden, "it is read-only").into());
             }
-            subjects.push(Subject { effect, key: path.folded(), path, locks: LockSet::default() });
+            subjects.push(Subject::new(path, effect));
         }
         let subjects = subjects.try_into().unwrap_or_else(|_| unreachable!("one for each"));
-        Ok(Self { request, lists, subjects, _held: None })
+        Ok(Self { request, lists, subjects, held: None })
+    }
+
+    /// The notes on a subject's `key` and its ancestors, if they came with the path locks.
+    pub fn notes_along<T: Note>(&self, key: &VfsPath) -> HttpResult<Option<Vec<Arc<T>>>> {
+        self.held.as_ref().map_or(Ok(None), |held| held.notes_along(key))
     }
 
     async fn claims(&self) -> HttpResult<Vec<PathClaim>> {
@@ -133,8 +163,13 @@ impl<'a, const N: usize> Preconditions<'a, N> {
                 Effect::Read => !self.lists.is_empty(),
                 effect => effect != Effect::Edit,
             };
-            let locks = &self.request.dav.locks;
-            subject.locks = locks.around(&subject.key, with_descendants, SystemTime::now()).await?;
+            let (locks, held) =
+                (&self.request.dav.locks, self.held.as_ref().filter(|_| !with_descendants));
+            let along = held.map_or(Ok(None), |held| held.notes_along::<Lock>(&subject.key))?;
+            subject.locks = match along {
+                Some(along) => along.into_iter().collect(),
+                None => locks.around(&subject.key, with_descendants, SystemTime::now()).await?,
+            };
         }
         Ok(())
     }

@@ -49,6 +49,23 @@ fn holder(note: &impl Note) -> &str {
     note.user().as_deref().unwrap_or_default()
 }
 
+/// Those of the `found` notes, each given with its end, that are about `key`.
+pub(super) fn decode_around<'a, T: Note>(
+    found: impl Iterator<Item = (&'a [u8], SystemTime)>,
+    key: &VfsPath,
+    with_descendants: bool,
+) -> HttpResult<Vec<Arc<T>>> {
+    let mut notes = Vec::new();
+    for (content, end) in found {
+        let mut note: T = decode(content).map_err(HttpError::of_state)?;
+        if key.starts_with(note.key()) || (with_descendants && note.key().starts_with(key)) {
+            note.set_expires(end);
+            notes.push(note.into());
+        }
+    }
+    Ok(notes)
+}
+
 /// They are always synced, and expire by the database's clock.
 #[async_trait]
 impl<T: Note> Notes<T> for ClusterState {
@@ -67,15 +84,9 @@ impl<T: Note> Notes<T> for ClusterState {
         with_descendants: bool,
         now: SystemTime,
     ) -> HttpResult<Vec<Arc<T>>> {
-        let mut notes = Vec::new();
-        for (content, life) in self.notes_around(T::KIND, key, with_descendants).await? {
-            let mut note: T = decode(&content).map_err(HttpError::of_state)?;
-            if key.starts_with(note.key()) || (with_descendants && note.key().starts_with(key)) {
-                note.set_expires(now + life);
-                notes.push(note.into());
-            }
-        }
-        Ok(notes)
+        let found = self.notes_around(T::KIND, key, with_descendants).await?;
+        let found = found.iter().map(|(content, life)| (&content[..], now + *life));
+        decode_around(found, key, with_descendants)
     }
 
     async fn count_beside(&self, note: &T, _now: SystemTime) -> HttpResult<NoteCounts> {

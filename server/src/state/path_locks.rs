@@ -3,12 +3,17 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use foldhash::fast::FixedState;
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 use vfs_core::VfsPath;
-use vfs_db::{AdvisoryLock, ClusterState};
+use vfs_db::{AdvisoryLock, ClusterState, FoundNote};
+
+use super::Note;
+use super::database::decode_around;
+use crate::http::HttpResult;
 
 /// A lock that is wanted on one resolved and folded path.
 #[derive(Clone, Debug)]
@@ -64,7 +69,27 @@ pub(crate) struct PathLockGuard {
     queue: Queue,
     waiter: Arc<Waiter>,
     pub had_to_wait: bool,
-    _on_other_nodes: Option<AdvisoryLock>,
+    on_other_nodes: Option<Box<ClusterLock>>,
+}
+
+/// The part of a [`PathLockGuard`] that other nodes see, with the notes that were read along with it.
+struct ClusterLock {
+    _lock: AdvisoryLock,
+    kinds: &'static [&'static str],
+    notes: Vec<FoundNote>,
+    granted: SystemTime,
+}
+
+impl PathLockGuard {
+    /// The notes on a claimed `key` and its ancestors, as of when the locks were granted. None unless
+    /// they [came with the locks](PathLocks::lock_with_notes).
+    pub fn notes_along<T: Note>(&self, key: &VfsPath) -> HttpResult<Option<Vec<Arc<T>>>> {
+        let held = self.on_other_nodes.as_ref().filter(|held| held.kinds.contains(&T::KIND));
+        let Some(held) = held else { return Ok(None) };
+        let found = held.notes.iter().filter(|note| note.kind == T::KIND);
+        let found = found.map(|note| (&note.content[..], held.granted + note.life));
+        decode_around(found, key, false).map(Some)
+    }
 }
 
 impl PathLocks {
@@ -73,7 +98,20 @@ impl PathLocks {
         Self { queue: Arc::default(), cluster: Some((state, realm)) }
     }
 
+    pub fn are_across_nodes(&self) -> bool {
+        self.cluster.is_some()
+    }
+
     pub async fn lock(&self, claims: Vec<PathClaim>) -> vfs_core::Result<PathLockGuard> {
+        self.lock_with_notes(claims, &[]).await
+    }
+
+    /// Where locks take a round trip, that one also brings the notes of these `kinds`.
+    pub async fn lock_with_notes(
+        &self,
+        claims: Vec<PathClaim>,
+        kinds: &'static [&'static str],
+    ) -> vfs_core::Result<PathLockGuard> {
         let mut held = self.lock_on_this_node(claims).await;
         if let Some((cluster_state, name)) = &self.cluster {
             // A shared advisory lock does not keep out changes beneath its path, so the reader of a
@@ -81,8 +119,9 @@ impl PathLocks {
             let claims = held.waiter.claims.iter();
             let paths: Vec<_> =
                 claims.map(|claim| (&claim.key, claim.is_deep || !claim.is_shared)).collect();
-            (held._on_other_nodes, held.had_to_wait) =
-                (Some(Box::pin(cluster_state.lock_paths(name, &paths)).await?), true);
+            let (_lock, notes) = Box::pin(cluster_state.lock_paths(name, &paths, kinds)).await?;
+            let lock = ClusterLock { _lock, kinds, notes, granted: SystemTime::now() };
+            (held.on_other_nodes, held.had_to_wait) = (Some(lock.into()), true);
         }
         Ok(held)
     }
@@ -106,7 +145,7 @@ impl PathLocks {
             queue: self.queue.clone(),
             waiter,
             had_to_wait: !ahead.is_empty(),
-            _on_other_nodes: None,
+            on_other_nodes: None,
         };
         for earlier in ahead {
             earlier.left.wait().await;

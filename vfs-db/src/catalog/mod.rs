@@ -16,7 +16,7 @@ use vfs_core::{ErrorKind, Result, VfsPath};
 pub(crate) use self::generations::{Generation, Generations};
 pub(crate) use self::records::{damaged, inline_bytes, intact, seal, unseal};
 pub(crate) use self::rows::Record;
-use self::rows::{Address, Hash, Stamp};
+use self::rows::{Address, FolderChange, Hash, Stamp, Totals};
 pub(crate) use self::table::{CatalogTable, Keys};
 
 /// A callback that is given each row's key and value.
@@ -26,6 +26,11 @@ pub(crate) type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<()>;
 pub(crate) trait View {
     /// Visits those of the keys that have a value, in any order. The visitor must not use the catalog.
     fn get_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()>;
+
+    /// A hint that the live rows along `path` are about to be read.
+    fn look_ahead(&self, _path: &VfsPath) -> Result<()> {
+        Ok(())
+    }
 
     /// Visits the first `limit` rows in order. The visitor must not use the catalog.
     fn scan_raw(&self, table: CatalogTable, keys: &Keys, limit: usize, visit: Visit) -> Result<()>;
@@ -48,7 +53,8 @@ pub(crate) trait Transaction: View {
     /// beneath, and keeps it so. With `is_shared`, others may lock them the same way.
     fn lock(&self, paths: &[VfsPath], is_shared: bool) -> Result<()>;
 
-    /// Reads rows that any transaction may change, such as counts, and locks them until the commit.
+    /// Reads rows that any transaction may change, such as counts. It commits only if they have
+    /// stayed as they were read, apart from what [`Counters`] have added.
     fn claim_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()>;
 
     /// A new sequence number, higher than that of every commit whose locks this one waited for.
@@ -65,11 +71,31 @@ pub(crate) trait Transaction: View {
         Err(ErrorKind::Unsupported.into())
     }
 
-    /// Records by how many bytes the use of each container changes. Fails if a container that gains
-    /// bytes has been deleted, which can happen only where other processes collect.
+    /// Records by how many bytes the use of each container changes. The commit fails if a container
+    /// that gains bytes has been deleted, which can happen only where other processes collect.
     fn account(&self, _changes: &BTreeMap<u64, i64>) -> Result<()> {
         Ok(())
     }
+
+    /// The way to change counts without claiming their rows, where transactions run side by side.
+    fn counters(&self) -> Option<&dyn Counters> {
+        None
+    }
+}
+
+/// Additions to counts, which never wait for another transaction. Every read shows those that have
+/// been committed, and setting a row replaces them. One to a row that is absent is dropped.
+pub(crate) trait Counters {
+    fn add_to_folder(&self, id: u64, change: &FolderChange, sequence: u64);
+    fn add_to_totals(&self, change: &Totals);
+}
+
+/// What a small job is expected to touch. With that, it can share its transaction with others.
+#[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+pub(crate) struct Footprint {
+    /// The folded path that it locks.
+    pub path: VfsPath,
+    pub chunks: Vec<Hash>,
 }
 
 /// What a transaction is for. This decides whether a full disk admits it, and what is synced with
@@ -93,6 +119,10 @@ pub(crate) enum Purpose {
 /// The work of one transaction. `run` may be called again after its writes were rolled back.
 pub(crate) trait Job: Send {
     fn purpose(&self) -> Purpose;
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
+    fn footprint(&self) -> Option<&Footprint> {
+        None
+    }
     fn run(&mut self, transaction: &dyn Transaction) -> Result<()>;
     /// Called once, after the commit is durable or has failed.
     fn finish(self: Box<Self>, outcome: Result<()>);
@@ -102,6 +132,16 @@ pub(crate) trait Job: Send {
 pub(crate) trait Catalog: Send + Sync {
     /// The catalog as it is now. Blocks.
     fn view(&self) -> Result<Box<dyn View + '_>>;
+
+    /// Runs `read`, perhaps twice, on a view from which it needs little but the live rows along
+    /// `path`. The rows of chunks may be those of a later instant. Blocks.
+    fn read_along(
+        &self,
+        _path: &VfsPath,
+        read: &mut dyn FnMut(&dyn View) -> Result<()>,
+    ) -> Result<()> {
+        read(&*self.view()?)
+    }
 
     /// Runs a job in the background. Does not block.
     fn submit(&self, job: Box<dyn Job>);

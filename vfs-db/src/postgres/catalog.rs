@@ -1,73 +1,58 @@
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use vfs_core::Result;
+use vfs_core::{Result, VfsPath};
 
-use super::advisory_locks;
+use super::commits::Commits;
 use super::database::{Database, Use};
 use super::lease::Lease;
-use super::session::{Failure, LOCK_TIMEOUT, Session};
-use super::transaction::WriteTxn;
+use super::lookahead::PathView;
 use super::view::ReadTxn;
+use super::{advisory_locks, schema};
 use crate::catalog::rows::Hash;
 use crate::catalog::{Catalog, Generations, Job, View};
 use crate::store::pins::Pins;
 
-const ATTEMPTS_AFTER_CONFLICT: u32 = 12;
-const ATTEMPTS_AFTER_LOSS: u32 = 3;
 const VACUUM_TIME: Duration = Duration::from_secs(6 * 3600);
 
 /// The catalog as one table in PostgreSQL, with this process's lease on it.
 pub(super) struct PostgresCatalog {
     lease: Lease,
+    commits: Commits,
     database: Arc<Database>,
 }
 
 impl PostgresCatalog {
     pub fn start(database: Arc<Database>, pins: Pins) -> Result<Self> {
-        Ok(Self { lease: Lease::take(database.clone(), pins)?, database })
-    }
-}
-
-/// Runs a job until it commits, or fails in a way that another attempt cannot mend. One whose
-/// connection ended during the commit may have taken effect, and so is not run again.
-fn run(database: &Database, mut session: Session, job: &mut dyn Job) -> Result<()> {
-    let (mut attempts, started) = (0, Instant::now());
-    loop {
-        attempts += 1;
-        let transaction = WriteTxn::new(database, &session);
-        let ran = job.run(&transaction);
-        let may_have_committed = ran.is_ok();
-        let outcome = ran.and_then(|()| transaction.commit());
-        match session.failure() {
-            Some(Failure::Conflict) if attempts < ATTEMPTS_AFTER_CONFLICT => {}
-            Some(Failure::Busy) if started.elapsed() < LOCK_TIMEOUT => {}
-            Some(Failure::Lost) if attempts < ATTEMPTS_AFTER_LOSS && !may_have_committed => {}
-            _ => return outcome,
-        }
-        drop(session);
-        std::thread::sleep(Duration::from_millis(fastrand::u64(..1 << attempts.min(8))));
-        session = database.wait(database.session(Use::Writing))?;
+        let lease = Lease::take(database.clone(), pins)?;
+        Ok(Self { lease, commits: Commits::new(database.clone()), database })
     }
 }
 
 impl Catalog for PostgresCatalog {
     fn view(&self) -> Result<Box<dyn View + '_>> {
         let session = self.database.wait(self.database.session(Use::Reading))?;
-        Ok(Box::new(ReadTxn { database: &self.database, session }))
+        Ok(Box::new(ReadTxn::new(&self.database, session)))
     }
 
-    /// A job gets a thread only once it has a connection.
-    fn submit(&self, mut job: Box<dyn Job>) {
-        let database = self.database.clone();
-        self.database.handle.spawn(async move {
-            let session = database.session(Use::Writing).await;
-            tokio::task::spawn_blocking(move || {
-                let outcome = session.and_then(|session| run(&database, session, &mut *job));
-                job.finish(outcome);
-            });
-        });
+    fn read_along(
+        &self,
+        path: &VfsPath,
+        read: &mut dyn FnMut(&dyn View) -> Result<()>,
+    ) -> Result<()> {
+        if path.reserved_at().is_none() {
+            let view = PathView::read(&self.database, path)?;
+            let outcome = read(&view);
+            if !view.has_missed.get() {
+                return outcome;
+            }
+        }
+        read(&*self.view()?)
+    }
+
+    fn submit(&self, job: Box<dyn Job>) {
+        self.commits.submit(job);
     }
 
     fn generations(&self) -> Option<&Generations> {
@@ -79,8 +64,9 @@ impl Catalog for PostgresCatalog {
     }
 
     fn try_to_collect(&self) -> Result<Option<Box<dyn Send>>> {
-        let lock =
-            self.database.wait(advisory_locks::try_alone(self.database.clone(), "collector"))?;
+        let lock = self
+            .database
+            .wait(advisory_locks::try_alone(self.database.clone(), advisory_locks::COLLECTOR))?;
         Ok(lock.map(|lock| Box::new(lock) as _))
     }
 
@@ -88,16 +74,16 @@ impl Catalog for PostgresCatalog {
     fn erase_traces(&self) -> Result<()> {
         self.database.wait(async {
             let session = self.database.session(Use::Writing).await?;
-            session.script("VACUUM ourdav.rows", VACUUM_TIME).await
+            session.script("VACUUM ourdav.catalog", VACUUM_TIME).await
         })
     }
 
     fn size(&self) -> Result<u64> {
-        let size = self.database.query("SELECT pg_total_relation_size('ourdav.rows')", &[]);
-        Ok(self.database.wait(size)?[0].get::<_, i64>(0) as u64)
+        let size = "SELECT pg_total_relation_size('ourdav.catalog') + pg_total_relation_size('ourdav.stripes')";
+        Ok(self.database.wait(self.database.query(size, &[]))?[0].get::<_, i64>(0) as u64)
     }
 
     fn check_health(&self) -> Result<()> {
-        self.database.wait(self.database.query("SELECT FROM ourdav.settings", &[])).map(drop)
+        self.database.wait(schema::check_version(&self.database))
     }
 }

@@ -3,16 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio_postgres::Row;
 use vfs_core::{Result, VfsPath};
 
-use super::advisory_locks::{self, AdvisoryLock};
+use super::advisory_locks::{self, AdvisoryLock, REQUIRE_WITNESSES};
 use super::database::{Database, Use};
-use super::session::Statement;
+use super::session::{LIMIT_IDLING, Statement};
 use super::{PostgresStore, schema};
+use crate::catalog::Purpose;
 use crate::store::blocking;
 
 const INDEXED_PATH_BYTES: usize = 1000;
 
+const NOTES_ALONG: &str = "
+    SELECT kind, content, extract(epoch FROM expires - clock_timestamp())::float8 FROM ourdav.notes
+    WHERE kind = ANY($1) AND path_start = ANY($2) AND expires > clock_timestamp()";
 const NOTES_AROUND: &str = "
     SELECT content, extract(epoch FROM expires - clock_timestamp())::float8 FROM (
         SELECT name, content, expires FROM ourdav.notes WHERE kind = $1 AND path_start = ANY($2)
@@ -56,6 +61,26 @@ pub struct StoredNote {
     pub life: Duration,
 }
 
+/// A live note that was read together with a lock.
+pub struct FoundNote {
+    /// Its kind.
+    pub kind: String,
+    /// What it says.
+    pub content: Vec<u8>,
+    /// How long it still held when it was read.
+    pub life: Duration,
+}
+
+/// From a row that ends with a note's remaining seconds.
+fn life_in(row: &Row) -> Duration {
+    Duration::try_from_secs_f64(row.get(row.len() - 1)).unwrap_or_default()
+}
+
+/// What the notes on a path and on its ancestors are filed under.
+fn starts_along(path: &VfsPath) -> impl Iterator<Item = Vec<u8>> {
+    (0..=path.depth()).map(|depth| start_of(path.take(depth).as_str()))
+}
+
 fn start_of(path: &str) -> Vec<u8> {
     path.bytes().take(INDEXED_PATH_BYTES).collect()
 }
@@ -76,13 +101,25 @@ impl ClusterState {
     /// Locks folded paths, each exclusively (`true`) or shared. An exclusive lock waits for every
     /// lock on its path or beneath, and any lock waits for exclusive ones on its path or above.
     /// Locks in different realms never meet.
+    ///
+    /// The notes of these `kinds` on the paths and their ancestors are read once the locks are held,
+    /// in the same round trip. Among very long paths, those of neighbours may come too.
     pub async fn lock_paths(
         &self,
         realm: &'static str,
         paths: &[(&VfsPath, bool)],
-    ) -> Result<AdvisoryLock> {
+        kinds: &[&'static str],
+    ) -> Result<(AdvisoryLock, Vec<FoundNote>)> {
         let locks = advisory_locks::locks_for(realm, paths.iter().copied());
-        self.0.detach(|database| advisory_locks::take(database, realm, locks)).await
+        let along: Vec<_> = paths.iter().flat_map(|(path, _)| starts_along(path)).collect();
+        let kinds = kinds.to_vec();
+        let taken = self.0.detach(|database| async move {
+            advisory_locks::take(database, realm, locks, (NOTES_ALONG, &[&kinds, &along])).await
+        });
+        let (lock, rows) = taken.await?;
+        let note =
+            |row: &Row| FoundNote { kind: row.get(0), content: row.get(1), life: life_in(row) };
+        Ok((lock, rows.iter().map(note).collect()))
     }
 
     /// A text that differs once the database has been restored from a dump, recovered to a point in
@@ -136,16 +173,14 @@ impl ClusterState {
         path: &VfsPath,
         with_descendants: bool,
     ) -> Result<Vec<(Vec<u8>, Duration)>> {
-        let along: Vec<_> =
-            (0..=path.depth()).map(|depth| start_of(path.take(depth).as_str())).collect();
+        let along: Vec<_> = starts_along(path).collect();
         let first = start_of(&format!("{}/", path.as_str().trim_end_matches('/')));
         // No UTF-8 has the byte 255.
         let end = [&first[..], if with_descendants { &[255] } else { &[] }].concat();
         let rows = self.0.detach(|database| async move {
             database.query(NOTES_AROUND, &[&kind, &along, &first, &end]).await
         });
-        let life = |seconds| Duration::try_from_secs_f64(seconds).unwrap_or_default();
-        Ok(rows.await?.iter().map(|row| (row.get(0), life(row.get(1)))).collect())
+        Ok(rows.await?.iter().map(|row| (row.get(0), life_in(row))).collect())
     }
 
     /// How many live notes there are: in all, of this holder, and on this path.
@@ -173,8 +208,11 @@ impl ClusterState {
             let holder = holder.into_bytes();
             let put: Statement = (PUT_NOTE, &[&kind, &name, &path, &holder, &content, &seconds]);
             let session = database.session(Use::Reading).await?;
-            advisory_locks::check_held(&database, &session).await?;
-            session.pipeline(&[(DROP_EXPIRED, &[]), put]).await
+            let witnesses = database.locks.witnesses(Purpose::Change);
+            let check: Statement = (REQUIRE_WITNESSES, &[&witnesses.keys]);
+            let statements: [Statement; 6] =
+                [("BEGIN", &[]), LIMIT_IDLING, put, (DROP_EXPIRED, &[]), check, ("COMMIT", &[])];
+            session.pipeline(&statements).await
         };
         self.0.detach(put).await.map(drop)
     }

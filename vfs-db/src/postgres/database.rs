@@ -1,6 +1,6 @@
 //! The pools of connections, and the runtime that drives them.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,8 +12,12 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use vfs_core::Result;
 
 use super::PostgresStore;
+use super::advisory_locks::HeldLocks;
 use super::session::{Parameters, Session};
 use crate::store::finished;
+
+/// How many shared transactions run at once. With two, one gathers while the other is flushed.
+pub(super) const SHARED_COMMITS: usize = 2;
 
 /// What a connection is for. Each use has a pool of its own, because the holder of one connection
 /// may need another, and a single pool could then deadlock.
@@ -21,6 +25,8 @@ use crate::store::finished;
 pub(super) enum Use {
     Reading,
     Writing,
+    /// Shared commits, which must not wait behind changes that wait for a lock.
+    Groups,
     Lease,
     Locks(&'static str),
 }
@@ -33,10 +39,9 @@ pub(super) struct Database {
     pub handle: Handle,
     config: Config,
     connector: MakeRustlsConnect,
-    pool_size: usize,
+    pub pool_size: usize,
     pools: Mutex<HashMap<Use, Pool>>,
-    /// The witness of each advisory lock that this process believes it holds.
-    pub witnesses: Mutex<HashSet<i64>>,
+    pub locks: HeldLocks,
 }
 
 impl Database {
@@ -55,14 +60,14 @@ impl Database {
             connector,
             pool_size: connection.pool_size,
             pools: Mutex::default(),
-            witnesses: Mutex::default(),
+            locks: HeldLocks::default(),
         }))
     }
 
     fn pool(&self, purpose: Use) -> Pool {
         let new = || {
             Pool::builder(Manager::new(self.config.clone(), self.connector.clone()))
-                .max_size(self.pool_size)
+                .max_size(if purpose == Use::Groups { SHARED_COMMITS } else { self.pool_size })
                 .wait_timeout(Some(Duration::from_secs(30)))
                 .create_timeout(Some(Duration::from_secs(10)))
                 .runtime(deadpool_postgres::Runtime::Tokio1)

@@ -7,6 +7,7 @@ use vfs_core::{Error, ErrorKind, Result};
 
 use super::advisory_locks::{self, AdvisoryLock};
 use super::database::{Database, Use};
+use crate::catalog::Purpose;
 use crate::catalog::rows::Stamp;
 use crate::store::Store;
 
@@ -92,7 +93,8 @@ impl ImportLock {
         let (number, micros) = (last_stamp.sequence as i64, (since.as_micros() as i64).max(1));
         self.database.wait(async {
             let session = self.database.session(Use::Writing).await?;
-            advisory_locks::check_held(&self.database, &session).await?;
+            let witnesses = self.database.locks.witnesses(Purpose::Upkeep);
+            session.query(advisory_locks::REQUIRE_WITNESSES, &[&witnesses.keys]).await?;
             session.query(CONTINUE_STAMPS, &[&number, &micros]).await?;
             session.query(FINISH, &[&(last_change as i64)]).await.map(drop)
         })

@@ -5,12 +5,18 @@ use std::time::Duration;
 use vfs_core::{Error, ErrorKind, Result};
 
 use super::database::{Database, Use};
+use super::session::{Failure, unavailable};
 
 /// The scripts that make the tables, in order. A released script never changes; a change is a new
 /// one.
 pub(super) const MIGRATIONS: [&str; 2] = [
     include_str!("migrations/1.sql"),
-    concat!(include_str!("migrations/2.sql"), include_str!("migrations/2_fence.sql")),
+    concat!(
+        include_str!("migrations/2.sql"),
+        // It locks the catalog before the next locks the packs, as running nodes do.
+        include_str!("migrations/2_counts.sql"),
+        include_str!("migrations/2_fence.sql")
+    ),
 ];
 const MIGRATION_TIME: Duration = Duration::from_secs(3600);
 
@@ -31,17 +37,33 @@ pub(super) async fn migrate(database: &Database, may_create: bool) -> Result<Opt
     if blobs.is_none() && !may_create {
         return Err(Error::from(ErrorKind::NotFound).because("the database holds no store"));
     }
-    let Some(due) = MIGRATIONS.get(version as usize..) else {
-        let known = MIGRATIONS.len();
-        return Err(Error::from(ErrorKind::Unsupported).because(format!(
-            "the database has the newer format {version}, and this release reads {known}; upgrade ourdav"
-        )));
-    };
+    let due = MIGRATIONS.get(version as usize..).ok_or_else(|| too_new(version))?;
     for (number, sql) in (version + 1..).zip(due) {
         let script = format!("{sql}\nUPDATE ourdav.settings SET version = {number}");
-        session.script(&script, MIGRATION_TIME).await?;
+        let migrated = session.script(&script, MIGRATION_TIME).await;
+        if session.failure() == Some(Failure::Busy) {
+            return Err(unavailable(format!(
+                "a long transaction keeps the tables from being upgraded to format {number}; \
+                 stop the nodes and commands of the older release, and try again"
+            )));
+        }
+        migrated?;
     }
     Ok(blobs)
+}
+
+fn too_new(version: i32) -> Error {
+    let known = MIGRATIONS.len();
+    Error::from(ErrorKind::Unsupported).because(format!(
+        "the database has the newer format {version}, and this release reads {known}; upgrade ourdav"
+    ))
+}
+
+/// Fails if the database is away, or a later release has upgraded it while this process ran.
+pub(super) async fn check_version(database: &Database) -> Result<()> {
+    let rows = database.query("SELECT version FROM ourdav.settings", &[]).await?;
+    let newer = rows.iter().map(|row| row.get(0)).find(|&it: &i32| it as usize > MIGRATIONS.len());
+    newer.map_or(Ok(()), |version| Err(too_new(version)))
 }
 
 /// SQL for the identity of this database, which differs in one that was restored from a dump.

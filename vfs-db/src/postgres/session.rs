@@ -1,8 +1,8 @@
 //! One connection in use: timeouts, pipelining, and what its errors mean.
 
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use deadpool_postgres::{Object, Pool, PoolError};
@@ -24,17 +24,21 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 const CONNECT_PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 
 /// Every statement is a lookup in an index, whatever the statistics of a young table suggest.
-/// The keepalives let the server drop the locks of a machine that has vanished.
+/// The TCP settings let the server drop the locks of a machine that has vanished, or stopped reading.
 const SETTINGS: &str = "
     SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET enable_sort = off;
     SET jit = off; SET lock_timeout = '20s'; SET statement_timeout = 0;
     SET idle_in_transaction_session_timeout = 0; SET default_transaction_isolation = 'read committed';
     SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3;
+    SET tcp_user_timeout = '10s';
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
-/// Follows `BEGIN` where locks will be held, so that a stalled process loses them.
+/// Follows `BEGIN` where locks will be held, so that a stalled process loses them. That is sooner than
+/// [`LOCK_TIMEOUT`], so those who wait for it succeed.
 pub(super) const LIMIT_IDLING: Statement =
-    ("SET LOCAL idle_in_transaction_session_timeout = '60s'", &[]);
+    ("SET LOCAL idle_in_transaction_session_timeout = '10s'", &[]);
+/// How often a [kept](Session::kept_alive) connection shows that its process runs.
+const PING_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Shortens the wait for a lock behind which others would queue. The caller tries again, for
 /// [`LOCK_TIMEOUT`].
@@ -110,6 +114,22 @@ impl Session {
         Ok(session)
     }
 
+    /// Keeps an open transaction within [`LIMIT_IDLING`] for as long as this process runs.
+    pub fn kept_alive(self) -> Arc<Self> {
+        let session = Arc::new(self);
+        let kept = Arc::downgrade(&session);
+        session.handle.spawn(async move {
+            loop {
+                tokio::time::sleep(PING_INTERVAL).await;
+                let Some(session) = kept.upgrade() else { return };
+                // The next statement reports a failure.
+                let _ =
+                    tokio::time::timeout(ANSWER_TIMEOUT, session.client().batch_execute("")).await;
+            }
+        });
+        session
+    }
+
     fn client(&self) -> &Object {
         self.client.as_ref().expect("it is taken only when the session is dropped")
     }
@@ -149,6 +169,14 @@ impl Session {
 
     /// Sends the statements together, to be run in order, and gives the rows of the last.
     pub async fn pipeline(&self, statements: &[Statement<'_>]) -> Result<Vec<Row>> {
+        self.last_answers(statements).await.map(|[rows]| rows)
+    }
+
+    /// Like [`pipeline`](Self::pipeline), but gives the rows of each of the last `N` statements.
+    pub async fn last_answers<const N: usize>(
+        &self,
+        statements: &[Statement<'_>],
+    ) -> Result<[Vec<Row>; N]> {
         let exchange = async {
             // All first: a statement that had to be prepared would be overtaken by the next.
             let mut prepared = Vec::with_capacity(statements.len());
@@ -160,9 +188,11 @@ impl Session {
             }
             let answers =
                 prepared.iter().map(|(sql, parameters)| self.client().query(sql, parameters));
-            join_all(answers).await.into_iter().try_fold(Vec::new(), |_, answer| answer)
+            join_all(answers).await.into_iter().collect::<Result<Vec<_>, _>>()
         };
-        self.within(ANSWER_TIMEOUT, exchange).await
+        let answers = self.within(ANSWER_TIMEOUT, exchange).await?;
+        let mut last = answers.into_iter().skip(statements.len().saturating_sub(N));
+        Ok(std::array::from_fn(|_| last.next().unwrap_or_default()))
     }
 }
 
@@ -176,6 +206,8 @@ impl Drop for Session {
             // A lock can be granted just as the wait for it times out. If that lock is the session's,
             // it outlives the transaction.
             let end = match failure {
+                // Its COMMIT has rolled it back, and a ROLLBACK would draw a warning.
+                Some(_) if !self.is_in_transaction() => "SELECT pg_advisory_unlock_all()",
                 Some(_) => "ROLLBACK; SELECT pg_advisory_unlock_all()",
                 None => "ROLLBACK",
             };

@@ -1,136 +1,215 @@
 //! A change under way. Its writes are gathered, and travel with the next statement that needs them.
+//!
+//! A small change takes two round trips. The first takes its path locks, reads along its paths and
+//! draws its stamp. The second writes and commits, so no row stays locked while this process thinks.
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, HashSet};
-use std::time::{Duration, Instant, SystemTime};
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::time::{Duration, SystemTime};
 
 use tokio_postgres::Row;
-use vfs_core::{Error, ErrorKind, Result, VfsPath};
+use tokio_postgres::types::ToSql;
+use vfs_core::{Error, Result, VfsPath};
 
-use super::advisory_locks::{self, LOCK, locks_for};
+use super::advisory_locks::{LOCK, REQUIRE_WITNESSES, locks_for};
 use super::database::Database;
-use super::session::{LIMIT_IDLING, Session, Statement, WAIT_BRIEFLY};
+use super::gathered::{Gathered, OwnedStatement};
+use super::lookahead::{ALONG, KnownRows, Lookahead};
+use super::session::{LIMIT_IDLING, Session, Statement, WAIT_BRIEFLY, unavailable};
+use super::stripes::{Stripe, is_striped};
 use super::view::{GET, LAST_STAMP, NOW, SETTLED, scan, stamp_in, stored_key, visit_rows};
-use crate::catalog::rows::Stamp;
-use crate::catalog::{CatalogTable, Keys, Transaction, View, Visit};
+use crate::catalog::rows::{FolderChange, Single, Stamp, Totals};
+use crate::catalog::{
+    CatalogTable, Counters, Footprint, Job, Keys, Purpose, Record, Transaction, View, Visit,
+};
 
 const GATHERED_BYTES: usize = 1 << 20;
-/// A transaction that takes longer checks again, before it commits, that this process still holds
-/// its advisory locks.
-const BRIEF: Duration = Duration::from_millis(50);
 
-/// The root's row, which every writer claims, comes last.
-const CLAIM: &str =
-    "SELECT key, value FROM ourdav.rows WHERE key = ANY($1) ORDER BY key DESC FOR UPDATE";
-const WRITE: &str = "
-    WITH removed AS (DELETE FROM ourdav.rows WHERE key = ANY($1)),
-        added AS (INSERT INTO ourdav.rows SELECT * FROM unnest($2::bytea[], $3::bytea[]))
-    INSERT INTO ourdav.rows SELECT * FROM unnest($4::bytea[], $5::bytea[])
-    ON CONFLICT (key) DO UPDATE SET value = excluded.value";
-/// Draws a stamp, and also lists the given witnesses that nobody holds any more.
-const STAMP: &str = "
-    SELECT number, micros, ARRAY(SELECT key FROM unnest($1::bigint[]) AS key WHERE pg_try_advisory_xact_lock_shared(key))
-    FROM ourdav.stamp()";
+const CLAIM: &str = "
+    SELECT key, value, NULL::bigint[] FROM ourdav.catalog WHERE key = ANY($1) ORDER BY key FOR UPDATE";
+const TRY_LOCK: &str = "
+    SELECT CASE WHEN is_exclusive THEN pg_try_advisory_xact_lock(key) ELSE pg_try_advisory_xact_lock_shared(key) END
+    FROM unnest($1::bigint[], $2::boolean[]) AS wanted(key, is_exclusive)";
+const STAMP: &str = "SELECT number, micros FROM ourdav.stamp($1)";
 /// Stamps are drawn under lock 0.
 const SET_BACK: &str = "SELECT setval('ourdav.clock', $1) FROM pg_advisory_xact_lock(0)";
-const ACCOUNT: &str = "
-    UPDATE ourdav.packs SET live = live + ($2::bigint[])[array_position($1::bigint[], id)]
-    WHERE id = ANY($1) AND NOT is_doomed RETURNING id";
 
-/// A write transaction in PostgreSQL.
+/// When a transaction locks the rows of the chunks that it refers to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ChunkLocks {
+    /// As it writes them. It fails with a conflict if one has changed since it was read.
+    Late,
+    /// Before it reads them. A stalled process then holds up those who store the same content.
+    Early,
+}
+
+/// A write transaction in PostgreSQL, for one job or for a group of small ones.
 pub(super) struct WriteTxn<'a> {
     database: &'a Database,
     session: &'a Session,
+    chunk_locks: Cell<ChunkLocks>,
     gathered: RefCell<Gathered>,
-    started: Instant,
-}
-
-/// The writes that a transaction has not sent yet, and the keys that it knows to be absent.
-#[derive(Default)]
-struct Gathered {
-    writes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
-    bytes: usize,
-    /// Claimed and not found. No row can be locked there, so these stay absent to this transaction,
-    /// and it fails with a conflict if it adds one that another has added meanwhile.
-    absent: HashSet<Vec<u8>>,
-}
-
-/// The parameters of [`WRITE`].
-#[derive(Default)]
-struct Writes([Vec<Vec<u8>>; 5]);
-
-impl Gathered {
-    fn take(&mut self) -> Option<Writes> {
-        let (mut columns, is_empty) = (Writes::default(), self.writes.is_empty());
-        for (key, value) in std::mem::take(&mut self.writes) {
-            let column = match value {
-                None if self.absent.contains(&key) => continue,
-                None => 0,
-                Some(_) if self.absent.remove(&key) => 1,
-                Some(_) => 3,
-            };
-            columns.0[column].push(key);
-            columns.0[column + 1].extend(value);
-        }
-        self.bytes = 0;
-        (!is_empty).then_some(columns)
-    }
+    /// Rows that were read with the last locks.
+    known: RefCell<KnownRows>,
+    /// Stamps that were drawn with the last locks.
+    stamps: RefCell<VecDeque<Stamp>>,
+    /// While a job of a group runs, the path that was locked for it.
+    member: RefCell<Option<VfsPath>>,
+    /// That job has asked for something that could not be taken back without the others.
+    has_strayed: Cell<bool>,
 }
 
 impl<'a> WriteTxn<'a> {
-    pub fn new(database: &'a Database, session: &'a Session) -> Self {
-        Self { database, session, gathered: RefCell::default(), started: Instant::now() }
+    pub fn new(database: &'a Database, session: &'a Session, chunk_locks: ChunkLocks) -> Self {
+        let (gathered, known, stamps, member, has_strayed) = Default::default();
+        let chunk_locks = chunk_locks.into();
+        Self { database, session, chunk_locks, gathered, known, stamps, member, has_strayed }
     }
 
-    fn send(&self, writes: Option<Writes>, last: Option<Statement>) -> Result<Vec<Row>> {
-        let parameters = writes.as_ref().map(|w| w.0.each_ref().map(|column| column as _));
+    /// Sends the `writes` and then the `questions` in one round trip, and gives the last `N` answers.
+    fn send<const N: usize>(
+        &self,
+        writes: &[OwnedStatement],
+        questions: &[Statement],
+    ) -> Result<[Vec<Row>; N]> {
+        let parameters: Vec<Vec<&(dyn ToSql + Sync)>> =
+            writes.iter().map(|(_, values)| values.iter().map(|it| &**it).collect()).collect();
         let mut statements: Vec<Statement> = Vec::new();
         if !self.session.is_in_transaction() {
             statements.extend([("BEGIN", &[][..]), LIMIT_IDLING]);
         }
-        statements.extend(parameters.as_ref().map(|parameters| (WRITE, &parameters[..])));
-        statements.extend(last);
-        self.database.wait(self.session.pipeline(&statements))
+        statements.extend(writes.iter().zip(&parameters).map(|((sql, _), it)| (*sql, &it[..])));
+        statements.extend(questions);
+        self.database.wait(self.session.last_answers(&statements))
     }
 
     fn ask(&self, statement: Statement) -> Result<Vec<Row>> {
-        self.send(None, Some(statement))
+        self.send(&[], &[statement]).map(|[rows]| rows)
     }
 
-    fn write_and_ask(&self, statement: Option<Statement>) -> Result<Vec<Row>> {
+    fn write_and_ask<const N: usize>(&self, questions: &[Statement]) -> Result<[Vec<Row>; N]> {
+        self.check_alone()?;
         let writes = self.gathered.borrow_mut().take();
-        self.send(writes, statement)
+        self.send(&writes, questions)
     }
 
-    /// Commits. After a failed statement, PostgreSQL takes `COMMIT` for `ROLLBACK`; that failure is
-    /// returned.
-    pub fn commit(&self) -> Result<()> {
-        if self.started.elapsed() > BRIEF {
-            self.database.wait(advisory_locks::check_held(self.database, self.session))?;
+    fn check_alone(&self) -> Result<()> {
+        if self.member.borrow().is_some() { Err(self.stray()) } else { Ok(()) }
+    }
+
+    fn stray(&self) -> Error {
+        self.has_strayed.set(true);
+        unavailable("the change needs a transaction of its own")
+    }
+
+    /// Keeps the answers to [`ALONG`] and to [`STAMP`] for so many `changes`.
+    fn keep(&self, along: &[Row], stamp: &Row, changes: usize) {
+        let first = stamp_in(stamp);
+        let later = |by| Stamp {
+            sequence: first.sequence + by,
+            time: first.time + Duration::from_micros(by),
+        };
+        self.stamps.replace((0..changes as u64).map(later).collect());
+        self.known.replace(KnownRows::new(along));
+    }
+
+    /// Prepares for a group of jobs, and tells for each whether its path was free. It waits for no
+    /// path, since that would hold up the others.
+    pub fn begin_group(&self, members: &[&Footprint]) -> Result<Vec<bool>> {
+        let locks: Vec<_> =
+            members.iter().map(|it| locks_for("tree", [(&it.path, true)])).collect();
+        let keys: Vec<i64> = locks.iter().flat_map(|it| it.keys.clone()).collect();
+        let modes: Vec<bool> = locks.iter().flat_map(|it| it.are_exclusive.clone()).collect();
+        let hashes = members.iter().flat_map(|member| &member.chunks);
+        let chunks: Vec<_> = hashes.map(|hash| stored_key(CatalogTable::Chunks, hash)).collect();
+        let mut ahead = Lookahead::along(members.iter().map(|member| &member.path));
+        ahead.keys.extend(chunks.clone());
+        let changes = members.len() as i64;
+        // The jobs' own claims then need no statement, and are sure to be confirmed.
+        let is_early = self.chunk_locks.replace(ChunkLocks::Late) == ChunkLocks::Early;
+        let before: [Statement; 2] = [WAIT_BRIEFLY, (CLAIM, &[&chunks])];
+        let questions: [Statement; 3] = [
+            (TRY_LOCK, &[&keys, &modes]),
+            (ALONG, &[&ahead.names, &ahead.keys]),
+            (STAMP, &[&changes]),
+        ];
+        let statements = [&before[..1 + usize::from(is_early)], &questions[..]].concat();
+        let [granted, along, stamp] = self.send(&[], &statements)?;
+        self.keep(&along, &stamp[0], members.len());
+        let mut granted = granted.iter().map(|row| row.get::<_, bool>(0));
+        let mut is_free = |count| granted.by_ref().take(count).filter(|&it| it).count() == count;
+        Ok(locks.iter().map(|locks| is_free(locks.keys.len())).collect())
+    }
+
+    /// Runs a job of the group. False if it fails or needs more than was prepared; it has then left
+    /// no trace.
+    pub fn admit(&self, job: &mut dyn Job) -> bool {
+        let before = self.gathered.borrow().clone();
+        self.member.replace(job.footprint().map(|footprint| footprint.path.clone()));
+        let ran = job.run(self);
+        self.member.take();
+        let is_admitted = !self.has_strayed.take() && ran.is_ok();
+        if !is_admitted {
+            self.gathered.replace(before);
         }
-        self.write_and_ask(Some(("COMMIT", &[]))).map(drop)
+        is_admitted
+    }
+
+    /// Commits, if this process still holds its advisory locks. After a failed statement, PostgreSQL
+    /// takes `COMMIT` for `ROLLBACK`; that failure is returned.
+    pub fn commit(&self, purpose: Purpose) -> Result<()> {
+        let witnesses = self.database.locks.witnesses(purpose);
+        self.write_and_ask(&[(REQUIRE_WITNESSES, &[&witnesses.keys]), ("COMMIT", &[])]).map(|[]| ())
+    }
+
+    fn add(&self, key: Vec<u8>, stripe: Stripe) {
+        self.known.borrow_mut().forget(&key);
+        self.gathered.borrow_mut().add(key, stripe);
+    }
+
+    /// Reads rows that are locked only once the gathered writes are sent.
+    fn claim_late(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
+        let mut found = BTreeMap::new();
+        self.get_raw(table, keys, &mut |key, value| {
+            found.insert(key.to_vec(), value.to_vec());
+            visit(key, value)
+        })?;
+        let gathered = &mut *self.gathered.borrow_mut();
+        for &key in keys {
+            let stored = stored_key(table, key);
+            match found.get(key) {
+                _ if gathered.writes.contains_key(&stored) => {}
+                Some(value) => drop(gathered.seen.insert(stored, value.clone())),
+                None => drop(gathered.absent.insert(stored)),
+            }
+        }
+        Ok(())
     }
 }
 
 impl View for WriteTxn<'_> {
     fn get_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
+        let keys: Vec<_> = keys.iter().map(|key| stored_key(table, key)).collect();
+        if keys.iter().any(|key| self.gathered.borrow().stripes.contains_key(key)) {
+            let [] = self.write_and_ask(&[])?;
+        }
         let mut unknown = Vec::new();
         for key in keys {
-            let (stored, gathered) = (stored_key(table, key), self.gathered.borrow());
-            match gathered.writes.get(&stored) {
-                Some(Some(value)) => visit(key, value)?,
-                None if !gathered.absent.contains(&stored) => unknown.push(stored),
+            let gathered = self.gathered.borrow();
+            let seen = || gathered.seen.get(&key).map(Some);
+            match gathered.writes.get(&key).map(Option::as_ref).or_else(seen) {
+                Some(Some(value)) => visit(&key[1..], value)?,
+                None if !gathered.absent.contains(&key) => unknown.push(key),
                 _ => {}
             }
         }
+        let unknown = self.known.borrow().visit(unknown, visit)?;
         if unknown.is_empty() { Ok(()) } else { visit_rows(&self.ask((GET, &[&unknown]))?, visit) }
     }
 
     fn scan_raw(&self, table: CatalogTable, keys: &Keys, limit: usize, visit: Visit) -> Result<()> {
-        visit_rows(
-            &scan(table, keys, limit, |statement| self.write_and_ask(Some(statement)))?,
-            visit,
-        )
+        let run = |statement: Statement| self.write_and_ask(&[statement]).map(|[rows]| rows);
+        visit_rows(&scan(table, keys, limit, run)?, visit)
     }
 
     fn settled(&self) -> Result<u64> {
@@ -148,20 +227,43 @@ impl View for WriteTxn<'_> {
 
 impl Transaction for WriteTxn<'_> {
     fn lock(&self, paths: &[VfsPath], is_shared: bool) -> Result<()> {
-        let (keys, modes) = locks_for("tree", paths.iter().map(|path| (path, !is_shared)));
+        if let Some(own) = &*self.member.borrow() {
+            return if paths == std::slice::from_ref(own) { Ok(()) } else { Err(self.stray()) };
+        }
+        let locks = locks_for("tree", paths.iter().map(|path| (path, !is_shared)));
+        let lock: Statement = (LOCK, &[&locks.keys, &locks.are_exclusive]);
+        // What was read or drawn before may be older than a commit that this lock waits for.
+        self.known.take();
+        self.stamps.take();
         if !is_shared && paths.iter().any(VfsPath::is_root) {
             // Every other writer queues behind one who waits for the whole tree.
-            self.ask(WAIT_BRIEFLY)?;
+            return self.send(&[], &[WAIT_BRIEFLY, lock]).map(|[]| ());
         }
-        self.ask((LOCK, &[&keys, &modes])).map(drop)
+        if is_shared || paths.iter().any(|path| path.reserved_at().is_some()) {
+            return self.ask(lock).map(drop);
+        }
+        let ahead = Lookahead::along(paths);
+        let [along, stamp] =
+            self.write_and_ask(&[lock, (ALONG, &[&ahead.names, &ahead.keys]), (STAMP, &[&1_i64])])?;
+        self.keep(&along, &stamp[0], 1);
+        Ok(())
     }
 
-    /// Sends the gathered writes first, so that little is left to do while shared rows are held.
     fn claim_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
-        let writes = self.gathered.borrow_mut().take();
+        if table == CatalogTable::Chunks && self.chunk_locks.get() == ChunkLocks::Late {
+            return self.claim_late(table, keys, visit);
+        }
         let mut keys: Vec<_> = keys.iter().map(|key| stored_key(table, key)).collect();
-        keys.retain(|key| !self.gathered.borrow().absent.contains(key));
-        let rows = self.send(writes, Some((CLAIM, &[&keys])))?;
+        keys.iter().for_each(|key| self.known.borrow_mut().forget(key));
+        let is_absent = |key: &Vec<u8>| {
+            let gathered = self.gathered.borrow();
+            gathered.absent.contains(key) && !gathered.writes.contains_key(key)
+        };
+        keys.retain(|key| !is_absent(key));
+        // Only a later statement sees the stripes of a commit that the claim has waited for.
+        let questions: [Statement; 2] = [(CLAIM, &[&keys]), (GET, &[&keys])];
+        let count = 1 + usize::from(keys.iter().any(|key| is_striped(key)));
+        let [rows] = self.write_and_ask(&questions[..count])?;
         let found: HashSet<&[u8]> = rows.iter().map(|row| row.get(0)).collect();
         keys.retain(|key| !found.contains(&key[..]));
         self.gathered.borrow_mut().absent.extend(keys);
@@ -169,9 +271,8 @@ impl Transaction for WriteTxn<'_> {
     }
 
     fn stamp(&self) -> Result<Stamp> {
-        let row = self.ask((STAMP, &[&advisory_locks::witnesses(self.database)]))?.remove(0);
-        advisory_locks::check_none_lost(self.database, &row.get::<_, Vec<i64>>(2))?;
-        Ok(stamp_in(&row))
+        let drawn = self.stamps.borrow_mut().pop_front();
+        drawn.map_or_else(|| Ok(stamp_in(&self.ask((STAMP, &[&1_i64]))?[0])), Ok)
     }
 
     fn set_back_stamps(&self, time: SystemTime) -> Result<()> {
@@ -180,24 +281,31 @@ impl Transaction for WriteTxn<'_> {
     }
 
     fn set_raw(&self, table: CatalogTable, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let is_full = {
-            let mut gathered = self.gathered.borrow_mut();
-            gathered.writes.insert(stored_key(table, key), value.map(<[u8]>::to_vec));
-            gathered.bytes += 100 + key.len() + value.map_or(0, <[u8]>::len);
-            gathered.bytes >= GATHERED_BYTES
-        };
-        if is_full { self.write_and_ask(None).map(drop) } else { Ok(()) }
+        let key = stored_key(table, key);
+        self.known.borrow_mut().forget(&key);
+        self.gathered.borrow_mut().set(key, value);
+        let is_full = self.gathered.borrow().bytes >= GATHERED_BYTES;
+        if is_full { self.write_and_ask(&[]).map(|[]| ()) } else { Ok(()) }
     }
 
     fn account(&self, changes: &BTreeMap<u64, i64>) -> Result<()> {
-        let (ids, bytes): (Vec<_>, Vec<_>) =
-            changes.iter().map(|(&id, &bytes)| (id as i64, bytes)).unzip();
-        let found: HashSet<i64> =
-            self.ask((ACCOUNT, &[&ids, &bytes]))?.iter().map(|row| row.get(0)).collect();
-        match ids.iter().zip(bytes).all(|(id, bytes)| bytes < 0 || found.contains(id)) {
-            true => Ok(()),
-            false => Err(Error::from(ErrorKind::Unavailable)
-                .because("this node was out of touch for too long to keep the upload; try again")),
-        }
+        let packs = &mut self.gathered.borrow_mut().packs;
+        changes.iter().for_each(|(&id, bytes)| *packs.entry(id as i64).or_default() += bytes);
+        Ok(())
+    }
+
+    fn counters(&self) -> Option<&dyn Counters> {
+        Some(self)
+    }
+}
+
+impl Counters for WriteTxn<'_> {
+    fn add_to_folder(&self, id: u64, change: &FolderChange, sequence: u64) {
+        let key = stored_key(CatalogTable::Folders, &id.to_be_bytes());
+        self.add(key, Stripe::of_folder(change, sequence));
+    }
+
+    fn add_to_totals(&self, change: &Totals) {
+        self.add(stored_key(Totals::TABLE, Totals::KEY), Stripe::of_totals(change));
     }
 }

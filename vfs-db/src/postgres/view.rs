@@ -1,23 +1,28 @@
 //! Reading the catalog's rows.
 
+use std::borrow::Cow;
+use std::cell::RefCell;
 use std::time::{Duration, SystemTime};
 
 use tokio_postgres::Row;
-use vfs_core::Result;
+use vfs_core::{Result, VfsPath};
 
 use super::database::Database;
+use super::lookahead::{ALONG, KnownRows, Lookahead};
 use super::session::{Session, Statement};
+use super::stripes;
 use crate::catalog::rows::Stamp;
 use crate::catalog::{CatalogTable, Keys, View, Visit};
 
-pub(super) const GET: &str = "SELECT key, value FROM ourdav.rows WHERE key = ANY($1)";
+pub(super) const GET: &str =
+    "SELECT key, value, stripes FROM ourdav.striped_rows WHERE key = ANY($1)";
 pub(super) const SETTLED: Statement = ("SELECT ourdav.settled()", &[]);
 pub(super) const NOW: Statement = ("SELECT clock_timestamp()", &[]);
 pub(super) const LAST_STAMP: Statement =
     ("SELECT commits.last_value, clock.last_value FROM ourdav.commits, ourdav.clock", &[]);
 const SCAN: [&str; 2] = [
-    "SELECT key, value FROM ourdav.rows WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3",
-    "SELECT key, value FROM ourdav.rows WHERE key >= $1 AND key < $2 ORDER BY key DESC LIMIT $3",
+    "SELECT key, value, stripes FROM ourdav.striped_rows WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3",
+    "SELECT key, value, stripes FROM ourdav.striped_rows WHERE key >= $1 AND key < $2 ORDER BY key DESC LIMIT $3",
 ];
 
 pub(super) fn stored_key(table: CatalogTable, key: &[u8]) -> Vec<u8> {
@@ -30,8 +35,16 @@ pub(super) fn stamp_in(row: &Row) -> Stamp {
     Stamp { sequence, time: SystemTime::UNIX_EPOCH + Duration::from_micros(micros) }
 }
 
+/// From a row that has a stored key, perhaps a value, and perhaps stripes.
+pub(super) fn value_in(row: &Row) -> Option<Cow<'_, [u8]>> {
+    let numbers = row.get::<_, Option<Vec<i64>>>(2).unwrap_or_default();
+    row.get::<_, Option<&[u8]>>(1).map(|value| stripes::whole(row.get(0), value, &numbers))
+}
+
 pub(super) fn visit_rows(rows: &[Row], visit: Visit) -> Result<()> {
-    rows.iter().try_for_each(|row| visit(&row.get::<_, &[u8]>(0)[1..], row.get(1)))
+    rows.iter().try_for_each(|row| {
+        value_in(row).map_or(Ok(()), |value| visit(&row.get::<_, &[u8]>(0)[1..], &value))
+    })
 }
 
 pub(super) fn scan(
@@ -48,11 +61,17 @@ pub(super) fn scan(
 
 /// A read-only transaction in PostgreSQL, whose snapshot is taken at the first read.
 pub(super) struct ReadTxn<'a> {
-    pub database: &'a Database,
-    pub session: Session,
+    database: &'a Database,
+    session: Session,
+    /// The last path that was read ahead, and its rows.
+    known: RefCell<(Option<VfsPath>, KnownRows)>,
 }
 
-impl ReadTxn<'_> {
+impl<'a> ReadTxn<'a> {
+    pub fn new(database: &'a Database, session: Session) -> Self {
+        Self { database, session, known: RefCell::default() }
+    }
+
     fn read(&self, statement: Statement) -> Result<Vec<Row>> {
         let statements = [("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", &[][..]), statement];
         let skipped = usize::from(self.session.is_in_transaction());
@@ -63,7 +82,17 @@ impl ReadTxn<'_> {
 impl View for ReadTxn<'_> {
     fn get_raw(&self, table: CatalogTable, keys: &[&[u8]], visit: Visit) -> Result<()> {
         let keys: Vec<_> = keys.iter().map(|key| stored_key(table, key)).collect();
-        visit_rows(&self.read((GET, &[&keys]))?, visit)
+        let unknown = self.known.borrow().1.visit(keys, visit)?;
+        if unknown.is_empty() { Ok(()) } else { visit_rows(&self.read((GET, &[&unknown]))?, visit) }
+    }
+
+    fn look_ahead(&self, path: &VfsPath) -> Result<()> {
+        if !path.is_root() && self.known.borrow().0.as_ref() != Some(path) {
+            let Lookahead { names, keys } = Lookahead::along([path]);
+            let rows = self.read((ALONG, &[&names, &keys]))?;
+            self.known.replace((Some(path.clone()), KnownRows::new(&rows)));
+        }
+        Ok(())
     }
 
     fn scan_raw(&self, table: CatalogTable, keys: &Keys, limit: usize, visit: Visit) -> Result<()> {
@@ -72,6 +101,7 @@ impl View for ReadTxn<'_> {
 
     /// Only a snapshot taken afterwards is sure to show what had ended.
     fn settled(&self) -> Result<u64> {
+        self.known.take();
         let statements = [("COMMIT", &[][..]), SETTLED];
         let skipped = usize::from(!self.session.is_in_transaction());
         let rows = self.database.wait(self.session.pipeline(&statements[skipped..]))?;

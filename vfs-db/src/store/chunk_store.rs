@@ -28,6 +28,11 @@ pub(crate) trait ChunkStore: Send + Sync {
         None
     }
 
+    /// Up to which size a file is stored without a look at whether its content is there already.
+    fn unshared_bytes(&self) -> usize {
+        0
+    }
+
     /// Stores chunks. They are durable by the time an upload's transaction commits.
     fn put(&self, chunks: &[(Hash, Bytes)]) -> Result<Stored>;
 

@@ -8,13 +8,14 @@ use vfs_core::{Error, ErrorKind, Result};
 
 use super::{Store, Suspects};
 use crate::catalog::rows::{Address, Hash};
-use crate::catalog::{Job, Purpose, Transaction};
+use crate::catalog::{Footprint, Job, Purpose, Transaction};
 use crate::clock::Clock;
 use crate::tree::Edit;
 
 /// The [`Job`] that runs a closure as an [`Edit`], and sends its result after the commit.
 struct EditJob<T, F> {
     purpose: Purpose,
+    footprint: Option<Footprint>,
     work: F,
     result: Option<(T, Vec<(Hash, Address)>)>,
     suspects: Suspects,
@@ -25,6 +26,10 @@ struct EditJob<T, F> {
 impl<T: Send, F: FnMut(&mut Edit) -> Result<T> + Send> Job for EditJob<T, F> {
     fn purpose(&self) -> Purpose {
         self.purpose
+    }
+
+    fn footprint(&self) -> Option<&Footprint> {
+        self.footprint.as_ref()
     }
 
     fn run(&mut self, transaction: &dyn Transaction) -> Result<()> {
@@ -74,9 +79,19 @@ impl Store {
         purpose: Purpose,
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
     ) -> Pending<T> {
+        self.submit(None, purpose, work)
+    }
+
+    fn submit<T: Send + 'static>(
+        &self,
+        footprint: Option<Footprint>,
+        purpose: Purpose,
+        work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
+    ) -> Pending<T> {
         let (suspects, (reply, answer)) = (self.suspects.clone(), oneshot::channel());
         self.catalog.submit(Box::new(EditJob {
             purpose,
+            footprint,
             work,
             result: None,
             suspects,
@@ -92,7 +107,17 @@ impl Store {
         purpose: Purpose,
         work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.begin_edit(purpose, work).0.await.map_err(|_| stopped())?
+        self.edit_within(None, purpose, work).await
+    }
+
+    /// Like [`edit`](Self::edit), for work that may be known to touch little.
+    pub async fn edit_within<T: Send + 'static>(
+        &self,
+        footprint: Option<Footprint>,
+        purpose: Purpose,
+        work: impl FnMut(&mut Edit) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.submit(footprint, purpose, work).0.await.map_err(|_| stopped())?
     }
 
     pub fn edit_blocking<T: Send + 'static>(

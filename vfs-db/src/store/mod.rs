@@ -16,7 +16,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 pub(crate) use vfs_core::io::{blocking, finished};
-use vfs_core::{Error, ErrorKind, Result};
+use vfs_core::{Error, ErrorKind, Result, VfsPath};
 
 use self::buffers::{BufferBudget, Buffers};
 use self::cache::Caches;
@@ -25,7 +25,7 @@ pub(crate) use self::edits::{Editor, Pending};
 use self::pins::Pins;
 pub(crate) use self::suspects::Suspects;
 use crate::catalog::rows::{Hash, Policy};
-use crate::catalog::{Catalog, Purpose};
+use crate::catalog::{Catalog, Purpose, View};
 use crate::clock::Clock;
 
 /// How many lookups and small writes run at once. Without a limit, each of many connections gets a
@@ -91,6 +91,17 @@ impl Store {
             None => None,
         };
         blocking(work).await
+    }
+
+    /// Like [`Catalog::read_along`], with a result.
+    pub fn read_along<T>(
+        &self,
+        path: &VfsPath,
+        read: impl Fn(&dyn View) -> Result<T>,
+    ) -> Result<T> {
+        let mut found = None;
+        self.catalog.read_along(path, &mut |view| read(view).map(|value| found = Some(value)))?;
+        found.ok_or_else(|| Error::from(ErrorKind::Io).because("the catalog was not read"))
     }
 
     pub fn read_policy(&self) -> Result<()> {

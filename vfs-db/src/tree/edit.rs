@@ -7,7 +7,7 @@ use vfs_core::backend::{Located, decode_properties, encode_properties};
 use vfs_core::history::Actor;
 use vfs_core::{Error, ErrorKind, Kind, Links, Properties, RESERVED_NAME, Result, Update, VfsPath};
 
-use super::ledger::{FolderChange, Ledger, add, subtract};
+use super::ledger::{Ledger, add, subtract};
 use super::losses::{self, Loss};
 use super::{Finder, Moment, Tree, places};
 use crate::catalog::rows::*;
@@ -175,8 +175,11 @@ impl<'a> Edit<'a> {
         if !row.is_dir() {
             return Ok((row, Tally::default()));
         }
-        let (stored, gathered) =
-            (self.view().get::<Folder>(&row.id.to_be_bytes())?, self.ledger.folders.get(&row.id));
+        let gathered = self.ledger.folders.get(&row.id);
+        let stored = match gathered.is_some_and(|change| change.is_new) {
+            true => None,
+            false => self.view().get::<Folder>(&row.id.to_be_bytes())?,
+        };
         let modified =
             gathered.and_then(|change| change.modified).or(stored.as_ref().map(|f| f.modified));
         row.modified = modified.unwrap_or(row.modified);

@@ -1,13 +1,14 @@
-//! The counts that transactions share. Changes to them are gathered and applied last, in one
-//! order, so that unrelated writers hold each other up as briefly as possible.
+//! The counts that transactions share. Changes to them are gathered, and applied last.
 
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use vfs_core::{Error, ErrorKind, Result};
 
-use crate::catalog::Transaction;
-use crate::catalog::rows::{Address, Chunk, Doomed, Folder, Garbage, Hash, Tally, Totals};
+use crate::catalog::rows::{
+    Address, Chunk, Doomed, Folder, FolderChange, Garbage, Hash, Tally, Totals,
+};
+use crate::catalog::{Counters, Transaction};
 
 /// The gathered changes to one chunk's row.
 #[derive(Default)]
@@ -15,17 +16,6 @@ pub(super) struct ChunkChange {
     pub references: i64,
     /// A copy that was just stored. It replaces any older one, which may be damaged.
     pub fresh: Option<Chunk>,
-}
-
-/// The gathered changes to one folder's row.
-#[derive(Default)]
-pub(super) struct FolderChange {
-    pub is_new: bool,
-    pub references: i64,
-    pub beneath: Tally,
-    pub revision: u64,
-    pub modified: Option<SystemTime>,
-    pub members_changed: bool,
 }
 
 /// The changes to shared counts that an edit has gathered and not yet applied.
@@ -110,9 +100,8 @@ impl Ledger {
         changes: BTreeMap<u64, FolderChange>,
         sequence: u64,
     ) -> Result<()> {
-        // The root, which every writer changes, has the lowest id and so is claimed last.
         let (new, old): (Vec<_>, Vec<_>) =
-            changes.into_iter().rev().partition(|(_, change)| change.is_new);
+            changes.into_iter().partition(|(_, change)| change.is_new);
         let apply = |id: u64, mut folder: Folder, change: &FolderChange| {
             folder.references = folder.references.saturating_add_signed(change.references);
             folder.beneath = folder.beneath.plus(change.beneath);
@@ -134,6 +123,9 @@ impl Ledger {
             };
             apply(*id, empty, change)?;
         }
+        if let Some(counters) = transaction.counters() {
+            return Self::add_to_folders(transaction, counters, &old, sequence);
+        }
         let keys: Vec<_> = old.iter().map(|(id, _)| id.to_be_bytes()).collect();
         for ((id, change), folder) in old.iter().zip(transaction.claim_all(&keys)?) {
             folder.map_or(Ok(()), |folder| apply(*id, folder, change))?;
@@ -141,17 +133,34 @@ impl Ledger {
         Ok(())
     }
 
+    /// Claims only the folders that lose references, since one commit must see the last go.
+    fn add_to_folders(
+        transaction: &dyn Transaction,
+        counters: &dyn Counters,
+        changes: &[(u64, FolderChange)],
+        sequence: u64,
+    ) -> Result<()> {
+        let losing = changes.iter().filter(|(_, change)| change.references < 0);
+        let keys: Vec<_> = losing.clone().map(|(id, _)| id.to_be_bytes()).collect();
+        for ((id, change), folder) in losing.zip(transaction.claim_all::<Folder>(&keys)?) {
+            if folder.is_some_and(|it| it.references <= change.references.unsigned_abs()) {
+                transaction.put(&id.to_be_bytes(), &Doomed { since: sequence })?;
+            }
+        }
+        changes.iter().for_each(|(id, change)| counters.add_to_folder(*id, change, sequence));
+        Ok(())
+    }
+
     pub fn apply_totals(&self, transaction: &dyn Transaction) -> Result<()> {
         if self.totals == Totals::default() {
             return Ok(());
         }
-        let (mut totals, change) = (transaction.claim_single::<Totals>()?, &self.totals);
-        add(&mut totals.chunks, change.chunks);
-        add(&mut totals.chunk_bytes, change.chunk_bytes);
-        add(&mut totals.past_rows, change.past_rows);
-        add(&mut totals.history_bytes, change.history_bytes);
-        add(&mut totals.held_bytes, change.held_bytes);
-        totals.last_container = totals.last_container.max(change.last_container);
-        transaction.put_single(&totals)
+        match transaction.counters() {
+            Some(counters) => counters.add_to_totals(&self.totals),
+            None => {
+                transaction.put_single(&transaction.claim_single::<Totals>()?.plus(self.totals))?
+            }
+        }
+        Ok(())
     }
 }

@@ -69,6 +69,9 @@ impl<'a> Tree<'a> {
     }
 
     pub fn locate(&self, path: &VfsPath, links: Links) -> Result<Located<Row>> {
+        if self.moment == Moment::Now && self.top == ROOT {
+            self.view.look_ahead(path)?;
+        }
         backend::locate(self, path, links)
     }
 

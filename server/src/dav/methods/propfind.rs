@@ -47,12 +47,12 @@ pub(crate) async fn answer_with(
 ) -> HttpResult {
     let depth = depth(&request)?;
     let selection = Selection::read(xml::read(&request, &mut body, "propfind").await?.as_ref())?;
-    let mut entry = request.entry(selection.detail()).await?;
+    let (mut entry, is_direct) = look_up(&request, &selection).await?;
     check_for_reading(&request, &entry).await?;
     request.path.name().clone_into(&mut entry.name);
 
     let has_members = entry.is_dir() && depth != Depth::Zero;
-    let needs_path = entry.is_dir() || selection.needs_path(&request);
+    let needs_path = !is_direct && (entry.is_dir() || selection.needs_path(&request));
     let resolved = match needs_path {
         true => request.fs.resolve(&request.path, Links::Follow).await?,
         false => request.path.clone(),
@@ -96,6 +96,20 @@ pub(crate) async fn answer_with(
 
 /// What an answer sends between two responses while it waits.
 const KEEP_ALIVE: char = '\n';
+
+/// The requested entry, and whether its path is known to pass no link. Across nodes, asking that
+/// separately would cost a round trip.
+async fn look_up(request: &DavRequest, selection: &Selection) -> HttpResult<(Entry, bool)> {
+    // Only a store has a feed. In a plain folder, the stored names may differ in case.
+    if request.dav.path_locks.are_across_nodes() && request.fs.capabilities(&request.path).changes {
+        let pinned = request.path.clone().pinned();
+        match request.fs.stat(&pinned, Links::Follow, selection.detail()).await {
+            Err(error) if error.kind() == ErrorKind::Conflict => {}
+            found => return Ok((found?, true)),
+        }
+    }
+    Ok((request.entry(selection.detail()).await?, false))
+}
 
 /// A deep listing is whole or refused (RFC 4918 §9.1), and the status goes out first, so the
 /// tree is walked once beforehand. Refused clients walk it themselves.

@@ -58,10 +58,7 @@ pub(crate) async fn answer(request: DavRequest, mut body: RequestBody) -> HttpRe
 
     let preconditions = Preconditions::hold(&request, subject).await?;
     let precondition = check(&request, &upload, &plan, &preconditions).await?;
-    match plan
-        .store(&request, &preconditions.subjects[0].key, writer, precondition, modified)
-        .await?
-    {
+    match plan.store(&request, &preconditions, writer, precondition, modified).await? {
         Stored::Staged(response) => Ok(response),
         Stored::Published(written) => {
             request.dav.saves.written(&request, &preconditions.subjects[0].key);

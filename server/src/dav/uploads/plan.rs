@@ -1,5 +1,6 @@
 //! Tells an edit from a piece of a replacement, and takes each piece to its end.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use axum::http::StatusCode;
@@ -16,7 +17,7 @@ use super::{UPLOAD_OFFSET, Upload, edit, misplaced};
 use crate::auth::random;
 use crate::dav::DavRequest;
 use crate::dav::headers::conditions::{Conditions, Verdict};
-use crate::dav::preconditions::has_preconditions;
+use crate::dav::preconditions::{Preconditions, has_preconditions};
 use crate::http::{HttpError, HttpResult, RequestBody, empty};
 use crate::state::Note;
 
@@ -273,7 +274,7 @@ impl Plan {
     pub async fn store(
         &self,
         request: &DavRequest,
-        key: &VfsPath,
+        held: &Preconditions<'_, 1>,
         writer: Box<dyn Writer>,
         precondition: Precondition,
         modified: Option<SystemTime>,
@@ -299,7 +300,7 @@ impl Plan {
         };
         if !matches!(self, Self::Edit) {
             // At worst, a later edit is refused.
-            let _ = finish(request, key, written.entry.size, matches!(self, Self::Piece(_))).await;
+            let _ = finish(request, held, written.entry.size, matches!(self, Self::Piece(_))).await;
         }
         Ok(Stored::Published(written))
     }
@@ -309,12 +310,16 @@ impl Plan {
 /// by another in pieces, and not while it still has its stage, since its client may go on.
 async fn finish(
     request: &DavRequest,
-    key: &VfsPath,
+    held: &Preconditions<'_, 1>,
     size: u64,
     was_staged: bool,
 ) -> HttpResult<()> {
-    let mut finished = Vec::new();
-    for attempt in request.dav.uploads.attempts.at(key, &request.user).await? {
+    let (key, mut finished) = (&held.subjects[0].key, Vec::new());
+    let attempts = match held.notes_along::<Attempt>(key)? {
+        Some(along) => along.into_iter().map(Arc::unwrap_or_clone).collect(),
+        None => request.dav.uploads.attempts.at(key, &request.user).await?,
+    };
+    for attempt in attempts.into_iter().filter(|it| it.key == *key && it.user == request.user) {
         let staged = match attempt.stage() {
             Some(id) => staged_bytes(request, key, id).await?,
             None => 0,

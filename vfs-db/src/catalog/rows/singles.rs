@@ -80,6 +80,19 @@ pub(crate) struct Totals {
 }
 fields!(Totals { chunks, chunk_bytes, past_rows, history_bytes, held_bytes, last_container });
 
+impl Totals {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            chunks: self.chunks.wrapping_add(other.chunks),
+            chunk_bytes: self.chunk_bytes.wrapping_add(other.chunk_bytes),
+            past_rows: self.past_rows.wrapping_add(other.past_rows),
+            history_bytes: self.history_bytes.wrapping_add(other.history_bytes),
+            held_bytes: self.held_bytes.wrapping_add(other.held_bytes),
+            last_container: self.last_container.max(other.last_container),
+        }
+    }
+}
+
 /// The oldest commits that history and the change feed still reach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Horizons {

@@ -240,13 +240,24 @@ pub(crate) struct Folder {
     pub references: u64,
     pub beneath: Tally,
     pub modified: SystemTime,
-    /// The last commit that changed its list of members.
+    /// Differs after each commit that changes its list of members. With one writer, it is that commit.
     pub changed: u64,
     /// The wrapping sum of one random number for each change beneath it. Unlike a count, it does not
     /// repeat in a store that was put back to an earlier state.
     pub revision: u64,
 }
 fields!(Folder { references, beneath, modified, changed; revision });
+
+/// What one commit changes in a [`Folder`].
+#[derive(Default)]
+pub(crate) struct FolderChange {
+    pub is_new: bool,
+    pub references: i64,
+    pub beneath: Tally,
+    pub revision: u64,
+    pub modified: Option<SystemTime>,
+    pub members_changed: bool,
+}
 
 /// A folder without references, under its id, whose members are yet to be released.
 pub(crate) struct Doomed {

@@ -9,7 +9,7 @@ use vfs_core::io::CACHED_UPLOAD_BYTES;
 use super::batch::{Batch, Entering};
 use super::boundary::{MAX_CHUNK, MIN_CHUNK};
 use super::cutter::Cutter;
-use super::dedup::{Piece, identify};
+use super::dedup::{Piece, as_new, identify};
 use crate::catalog::Purpose;
 use crate::catalog::rows::{ChunkKind, Content};
 use crate::content::chunk::{Encoded, encode};
@@ -162,10 +162,15 @@ impl Builder {
 
     pub fn finish(mut self) -> Result<Built> {
         let cutter = std::mem::take(&mut self.cutter);
-        if self.levels.iter().all(Vec::is_empty) && cutter.held_bytes() <= INLINE_BYTES {
+        let is_whole = self.levels.iter().all(Vec::is_empty);
+        if is_whole && cutter.held_bytes() <= INLINE_BYTES {
             return Ok(Self::tiny(&self.store, cutter.into_bytes()));
         }
-        self.add_data(identify(&self.store, cutter.into_chunks())?)?;
+        let pieces = match is_whole && cutter.held_bytes() <= self.store.chunks.unshared_bytes() {
+            true => as_new(&self.store, cutter.into_chunks()),
+            false => identify(&self.store, cutter.into_chunks())?,
+        };
+        self.add_data(pieces)?;
         let mut level = 0;
         while self.levels[level].len() != 1
             || self.levels[level + 1..].iter().any(|above| !above.is_empty())

@@ -11,8 +11,8 @@ use vfs_core::{
 use super::batch::Batch;
 use super::builder::Built;
 use super::draft::Patch;
-use crate::catalog::Purpose;
 use crate::catalog::rows::{Content, EndReason, Row};
+use crate::catalog::{Footprint, Purpose};
 use crate::tree::{Edit, Slot, stages};
 
 /// Removes the stage that a write went on from, unless another write has extended it meanwhile.
@@ -28,6 +28,17 @@ pub(super) struct Target {
     pub options: WriteOptions,
     pub precondition: Precondition,
     pub actor: Option<Actor>,
+}
+
+impl Target {
+    /// What publishing `built` touches, if that is one chunk at most and no stage.
+    pub fn footprint(&self, built: &Built) -> Option<Footprint> {
+        let is_small = built.content.is_none_or(|content| content.level == 0);
+        (is_small && self.options.stage.is_none()).then(|| Footprint {
+            path: self.path.folded(),
+            chunks: Vec::from_iter(built.content.map(|content| content.hash)),
+        })
+    }
 }
 
 /// The change that gives a file its new content.

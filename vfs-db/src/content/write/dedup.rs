@@ -17,6 +17,12 @@ pub(super) struct Piece {
     pub is_stored: bool,
 }
 
+/// The pieces of content that is stored whether or not the store has it.
+pub(super) fn as_new(store: &Store, chunks: Vec<Bytes>) -> Vec<Piece> {
+    let chunks = chunks.into_iter().map(|bytes| encode(ChunkKind::Data, bytes));
+    chunks.map(|chunk| Piece { pin: store.pins.pin(chunk.hash), chunk, is_stored: false }).collect()
+}
+
 pub(super) fn identify(store: &Store, chunks: Vec<Bytes>) -> Result<Vec<Piece>> {
     let chunks: Vec<_> = chunks.into_iter().map(|bytes| encode(ChunkKind::Data, bytes)).collect();
     let hashes: Vec<_> = chunks.iter().map(|chunk| chunk.hash).collect();

@@ -159,7 +159,8 @@ impl DbWriter {
         let (mut built, mut patch) = self.build().await?;
         loop {
             let (purpose, work) = Commit::of(target.clone(), &built, patch.as_ref());
-            match (self.store.edit(purpose, work).await?, patch) {
+            let footprint = target.footprint(&built);
+            match (self.store.edit_within(footprint, purpose, work).await?, patch) {
                 (Some((written, batch)), _) => {
                     batch.confirm();
                     return Ok(written);

@@ -6,6 +6,7 @@ mod fence;
 pub(super) mod format;
 mod inventory;
 mod reclaim;
+mod writing;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use vfs_core::Result;
 pub(super) use self::bucket::Bucket;
 pub use self::fence::BucketStatus;
 pub(crate) use self::fence::Fence;
+use self::writing::SmallPuts;
 use super::database::Database;
 use crate::catalog::rows::{Address, Hash};
 use crate::store::Store;
@@ -29,6 +31,9 @@ use crate::store::pins::Pins;
 const PACK_BYTES: usize = 8 << 20;
 /// The size of the content cache, since no page cache holds what an object store sends.
 const CACHE_BYTES: u64 = 64 << 20;
+/// Sharing a stored chunk takes a request to read it back, so a small file is as cheaply stored anew.
+/// The catalog still keeps one copy, and the other is collected.
+const UNSHARED_BYTES: usize = 64 << 10;
 const PARALLEL_REQUESTS: usize = 8;
 
 const ADD_ROW: &str = "INSERT INTO ourdav.packs (id, header, bytes) VALUES ($1, $2, $3)";
@@ -39,6 +44,7 @@ pub(super) struct Packs {
     bucket: Arc<Bucket>,
     fence: Arc<Fence>,
     pins: Pins,
+    small_puts: SmallPuts,
     /// Packs whose damage keeps them from being emptied, so that the background leaves them alone.
     stuck: Mutex<HashSet<u64>>,
 }
@@ -55,7 +61,8 @@ impl Packs {
         fence: Arc<Fence>,
         pins: Pins,
     ) -> Self {
-        Self { database, bucket, fence, pins, stuck: Mutex::default() }
+        let (small_puts, stuck) = Default::default();
+        Self { database, bucket, fence, pins, small_puts, stuck }
     }
 }
 
@@ -68,23 +75,12 @@ impl ChunkStore for Packs {
         Some(CACHE_BYTES)
     }
 
+    fn unshared_bytes(&self) -> usize {
+        UNSHARED_BYTES
+    }
+
     fn put(&self, chunks: &[(Hash, Bytes)]) -> Result<Stored> {
-        let (container, header) = (fastrand::u64(1..1 << 63), format::header_for(chunks));
-        let (pin, start) = (self.pins.pin(pin_name(container)), header.len());
-        let mut end = start;
-        let place = |(_, bytes): &(Hash, Bytes)| {
-            end += bytes.len();
-            Address { container, offset: (end - bytes.len()) as u32 }
-        };
-        let addresses = chunks.iter().map(place).collect();
-        let payload =
-            [header.into()].into_iter().chain(chunks.iter().map(|(_, bytes)| bytes.clone()));
-        self.database.wait(async {
-            let row = (container as i64, start as i32, (end - start) as i64);
-            self.database.query(ADD_ROW, &[&row.0, &row.1, &row.2]).await?;
-            self.bucket.write(container, payload.collect()).await
-        })?;
-        Ok(Stored { addresses, pin: Some(pin) })
+        self.database.wait(self.store(chunks))
     }
 
     fn get(&self, chunks: &[(Address, u32)]) -> Result<Vec<Option<Bytes>>> {
