@@ -1,5 +1,6 @@
 //! The file manager: its pages, zip files and share links, and a real browser on top.
 
+mod everyday;
 pub mod following;
 mod guests;
 mod history;

@@ -111,3 +111,25 @@ fn a_link_ends_with_its_time_or_its_makers_rights_and_may_need_a_password() {
     server.reload(&rules("read = 'carol'"));
     guest.get(&reading).expect(404);
 }
+
+#[test]
+fn only_its_maker_sets_the_password_of_a_link() {
+    let server = Server::with(&["db:store"]);
+    let (ann, guest) = (server.ann(), server.anonymous());
+    ann.make(&["/d/"]);
+    let href = link(&ann, "/d", "read", Value::Null);
+    let route = format!("/.ourdav/shares/{}", href.split('/').nth(3).unwrap());
+    let body = |password: &str| json!({"password": password}).to_string();
+    server.bob().request("PATCH", &route).body(body("mine")).expect(404);
+    ann.request("PATCH", &route).body(body(&"x".repeat(1025))).refused(400, "at most 1024");
+    ann.request("PATCH", &route).body("{}").refused(400, "password");
+    guest.get(&href).expect(200);
+
+    ann.request("PATCH", &route).body(body("sesame")).expect(200);
+    guest.get(&href).expect(401);
+    guest.clone().login("", "sesame").get(&href).expect(200);
+    ann.request("PATCH", &route).body(body("another")).expect(200);
+    guest.clone().login("", "sesame").get(&href).expect(401);
+    ann.request("PATCH", &route).body(body("")).expect(200);
+    guest.get(&href).expect(200);
+}

@@ -51,6 +51,7 @@ pub(crate) enum Action {
     DeviceAdded,
     DeviceRemoved,
     LinkCreated,
+    LinkChanged,
     LinkRevoked,
     FolderShared,
     FolderUnshared,
@@ -100,8 +101,8 @@ impl Action {
         match self {
             SignedIn | SignedOut | SessionEnded => Category::Logins,
             LoginFailed => Category::Failures,
-            PasswordChanged | DeviceAdded | DeviceRemoved | LinkCreated | LinkRevoked
-            | FolderShared | FolderUnshared => Category::Sharing,
+            PasswordChanged | DeviceAdded | DeviceRemoved | LinkCreated | LinkChanged
+            | LinkRevoked | FolderShared | FolderUnshared => Category::Sharing,
             Deleted | Moved | Replaced | Restored | Purged => Category::Files,
             UserAdded | UserInvited | InvitationAccepted | PasswordReset | UserDisabled
             | UserEnabled | UserRemoved | UserInherited | AdministratorAdded

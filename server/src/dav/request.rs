@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::extract::FromRequestParts;
 use axum::http::header::HOST;
@@ -22,8 +23,8 @@ use crate::http::{ClientAddress, HttpError, HttpResult, Occupant, Seat, url};
 pub(crate) enum Caller {
     /// With a login, or where none is needed.
     Member { may_share: bool, may_write_somewhere: bool },
-    /// By a share link, whose URL stands for the folder `top`.
-    Guest { top: VfsPath, is_upload_only: bool },
+    /// By a share link, whose URL stands for the folder `top`. `name` is that of what was shared.
+    Guest { top: VfsPath, is_upload_only: bool, name: Arc<str>, expires: SystemTime },
 }
 
 /// What the login layer grants a request, as an extension. No [`DavRequest`] can be had without it.

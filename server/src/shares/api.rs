@@ -1,4 +1,5 @@
-//! `/.ourdav/shares`: GET lists the caller's links, with `?path=` only those at or beneath it. PUT makes one, DELETE of `/TOKEN` revokes one.
+//! `/.ourdav/shares`: GET lists the caller's links, with `?path=` only those at or beneath it. PUT makes one.
+//! PATCH of `/TOKEN` sets its password, and DELETE revokes it.
 //! None of these changes is a request that another site could make without a preflight.
 
 use std::time::SystemTime;
@@ -18,6 +19,7 @@ use crate::dav::{Caller, DavRequest};
 use crate::http::{HttpError, HttpResult, RequestBody, dates, empty, typed, url};
 
 const LONGEST_SECONDS: u64 = 366 * 24 * 3600;
+const PASSWORD_BYTES: usize = 1024;
 
 /// The body of a request for a new link.
 #[derive(Deserialize)]
@@ -27,6 +29,13 @@ struct Wanted {
     mode: Mode,
     seconds: u64,
     password: Option<String>,
+}
+
+/// The body of a request for another password. An empty one is none.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Protection {
+    password: String,
 }
 
 pub(crate) async fn answer(
@@ -60,6 +69,15 @@ pub(crate) async fn answer(
             request.record(Action::LinkCreated, &share.path, purpose);
             (StatusCode::CREATED, describe(&request, &token, &share))
         }
+        (&Method::PATCH, 3) => {
+            let Protection { password } = serde_json::from_slice(&body.read_whole(64 << 10).await?)
+                .map_err(HttpError::bad_request)?;
+            let (token, hash) = (request.path.name(), hash(verifier, password).await?);
+            let change = if hash.is_some() { "password set" } else { "password removed" };
+            let share = shares.protect_own(maker, token, hash).await?;
+            request.record(Action::LinkChanged, &share.path, change);
+            (StatusCode::OK, describe(&request, token, &share))
+        }
         (&Method::DELETE, 3) => {
             let path = shares.revoke_own(maker, request.path.name()).await?;
             request.record(Action::LinkRevoked, path, "");
@@ -67,7 +85,7 @@ pub(crate) async fn answer(
         }
         _ => {
             return Err(HttpError::forbidden(
-                "share links are listed with GET, made with PUT and revoked with DELETE",
+                "share links are listed with GET, made with PUT, changed with PATCH and revoked with DELETE",
             ));
         }
     };
@@ -114,12 +132,8 @@ async fn check(
     maker: &str,
     Wanted { path, mode, seconds, password }: Wanted,
 ) -> HttpResult<Share> {
-    if !(1..=LONGEST_SECONDS).contains(&seconds)
-        || password.as_ref().is_some_and(|password| password.len() > 1024)
-    {
-        return Err(HttpError::bad_request(
-            "a link lasts from a second to a year, and its password has at most 1024 bytes",
-        ));
+    if !(1..=LONGEST_SECONDS).contains(&seconds) {
+        return Err(HttpError::bad_request("a link lasts from a second to a year"));
     }
     let path = request.fs.resolve(&path, Links::Follow).await?;
     let is_folder = request.fs.stat(&path, Links::Follow, Detail::Basic).await?.is_dir();
@@ -131,15 +145,7 @@ async fn check(
         ));
     }
     let id = identity_at(&*request.fs, &path).await?;
-    let password = match password.filter(|password| !password.is_empty()) {
-        Some(password) => Some(
-            verifier
-                .in_turn(move || PasswordHash::argon2id(&password))
-                .await?
-                .map_err(HttpError::internal)?,
-        ),
-        None => None,
-    };
+    let password = hash(verifier, password.unwrap_or_default()).await?;
     Ok(Share {
         maker: maker.to_owned(),
         path,
@@ -151,6 +157,20 @@ async fn check(
         expires: seconds.saturating_add_signed(dates::seconds(SystemTime::now())),
         password,
     })
+}
+
+/// None for an empty password.
+async fn hash(verifier: &Verifier, password: String) -> HttpResult<Option<PasswordHash>> {
+    match password.len() {
+        0 => Ok(None),
+        1..=PASSWORD_BYTES => {
+            let hash = verifier.in_turn(move || PasswordHash::argon2id(&password)).await?;
+            hash.map(Some).map_err(HttpError::internal)
+        }
+        _ => Err(HttpError::bad_request(format!(
+            "a link's password has at most {PASSWORD_BYTES} bytes"
+        ))),
+    }
 }
 
 fn describe(request: &DavRequest, token: &str, share: &Share) -> serde_json::Value {

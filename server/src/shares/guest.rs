@@ -1,6 +1,7 @@
 //! Requests by share link. They run with the maker's present rights, narrowed to what was shared.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::body::{Body, HttpBody};
 use axum::http::header::{CONTENT_LENGTH, CONTENT_RANGE};
@@ -39,6 +40,9 @@ pub(crate) struct Guest {
     /// The folder that the link's URL stands for.
     pub top: VfsPath,
     pub is_upload_only: bool,
+    /// That of the shared file or folder.
+    pub name: Arc<str>,
+    pub expires: SystemTime,
     /// The requested path, from `top` on.
     rest: VfsPath,
     watch: Arc<Watch>,
@@ -96,6 +100,7 @@ impl GuestDesk<'_> {
             bookmark,
             revocations,
         });
+        let (name, expires) = (share.path.name().into(), share.end());
         let top =
             if share.is_folder { share.path } else { share.path.parent().ok_or_else(gone)? };
         Ok(Guest {
@@ -103,6 +108,8 @@ impl GuestDesk<'_> {
             maker: share.maker.into(),
             top,
             is_upload_only,
+            name,
+            expires,
             rest,
             watch,
             delivery: None,

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use vfs_core::{Bookmark, FileId, VfsPath, fold_name};
@@ -52,6 +52,10 @@ pub(super) struct Share {
 impl Share {
     pub fn bookmark(&self) -> Option<Bookmark> {
         self.id.map(|id| Bookmark { id, path: self.path.clone() })
+    }
+
+    pub fn end(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_secs(self.expires)
     }
 
     pub fn was_named(&self, name: &str) -> bool {
@@ -168,6 +172,20 @@ impl Shares {
             Ok(())
         };
         self.stored.update(edit).await
+    }
+
+    pub(super) async fn set_password(
+        &self,
+        token: &str,
+        password: Option<&PasswordHash>,
+    ) -> anyhow::Result<()> {
+        let set = |stored: &mut StoredShares| {
+            if let Some(share) = stored.shares.get_mut(token) {
+                share.password = password.cloned();
+            }
+            Ok(())
+        };
+        self.stored.update(set).await
     }
 
     pub(super) async fn revoke(

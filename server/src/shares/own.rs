@@ -1,12 +1,13 @@
 //! A user's own links.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use axum::http::StatusCode;
 use vfs_core::{Vfs, VfsPath};
 
 use super::Shares;
 use super::links::{Mode, Share};
+use crate::config::PasswordHash;
 use crate::http::{HttpError, HttpResult};
 
 /// A link as its maker sees it.
@@ -40,7 +41,7 @@ impl Shares {
             token,
             is_upload_only: share.mode == Mode::Upload,
             has_password: share.password.is_some(),
-            expires: SystemTime::UNIX_EPOCH + Duration::from_secs(share.expires),
+            expires: share.end(),
             path: share.path,
         };
         let mut links: Vec<_> =
@@ -49,12 +50,27 @@ impl Shares {
         Ok(links)
     }
 
+    async fn find_own(&self, maker: &str, token: &str) -> HttpResult<Share> {
+        let share = self.find(token).await?.filter(|share| share.maker == maker);
+        share.ok_or_else(|| HttpError::new(StatusCode::NOT_FOUND, "you have no such link"))
+    }
+
     /// Revokes a link if this user made it, and tells what it led to.
     pub async fn revoke_own(&self, maker: &str, token: &str) -> HttpResult<VfsPath> {
-        let share = self.find(token).await?.filter(|share| share.maker == maker);
-        let share =
-            share.ok_or_else(|| HttpError::new(StatusCode::NOT_FOUND, "you have no such link"))?;
+        let share = self.find_own(maker, token).await?;
         self.revoke(|other, _| other == token).await.map_err(HttpError::of_state)?;
         Ok(share.path)
+    }
+
+    /// Gives a link another password, or none, if this user made it.
+    pub(super) async fn protect_own(
+        &self,
+        maker: &str,
+        token: &str,
+        password: Option<PasswordHash>,
+    ) -> HttpResult<Share> {
+        let share = self.find_own(maker, token).await?;
+        self.set_password(token, password.as_ref()).await.map_err(HttpError::of_state)?;
+        Ok(Share { password, ..share })
     }
 }

@@ -47,6 +47,22 @@ pub(super) fn own_path(sharing: &Sharing, resolved: &VfsPath) -> Option<String> 
     is_own.then(|| resolved.to_string())
 }
 
+/// What a link to a folder would open that not everybody may see, in words.
+pub(super) fn closed_within(sharing: &Sharing, resolved: &VfsPath) -> Option<String> {
+    const NAMED: usize = 5;
+    let key = resolved.folded();
+    let is_within = |path: &&VfsPath| !path.is_root() && path.folded().starts_with(&key);
+    let home = sharing.home.iter().filter(is_within).map(|path| format!("{path} (your home)"));
+    let received = sharing.received.iter().filter(|grant| is_within(&&grant.path));
+    let received = received.map(|grant| format!("{} (shared by {})", grant.path, grant.owner));
+    let restricted = sharing.restricted.iter().filter(is_within).map(ToString::to_string);
+    let mut all = home.chain(received).chain(restricted);
+    let mut text = all.by_ref().take(NAMED).collect::<Vec<_>>().join(", ");
+    let rest = all.count();
+    text.extend((rest > 0).then(|| format!(" and {rest} more")));
+    (!text.is_empty()).then_some(text)
+}
+
 /// For a row of the listing: what begins at that folder.
 pub(super) fn of_member(sharing: &Sharing, resolved: &VfsPath) -> Vec<Mark> {
     let key = resolved.folded();

@@ -21,6 +21,7 @@ mod refusal;
 mod results;
 mod rows;
 mod sign_in;
+mod space;
 mod visit;
 mod welcome;
 pub(crate) mod zip;

@@ -3,6 +3,7 @@
 
 mod streaming;
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use askama::Template;
@@ -14,9 +15,10 @@ use super::marks::{self, Mark, SharedFolder};
 use super::query::{Column, Query};
 use super::results::Results;
 use super::rows::{self, Found, Selection};
-use super::{Layout, Visit, history, size_text};
+use super::space::SpaceMeter;
+use super::{Agent, Layout, Visit, history, size_text};
 use crate::access::Sharing;
-use crate::dav::locks::LockSet;
+use crate::dav::locks::{Lock, LockSet};
 use crate::dav::{Caller, DavRequest, media_type};
 use crate::http::{HttpResult, LISTING_BYTES, dates, url};
 use crate::thumbnails::has_thumbnail;
@@ -27,7 +29,9 @@ use crate::thumbnails::has_thumbnail;
 struct Page {
     layout: Layout,
     href: String,
-    crumbs: Vec<Link>,
+    /// The href at which the user begins, if that is not the root.
+    start: Option<String>,
+    crumbs: Vec<Crumb>,
     columns: Vec<Heading>,
     rows: Vec<Row>,
     count: usize,
@@ -35,7 +39,9 @@ struct Page {
     is_incomplete: bool,
     query: Query,
     is_guest: bool,
+    invitation: Option<Invitation>,
     is_upload_only: bool,
+    locked_by: Option<String>,
     may_write: bool,
     may_share: bool,
     may_copy: bool,
@@ -47,6 +53,8 @@ struct Page {
     space: Option<SpaceMeter>,
     /// The folder's resolved path, if the user may share it with colleagues.
     own_path: Option<String>,
+    /// The restricted folders that a link to this one would include.
+    closed_within: Option<String>,
     mark: Option<Mark>,
     shared_with_me: Vec<SharedFolder>,
     readme: Option<Document>,
@@ -60,6 +68,13 @@ struct Link {
     href: String,
 }
 
+/// A folder on the way to this one.
+struct Crumb {
+    text: String,
+    href: String,
+    may_write: bool,
+}
+
 /// A column's heading, which sorts by it.
 struct Heading {
     key: &'static str,
@@ -68,11 +83,10 @@ struct Heading {
     order: &'static str,
 }
 
-/// The space used and free, for the meter.
-struct SpaceMeter {
-    used: u64,
-    whole: Option<u64>,
-    text: String,
+/// The link by which a guest has come.
+struct Invitation {
+    sender: String,
+    expires: String,
 }
 
 /// One file or folder on the page.
@@ -82,7 +96,7 @@ struct Row {
     place: String,
     /// The href of the folder in which a search has found it.
     place_href: Option<String>,
-    /// Its folder cannot be changed, as for a home.
+    /// It cannot be taken out of its folder, as a home or a locked file cannot.
     is_fixed: bool,
     /// Relative to the folder, for the form that asks for a zip file.
     relative: String,
@@ -100,6 +114,7 @@ struct Row {
     past: PastRow,
     locked_by: Option<String>,
     own_path: Option<String>,
+    closed_within: Option<String>,
     marks: Vec<Mark>,
 }
 
@@ -109,6 +124,14 @@ pub(crate) async fn folder_page(
     visit: &Visit,
     sharing: Sharing,
 ) -> HttpResult {
+    // The root itself is at `?top`, or under any other query.
+    if visit.agent == Agent::Navigation
+        && request.path.is_root()
+        && matches!(request.head.uri.query(), None | Some("" | "login"))
+        && let Some(start) = start_of(&request, &sharing)
+    {
+        return Ok(visit.go_on(&start));
+    }
     request.memory.reserve(LISTING_BYTES).await?;
     match Page::of(&request, visit, &sharing).await? {
         (page, None) => page.layout.respond(&page),
@@ -128,7 +151,7 @@ impl Page {
             Caller::Member { may_share, may_write_somewhere } => {
                 (VfsPath::root(), false, false, *may_share, *may_write_somewhere)
             }
-            Caller::Guest { top, is_upload_only } => {
+            Caller::Guest { top, is_upload_only, .. } => {
                 (top.clone(), true, *is_upload_only, false, false)
             }
         };
@@ -160,8 +183,7 @@ impl Page {
             request.dav.locks.around(&folder.folded(), true, SystemTime::now()).await?
         };
         let past_at = request.path.reserved_at();
-        let space =
-            if is_guest || past_at.is_some() { None } else { request.fs.space(&folder).await.ok() };
+        let locked_by = locks.covering(&folder.folded()).next().map(holder);
         let heading = |(column, key, text): (Column, &'static str, &str)| {
             let is_current = column == query.column && !query.is_unsorted();
             let order = if !is_current {
@@ -180,10 +202,19 @@ impl Page {
                 order,
             }
         };
+        let invitation = match (&request.caller, &request.user) {
+            (Caller::Guest { expires, .. }, Some(sender)) => Some(Invitation {
+                sender: sender.to_string(),
+                expires: dates::timestamp(*expires).to_string(),
+            }),
+            _ => None,
+        };
         let crumbs = crumbs(request, &top, &href, past.as_ref());
         let page = Self {
             layout: visit.layout(crumbs.last().map_or("Files", |last| &last.text)),
+            start: start_of(request, sharing),
             crumbs,
+            invitation,
             columns: Column::ALL.map(heading).into(),
             rows: selection
                 .rows
@@ -193,13 +224,15 @@ impl Page {
             count: selection.count,
             next: selection.next.map(|after| query.next_link(&after)),
             is_incomplete: selection.is_incomplete,
-            may_write: request.fs.is_writable(&folder),
+            may_write: request.fs.is_writable(&folder) && locked_by.is_none(),
+            locked_by,
             may_share: may_share && past_at.is_none(),
             has_history: past::is_offered(request, &folder).await,
             is_trash: trash_of.is_some(),
             newest: selection.newest.filter(|_| query.filter.is_empty()).map(history::exact),
             past,
-            space: space.map(SpaceMeter::of),
+            space: SpaceMeter::of(request, sharing, &folder).await,
+            closed_within: marks::closed_within(sharing, &folder),
             own_path: marks::own_path(sharing, &folder),
             mark: marks::of_folder(sharing, &folder),
             shared_with_me: marks::shared_with_me(request, sharing, &folder),
@@ -216,9 +249,12 @@ impl Page {
 }
 
 /// The way from `top` down, with hrefs cut from the folder's own.
-fn crumbs(request: &DavRequest, top: &VfsPath, href: &str, past: Option<&Past>) -> Vec<Link> {
+fn crumbs(request: &DavRequest, top: &VfsPath, href: &str, past: Option<&Past>) -> Vec<Crumb> {
     let names: Vec<_> = request.path.segments().skip(top.depth()).collect();
-    let first = if matches!(request.caller, Caller::Guest { .. }) { "Shared" } else { "Files" };
+    let first = match &request.caller {
+        Caller::Guest { name, .. } if !name.is_empty() => name,
+        _ => "Files",
+    };
     let ends: Vec<_> = href.match_indices('/').map(|(at, _)| at + 1).collect();
     let texts = names.iter().zip(top.depth()..).map(|(&name, depth)| match past {
         Some(past) => past.crumb(depth, name),
@@ -228,20 +264,21 @@ fn crumbs(request: &DavRequest, top: &VfsPath, href: &str, past: Option<&Past>) 
         .into_iter()
         .chain(texts)
         .zip(&ends[ends.len().saturating_sub(names.len() + 1)..]);
-    links
-        .filter_map(|(text, &end)| Some(Link { text: text?.into(), href: href[..end].into() }))
-        .collect()
+    let crumb = |((text, &end), depth): ((Option<&str>, &usize), usize)| {
+        let may_write = request.fs.is_writable(&request.path.take(depth));
+        Some(Crumb { text: text?.into(), href: href[..end].into(), may_write })
+    };
+    links.zip(top.depth()..).filter_map(crumb).collect()
 }
 
-impl SpaceMeter {
-    fn of(vfs_core::Space { used, available, .. }: vfs_core::Space) -> Self {
-        let free = available.map(|free| format!(", {} free", size_text(free))).unwrap_or_default();
-        Self {
-            used,
-            whole: available.map(|free| free.saturating_add(used)),
-            text: format!("{} used{free}", size_text(used)),
-        }
-    }
+/// The href at which a user begins, if that is not the root.
+fn start_of(request: &DavRequest, sharing: &Sharing) -> Option<String> {
+    let home = sharing.home.as_ref().filter(|_| !request.fs.is_writable(&VfsPath::root()))?;
+    Some(request.href_of(home, true))
+}
+
+fn holder(lock: &Arc<Lock>) -> String {
+    lock.user.as_deref().unwrap_or("someone").to_owned()
 }
 
 impl Row {
@@ -259,9 +296,10 @@ impl Row {
             .unwrap_or("file");
         let past = PastRow::of(request, &resolved, &entry, item.as_deref());
         let place = past.place.clone().or(relative.parent().filter(|parent| !parent.is_root()));
-        let holder = |lock: &std::sync::Arc<crate::dav::locks::Lock>| {
-            lock.user.as_deref().unwrap_or("someone").to_owned()
-        };
+        let key = resolved.folded();
+        // Neither a home nor a mount can be taken away, and no folder that holds a home.
+        let is_anchored = sharing.home.as_ref().is_some_and(|home| home.folded().starts_with(&key))
+            || request.fs.mount_point(&resolved) == resolved;
         Self {
             place_href: (place.as_ref().filter(|_| past.place.is_none() && item.is_none()))
                 .map(|place| format!("{folder_href}{}/", &url::href_of(place)[1..])),
@@ -287,13 +325,16 @@ impl Row {
             },
             modified: dates::timestamp(entry.modified).to_string(),
             may_write: request.fs.is_writable(&resolved),
-            is_fixed: resolved.parent().is_none_or(|parent| !request.fs.is_writable(&parent)),
+            is_fixed: is_anchored
+                || locks.concerning(&key).next().is_some()
+                || resolved.parent().is_none_or(|parent| !request.fs.is_writable(&parent)),
             has_history: matches!(request.caller, Caller::Member { .. })
                 && entry.origin.is_none()
                 && request.fs.capabilities(&resolved).trash,
             past,
-            locked_by: locks.covering(&resolved.folded()).next().map(holder),
+            locked_by: locks.covering(&key).next().map(holder),
             own_path: marks::own_path(sharing, &resolved).filter(|_| is_folder),
+            closed_within: marks::closed_within(sharing, &resolved),
             marks: marks::of_member(sharing, &resolved),
             name: entry.name,
         }

@@ -7,6 +7,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { after, test } from "node:test";
 
+import { accessible } from "./accessibility.js";
 import { ANN, answer, dav, launch, leaveBy, open, press, root, shows, signIn, signInAgain, signOut, textFile, upload } from "./support.js";
 
 const lan = root.replace("127.0.0.1", "files.home.test");
@@ -40,6 +41,7 @@ scenario("signing in leads to what was asked for, and Back shows nothing after s
   await page.getByLabel("Password").fill("wrong");
   await press(page, "Sign in");
   await page.getByText("The name or password is wrong.").waitFor();
+  await accessible(page, "sign-in");
   await signIn(page, ANN);
   await shows(page, ["diary.txt"]);
   assert.equal(page.url(), `${lan}private/?sort=size`);
@@ -50,6 +52,7 @@ scenario("signing in leads to what was asked for, and Back shows nothing after s
   await page.goto(`${lan}private/diary.txt`);
   await page.getByText("dear diary").waitFor();
   await page.goto(`${lan}private/none`);
+  await accessible(page, "not-found");
   await page.getByRole("link", { name: "Go to the folder above" }).click();
   await shows(page, ["diary.txt"]);
   await signOut(page);
@@ -108,6 +111,7 @@ scenario("an ended session loses no text and no upload", `${lan}work/`, ANN, asy
   await answer(page, "Save");
   await signInAgain(page, "wrong");
   await page.getByText("The name or password is wrong.").waitFor();
+  await accessible(page, "sign-in-again");
   await signInAgain(page, ANN.password);
   await page.getByText("Saved “note.txt”.").waitFor();
   assert.equal(await (await dav("GET", `${root}work/note.txt`)).text(), "much typing");
@@ -135,9 +139,9 @@ scenario("declining to sign in again is asked once, however many uploads wait", 
   await upload(page, ["a", "b", "c", "d", "e"].map((name) => textFile(name, name)));
   await answer(page, "Cancel");
   await page.getByText("0 uploaded, 5 failed").waitFor();
-  await press(page, "Retry");
+  await press(page, "Retry all");
   await signInAgain(page, ANN.password);
-  await page.getByText("1 uploaded, 4 failed").waitFor();
+  await page.getByText("5 uploaded", { exact: true }).waitFor();
 });
 
 for (const [kind, own, foreign] of [["a sibling subdomain", lan, "other.home.test"], ["another port", root, "127.0.0.1"]]) {
@@ -173,6 +177,7 @@ scenario("my account", lan, CAROL, async (page) => {
   await answer(page, "Close");
   await page.locator("#user-menu summary").click();
   assert.deepEqual(await page.locator("#user-menu nav").locator("a, button").allInnerTexts(), ["Files", "My account", "Sign out"]);
+  await accessible(page, "user-menu");
   await page.getByRole("link", { name: "My account" }).click();
 
   await page.getByLabel("Name of the device").fill("<phone>");
@@ -180,6 +185,7 @@ scenario("my account", lan, CAROL, async (page) => {
   await press(page, "Make a password");
   await signInAgain(page, CAROL.password);
   const password = await page.getByLabel("Device password", { exact: true }).inputValue();
+  await accessible(page, "account");
   const byDevice = async (method) => (await fetch(`${root}work/note.txt`, { method, headers: { Authorization: `Basic ${btoa(`carol:${password}`)}` } })).status;
   assert.deepEqual([await byDevice("GET"), await byDevice("DELETE")], [200, 403]);
   for (const revoke of ["Revoke <phone>", "Revoke the link to /"]) {
@@ -210,6 +216,7 @@ test("a guest whose pass is gone is asked for the link's password in place", asy
   const wanted = JSON.stringify({ path: "/work", mode: "upload", seconds: 3600, password: "sesame" });
   const { href } = await (await dav("PUT", `${root}.ourdav/shares`, wanted)).json();
   const page = await open(browser, new URL(href, lan).href, null);
+  await accessible(page, "link-password");
   await page.getByLabel("Password", { exact: true }).fill("sesame");
   await leaveBy(page, "Open");
   await page.context().clearCookies();

@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { after, before, test } from "node:test";
 
+import { accessible } from "./accessibility.js";
 import { answer, launch, leaveBy, open, root, shows, signInAgain, textFile, upload } from "./support.js";
 
 const ADMIN = { username: "admin", password: process.env.FIRST_PASSWORD };
@@ -53,6 +54,7 @@ async function choosePassword(link, { username, password }) {
   await page.getByLabel("Password", { exact: true }).fill(password);
   assert.equal(await page.getByLabel("Your name").inputValue(), username);
   await page.getByLabel("Password again").fill(password);
+  if (username === ODD.username) await accessible(page, "welcome");
   await leaveBy(page, "Save and sign in");
   return page;
 }
@@ -62,6 +64,7 @@ test("the first user finds the page, and invites people", async () => {
   await follow(admin, "Administration");
   await card("Health").getByText("all is well").waitFor();
   const link = await invite(CAROL.username);
+  await accessible(admin, "admin-new-link");
   assert.equal((await fetch(link)).status, 200);
   carol = await choosePassword(link, CAROL);
   await carol.goto(`${root}home/carol/`);
@@ -97,6 +100,7 @@ test("a group gets a folder, and a user a quota", async () => {
 
   await userPage("carol");
   await card("Reach").getByRole("listitem").filter({ hasText: "/Photos" }).getByText("read and write").waitFor();
+  await accessible(admin, "admin-user");
   await card("Quota").getByRole("textbox").fill("1 kB");
   await submit(card("Quota"), "Save");
   assert.equal(await status(CAROL, "PUT", "/home/carol/big", "x".repeat(2000)), 507);
@@ -108,6 +112,7 @@ test("a link is revoked, and a lock broken", async () => {
   const wish = JSON.stringify({ path: "/home/carol/diary.txt", mode: "read", seconds: 3600 });
   assert.equal(await status(CAROL, "PUT", "/.ourdav/shares", wish), 201);
   await tab("Links");
+  await accessible(admin, "admin-links");
   await confirm(admin, "Revoke the link to /home/carol/diary.txt", "Revoke");
   await card("Share links").getByText("There are no links.").waitFor();
 
@@ -115,6 +120,7 @@ test("a link is revoked, and a lock broken", async () => {
   assert.equal(await status(CAROL, "LOCK", "/Photos/beach.txt", lock), 200);
   assert.equal(await status(ADMIN, "DELETE", "/Photos/beach.txt"), 423);
   await tab("Locks");
+  await accessible(admin, "admin-locks");
   await confirm(admin, "Break the lock on /Photos/beach.txt", "Break");
   assert.equal(await status(ADMIN, "DELETE", "/Photos/beach.txt"), 204);
 });
@@ -142,6 +148,7 @@ test("users leave, and their homes are handed over or deleted", async () => {
   await userPage("onerror");
   await confirm(admin, "Remove the user");
   await follow(card("Homes of removed users"), "Decide");
+  await accessible(admin, "admin-home");
   await admin.getByLabel("Delete it").check();
   // The password that was given for the reset link still counts.
   await confirm(admin, "Go ahead");
@@ -149,7 +156,7 @@ test("users leave, and their homes are handed over or deleted", async () => {
   assert.equal(await card("Homes of removed users").count(), 0);
 });
 
-test("the trail tells who did what, and every page fits a phone", async () => {
+test("the trail tells who did what, and every page is accessible and fits a phone", async () => {
   await tab("Audit");
   await admin.getByLabel("Kind").selectOption("files");
   await submit(admin, "Filter");
@@ -159,6 +166,7 @@ test("the trail tells who did what, and every page fits a phone", async () => {
   for (const name of ["Overview", "Users", "Groups", "Folders", "Links", "Locks", "Space", "Audit"]) {
     await tab(name);
     assert.ok(await admin.evaluate(() => document.documentElement.scrollWidth <= innerWidth), name);
+    if (!["Links", "Locks"].includes(name)) await accessible(admin, `admin-${name.toLowerCase()}`);
   }
   assert.deepEqual([admin.faults, carol.faults], [[], []]);
 });

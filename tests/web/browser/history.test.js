@@ -6,6 +6,7 @@ import { execFileSync } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { after, test } from "node:test";
 
+import { accessible } from "./accessibility.js";
 import { ANN, act, answer, dav, launch, open, press, root, shows, signInAgain, textFile, upload } from "./support.js";
 
 const ODD = `<img src=x onerror=alert(1)> "q" 100% #📁.txt`;
@@ -73,9 +74,16 @@ function scenario(title, files, run, mounts = ["store", "folder"]) {
 }
 
 const sees = (text, on = page) => on.getByText(text).last().waitFor();
-const follow = (name, on = page) => Promise.all([on.waitForEvent("load"), on.getByRole("link", { name, exact: true }).first().click()]);
+/** Once for each screen, not for each mount. */
+const check = (folder, screen) => folder.mount === "store" && accessible(page, screen);
 const dialog = () => page.getByRole("dialog").last();
 const local = (time) => page.evaluate((it) => new Date(it).toLocaleTimeString("en-GB", { timeZone: "Asia/Kolkata" }), time);
+
+async function follow(name) {
+  const before = page.url();
+  await page.getByRole("link", { name, exact: true }).first().click();
+  await page.waitForURL((url) => url.href !== before);
+}
 
 /** Neither in what is read, nor in what is read aloud. */
 async function showsNoInternalName() {
@@ -104,12 +112,14 @@ scenario("versions go with a renamed file", { "r.txt": "one\nsame\n" }, async (f
   const { versions } = await folder.ask("versions", ODD);
   await sees(await local(versions[0].saved));
   assert.equal(await dialog().getByRole("listitem").count(), 2);
+  await check(folder, "versions");
   await showsNoInternalName();
   await dialog().getByRole("button", { name: "Compare" }).last().click();
   await page.locator("ins", { hasText: "three" }).waitFor();
   await page.getByLabel("Compare with").selectOption({ index: 1 });
   await page.locator("ins", { hasText: "two" }).waitFor();
   assert.deepEqual(await page.locator("del, ins").allTextContents(), ["one", "two"]);
+  await check(folder, "compare");
   await answer(page, "Close");
 
   await dialog().getByRole("button", { name: "Preview" }).last().click();
@@ -128,6 +138,7 @@ scenario("the trash and the past go with a renamed folder", { Projects: null, "P
   await folder.visit(`Work/.ourdav/at/${before}/`);
   await shows(page, ["Invoices"]);
   await sees(await local(before));
+  await check(folder, "earlier-state");
   await showsNoInternalName();
   await follow("Back to the present");
   await follow("Trash");
@@ -206,6 +217,7 @@ scenario("the trash says who, when and how long, under plain names", { b: "b", [
   const [newest] = (await folder.ask("trash")).items;
   assert.match(await page.locator("tbody tr").first().innerText(), new RegExp(`deleted by bob.*kept until.*${await local(newest.deleted)}`, "s"));
   await showsNoInternalName();
+  await check(folder, "trash");
   await page.getByRole("link", { name: "Name", exact: true }).click();
   await shows(page, [ODD, "a.txt", "a.txt", "b"]);
 
@@ -259,11 +271,13 @@ scenario("activity shows the moment to go back to, and the restore can be undone
   const burst = page.getByRole("listitem").filter({ hasText: "bob made 23 changes (1 deletion)" });
   await burst.getByText(await local(await folder.lastChange())).first().waitFor();
   await showsNoInternalName();
+  await check(folder, "activity");
   await burst.getByRole("button").click();
   for (const [heading, name] of [["come back", "f0"], ["go to the trash", "junk"], ["it is locked", "open (by bob)"]]) {
     await dialog().locator("details", { hasText: heading }).getByText(name).waitFor();
   }
   await sees("Will go back to the earlier content: 20 items");
+  await check(folder, "restore-plan");
   assert.equal(await folder.read("f1"), "bad");
   await answer(page, "Restore");
   await sees(`ann restored ${folder.path}`);
@@ -328,6 +342,7 @@ scenario("the root is restored across its mounts, and never to the future", { f:
   await page.getByLabel("Date and time").fill("2999-01-01T00:00");
   await answer(page, "Restore…");
   await sees("That time is in the future.");
+  await check(folder, "as-of");
   await answer(page, "Cancel");
   await follow("Activity");
   await page.getByRole("listitem").filter({ hasText: `bob changed ${folder.path}/f` }).getByRole("button").click();

@@ -50,7 +50,7 @@ scenario("folders upload by button and by drop", {}, async (page, url, content) 
   assert.deepEqual([await content("chosen/sub/f"), await content("dropped/sub/f")], ["chosen", "dropped"]);
 });
 
-/** Writes a file of three pieces. `fate` gets each piece's number, from 1, and may abort or stall it. */
+/** Writes a file of three pieces. `fate` gets each piece's number, from 1, and may abort, fail or stall it. */
 async function uploadInPieces(page, fate) {
   const [bytes, ranges] = [randomBytes(20 << 20), []];
   writeFileSync("large.bin", bytes);
@@ -58,6 +58,7 @@ async function uploadInPieces(page, fate) {
     const range = route.request().headers()["content-range"];
     if (range) ranges.push(Number(/\d+/.exec(range)[0]) >> 20);
     const action = (range && fate(ranges.length)) || "continue";
+    if (action === "fail") return route.fulfill({ status: 500, body: "it broke" });
     return action === "stall" ? undefined : route[action]();
   });
   await upload(page, "large.bin");
@@ -72,8 +73,7 @@ async function staged(url, wanted) {
 }
 
 scenario("a large upload resumes, also after a reload", {}, async (page, url, content) => {
-  const [bytes, ranges] = await uploadInPieces(page, (piece) => [2, 6].includes(piece) && "abort");
-  await press(page, "Retry");
+  const [bytes, ranges] = await uploadInPieces(page, (piece) => ({ 2: "abort", 6: "fail" })[piece]);
   await shows(page, ["large.bin"]);
   assert.deepEqual(ranges, [0, 8, 8, 16]);
   assert.ok((await content("large.bin")) === bytes);
@@ -81,7 +81,7 @@ scenario("a large upload resumes, also after a reload", {}, async (page, url, co
   // After a reload, only the user knows whether the file is still the same.
   await upload(page, "large.bin");
   await answer(page, "Keep both");
-  await page.getByText("The server cannot be reached.").waitFor();
+  await page.getByText("It broke.").waitFor();
   await page.reload();
   await shows(page, ["large.bin"]);
   await upload(page, "large.bin");
@@ -92,7 +92,7 @@ scenario("a large upload resumes, also after a reload", {}, async (page, url, co
   assert.ok((await content("large (2).bin")) === bytes);
 });
 
-for (const [way, fate] of [["Cancel", "stall"], ["Cancel all", "stall"], ["leaving", "stall"], ["Close", "abort"]]) {
+for (const [way, fate] of [["Cancel", "stall"], ["Cancel all", "stall"], ["leaving", "stall"], ["Close", "fail"]]) {
   scenario(`${way} leaves nothing of a large upload`, {}, async (page, url) => {
     const [, ranges] = await uploadInPieces(page, (piece) => piece === 2 && fate);
     while (ranges.length < 2) await page.waitForTimeout(50);
@@ -111,11 +111,11 @@ for (const [way, fate] of [["Cancel", "stall"], ["Cancel all", "stall"], ["leavi
 
 scenario("a large replacement keeps properties and one line of history", { "large.bin": "old" }, async (page, url, content) => {
   await dav("PROPPATCH", url("large.bin"), "<propertyupdate xmlns='DAV:'><set><prop><p xmlns='urn:t'>blue</p></prop></set></propertyupdate>");
-  const [bytes] = await uploadInPieces(page, (piece) => piece === 3 && "abort");
+  const [bytes] = await uploadInPieces(page, (piece) => piece === 3 && "fail");
   await answer(page, "Replace");
-  await page.getByText("The server cannot be reached.").waitFor();
+  await page.getByText("It broke.").waitFor();
   assert.equal(await content("large.bin"), "old");
-  await press(page, "Retry");
+  await press(page, "Retry all");
   await page.getByText("1 uploaded").waitFor();
   assert.ok((await content("large.bin")) === bytes);
   const list = async (name) => (await dav("PROPFIND", url(name), undefined, { Depth: "1" })).text();
@@ -136,7 +136,6 @@ scenario("rename, move, copy, delete and undo", { a: "a", b: "b" }, async (page,
   }
   await shows(page, ["<d>", ODD, "b"]);
   for (const [names, verb] of [[[ODD, "b"], "Copy"], [["b"], "Move"]]) {
-    const listing = await page.locator("#listing").elementHandle();
     for (const name of names) await page.getByLabel(`Select ${name}`, { exact: true }).check();
     await press(page, verb);
     await answer(page, "<d>");
@@ -144,8 +143,6 @@ scenario("rename, move, copy, delete and undo", { a: "a", b: "b" }, async (page,
     await answer(page, `${verb} here`);
     if (verb === "Move") await answer(page, "Replace");
     await page.getByText(verb === "Copy" ? "Copied 2 items." : "Moved 1 item.").waitFor();
-    // The notice comes before the new listing, which would swallow a click that is under way.
-    await listing.waitForElementState("hidden");
   }
   await shows(page, ["<d>", ODD]);
   await page.getByLabel("Select all").check();
@@ -224,7 +221,8 @@ scenario("share links", { [ODD]: "shared" }, async (page, url, content) => {
   assert.equal(await reader.getByLabel("Content").inputValue(), "shared");
   assert.equal(await reader.getByRole("button", { name: /^(Save|Upload|Share)$/ }).count(), 0);
   await answer(page, "Revoke");
-  await page.getByLabel("Link", { exact: true }).waitFor({ state: "detached" });
+  await page.locator(".revoked").waitFor();
+  await answer(page, "Make another link");
   assert.equal((await reader.reload()).status(), 404);
 
   const sender = await open(browser, await create("upload", ""), null);
@@ -238,7 +236,6 @@ scenario("share links", { [ODD]: "shared" }, async (page, url, content) => {
     return ranges.length === 2 ? route.abort() : route.continue();
   });
   await upload(sender, textFile("large", large));
-  await press(sender, "Retry");
   await sender.getByText("2 uploaded").waitFor();
   assert.deepEqual([ranges, (await content("large")) === large], [["0", "8388608", "8388608"], true]);
   assert.deepEqual([await content("sent"), reader.faults, sender.faults], ["hello", [], []]);
@@ -266,7 +263,7 @@ scenario("keyboard alone", { a: "a", b: "b" }, async (page) => {
   for (const key of ["ArrowDown", "ArrowDown", "F2"]) await page.keyboard.press(key);
   await page.keyboard.type("c\n");
   await shows(page, ["a", "c"]);
-  for (const key of ["ArrowDown", "Space", "Delete", "Enter"]) await page.keyboard.press(key);
+  for (const key of ["Space", "Delete", "Enter"]) await page.keyboard.press(key);
   await page.getByText("Deleted 1 item.").waitFor();
 });
 

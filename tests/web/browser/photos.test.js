@@ -70,6 +70,9 @@ scenario("grid", "the grid is remembered, and loads only the thumbnails near the
   await page.keyboard.press("ArrowDown");
   const [above, below] = [await link("a.jpg").boundingBox(), await page.locator(":focus").boundingBox()];
   assert.ok(Math.abs(above.x - below.x) < 1 && below.y > above.y);
+  await page.keyboard.press("Shift+ArrowRight");
+  await page.getByText("2 selected").waitFor();
+  await page.keyboard.press("Escape");
   await link("p60.jpg").scrollIntoViewIfNeeded();
   await widthOf("[data-name='p60.jpg'] img", 60);
   await page.getByRole("searchbox").fill("a.jpg");
@@ -118,12 +121,12 @@ scenario("long", "the viewer goes on beyond the rows that are shown", { "a.jpg":
   await viewing("z.jpg");
 });
 
-scenario("audio", "audio plays on through the folder", { "1.wav": wav(0.1), "2 broken.wav": "no sound", "3.txt": "", "4.wav": wav(600) }, async () => {
+scenario("audio", "audio plays on through the folder", { "1.wav": wav(0.1), "2 broken.wav": "no sound", "3.txt": "", "4.wav": wav(600), "sub/f": "" }, async () => {
   await link("1.wav").click();
   const isPlayingLast = () => page.waitForFunction(() => [...document.querySelectorAll("audio")].some((audio) => audio.src.endsWith("4.wav") && !audio.paused));
   await isPlayingLast();
-  await page.getByRole("searchbox").fill("txt");
-  await page.getByText("1 found").waitFor();
+  await link("sub").click();
+  await shows(page, ["f"]);
   await isPlayingLast();
   await accessible(page, "player");
   await press(page, "Close the player");
@@ -177,6 +180,15 @@ scenario("search", "a search ignores accents, is filtered, zipped, and leads to 
   assert.match(execFileSync("unzip", ["-Z1", await download.path()]).toString(), /^2024\/Re.*\.jpg\n$/);
   await link("/2024").click();
   await page.waitForURL(`${url}2024/`);
+  // In a folder that was opened in place, Back closes the viewer and then returns to the results.
+  await widthOf("tr img", 240);
+  await link(RECEIPT).click();
+  await viewing(RECEIPT);
+  await page.goBack();
+  await closed();
+  assert.equal(page.url(), `${url}2024/`);
+  await page.goBack();
+  await found(1);
 });
 
 scenario("find", "results show while the search goes on", {}, async () => {

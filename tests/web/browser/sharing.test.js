@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
 
+import { accessible } from "./accessibility.js";
 import { act, answer, dav, launch, open, press, root, shows, textFile, upload } from "./support.js";
 
 const browser = await launch();
@@ -23,13 +24,15 @@ test("a folder is shared with a colleague, used, and taken back", async () => {
   await dialog.getByText("there is no user").waitFor();
   await add("bob");
   await dialog.getByRole("button", { name: "Remove bob" }).waitFor();
+  await accessible(ann, "share-with-people");
   await answer(ann, "Close");
   await ann.getByRole("row").getByText("shared with bob").waitFor();
 
   const bob = await open(browser, root, { username: "bob", password: "second" });
   const sharedWithMe = bob.getByRole("region", { name: "Shared with me" });
   await sharedWithMe.getByText("shared by ann, read-only").waitFor();
-  await Promise.all([bob.waitForEvent("load"), sharedWithMe.getByRole("link", { name: NAME }).click()]);
+  await accessible(bob, "shared-with-me");
+  await sharedWithMe.getByRole("link", { name: NAME }).click();
   await shows(bob, ["plan.txt"]);
   assert.equal(await bob.getByRole("button", { name: "Upload", exact: true }).count(), 0);
 

@@ -18,6 +18,9 @@ use crate::config::Right;
 pub(crate) struct Sharing {
     /// Where the user may share folders.
     pub home: Option<VfsPath>,
+    /// The limit on that home.
+    #[serde(skip)]
+    pub quota: Option<u64>,
     /// False for a read-only login.
     pub may_change: bool,
     /// Differs whenever the user's rights do.
@@ -61,7 +64,8 @@ impl UserViews {
         let restricted = restricted_for(rules, user);
         let (home, may_change) = (view.own.home.clone(), !user.is_read_only());
         let rights_version = view.rights_version.clone();
-        Ok(Sharing { home, may_change, rights_version, given, received, known, restricted })
+        let quota = home.as_ref().and_then(|home| rules.quotas.of(home));
+        Ok(Sharing { home, quota, may_change, rights_version, given, received, known, restricted })
     }
 }
 

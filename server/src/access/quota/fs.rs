@@ -35,6 +35,12 @@ pub(crate) struct HomeQuotas {
     pub own: HashMap<String, u64>,
 }
 
+impl HomeQuotas {
+    pub fn of(&self, home: &VfsPath) -> Option<u64> {
+        self.own.get(home.folded().name()).copied().or(self.usual)
+    }
+}
+
 /// The accounts that have been opened, by folded path.
 #[derive(Default)]
 struct OpenAccounts {
@@ -86,12 +92,12 @@ impl QuotaFs {
             Limits::Whole { mount, bytes } => (VfsPath::root(), Some(*bytes), Some(mount)),
             Limits::Homes(_) => {
                 let quotas = self.home_quotas();
-                let Some(HomeQuotas { homes: Some(homes), usual, own }) = quotas.as_deref() else {
+                let Some(quotas @ HomeQuotas { homes: Some(homes), .. }) = quotas.as_deref() else {
                     return Ok(None);
                 };
                 let home = self.inner.resolve(path, links).await?.take(homes.depth() + 1).folded();
                 let is_home = home.parent() == Some(homes.folded());
-                let limit = own.get(home.name()).copied().or(*usual).filter(|_| is_home);
+                let limit = quotas.of(&home).filter(|_| is_home);
                 (home, limit, None)
             }
         };

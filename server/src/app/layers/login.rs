@@ -199,7 +199,12 @@ pub(in crate::app) async fn guest(
             settings: live.settings.dav,
             fs: guest.fs.clone(),
             user: Some(guest.maker.clone()),
-            caller: Caller::Guest { top: guest.top.clone(), is_upload_only: guest.is_upload_only },
+            caller: Caller::Guest {
+                top: guest.top.clone(),
+                is_upload_only: guest.is_upload_only,
+                name: guest.name.clone(),
+                expires: guest.expires,
+            },
             prefix: arrival.prefix.clone(),
             path,
         });

@@ -1,39 +1,46 @@
 // What can be done to a selection. Only what the server says the user may do is offered.
 
+import { carry, leftOut, outermost } from "./carry.js";
 import { shareWithPeople } from "./colleagues.js";
-import { childOf, find, parentOf, request, transfer } from "./dav.js";
-import { Overwrites, ask, askFolder, askName } from "./dialogs.js";
-import { attempt, byId, element, items, messageOf, notify, page } from "./dom.js";
+import { Refusal, childOf, find, parentOf, request, transfer } from "./dav.js";
+import { ask, askFolder, askName } from "./dialogs.js";
+import { attempt, element, items, notify, page } from "./dom.js";
+import { focusRow } from "./focus.js";
 import { lastName, tooLargeToKeep } from "./history-routes.js";
-import { restore } from "./history.js";
-import { load, select } from "./listing.js";
-import { share } from "./shares.js";
+import { previewRow, restore } from "./history.js";
+import { Job, isWorking } from "./jobs.js";
+import { load, read, shownRows } from "./listing.js";
+import { countUnseen, isWhole, mark, selected } from "./selection.js";
+import { MOST_LINKS, share } from "./shares.js";
 import { erase, undelete } from "./trash.js";
 import { showVersions } from "./versions.js";
 
 /** @typedef {import("./listing.js").Row} Row */
+/** @typedef {{label: string, key: string, run: () => unknown}} Action */
+
+/** @type {(row: Row) => boolean} */
+export const mayChange = (row) => row.mayWrite && !row.isFixed;
 
 /**
- * @param {Row[]} rows
- * @returns {[string, () => unknown][]} Labels with their actions.
+ * @param {Row[]} rows At least one.
+ * @returns {Action[]}
  */
 export function actionsFor(rows) {
-  const [first] = rows;
-  const [isOne, mayChange] = [rows.length === 1, rows.every((row) => row.mayWrite && !row.isFixed)];
-  /** @type {[boolean, string, () => unknown][]} */
+  const [first, isOne, isChangeable] = [rows[0], rows.length === 1, rows.every(mayChange)];
+  /** @type {[boolean, string, string, () => unknown][]} */
   const all = [
-    [rows.every((row) => row.origin), "Restore", () => restore(rows)],
-    [true, "Download", () => download(rows)],
-    [isOne && mayChange, "Rename", () => rename(first)],
-    [mayChange, "Move", () => carry("MOVE", rows)],
-    [page.mayCopy, "Copy", () => carry("COPY", rows)],
-    [isOne && Boolean(first.ownPath), "Share with people", () => shareWithPeople(first.href, first.ownPath ?? "")],
-    [isOne && page.mayShare, first.ownPath ? "Share link" : "Share", () => share(first.href, first.isFolder && first.mayWrite)],
-    [isOne && first.hasHistory && !first.isFolder, "Versions", () => showVersions(first)],
-    [mayChange, "Delete", () => remove(rows)],
-    [rows.every((row) => row.isTrashItem && row.origin), "Delete for good", () => erase(rows)],
+    [rows.every((row) => row.origin), "Restore", "R", () => restore(rows)],
+    [true, "Download", "D", () => download(rows)],
+    [isOne && isChangeable, "Rename", "F2", () => rename(first)],
+    [isChangeable, "Move", "M", () => carryToChosen("MOVE", rows)],
+    [page.mayCopy, "Copy", "C", () => carryToChosen("COPY", rows)],
+    [isOne && Boolean(first.ownPath), "Share with people", "P", () => shareWithPeople(first.href, first.ownPath ?? "")],
+    [page.mayShare && rows.length <= MOST_LINKS, isOne && first.ownPath ? "Share link" : "Share", "S", () => share(rows)],
+    [isOne && first.hasHistory && !first.isFolder, "Versions", "V", () => showVersions(first)],
+    [isChangeable, "Delete", "Delete", () => remove(rows)],
+    [rows.every((row) => row.isTrashItem && row.origin), "Delete for good", "Delete", () => erase(rows)],
   ];
-  return all.filter(([isOffered]) => isOffered).map(([, label, action]) => [label, action]);
+  return all.filter(([isOffered]) => isOffered).map(([, label, key, run]) => ({ label, key, run }));
 }
 
 /**
@@ -41,15 +48,59 @@ export function actionsFor(rows) {
  * @returns {void}
  */
 function download(rows) {
-  if (rows.length === 1 && !rows[0].isFolder) return element("a", { href: `${rows[0].href}?download`, download: "" }).click();
-  select((row) => rows.some(({ href }) => href === row.href));
-  /** @type {HTMLFormElement} */ (byId("selection")).submit();
+  if (rows.length === 1 && !rows[0].isFolder) element("a", { href: `${rows[0].href}?download`, download: "" }).click();
+  else downloadZip(rows);
+}
+
+/**
+ * @param {Row[]} rows None for all that the listing's query matches.
+ * @returns {void}
+ */
+export function downloadZip(rows) {
+  const isAll = rows.length === 0 || (isWhole() && rows.length === selected().length && !rows[0].isTrashItem);
+  const filter = [...document.querySelectorAll("#selection input[type=hidden]")].map((field) => field.cloneNode());
+  const fields = isAll ? filter : rows.map((row) => element("input", { name: "name", value: row.relative }));
+  // An error would take this page's place, and end its work.
+  const form = element("form", { method: "post", action: `${page.href}?zip`, hidden: true, target: isWorking() ? "_blank" : "" });
+  for (const field of fields) form.append(field);
+  document.body.append(form);
+  form.submit();
+  form.remove();
+}
+
+/** @type {(name: string) => Error} */
+const taken = (name) => new Error(`“${name}” exists already.`);
+
+/**
+ * @param {string} href
+ * @returns {Promise<string>} The same href, if nothing has it.
+ */
+async function ifFree(href) {
+  const [there] = await find(href);
+  if (there) throw taken(there.name);
+  return href;
 }
 
 /** @returns {Promise<void>} */
 export async function makeFolder() {
-  await askName("New folder", "Create", "", async (name) => void (await request("MKCOL", childOf(page.href, name))));
+  const folder = page.href;
+  const name = await askName("New folder", "Create", "", async (name) => request("MKCOL", await ifFree(childOf(folder, name))));
+  if (!name) return;
   await load();
+  focusRow(`${childOf(folder, name)}/`);
+}
+
+/** @returns {Promise<void>} */
+export async function makeTextFile() {
+  const [folder, empty] = [page.href, { headers: { "If-None-Match": "*" }, body: "" }];
+  const name = await askName("New text file", "Create", "Notes.txt", async (name) => request("PUT", await ifFree(childOf(folder, name)), empty));
+  if (!name) return;
+  await load();
+  const href = childOf(folder, name);
+  focusRow(href);
+  // A filter or a long listing may not show its row.
+  const row = shownRows().find((it) => it.dataset.href === href) ?? element("tr");
+  await previewRow({ ...read(row), href, name, size: 0, sizeText: "0 B", mayWrite: true });
 }
 
 /**
@@ -57,36 +108,18 @@ export async function makeFolder() {
  * @returns {Promise<void>}
  */
 async function rename(row) {
-  await askName(`Rename “${row.name}”`, "Rename", row.name, async (name) => {
-    if (name === row.name) return;
-    const href = childOf(parentOf(row.href), name);
-    if ((await find(href)).length > 0) throw new Error(`“${name}” exists already.`);
-    await transfer("MOVE", row.href, href, undefined);
-  });
+  /** @type {(name: string) => string} */
+  const hrefOf = (name) => childOf(parentOf(row.href), name);
+  /** Looking for the name first would find the file itself, on a disk that ignores case. @type {(name: string) => Promise<void>} */
+  const moveTo = (name) =>
+    transfer("MOVE", row.href, hrefOf(name), undefined).catch((error) => {
+      throw error instanceof Refusal && error.status === 412 ? taken(name) : error;
+    });
+  const name = await askName(`Rename “${row.name}”`, "Rename", row.name, async (name) => name === row.name || moveTo(name));
+  if (!name || name === row.name) return;
+  mark([row], false);
   await load();
-}
-
-/**
- * Goes on after a failure, and then says what failed.
- * @param {Row[]} rows
- * @param {(row: Row) => Promise<boolean>} change Gives false for one that was skipped.
- * @param {(count: string) => string} describe Says what was done to so many.
- * @param {() => (() => Promise<void>) | undefined} [undoOf] Gives the way to undo it, once it is done.
- * @returns {Promise<void>}
- */
-export async function changeEach(rows, change, describe, undoOf) {
-  /** @type {[Row[], string[]]} */
-  const [done, failures] = [[], []];
-  for (const row of rows) {
-    await change(row).then(
-      (isDone) => isDone && done.push(row),
-      (error) => failures.push(messageOf(error)),
-    );
-  }
-  const failed = failures.length > 0 ? ` ${items(failures.length)} failed: ${failures[0]}` : "";
-  notify(`${describe(items(done.length))}.${failed}`, { isError: failures.length > 0, undo: undoOf?.() });
-  select((row) => failures.length > 0 && rows.some(({ href }) => href === row.href) && !done.some(({ href }) => href === row.href));
-  await load();
+  focusRow(hrefOf(name) + (row.isFolder ? "/" : ""));
 }
 
 /**
@@ -94,27 +127,33 @@ export async function changeEach(rows, change, describe, undoOf) {
  * @param {Row[]} rows
  * @returns {Promise<void>}
  */
-async function carry(method, rows) {
+async function carryToChosen(method, rows) {
   const verb = method === "COPY" ? "Copy" : "Move";
-  const folder = await askFolder(`${verb} ${items(rows.length)} to…`, `${verb} here`);
-  if (!folder) return;
-  const overwrites = new Overwrites(rows.length > 1);
-  /** @type {(row: Row) => Promise<boolean>} */
-  const carryOne = async (row) => {
-    if (method === "MOVE" && parentOf(row.href) === folder) return false;
-    const landing = await overwrites.landing(childOf(folder, row.name), row.isFolder);
-    if (landing) await transfer(method, row.href, landing.href, landing.replaced);
-    return landing !== undefined;
-  };
-  await changeEach(rows, carryOne, (count) => `${method === "COPY" ? "Copied" : "Moved"} ${count}`);
+  const folder = await askFolder(`${verb} ${subjectOf(rows)} to…`, `${verb} here`, (href) => obstacleAt(href, rows, method));
+  if (folder) carry(method, rows, folder);
 }
 
 /**
+ * @param {string} folder
  * @param {Row[]} rows
- * @returns {Promise<void>}
+ * @param {"COPY" | "MOVE"} method
+ * @returns {string} Why they cannot go there, whatever the rights; empty if they can.
  */
-async function remove(rows) {
-  const what = rows.length === 1 ? `“${rows[0].name}”` : items(rows.length);
+export function obstacleAt(folder, rows, method) {
+  const target = decodeURIComponent(folder);
+  if (rows.some((row) => row.isFolder && target.startsWith(decodeURIComponent(row.href)))) return "A folder cannot go into itself.";
+  const isThere = method === "MOVE" && rows.every((row) => decodeURIComponent(parentOf(row.href)) === target);
+  return isThere ? `${rows.length === 1 ? "It is" : "They are"} here already. Choose another folder.` : "";
+}
+
+/** @type {(rows: Row[]) => string} */
+const subjectOf = (rows) => (rows.length === 1 ? `“${rows[0].name}”` : items(rows.length));
+
+/**
+ * @param {Row[]} rows
+ * @returns {Promise<boolean>}
+ */
+async function confirmRemoval(rows) {
   const hasTrash = rows.every((row) => row.hasHistory);
   const consequence = element("p", { role: "status" }, hasTrash ? "It goes to the trash." : "You cannot undo this.");
   const warn = async () => {
@@ -129,14 +168,30 @@ async function remove(rows) {
   const warning = warn();
   const act = async () => consequence.matches(".error") || !(await warning);
   void attempt(() => warning);
-  if (!(await ask(`Delete ${what}?`, [consequence], { choices: ["Delete"], className: hasTrash ? "" : "destructive", act }))) return;
+  const unseen = countUnseen(rows);
+  const content = [unseen > 0 && element("p", {}, `This includes ${items(unseen)} that the listing does not show.`), consequence];
+  return Boolean(await ask(`Delete ${subjectOf(rows)}?`, content, { choices: ["Delete"], className: hasTrash ? "" : "destructive", act }));
+}
+
+/**
+ * @param {Row[]} rows
+ * @returns {Promise<void>}
+ */
+async function remove(rows) {
+  if (!(await confirmRemoval(rows))) return;
   /** The very items that these requests made, whatever others delete under the same names. @type {string[]} */
   const trashed = [];
-  /** @type {(row: Row) => Promise<boolean>} */
-  const removeOne = async (row) => {
-    const item = (await request("DELETE", row.href)).headers.get("Trash-Item");
-    if (item) trashed.push(item);
-    return true;
-  };
-  await changeEach(rows, removeOne, (count) => `Deleted ${count}`, () => (trashed.length > 0 ? () => undelete(trashed) : undefined));
+  const conclude = () => notify(`Deleted ${items(job.counts.done)}.${leftOut(job)}`, { undo: trashed.length > 0 ? () => undelete(trashed.splice(0)) : undefined });
+  const job = new Job({ title: "Deleting", verb: "deleted", conclude });
+  /** @type {(row: Row) => import("./jobs.js").Task} */
+  const taskOf = ({ name, href }) => ({
+    label: name,
+    async run() {
+      const item = (await request("DELETE", href, { accept: this.wasInterrupted ? [404] : [] })).headers.get("Trash-Item");
+      if (item) trashed.push(item);
+      return "done";
+    },
+  });
+  mark(rows, false);
+  job.add(outermost(rows).map(taskOf));
 }

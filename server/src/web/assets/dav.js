@@ -2,6 +2,7 @@
 
 import { page } from "./dom.js";
 import { PAGE_HEADERS, withLogin } from "./session.js";
+import { inPlainWords } from "./words.js";
 
 export class Refusal extends Error {
   /**
@@ -11,7 +12,7 @@ export class Refusal extends Error {
   constructor(status, body) {
     const xml = body.startsWith("<?xml") ? new DOMParser().parseFromString(body, "application/xml") : null;
     const cause = xml?.querySelector("cause")?.textContent ?? (body.startsWith("<") ? "" : body.trim());
-    super(status === 0 ? "The server cannot be reached." : cause || `The server answered ${status}.`);
+    super(inPlainWords(status, cause));
     this.status = status;
   }
 }
@@ -30,10 +31,18 @@ export async function request(method, href, { accept = [], headers, ...options }
     throw error instanceof TypeError ? new Refusal(0, "") : error;
   });
   if (answer.ok || accept.includes(answer.status)) return answer;
-  throw new Refusal(answer.status, await answer.text());
+  throw new Refusal(answer.status, await textOf(answer));
 }
 
-/** @typedef {{href: string, name: string, isFolder: boolean, size: number, etag: string}} Resource */
+/**
+ * @param {Response} answer
+ * @returns {Promise<string>} A body that breaks off fails like a request that gets no answer.
+ */
+export function textOf(answer) {
+  return answer.text().catch(() => Promise.reject(new Refusal(0, "")));
+}
+
+/** @typedef {{href: string, name: string, isFolder: boolean, size: number, modified: number, etag: string, mayWrite: boolean, isLocked: boolean}} Resource */
 
 /**
  * @param {string} href
@@ -41,15 +50,16 @@ export async function request(method, href, { accept = [], headers, ...options }
  * @returns {Promise<Resource[]>} Empty if nothing is there.
  */
 export async function find(href, depth = "0") {
-  const body = "<propfind xmlns='DAV:'><prop><resourcetype/><getetag/><getcontentlength/></prop></propfind>";
+  const body = "<propfind xmlns='DAV:'><prop><resourcetype/><getetag/><getcontentlength/><getlastmodified/><lockdiscovery/><current-user-privilege-set/></prop></propfind>";
   const answer = await request("PROPFIND", href, { headers: { Depth: depth }, body, accept: [404] });
   if (!answer.ok) return [];
-  const xml = new DOMParser().parseFromString(await answer.text(), "application/xml");
+  const xml = new DOMParser().parseFromString(await textOf(answer), "application/xml");
   return [...xml.querySelectorAll("response")].map((response) => {
     /** @type {(name: string) => string} */
     const text = (name) => response.querySelector(name)?.textContent ?? "";
-    const isFolder = response.querySelector("collection") !== null;
-    return { href: text("href"), name: nameOf(text("href")), isFolder, size: Number(text("getcontentlength")), etag: text("getetag") };
+    const [isFolder, mayWrite, isLocked] = ["resourcetype > collection", "privilege > write", "activelock"].map((it) => response.querySelector(it) !== null);
+    const [size, modified] = [Number(text("getcontentlength")), Date.parse(text("getlastmodified"))];
+    return { href: text("href"), name: nameOf(text("href")), isFolder, size, modified, etag: text("getetag"), mayWrite, isLocked };
   });
 }
 
@@ -103,12 +113,12 @@ export function childOf(folder, name) {
 
 /**
  * @param {string} href
- * @returns {Promise<string>} The href of a name like it that is free: "a (2).txt".
+ * @returns {Promise<string>} That href if it is free, or else one like it: "a (2).txt".
  */
 export async function freeHref(href) {
   const [, stem, extension] = /^(.+?)((?:\.tar)?\.[^. ]+)?$/s.exec(nameOf(href)) ?? [];
-  for (let number = 2; ; number++) {
-    const candidate = childOf(parentOf(href), `${stem} (${number})${extension ?? ""}`);
+  for (let number = 1; ; number++) {
+    const candidate = number === 1 ? href : childOf(parentOf(href), `${stem} (${number})${extension ?? ""}`);
     if ((await find(candidate)).length === 0) return candidate;
   }
 }

@@ -1,8 +1,7 @@
 // Modal questions about files and folders.
 
-import { find, freeHref, nameOf, parentOf, pathOf } from "./dav.js";
-import { button, element, page } from "./dom.js";
-import { tooLargeToKeep } from "./history-routes.js";
+import { find, parentOf, pathOf } from "./dav.js";
+import { attempt, button, element, icon, page } from "./dom.js";
 import { ask, field } from "./modal.js";
 
 export { ask, field };
@@ -11,79 +10,60 @@ export { ask, field };
  * @param {string} title
  * @param {string} choice
  * @param {string} value
- * @param {(name: string) => Promise<void>} use
- * @returns {Promise<void>}
+ * @param {(name: string) => Promise<unknown>} use If it fails, the question stays.
+ * @returns {Promise<string | undefined>} The name that was used.
  */
 export async function askName(title, choice, value, use) {
   const input = element("input", { value, required: true, autocomplete: "off" });
-  const asked = ask(title, [field("Name", input)], { choices: [choice], act: () => use(input.value) });
+  const asked = ask(title, [field("Name", input)], { choices: [choice], act: async () => void (await use((value = input.value))) });
   input.setSelectionRange(0, value.lastIndexOf(".") > 0 ? value.lastIndexOf(".") : value.length);
-  await asked;
-}
-
-/** @typedef {{href: string, replaced?: import("./dav.js").Resource}} Landing */
-
-/** Asks before anything is replaced, one question at a time. */
-export class Overwrites {
-  /** @param {boolean} isMany Whether one answer may be offered for all. */
-  constructor(isMany) {
-    this.isMany = isMany;
-    this.forAll = "";
-    this.asking = Promise.resolve("");
-  }
-
-  /**
-   * @param {string} href
-   * @param {boolean} isFolder Whether what arrives is a folder.
-   * @returns {Promise<Landing | undefined>} Undefined to skip it.
-   */
-  async landing(href, isFolder) {
-    const [replaced] = await find(href);
-    if (!replaced) return { href };
-    // An answer for all files never replaces a whole folder, and a file never replaces one.
-    const choices = replaced.isFolder === isFolder ? ["Keep both", "Replace"] : ["Keep both"];
-    // Nor does it replace what history would not keep.
-    const isLost = (this.forAll || "Replace") === "Replace" && (await tooLargeToKeep([href])).length > 0;
-    this.asking = this.asking.then(() => (!replaced.isFolder && !isLost && this.forAll) || this.#ask(replaced, choices, isLost));
-    const choice = await this.asking;
-    if (choice === "Skip") return undefined;
-    return choice === "Replace" && choices.includes(choice) ? { href, replaced } : { href: await freeHref(href) };
-  }
-
-  /**
-   * @param {import("./dav.js").Resource} replaced
-   * @param {string[]} choices
-   * @param {boolean} isLost
-   * @returns {Promise<string>}
-   */
-  async #ask({ name, isFolder }, choices, isLost) {
-    const all = element("input", { type: "checkbox" });
-    const text = element("p", {}, `“${name}” exists already.`, isFolder && " Replacing a folder removes all that is in it.");
-    const forAll = this.isMany && !isFolder && element("label", { className: "line" }, all, "Do the same for the other files");
-    const warning = isLost && element("p", { className: "error" }, "It is too large to keep, so replacing it cannot be undone.");
-    const choice = (await ask("Replace it?", [text, warning, forAll], { choices, dismiss: "Skip" })) || "Skip";
-    if (all.checked) this.forAll = choice;
-    return choice;
-  }
+  return (await asked) ? value : undefined;
 }
 
 /**
  * @param {string} title
- * @param {string} choice
- * @returns {Promise<string | undefined>} The href of a folder.
+ * @param {Map<string, () => unknown>} actions By label.
+ * @returns {Promise<void>}
  */
-export async function askFolder(title, choice) {
-  const [where, list] = [element("p", { className: "faint" }), element("ul", { className: "lines" })];
-  let current = page.href.replace(/\.ourdav\/.*/, "");
+export async function showMenu(title, actions) {
+  const choices = [...actions.keys()].map((value) => element("button", { value, className: value.startsWith("Delete") ? "danger" : "" }, value));
+  await actions.get(await ask(title, [element("div", { className: "menu" }, ...choices)]))?.();
+}
+
+/**
+ * Asks for a folder that the user may write to. None can be chosen before it has been listed.
+ * @param {string} title
+ * @param {string} choice
+ * @param {(href: string) => string} obstacleAt Why else a folder will not do; empty if it will.
+ * @returns {Promise<string | undefined>} Its href.
+ */
+export async function askFolder(title, choice, obstacleAt = () => "") {
+  const [where, remark] = [element("p", { className: "where" }), element("p", { className: "faint", role: "status" })];
+  const list = element("ul", { className: "lines folders", tabIndex: -1, ariaLabel: "Folders" });
+  const asked = ask(title, [where, list, remark], { choices: [choice] });
+  const confirm = /** @type {HTMLButtonElement} */ (list.closest("form")?.querySelector(".primary"));
+  let current = "";
+
+  /** @type {(label: string, href: string, symbol: string) => HTMLElement} */
+  const line = (label, href, symbol) => {
+    const way = button(label, () => enter(href), "quiet grow");
+    way.prepend(icon(symbol));
+    return element("li", {}, way);
+  };
   /** @type {(href: string) => Promise<void>} */
   const enter = async (href) => {
-    const folders = (await find(href, "1")).slice(1).filter((member) => member.isFolder);
-    const targets = folders.sort((a, b) => a.name.localeCompare(b.name)).map((folder) => [nameOf(folder.href), folder.href]);
-    if (pathOf(href) !== "/") targets.unshift(["↑ Up", parentOf(href)]);
-    [current, where.textContent] = [href, pathOf(href)];
-    list.replaceChildren(...targets.map(([label, target]) => element("li", {}, button(label, () => enter(target), "quiet grow"))));
-    list.querySelector("button")?.focus();
+    [current, confirm.disabled, where.textContent, remark.textContent] = [href, true, pathOf(href), "Opening…"];
+    list.replaceChildren(...(pathOf(href) === "/" ? [] : [line("Up", parentOf(href), "up")]));
+    list.focus();
+    const [folder, ...members] = await find(href, "1").finally(() => current === href && (remark.textContent = ""));
+    if (current !== href || list.querySelector(".member")) return;
+    const folders = members.filter((member) => member.isFolder).sort((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
+    for (const member of folders) list.appendChild(line(member.name, member.href, "folder")).className = "member";
+    const closed = !folder ? "This folder is no longer there." : !folder.mayWrite ? "You may only read this folder." : folder.isLocked && "This folder is locked.";
+    remark.textContent = closed || obstacleAt(href);
+    confirm.disabled = remark.textContent !== "";
+    if (document.activeElement === list) (list.querySelector("button") ?? confirm).focus();
   };
-  await enter(current);
-  return (await ask(title, [where, list], { choices: [choice] })) ? current : undefined;
+  void attempt(() => enter(page.href.replace(/\.ourdav\/.*/, "")));
+  return (await asked) ? current : undefined;
 }

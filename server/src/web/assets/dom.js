@@ -1,17 +1,29 @@
 // Building elements. Text only ever becomes text nodes, never markup.
 
-/** What the server says about this page. */
+const { dataset } = document.body;
+
+/** What the server says about this page. Opening another folder changes it. */
 export const page = {
-  base: document.body.dataset.base ?? "",
+  base: dataset.base ?? "",
   /** Empty for a guest, and for somebody who has not signed in. */
-  user: document.body.dataset.user ?? "",
-  href: document.body.dataset.href ?? "/",
+  user: dataset.user ?? "",
+  isUploadOnly: "uploadOnly" in dataset,
+  get href() {
+    return dataset.href ?? "/";
+  },
   /** In a history view, the href of the folder as it is now. */
-  present: document.body.dataset.present ?? "",
-  mayWrite: "mayWrite" in document.body.dataset,
-  mayShare: "mayShare" in document.body.dataset,
-  mayCopy: "mayCopy" in document.body.dataset,
-  isUploadOnly: "uploadOnly" in document.body.dataset,
+  get present() {
+    return dataset.present ?? "";
+  },
+  get mayWrite() {
+    return "mayWrite" in dataset;
+  },
+  get mayShare() {
+    return "mayShare" in dataset;
+  },
+  get mayCopy() {
+    return "mayCopy" in dataset;
+  },
 };
 
 /**
@@ -25,6 +37,18 @@ export function element(tag, properties = {}, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
   made.append(...children.filter((child) => child !== false));
   return made;
+}
+
+/**
+ * @param {string} name That of a symbol in icons.html.
+ * @returns {Element}
+ */
+export function icon(name) {
+  const [svg, use] = ["svg", "use"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
+  svg.classList.add("icon");
+  svg.ariaHidden = "true";
+  svg.appendChild(use).setAttribute("href", `#i-${name}`);
+  return svg;
 }
 
 /**
@@ -54,12 +78,29 @@ export async function attempt(work) {
   try {
     await work();
   } catch (error) {
-    const shown = element("p", { className: "error", role: "alert" }, messageOf(error));
+    const shown = element("p", { className: "error failure", role: "alert" }, messageOf(error));
     const form = [...document.querySelectorAll("dialog[open] form")].at(-1);
-    form?.querySelector(":scope > .error")?.remove();
+    form?.querySelector(":scope > .failure")?.remove();
     if (form) form.lastElementChild?.before(shown);
     else notify(messageOf(error), { isError: true });
   }
+}
+
+/** @type {WeakSet<Element>} The controls whose work has not ended. */
+const working = new WeakSet();
+
+/**
+ * Runs what the user has asked for. The failure of what they tried before is then out of date.
+ * @param {() => unknown} work
+ * @param {Element | null} [control] Does nothing more until the work has ended.
+ * @returns {Promise<void>}
+ */
+export async function perform(work, control) {
+  if (control && working.has(control)) return;
+  for (const failure of document.querySelectorAll(".failure")) failure.remove();
+  if (control) working.add(control);
+  await attempt(work);
+  if (control) working.delete(control);
 }
 
 /**
@@ -69,33 +110,30 @@ export async function attempt(work) {
  * @returns {HTMLButtonElement}
  */
 export function button(label, action, className = "") {
-  return element("button", { type: "button", className, onclick: () => attempt(action) }, label);
+  const made = element("button", { type: "button", className }, label);
+  made.onclick = () => perform(action, made);
+  return made;
 }
 
 /**
- * @param {string} icon Its name in the page's sprite.
+ * @param {string} symbol
  * @param {string} label
  * @param {() => unknown} action
  * @returns {HTMLButtonElement}
  */
-export function iconButton(icon, label, action) {
-  const [svg, use] = ["svg", "use"].map((tag) => document.createElementNS("http://www.w3.org/2000/svg", tag));
-  use.setAttribute("href", `#i-${icon}`);
-  svg.classList.add("icon");
-  svg.ariaHidden = "true";
-  svg.append(use);
-  return element("button", { type: "button", ariaLabel: label, title: label, onclick: () => attempt(action) }, svg);
+export function iconButton(symbol, label, action) {
+  return element("button", { type: "button", ariaLabel: label, title: label, onclick: () => perform(action) }, icon(symbol));
 }
 
 /**
- * Shows a message for a while; an error stays until it is closed.
+ * Shows a message for a while; an error stays until the user does something else.
  * @param {string} message
  * @param {{isError?: boolean, undo?: () => Promise<void>, link?: string}} options `link` leads to the folder in which it happened.
  * @returns {void}
  */
 export function notify(message, { isError = false, undo, link } = {}) {
   const text = element("span", { className: isError ? "error grow" : "grow", role: isError ? "alert" : null }, message);
-  const notice = element("div", { className: "notice" }, text);
+  const notice = element("div", { className: isError && !undo ? "notice failure" : "notice" }, text);
   const undoAndClose = () => {
     notice.remove();
     return undo?.();

@@ -65,7 +65,7 @@ function withStorage(use) {
 }
 
 /** @returns {void} */
-function toggle() {
+export function toggleGrid() {
   root.classList.toggle("grid");
   withStorage((storage) => storage.setItem(REMEMBERED, isGrid() ? "grid" : "list"));
   decorate();
@@ -73,33 +73,14 @@ function toggle() {
 
 /**
  * @param {string} key
- * @param {Element} focused
- * @returns {HTMLElement | undefined} The tile that an arrow key leads to; at an edge, the same.
+ * @returns {number | undefined} By how many rows or tiles an arrow key moves.
  */
-function tileToward(key, focused) {
-  const tiles = shownRows();
-  const index = tiles.findIndex((tile) => tile.contains(focused));
-  const columns = tiles.filter((tile) => tile.offsetTop === tiles[0].offsetTop).length;
-  const step = { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -columns, ArrowDown: columns }[key];
-  return step && index >= 0 ? (tiles[Math.min(index + step, tiles.length - 1)] ?? tiles[index]) : undefined;
+export function stepOf(key) {
+  if (!isGrid()) return { ArrowUp: -1, ArrowDown: 1 }[key];
+  const columns = shownRows().filter((tile, _, [first]) => tile.offsetTop === first.offsetTop).length;
+  return { ArrowLeft: -1, ArrowRight: 1, ArrowUp: -columns, ArrowDown: columns }[key];
 }
 
-document.addEventListener("click", ({ target }) => target instanceof Element && target.closest("#grid") && toggle());
-document.addEventListener(
-  "keydown",
-  (event) => {
-    const { key, target } = event;
-    if (event.ctrlKey || event.metaKey || event.altKey || event.shiftKey || !(target instanceof Element)) return;
-    if (document.querySelector("dialog[open]") || target.closest("form[role=search]")) return;
-    if (key === "g") return toggle();
-    const tile = isGrid() ? tileToward(key, target) : undefined;
-    if (!tile) return;
-    event.preventDefault();
-    event.stopImmediatePropagation();
-    tile.querySelector("a")?.focus();
-  },
-  { capture: true },
-);
 document.addEventListener("listing", decorate);
 
 root.classList.toggle("grid", withStorage((storage) => storage.getItem(REMEMBERED)) === "grid");

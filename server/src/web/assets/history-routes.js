@@ -4,6 +4,8 @@ import { pathOf, request } from "./dav.js";
 import { exactTime, page } from "./dom.js";
 
 const ROUTES = `${page.base}/.ourdav/history`;
+/** So many of the longest paths fit into a request. */
+const PATHS_AT_ONCE = 400;
 
 /**
  * Throws the error again, with the server's times in the user's own zone.
@@ -39,7 +41,11 @@ export async function postJson(route, order) {
  * @returns {Promise<string[]>} The paths of those that history would not keep if they were deleted or replaced.
  */
 export async function tooLargeToKeep(hrefs) {
-  return page.user ? (await postJson("too-large", { paths: hrefs.map(pathOf) })).paths : [];
+  const tooLarge = [];
+  for (let start = 0; page.user && start < hrefs.length; start += PATHS_AT_ONCE) {
+    tooLarge.push(...(await postJson("too-large", { paths: hrefs.slice(start, start + PATHS_AT_ONCE).map(pathOf) })).paths);
+  }
+  return tooLarge;
 }
 
 /** @type {(path: string) => string} */

@@ -1,12 +1,13 @@
 // What can be done in a history view, and the way into an earlier moment.
 
-import { changeEach } from "./actions.js";
+import { copyBack } from "./carry.js";
 import { compare } from "./compare.js";
-import { find, makeFolders, parentOf, pathOf, transfer } from "./dav.js";
-import { Overwrites, ask, field } from "./dialogs.js";
+import { find, pathOf } from "./dav.js";
+import { ask, field } from "./dialogs.js";
 import { element, page } from "./dom.js";
 import { withLocalTimes } from "./history-routes.js";
-import { fetchRows, load } from "./listing.js";
+import { load } from "./listing.js";
+import { openFolder } from "./navigation.js";
 import { preview } from "./preview.js";
 import { rewind } from "./rewind.js";
 import { undelete } from "./trash.js";
@@ -31,17 +32,7 @@ export function restoreShown(rows) {
 export async function restore(rows) {
   if (document.body.dataset.folder) return restoreShown(rows);
   if (rows.every((row) => row.isTrashItem)) return undelete(rows.map((row) => row.href));
-  const [overwrites, places] = [new Overwrites(rows.length > 1), new Set()];
-  /** @type {(row: Row) => Promise<boolean>} */
-  const copyBack = async ({ href, origin = "", isFolder }) => {
-    const landing = await overwrites.landing(origin, isFolder);
-    if (!landing) return false;
-    if ((await find(parentOf(origin))).length === 0) await makeFolders(parentOf(origin));
-    await transfer("COPY", href, landing.href, landing.replaced);
-    places.add(pathOf(parentOf(origin)));
-    return true;
-  };
-  await changeEach(rows, copyBack, (count) => `Restored ${count}${places.size > 0 ? ` to ${[...places].slice(0, 3).join(", ")}` : ""}`);
+  copyBack(rows);
 }
 
 /**
@@ -70,9 +61,7 @@ export async function askMoment() {
     const at = new Date(input.value).toISOString().replace(/\.\d+/, "");
     if (choice !== "Show") return rewind({ path: pathOf(page.href), at }, load);
     const href = `${page.href}.ourdav/at/${at.replaceAll(":", "-")}/`;
-    // So that a moment out of reach is explained here, and not on a page of its own.
-    await fetchRows(href).catch(withLocalTimes);
-    location.assign(href);
+    await openFolder(href).catch(withLocalTimes);
   };
   const choices = [views.includes("at") && "Show", page.mayCopy && "Restore…"].filter((choice) => choice !== false);
   await ask("This folder as of…", [field("Date and time", input), activity, snapshots], { choices, act });

@@ -1,80 +1,72 @@
-// Connects the page's controls, keys and drops to what they do.
+// Connects the page's controls and keys to what they do.
 
-import { actionsFor, makeFolder } from "./actions.js";
-import { ask } from "./dialogs.js";
-import { leaveShared, shareWithPeople } from "./colleagues.js";
-import { attempt, button, byId, element, page } from "./dom.js";
-import "./grid.js";
-import { askMoment, previewRow, restoreShown } from "./history.js";
-import { extend, load, read, select, selected, shownRows } from "./listing.js";
+import "./drag.js";
 import "./search.js";
-import { share } from "./shares.js";
+
+import { actionsFor, downloadZip, makeFolder, makeTextFile } from "./actions.js";
+import { leaveShared, shareWithPeople } from "./colleagues.js";
+import { showMenu } from "./dialogs.js";
+import { attempt, button, byId, element, page, perform } from "./dom.js";
+import { toggleGrid } from "./grid.js";
+import { askMoment, previewRow, restoreShown } from "./history.js";
+import { actionOfKey, showKeys } from "./keys.js";
+import { announce, extend, load, read } from "./listing.js";
+import { leadsToFolder, openFolder } from "./navigation.js";
+import { countUnseen, isGathering, selectAll, selectNone, selected, toggle } from "./selection.js";
+import { MOST_LINKS, share } from "./shares.js";
 import { emptyTrash } from "./trash.js";
-import { choose, uploadDropped } from "./upload.js";
+import { choose } from "./upload-sources.js";
 
 /** @type {Record<string, (control: HTMLElement) => unknown>} */
 const COMMANDS = {
   upload: () => choose(false),
   "upload-folder": () => choose(true),
   "new-folder": makeFolder,
-  share: shareFolder,
+  "new-file": makeTextFile,
+  share: shareChosen,
   "leave-shared": leaveShared,
   "as-of": askMoment,
   restore: () => restoreShown([]),
   "empty-trash": emptyTrash,
+  grid: toggleGrid,
+  keys: showKeys,
 };
-/** @type {Record<string, string>} */
-const KEYS = { Delete: "Delete", F2: "Rename" };
-const filter = document.querySelector("form[role=search]")?.querySelector("input");
+const byFinger = matchMedia("(max-width: 40rem), (pointer: coarse)");
 
-/** @returns {Promise<void>} */
-function shareFolder() {
-  const { ownPath } = document.body.dataset;
-  const [byLink, withPeople] = [() => share(page.href, page.mayWrite), () => shareWithPeople(page.href, ownPath ?? "")];
-  if (!ownPath || !page.mayShare) return ownPath ? withPeople() : byLink();
-  return showMenu("Share this folder", new Map(Object.entries({ "Share with people": withPeople, "Share link": byLink })));
+/** @returns {Map<string, () => unknown>} The ways to share the selection, or else this folder. */
+function waysToShare() {
+  const { ownPath, closedWithin } = document.body.dataset;
+  const subjects = selected().length > 0 ? selected() : [{ href: page.href, isFolder: true, mayWrite: page.mayWrite, ownPath, closedWithin }];
+  const [ways, [{ href, ownPath: path }]] = [new Map(), subjects];
+  if (subjects.length === 1 && path) ways.set("Share with people", () => shareWithPeople(href, path));
+  if (subjects.length <= MOST_LINKS && page.mayShare) ways.set("Share link", () => share(subjects));
+  return ways;
+}
+
+/** @returns {unknown} */
+function shareChosen() {
+  const [ways, [row]] = [waysToShare(), selected()];
+  return ways.size > 1 ? showMenu(row ? `Share “${row.name}”` : "Share this folder", ways) : [...ways.values()][0]?.();
 }
 
 /**
- * @param {string} title
- * @param {Map<string, () => unknown>} actions By label.
- * @returns {Promise<void>}
- */
-async function showMenu(title, actions) {
-  const choices = [...actions.keys()].map((value) => element("button", { value, className: value.startsWith("Delete") ? "danger" : "" }, value));
-  await actions.get(await ask(title, [element("div", { className: "menu" }, ...choices)]))?.();
-}
-
-/**
- * @param {Element} target
+ * @param {MouseEvent} event
  * @returns {(() => unknown) | undefined}
  */
-function actionOfClick(target) {
-  const [control, row] = [target.closest("a, button"), target.closest("tbody tr")];
-  if (!(control instanceof HTMLElement) || control.closest(".markdown")) return undefined;
+function actionOfClick({ target, shiftKey, ctrlKey, metaKey, altKey }) {
+  if (!(target instanceof Element) || ctrlKey || metaKey || altKey || target.matches("input")) return undefined;
+  const row = /** @type {HTMLTableRowElement | null} */ (target.closest("tr[data-href]"));
+  const isPicking = shiftKey || target.closest("td.pick") || !(target.closest("a, button") || byFinger.matches);
+  if (row && isPicking) return () => toggle(row, shiftKey);
+  const control = target.closest("a, button") ?? row?.querySelector(target.closest("td.more") ? "td.more button" : "td.name a");
+  if (!(control instanceof HTMLElement) || shiftKey) return undefined;
   if (control.dataset.do) return COMMANDS[control.dataset.do]?.bind(null, control);
   if (control.id === "next") return () => extend(control.getAttribute("href") ?? "");
-  if (control.closest("th")) return () => load(control.getAttribute("href") ?? "");
-  if (!(row instanceof HTMLElement) || control.closest(".note")) return undefined;
-  if (control instanceof HTMLButtonElement) return () => showMenu(read(row).name, new Map(actionsFor([read(row)])));
+  if (control.closest("th[aria-sort]")) return () => load(control.getAttribute("href") ?? "");
+  if (control instanceof HTMLAnchorElement && leadsToFolder(control)) return () => openFolder(control.pathname + control.search);
+  if (!row) return undefined;
+  if (control.closest("td.more")) return () => showMenu(read(row).name, new Map(actionsFor([read(row)]).map(({ label, run }) => [label, run])));
   return read(row).isFolder || !control.hasAttribute("href") ? undefined : () => previewRow(read(row));
-}
-
-/**
- * @param {KeyboardEvent} event
- * @returns {(() => unknown) | undefined}
- */
-function actionOfKey({ key, target }) {
-  if (target instanceof Element && target.closest("#filters, #player")) return undefined;
-  const rows = shownRows();
-  const index = rows.findIndex((row) => target instanceof Node && row.contains(target));
-  if (key === "ArrowDown" || key === "ArrowUp") return () => rows[index + (key === "ArrowDown" ? 1 : -1)]?.querySelector("a")?.focus();
-  if (target === filter) return undefined;
-  if (key === "/") return () => filter?.focus();
-  if (key === "Escape") return () => select(() => false);
-  if (key === " " && index >= 0 && target instanceof HTMLAnchorElement) return () => rows[index].querySelector("input")?.click();
-  const meant = selected().length > 0 || index < 0 ? selected() : [read(rows[index])];
-  return meant.length > 0 ? new Map(actionsFor(meant)).get(KEYS[key]) : undefined;
 }
 
 /**
@@ -83,42 +75,66 @@ function actionOfKey({ key, target }) {
  * @returns {void}
  */
 function handle(event, actionOf) {
-  const isPlain = !event.ctrlKey && !event.metaKey && !event.altKey && !document.querySelector("dialog[open]");
-  const action = isPlain ? actionOf() : undefined;
+  const action = event.defaultPrevented || document.querySelector("dialog[open]") ? undefined : actionOf();
   if (!action) return;
   event.preventDefault();
-  void attempt(action);
+  const control = event.type === "click" && event.target instanceof Element ? event.target.closest("a, button") : null;
+  void perform(action, control);
 }
 
-document.addEventListener("click", (event) => handle(event, () => actionOfClick(/** @type {Element} */ (event.target))));
+document.addEventListener("click", (event) => handle(event, () => actionOfClick(event)));
 document.addEventListener("keydown", (event) => handle(event, () => actionOfKey(event)));
-
-document.addEventListener("change", ({ target }) => {
-  if (target instanceof HTMLInputElement && target.id === "pick-all") return select(() => target.checked);
-  if (target !== document && !(target instanceof Element && target.closest("tbody"))) return;
-  const [rows, bar] = [selected(), byId("chosen")];
-  const buttons = rows.length > 0 ? actionsFor(rows).map(([label, action]) => button(label, action, label.startsWith("Delete") ? "danger" : "")) : [];
-  bar.replaceChildren(element("span", { className: "faint" }, `${rows.length} selected${document.getElementById("next") ? "; not all rows are shown" : ""}`), ...buttons);
-  bar.hidden = rows.length === 0;
+// With Shift, the browser would select the text between the two rows.
+document.addEventListener("mousedown", (event) => {
+  if (event.shiftKey && event.target instanceof Element && event.target.closest("tr[data-href]") && !event.target.matches("input")) event.preventDefault();
 });
 
-if (page.mayWrite) {
-  addEventListener("dragover", (event) => {
-    if (!event.dataTransfer?.types.includes("Files")) return;
-    event.preventDefault();
-    document.body.classList.add("dropping");
-  });
-  addEventListener("dragleave", () => document.body.classList.remove("dropping"));
-  addEventListener("drop", (event) => {
-    const dropped = event.dataTransfer;
-    if (!dropped?.types.includes("Files")) return;
-    event.preventDefault();
-    document.body.classList.remove("dropping");
-    void attempt(() => uploadDropped(dropped));
-  });
+document.addEventListener("click", ({ target, shiftKey }) => {
+  if (!(target instanceof HTMLInputElement)) return;
+  const row = target.closest("tr");
+  if (target.id === "pick-all") void attempt(target.checked ? selectAll : selectNone);
+  else if (row?.dataset.href) toggle(row, shiftKey);
+});
+
+// The form itself holds only the rows that are shown. This comes before page.js's listener.
+addEventListener("submit", (event) => {
+  if (event.target !== document.getElementById("selection")) return;
+  event.preventDefault();
+  downloadZip(selected());
+}, true);
+
+const count = element("span", { className: "faint", role: "status" });
+
+/** @type {(action: import("./actions.js").Action) => HTMLElement} */
+function buttonOf({ label, key }) {
+  const run = () => actionsFor(selected()).find((action) => action.label === label)?.run();
+  return Object.assign(button(label, run, label.startsWith("Delete") ? "danger" : ""), { title: `Key: ${key}`, ariaKeyShortcuts: key });
 }
 
-for (const address of document.querySelectorAll(".address")) {
-  address.textContent = location.origin.replace("http", address.getAttribute("data-scheme") ?? "http") + (address.getAttribute("data-href") ?? page.href);
-}
+document.addEventListener("selection", () => {
+  const [rows, bar] = [selected(), byId("chosen")];
+  const [actions, unseen] = [rows.length > 0 && !isGathering() ? actionsFor(rows) : [], countUnseen(rows)];
+  count.textContent = isGathering() ? `Selecting… ${rows.length}` : `${rows.length} selected${unseen > 0 ? `, ${unseen} not shown` : ""}`;
+  bar.hidden = rows.length === 0;
+  document.querySelector("[data-do=share]")?.toggleAttribute("disabled", waysToShare().size === 0 || isGathering());
+  // The buttons stay while they are the same, and with them the focus and a click under way.
+  const labels = actions.map(({ label }) => label).join();
+  if (bar.dataset.labels === labels) return;
+  bar.dataset.labels = labels;
+  bar.replaceChildren(count, ...actions.map(buttonOf), button("Clear", selectNone, "quiet"));
+});
+
+document.addEventListener("listing", () => {
+  for (const address of document.querySelectorAll(".address")) {
+    // The commands have it between quotes.
+    const href = (address.getAttribute("data-href") ?? page.href).replaceAll("'", "%27");
+    address.textContent = location.origin.replace("http", address.getAttribute("data-scheme") ?? "http") + href;
+  }
+});
+
+// What the browser scrolls into view must not lie beneath the panels.
+const panels = byId("notices").closest("aside");
+if (panels) new ResizeObserver(() => (document.documentElement.style.scrollPaddingBottom = `${panels.offsetHeight}px`)).observe(panels);
+
+announce();
 document.documentElement.classList.add("has-script");

@@ -3,7 +3,8 @@
 import { request } from "./dav.js";
 import { attempt, element, messageOf, notify, page, showLocalTimes } from "./dom.js";
 import { ask } from "./modal.js";
-import { asSentence, otherPages } from "./session.js";
+import { otherPages } from "./session.js";
+import { asSentence } from "./words.js";
 
 /** @type {WeakSet<HTMLFormElement>} */
 const sending = new WeakSet();
@@ -64,6 +65,21 @@ document.addEventListener("submit", async (event) => {
   });
   sending.delete(form);
 });
+
+// The second click of a double click would act again, or on whatever the first has put under the pointer.
+addEventListener("click", (event) => {
+  if (event.detail < 2 || !(event.target instanceof Element) || !event.target.closest("a, button, tr[data-href]")) return;
+  if (event.target.closest("[data-repeats]") || (event.target.matches("input") && event.target === clicked)) return;
+  event.preventDefault();
+  event.stopImmediatePropagation();
+}, true);
+/** @type {EventTarget | null} */
+let clicked = null;
+addEventListener("click", ({ target }) => (clicked = target), true);
+// So would a key that is held down.
+addEventListener("keydown", (event) => {
+  if (event.repeat && event.key === "Enter" && !(event.target instanceof HTMLTextAreaElement)) event.preventDefault();
+}, true);
 
 const menu = document.querySelector("#user-menu");
 

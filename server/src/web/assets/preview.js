@@ -7,11 +7,10 @@ import { edit, readText } from "./editor.js";
 import { fetchFormatted, isMarkdown } from "./markdown.js";
 import { play } from "./player.js";
 import { kindOf } from "./sequence.js";
+import { MAX_EDITED_BYTES, viewText } from "./text.js";
 import { view } from "./viewer.js";
 
 /** @typedef {import("./listing.js").Row} Row */
-
-const MAX_TEXT_BYTES = 2_000_000;
 
 /**
  * HTML is shown as text, and an SVG as an image, so neither runs script.
@@ -26,22 +25,24 @@ export async function preview(row, { restore, compare } = {}) {
   if (kindOf(row) === "audio" && !restore && !document.querySelector("dialog[open]")) return play(row);
   if (kindOf(row)) return view(row, restore);
 
-  const download = element("a", { href: `${row.href}?download`, className: "grow" }, `Download (${row.sizeText})`);
-  const closeAndRestore = () => {
-    actions.closest("dialog")?.close();
-    return restore?.(row);
+  /** @type {(mayCompare: boolean) => HTMLElement} */
+  const actions = (mayCompare) => {
+    const download = element("a", { href: `${row.href}?download`, download: "", className: "grow" }, `Download (${row.sizeText})`);
+    const closeAndRestore = () => {
+      download.closest("dialog")?.close();
+      return restore?.(row);
+    };
+    return element("div", { className: "line" }, download, compare && mayCompare ? button("Compare", compare) : false, restore ? button("Restore", closeAndRestore, "primary") : false);
   };
-  const isPdf = row.type === "application/pdf";
-  const actions = element("div", { className: "line" }, download, compare && !isPdf ? button("Compare", compare) : false, restore ? button("Restore", closeAndRestore, "primary") : false);
-  if (isPdf) return void (await ask(row.name, [element("iframe", { src: row.href, title: row.name }), actions], { dismiss: "Close", className: "wide" }));
+  const shape = { dismiss: "Close", className: "wide" };
+  if (row.type === "application/pdf") return void (await ask(row.name, [element("iframe", { src: row.href, title: row.name }), actions(false)], shape));
 
-  const formatted = isMarkdown(row.name) && (await fetchFormatted(row.href));
+  const formatted = isMarkdown(row.name) && row.size > 0 && (await fetchFormatted(row.href));
   if (formatted) {
     // So that keys scroll it.
     formatted.tabIndex = 0;
-    if (!(await ask(row.name, [formatted, actions], { choices: [row.mayWrite ? "Edit" : "Show the source"], dismiss: "Close", className: "wide" }))) return;
+    if (!(await ask(row.name, [formatted, actions(true)], { ...shape, choices: [row.mayWrite ? "Edit" : "Show the source"] }))) return;
   }
-  const text = row.size <= MAX_TEXT_BYTES ? await readText(await request("GET", row.href)) : undefined;
-  if (text) return edit(row, text, actions);
-  await ask(row.name, [element("p", { className: "faint" }, "This file cannot be shown here."), actions], { dismiss: "Close" });
+  const text = row.size <= MAX_EDITED_BYTES ? await readText(await request("GET", row.href)) : undefined;
+  return text ? edit(row, text, actions(true)) : viewText(row, actions(false));
 }

@@ -1,7 +1,7 @@
 // The files of one kind in the order of the listing, for the viewer and the player.
 
 import { page } from "./dom.js";
-import { fetchListing, read, rowsIn, shownRows } from "./listing.js";
+import { fetchPage, nextQuery, read, rowsIn, shownRows } from "./listing.js";
 
 /** @typedef {import("./listing.js").Row} Row */
 
@@ -27,7 +27,7 @@ export class Sequence {
     this.belongs = belongs;
     this.folder = page.href;
     /** The query of the listing's next page. */
-    this.more = index < 0 ? undefined : document.getElementById("next")?.getAttribute("href");
+    this.more = index < 0 ? undefined : nextQuery();
   }
 
   get current() {
@@ -51,10 +51,10 @@ export class Sequence {
   async go(step) {
     while (this.index + step >= this.rows.length && this.more) {
       const asked = this.more;
-      const listing = await fetchListing(this.folder + asked);
+      const listing = await fetchPage(this.folder + asked);
       if (this.more !== asked) continue;
       this.rows.push(...rowsIn(listing).map(read).filter(this.belongs));
-      this.more = listing.querySelector("#next")?.getAttribute("href");
+      this.more = nextQuery(listing);
     }
     if (!(this.index + step in this.rows)) return false;
     this.index += step;

@@ -3,6 +3,7 @@
 
 import { element, page } from "./dom.js";
 import { ask, field } from "./modal.js";
+import { asSentence } from "./words.js";
 
 /** Tells the server that a script is asking, and for whom its page was made. */
 export const PAGE_HEADERS = { "Ourdav-Page": String(new URLSearchParams({ user: page.user })) };
@@ -59,14 +60,6 @@ async function post(path, fields) {
   const answer = await fetch(`${location.origin}${page.base}/.ourdav/${path}`, options).catch(() => undefined);
   if (!answer?.ok) throw new Error(answer ? asSentence(await answer.text()) : "The server cannot be reached.");
   signIns += 1;
-}
-
-/**
- * @param {string} cause An error in the server's words.
- * @returns {string}
- */
-export function asSentence(cause) {
-  return cause.trim().replace(/^./, (first) => first.toUpperCase()).replace(/\.?$/, ".");
 }
 
 /**

@@ -1,100 +1,75 @@
-// The upload queue. A large file goes in pieces, which the server stages out of sight until the
-// last. The upload's id depends on the file alone, so choosing the file again resumes it.
+// Uploads. A large file goes in pieces, which the server stages out of sight until the last. The
+// upload's id depends on the file alone, so choosing the file again resumes it.
 
-import { Refusal, childOf, makeFolders, parentOf, request } from "./dav.js";
-import { Overwrites, ask } from "./dialogs.js";
-import { attempt, button, byId, element, messageOf, page } from "./dom.js";
-import { load } from "./listing.js";
+import { Clashes, describeLock } from "./clashes.js";
+import { Refusal, childOf, find, makeFolders, parentOf, request } from "./dav.js";
+import { byId, element, page } from "./dom.js";
+import { Job } from "./jobs.js";
+import { ask } from "./modal.js";
 import { PAGE_HEADERS, withLogin } from "./session.js";
+import { sizeText } from "./words.js";
 
 const PIECE_BYTES = 8 << 20;
-const AT_ONCE = 3;
+/** Sending so much in vain costs less than asking first whether the folder is locked. */
+const UNASKED_BYTES = 64 << 10;
 
 /** @typedef {{names: string[], file?: File}} Item Without a file, a folder. */
+/** @typedef {{top: string, clashes: Clashes, folders: Map<string, Promise<void>>}} Batch With the folders that are made for it. */
+/** @typedef {import("./jobs.js").Outcome} Outcome */
 
-/** @type {Upload[]} */
-const waiting = [];
-/** @type {Set<Upload>} */
-const running = new Set();
-/** @type {Set<Upload>} Those that wait for Retry or Cancel. */
-const failed = new Set();
-const [list, summary] = [element("ul", { className: "lines" }), element("span", { className: "grow", role: "status" })];
-const stop = button("Cancel all", () => {
-  running.forEach((upload) => upload.stopper.abort());
-  return Promise.all([...waiting.splice(0), ...failed].map((upload) => upload.abandon()));
-});
-const close = button("Close", () => {
-  [byId("uploads").hidden, done] = [true, 0];
-  return Promise.all([...failed].map((upload) => upload.abandon()));
-});
-let done = 0;
+const job = new Job({ title: "Uploads", verb: "uploaded", atOnce: 3 });
 
+/** A task of the job. */
 class Upload {
+  /** @type {import("./clashes.js").Landing | undefined} Where it goes, once the user has chosen. */
+  #landing;
+  /** @type {{href: string, headers: Record<string, string>} | undefined} Its pieces on the server. */
+  #staged;
+  wasInterrupted = false;
+
   /**
    * @param {Item} item
-   * @param {Overwrites} overwrites
-   * @param {Map<string, Promise<void>>} folders Those made, or being made, for this batch.
+   * @param {Batch} batch
    */
-  constructor({ names, file }, overwrites, folders) {
+  constructor({ names, file }, batch) {
     this.label = names.join("/");
-    this.href = names.reduce((parent, name) => `${childOf(parent, name)}/`, page.href).slice(0, -1);
+    this.href = this.key = names.reduce((parent, name) => `${childOf(parent, name)}/`, batch.top).slice(0, -1);
     this.file = file;
-    this.overwrites = overwrites;
-    this.folders = folders;
-    this.stopper = new AbortController();
-    this.progress = element("progress", { max: file?.size || 1, value: 0, ariaLabel: this.label });
-    this.line = element("li");
-    /** @type {import("./dialogs.js").Landing | undefined} Where it goes, once the user has chosen. */
-    this.landing = undefined;
-    /** @type {{href: string, headers: Record<string, string>} | undefined} Its pieces on the server. */
-    this.staged = undefined;
-  }
-
-  /** @returns {Promise<void>} */
-  async run() {
-    this.stopper = new AbortController();
-    this.#show(this.progress, button("Cancel", () => this.stopper.abort()));
-    try {
-      await this.#makeFolder(this.file ? parentOf(this.href) : `${this.href}/`);
-      if (this.file && (await this.#send(this.file))) done += 1;
-      this.line.remove();
-    } catch (error) {
-      if (this.stopper.signal.aborted) return this.abandon();
-      // The user agreed to replace a file that is no longer there, and has to be asked again.
-      if (error instanceof Refusal && error.status === 412) this.landing = undefined;
-      failed.add(this);
-      const retry = () => {
-        failed.delete(this);
-        this.line.remove();
-        enqueue([this]);
-      };
-      this.#show(element("small", { className: "error" }, messageOf(error)), button("Retry", retry), button("Cancel", () => this.abandon()));
-    }
+    this.bytes = file?.size;
+    this.batch = batch;
   }
 
   /**
-   * @param {HTMLElement} state
-   * @param {...HTMLElement} buttons
-   * @returns {void}
+   * @param {AbortSignal} signal
+   * @param {(bytes: number) => void} report
+   * @returns {Promise<Outcome>}
    */
-  #show(state, ...buttons) {
-    this.line.replaceChildren(element("span", { className: "grow" }, this.label, state), ...buttons);
-    list.append(this.line);
+  async run(signal, report) {
+    const { file, href, batch } = this;
+    if (batch.clashes.isStopped) return file ? "cancelled" : "split";
+    await this.#makeFolder(file ? parentOf(href) : `${href}/`);
+    if (!file) return "split";
+    if (this.wasInterrupted && (await this.#hasArrived(file))) return "done";
+    const landing = this.#landing ?? (await this.#findLanding(file));
+    if (typeof landing === "string") return this.abandon().then(() => landing);
+    this.#landing = landing;
+    const isSent = await this.#send(file, landing, signal, report).catch((error) => {
+      // What the user agreed to is no longer so, and they have to be asked again.
+      if (error instanceof Refusal && [412, 423].includes(error.status)) this.#landing = undefined;
+      throw error;
+    });
+    if (isSent && page.isUploadOnly) showArrival(this.label, file.size);
+    return isSent ? "done" : "skipped";
   }
 
-  /** @returns {Promise<void>} */
+  /**
+   * Discards its pieces. If the server is away, they expire there.
+   * @returns {Promise<void>}
+   */
   async abandon() {
-    failed.delete(this);
-    this.line.remove();
-    summarize();
-    await this.#discardPieces();
-  }
-
-  /** @returns {Promise<void>} */
-  async #discardPieces() {
-    const staged = this.staged;
-    this.staged = undefined;
-    if (staged) await request("DELETE", staged.href, { headers: staged.headers, accept: [404], keepalive: true });
+    const staged = this.#staged;
+    this.#staged = undefined;
+    if (staged) await request("DELETE", staged.href, { headers: staged.headers, keepalive: true }).catch(() => {});
   }
 
   /**
@@ -102,71 +77,101 @@ class Upload {
    * @returns {Promise<void>}
    */
   async #makeFolder(href) {
-    if (href === page.href) return;
-    if (!this.folders.has(href)) this.folders.set(href, makeFolders(href));
-    await this.folders.get(href)?.catch((error) => {
-      this.folders.delete(href);
+    const { top, folders } = this.batch;
+    if (href === top) return;
+    if (!folders.has(href)) folders.set(href, makeFolders(href));
+    await folders.get(href)?.catch((error) => {
+      folders.delete(href);
       throw error;
     });
   }
 
   /**
    * @param {File} file
+   * @returns {ReturnType<Clashes["landing"]>}
+   */
+  async #findLanding({ size, lastModified }) {
+    if (page.isUploadOnly) return { href: this.href };
+    const landing = await this.batch.clashes.landing(this.href, { isFolder: false, size, modified: lastModified });
+    const folder = parentOf(this.href);
+    const isNewAndLarge = typeof landing !== "string" && !landing.replaced && size > UNASKED_BYTES;
+    if (isNewAndLarge && (await find(folder))[0]?.isLocked) throw new Error(await describeLock(folder));
+    return landing;
+  }
+
+  /**
+   * Whether the server stored the file, and only its answer was lost.
+   * @param {File} file
+   * @returns {Promise<boolean>}
+   */
+  async #hasArrived({ size, lastModified }) {
+    if (!this.#landing || page.isUploadOnly) return false;
+    const [there] = await find(this.#landing.href);
+    return there?.size === size && there.etag !== this.#landing.replaced?.etag && there.modified === Math.floor(lastModified / 1000) * 1000;
+  }
+
+  /**
+   * @param {File} file
+   * @param {import("./clashes.js").Landing} landing
+   * @param {AbortSignal} signal
+   * @param {(bytes: number) => void} report
    * @returns {Promise<boolean>} False if the user chose to skip it.
    */
-  async #send(file) {
-    this.landing ??= page.isUploadOnly ? { href: this.href } : await this.overwrites.landing(this.href, false);
-    if (!this.landing) return this.#discardPieces().then(() => false);
-    const { href, replaced } = this.landing;
+  async #send(file, { href, replaced }, signal, report) {
     /** @type {Record<string, string>} */
     const headers = { "X-OC-Mtime": String(Math.floor(file.lastModified / 1000)), ...(replaced ? { "If-Match": replaced.etag } : { "If-None-Match": "*" }) };
-    if (file.size <= PIECE_BYTES) return this.#put(href, file, 0, headers).then(() => true);
+    if (file.size <= PIECE_BYTES) return put(href, file, headers, signal, report).then(() => true);
 
     // Pieces that were meant for another version of the target have another id.
     const staged = { href: `${href}/.ourdav/upload`, headers: { "Upload-Id": `${await fingerprint(file)}-${page.isUploadOnly ? guestId() : (replaced?.etag ?? "new")}` } };
-    const isRetry = JSON.stringify(this.staged) === JSON.stringify(staged);
-    if (!isRetry) await this.#discardPieces();
-    this.staged = staged;
+    const isRetry = JSON.stringify(this.#staged) === JSON.stringify(staged);
+    if (!isRetry) await this.abandon();
     const known = await request("HEAD", staged.href, { headers: staged.headers, accept: [404] });
+    this.#staged = staged;
     let start = Number(known.headers.get("Upload-Offset") ?? 0);
     // A file can change and keep its size and time, as an encrypted volume does.
     if (start > 0 && !isRetry) {
       const question = element("p", {}, "Part of it was uploaded before. Resume only if the file has not changed since.");
       const choice = await ask(`Resume “${file.name}”?`, [question], { choices: ["Resume", "Start over"] });
-      if (!choice) return this.#discardPieces().then(() => false);
+      if (!choice) return this.abandon().then(() => false);
       if (choice !== "Resume") start = 0;
     }
     for (; start < file.size; start += PIECE_BYTES) {
-      const piece = file.slice(start, start + PIECE_BYTES);
-      await this.#put(href, piece, start, { ...headers, ...staged.headers, "Content-Range": `bytes ${start}-${start + piece.size - 1}/${file.size}` });
+      const [piece, before] = [file.slice(start, start + PIECE_BYTES), start];
+      const range = `bytes ${start}-${start + piece.size - 1}/${file.size}`;
+      await put(href, piece, { ...headers, ...staged.headers, "Content-Range": range }, signal, (bytes) => report(before + bytes));
     }
     return true;
   }
+}
 
-  /**
-   * With XMLHttpRequest, since fetch reports no progress.
-   * @param {string} href
-   * @param {Blob} body
-   * @param {number} before Bytes of the file sent earlier.
-   * @param {Record<string, string>} headers
-   * @returns {Promise<void>}
-   */
-  async #put(href, body, before, headers) {
-    /** @type {() => Promise<XMLHttpRequest>} */
-    const send = () =>
-      new Promise((resolve) => {
-        this.stopper.signal.throwIfAborted();
-        const exchange = new XMLHttpRequest();
-        exchange.open("PUT", location.origin + href);
-        Object.entries({ ...PAGE_HEADERS, ...headers }).forEach(([name, value]) => exchange.setRequestHeader(name, value));
-        exchange.upload.onprogress = (event) => (this.progress.value = before + event.loaded);
-        exchange.onloadend = () => resolve(exchange);
-        this.stopper.signal.onabort = () => exchange.abort();
-        exchange.send(body);
-      });
-    const { status, responseText } = await withLogin(send, (sent) => sent.getResponseHeader("WWW-Authenticate"));
-    if (![201, 202, 204].includes(status)) throw new Refusal(status, responseText);
-  }
+/**
+ * With XMLHttpRequest, since fetch reports no progress.
+ * @param {string} href
+ * @param {Blob} body
+ * @param {Record<string, string>} headers
+ * @param {AbortSignal} signal
+ * @param {(bytes: number) => void} report
+ * @returns {Promise<void>}
+ */
+async function put(href, body, headers, signal, report) {
+  /** @type {() => Promise<XMLHttpRequest>} */
+  const send = () =>
+    new Promise((resolve) => {
+      signal.throwIfAborted();
+      const exchange = new XMLHttpRequest();
+      exchange.open("PUT", location.origin + href);
+      Object.entries({ ...PAGE_HEADERS, ...headers }).forEach(([name, value]) => exchange.setRequestHeader(name, value));
+      exchange.upload.onprogress = (event) => report(event.loaded);
+      exchange.onloadend = () => resolve(exchange);
+      signal.onabort = () => exchange.abort();
+      exchange.send(body);
+    });
+  const { status, responseText } = await withLogin(send, (sent) => sent.getResponseHeader("WWW-Authenticate"));
+  if ([201, 202, 204].includes(status)) return;
+  // A file that cannot be read fails just like a connection.
+  const isUnreadable = status === 0 && (await body.slice(0, 1).arrayBuffer().catch(() => undefined)) === undefined;
+  throw isUnreadable ? new Error("It has been changed or removed on this device. Choose it again.") : new Refusal(status, responseText);
 }
 
 /**
@@ -198,98 +203,24 @@ function guestId() {
   return knownGuestId;
 }
 
-/** @returns {void} */
-function summarize() {
-  const left = waiting.length + running.size;
-  summary.textContent = [`${done} uploaded`, left > 0 && `${left} to go`, failed.size > 0 && `${failed.size} failed`].filter(Boolean).join(", ");
-  [stop.hidden, close.hidden] = [left === 0, left > 0];
-}
-
 /**
- * @param {Upload[]} uploads
+ * Tells a guest, who gets no listing, what the server has stored.
+ * @param {string} label
+ * @param {number} size
  * @returns {void}
  */
-function enqueue(uploads) {
-  uploads.forEach((upload) => waiting.push(upload));
-  for (const next of waiting.splice(0, AT_ONCE - running.size)) {
-    running.add(next);
-    void attempt(() => next.run()).then(() => {
-      running.delete(next);
-      enqueue([]);
-      if (running.size === 0) void attempt(load);
-    });
-  }
-  summarize();
-  const panel = byId("uploads");
-  if (panel.childElementCount === 0) panel.append(element("div", { className: "line" }, summary, stop, close), list);
-  panel.hidden = false;
+function showArrival(label, size) {
+  const [name, card] = [element("bdi", { className: "grow" }, label), byId("arrived")];
+  card.querySelector("ul")?.append(element("li", {}, name, element("span", { className: "faint" }, sizeText(size))));
+  card.hidden = false;
 }
 
 /**
  * @param {Item[]} items
+ * @param {string} top The folder that they go into.
  * @returns {void}
  */
-function upload(items) {
-  const [overwrites, folders] = [new Overwrites(items.length > 1), new Map()];
-  enqueue(items.map((item) => new Upload(item, overwrites, folders)));
+export function upload(items, top) {
+  const batch = { top, clashes: new Clashes(items.length > 1), folders: new Map() };
+  job.add(items.map((item) => new Upload(item, batch)));
 }
-
-/**
- * @param {boolean} isFolder
- * @returns {void}
- */
-export function choose(isFolder) {
-  const input = element("input", { type: "file", multiple: true, webkitdirectory: isFolder });
-  input.onchange = () => attempt(() => upload([...(input.files ?? [])].map((file) => ({ names: (file.webkitRelativePath || file.name).split("/"), file }))));
-  input.click();
-}
-
-/**
- * @param {DataTransfer} dropped
- * @returns {Promise<void>}
- */
-export async function uploadDropped(dropped) {
-  // Both must be taken before the first await, which ends access to the drop.
-  const tops = [...dropped.items].filter((item) => item.kind === "file").map((item) => ({ entry: item.webkitGetAsEntry(), file: item.getAsFile() }));
-  /** @type {Item[]} */
-  const items = [];
-  for (const { entry, file } of tops) {
-    if (entry) await gather(entry, [], items);
-    else if (file) items.push({ names: [file.name], file });
-  }
-  upload(items);
-}
-
-/**
- * @param {FileSystemEntry} entry
- * @param {string[]} above
- * @param {Item[]} items
- * @returns {Promise<void>}
- */
-async function gather(entry, above, items) {
-  const names = [...above, entry.name];
-  if (entry.isFile) {
-    items.push({ names, file: await new Promise((resolve, reject) => /** @type {FileSystemFileEntry} */ (entry).file(resolve, reject)) });
-    return;
-  }
-  items.push({ names });
-  const reader = /** @type {FileSystemDirectoryEntry} */ (entry).createReader();
-  for (;;) {
-    /** @type {FileSystemEntry[]} */
-    const batch = await new Promise((resolve, reject) => reader.readEntries(resolve, reject));
-    if (batch.length === 0) return;
-    for (const member of batch) await gather(member, names, items);
-  }
-}
-
-addEventListener("beforeunload", (event) => {
-  if (running.size > 0) event.preventDefault();
-});
-
-// The user was warned, and left all the same. An upload that failed can still be resumed.
-addEventListener("pagehide", () => {
-  for (const upload of [...waiting.splice(0), ...running]) {
-    upload.stopper.abort();
-    void upload.abandon();
-  }
-});

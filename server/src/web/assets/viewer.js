@@ -104,7 +104,7 @@ function inHistory(dialog) {
 export async function view(first, restore) {
   if (document.getElementById("viewer")) return;
   const sequence = new Sequence(first, (row) => Boolean(kindOf(row)) && (kindOf(row) === "audio") === (kindOf(first) === "audio"));
-  const [title, position, stage, download] = [element("h2"), element("span", { role: "status" }), element("div", { className: "stage" }), element("a", { className: "button" })];
+  const [title, position, stage, download] = [element("h2"), element("span", { role: "status" }), element("div", { className: "stage" }), element("a", { className: "button", download: "" })];
   /** @type {(step: number) => Promise<void>} */
   const go = (step) => attempt(async () => ((await sequence.go(step)) ? show() : showPlace()));
   const [previous, next] = [iconButton("previous", "Previous", () => go(-1)), iconButton("next", "Next", () => go(1))];
