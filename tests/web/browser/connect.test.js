@@ -6,6 +6,7 @@ import { once } from "node:events";
 import { createServer } from "node:http";
 import { after, test } from "node:test";
 
+import { accessible } from "./accessibility.js";
 import { ANN, launch, open, press, root, signIn, signInAgain } from "./support.js";
 
 const browser = await launch();
@@ -19,8 +20,10 @@ test("Nextcloud's flow needs one sign-in", async () => {
   const page = await open(browser, login, null);
   await signIn(page, ANN);
   assert.equal(await page.getByLabel("Name of the device").inputValue(), name);
+  await accessible(page, "connect-device");
   await press(page, "Connect");
   await page.getByRole("heading", { name: `${name} may connect` }).waitFor();
+  await accessible(page, "device-connected");
   const { server, appPassword } = await (await post(poll.endpoint, { token: poll.token })).json();
   const headers = { Authorization: `Basic ${btoa(`ann:${appPassword}`)}` };
   assert.equal((await fetch(`${server}/remote.php/dav/files/ann/`, { method: "PROPFIND", headers })).status, 207);
