@@ -49,8 +49,17 @@ fn head_has_the_headers_of_get() {
     let ann = server.ann();
     ann.make(&["/d/", "/d/a.html"]);
     ann.put("/empty", "").expect(201);
-    let own =
-        ["/d/a.html", "/d/a.html?download", "/empty", "/d/", "/d/?zip", "/none", "/.ourdav/health"];
+    std::fs::write(server.path("root/large"), vec![0; 2 << 20]).unwrap();
+    let own = [
+        "/d/a.html",
+        "/d/a.html?download",
+        "/empty",
+        "/large",
+        "/d/",
+        "/d/?zip",
+        "/none",
+        "/.ourdav/health",
+    ];
     let [reading, uploading] = ["read", "upload"].map(|mode| link(&ann, "/d", mode, ().into()));
     let of_guests =
         [&reading, &uploading, &format!("{reading}?zip"), "/d/", "/.ourdav/assets/x/dom.js"];
