@@ -64,6 +64,7 @@ fn from_a_first_start_to_a_restore_on_a_new_machine() {
 
     let command =
         |words: &str| old.run(&[&words.split(' ').collect::<Vec<_>>()[..], &[CONFIG]].concat());
+    command("folder homes /home");
     let [ann, bob] =
         ["ann", "bob"].map(|it| format!("{it}:{}", command(&format!("user add {it} --generate"))));
     let admin = format!("admin:{}", first_password(&old));
