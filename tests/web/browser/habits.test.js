@@ -71,7 +71,7 @@ scenario("a click is not lost while the listing reloads", { a: "a" }, async (fol
   await sees("1 uploaded");
   await box("a").hover();
   await page.mouse.down();
-  await Promise.all([page.waitForEvent("requestfinished", (request) => request.url() === folder.url()), release()]);
+  await Promise.all([page.waitForResponse(folder.url()), release()]);
   // A request of the page's own takes longer than its reading of the answer before.
   await page.evaluate(() => fetch(location.href).then((reply) => reply.text()));
   await page.mouse.up();
@@ -236,7 +236,7 @@ scenario("on a phone, a user lands at home, with their quota, and the whole row 
   assert.equal(bob.url(), `${root}home/bob/`);
   const names = [...numbered(8), "with a rather long name that wraps on a narrow screen.txt"];
   await upload(bob, [...names.map((name) => textFile(name, "12")), textFile("large", "x".repeat(30_000))]);
-  await sees("“large” does not fit: the quota of 20.0 kB would be exceeded.", bob);
+  await sees("It does not fit: the quota of 20.0 kB would be exceeded.", bob);
   await sees("Your files: 18 B of 20.0 kB", bob);
 
   const row = bob.locator("tbody tr").last();

@@ -45,7 +45,7 @@ scenario("folders upload by button and by drop", {}, async (page, url, content) 
   await shows(page, ["chosen"]);
   const devtools = await page.context().newCDPSession(page);
   const data = { items: [], files: [`${process.cwd()}/dropped`], dragOperationsMask: 1 };
-  for (const type of ["dragEnter", "dragOver", "drop"]) await devtools.send("Input.dispatchDragEvent", { type, x: 300, y: 200, data });
+  for (const type of ["dragEnter", "dragOver", "drop"]) await devtools.send("Input.dispatchDragEvent", { type, x: 300, y: 600, data });
   await shows(page, ["chosen", "dropped"]);
   assert.deepEqual([await content("chosen/sub/f"), await content("dropped/sub/f")], ["chosen", "dropped"]);
 });
@@ -274,5 +274,5 @@ scenario("a reader is offered only reading, and sees who holds a lock", { f: "f"
   assert.equal(await bob.getByRole("button", { name: /Upload|New folder/ }).count(), 0);
   await press(bob, "Actions for f");
   assert.deepEqual(await bob.locator(".menu button").allTextContents(), ["Download", "Share", "Versions"]);
-  assert.equal(await bob.locator(".address").first().textContent(), page.url());
+  assert.equal(await bob.locator("dt:text-is('macOS') + dd .address").textContent(), page.url());
 });

@@ -155,7 +155,7 @@ const subjectOf = (rows) => (rows.length === 1 ? `“${rows[0].name}”` : items
  */
 async function confirmRemoval(rows) {
   const hasTrash = rows.every((row) => row.hasHistory);
-  const consequence = element("p", { role: "status" }, hasTrash ? "It goes to the trash." : "You cannot undo this.");
+  const consequence = element("p", { role: "status" }, hasTrash ? `${rows.length === 1 ? "It goes" : "They go"} to the trash.` : "You cannot undo this.");
   const warn = async () => {
     const lost = hasTrash ? await tooLargeToKeep(rows.map((row) => row.href)) : [];
     if (lost.length === 0) return false;

@@ -127,7 +127,7 @@ document.addEventListener("selection", () => {
 document.addEventListener("listing", () => {
   for (const address of document.querySelectorAll(".address")) {
     // The commands have it between quotes.
-    const href = (address.getAttribute("data-href") ?? page.href).replaceAll("'", "%27");
+    const href = (address.getAttribute("data-path") ?? page.href).replaceAll("'", "%27");
     address.textContent = location.origin.replace("http", address.getAttribute("data-scheme") ?? "http") + href;
   }
 });

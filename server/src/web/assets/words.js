@@ -61,6 +61,7 @@ export function inPlainWords(status, cause) {
   const withUnits = (text) => text.replace(/\b(\d{4,}) bytes\b/g, (_, bytes) => sizeText(Number(bytes)));
   const [, path, kind, detail] = STORAGE_ERROR.exec(cause) ?? [];
   if (!kind) return asSentence(withUnits(cause));
-  const subject = path ? `“${path.split("/").at(-1) || "Files"}”` : "It";
+  // The path of a full quota is the folder's, and not that of what was to go in.
+  const subject = path && kind !== "out of space" ? `“${path.split("/").at(-1) || "Files"}”` : "It";
   return asSentence(`${subject} ${KINDS[kind]}${detail ? `: ${withUnits(detail)}` : ""}`);
 }
