@@ -76,19 +76,21 @@ fn checksums_follow_another_programs_write_that_keeps_size_and_time() {
 }
 
 #[test]
-fn only_rclone_waits_for_checksums_and_is_kept_alive_meanwhile() {
+fn all_but_sync_clients_wait_for_checksums_and_are_kept_alive_meanwhile() {
     let server = Server::on(Backend::Local);
     let sync_client = server.ann().with("User-Agent", "Mozilla/5.0 (Linux) mirall/3.7.3");
     // It takes no space, and far longer to hash than any test waits.
     File::create(server.path("root/huge")).unwrap().set_len(1 << 40).unwrap();
     server.write("root/small", "AAAA");
-    assert!(listed(&sync_client, "/").is_empty());
-    eventually("the background to hash it", || listed(&sync_client, "/") == [AAAA]);
+    let top = crate::cloud::file("/");
+    assert!(listed(&sync_client, &top).is_empty());
+    eventually("the background to hash it", || listed(&sync_client, &top) == [AAAA]);
 
-    let asks = ["/", "/huge"].map(|path| as_rclone(server.ann()).propfind(path, "1", CHECKSUMS));
+    let asks = [(as_rclone(server.ann()), &top[..]), (server.ann(), "/huge")];
+    let asks = asks.map(|(client, path)| client.propfind(path, "1", CHECKSUMS));
     let mut waiting = asks.map(|ask| ask.begin_whole());
     server.write("root/another", "BBBB");
-    assert_eq!(listed(&as_rclone(server.ann()), "/another"), [sums(b"BBBB")]);
+    assert_eq!(listed(&server.ann(), "/another"), [sums(b"BBBB")]);
     for exchange in &mut waiting {
         // The end of a chunk that holds only the sign of life.
         let mut received = Vec::new();

@@ -33,6 +33,7 @@ use self::previews::Pictures;
 use self::uploads::Records;
 pub(crate) use self::uploads::{Chunk as UploadChunk, Upload as UploadInChunks};
 use crate::access::UserView;
+use crate::dav::clients::compares_by_checksum;
 use crate::dav::{Admission, DavRequest};
 use crate::http::{HttpError, HttpResult, RequestBody};
 use crate::state::Cluster;
@@ -124,6 +125,8 @@ pub(crate) async fn answer(user: User, request: Request) -> HttpResult {
     let mut request = DavRequest::from_request_parts(&mut head, &()).await?;
     // A client would delete such a file after it had uploaded it.
     request.settings.switches.hide_apple_files = false;
+    // Sync clients ask for checksums with every listing, and do without them.
+    request.awaits_checksums = compares_by_checksum(&request.head.headers);
     let body = RequestBody::from_request(Request::from_parts(head, body), &()).await?;
     match segments[..route_depth.min(segments.len())] {
         ["remote.php", "webdav"] | ["remote.php", "dav", "files", _] => {

@@ -61,6 +61,8 @@ pub(crate) struct DavRequest {
     pub prefix: VfsPath,
     pub path: VfsPath,
     pub memory: RequestMemory,
+    /// Whether an answer waits for checksums that have not been worked out yet.
+    pub awaits_checksums: bool,
     address: Option<IpAddr>,
 }
 
@@ -83,8 +85,20 @@ impl<S: Sync> FromRequestParts<S> for DavRequest {
             (parts.method.clone(), parts.uri.clone(), parts.headers.clone());
         let head = Head { method, uri, headers };
         let address = parts.extensions.get().map(|&ClientAddress(address)| address);
-        let mut request =
-            Self { dav, settings, fs, user, head, client, caller, prefix, path, memory, address };
+        let mut request = Self {
+            dav,
+            settings,
+            fs,
+            user,
+            head,
+            client,
+            caller,
+            prefix,
+            path,
+            memory,
+            awaits_checksums: true,
+            address,
+        };
         if client == Client::Explorer {
             request.path = Box::pin(request.path_finder().path_behind(&request.path)).await?;
         }

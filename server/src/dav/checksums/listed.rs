@@ -11,7 +11,6 @@ use vfs_core::{Entry, ErrorKind, Result, Vfs, VfsPath};
 use super::hashing::Job;
 use super::{Hashing, Sums};
 use crate::dav::DavRequest;
-use crate::dav::clients::compares_by_checksum;
 use crate::state::{Derived, FactKey, FactKind};
 
 /// An answer that waits sends something this often, so that neither client nor proxy gives up.
@@ -43,7 +42,7 @@ impl ListedSums {
             derived: request.dav.derived.clone(),
             hashing: request.dav.hashing.clone(),
             fs: request.fs.clone(),
-            waits: compares_by_checksum(&request.head.headers),
+            waits: request.awaits_checksums,
             page: HashMap::new(),
             awaited: JoinSet::new(),
             silent_until: Instant::now() + LONGEST_SILENCE,
