@@ -75,3 +75,28 @@ fn a_size_leaves_out_what_a_mount_covers() {
     assert_eq!(listed.texts("size"), ["4", "3", "1"]);
     assert_eq!(property(&server.ann(), "/a/b", "size"), "2");
 }
+
+#[test]
+fn a_plain_request_for_etags_alone_gets_markers_that_conditions_accept() {
+    for backend in [Backend::Local, Backend::Db] {
+        let server = Server::on(backend);
+        let ann = server.ann();
+        ann.make(&["/a/", "/a/b/", "/a/b/c/", "/other/"]);
+        let tags = |more| {
+            ann.propfind("/a/", "1", &format!("<getetag/>{more}")).expect(207).texts("getetag")
+        };
+        let both = || [tags("<resourcetype/>"), tags("<getlastmodified/>")];
+        let [deep, usual] = both();
+        ann.put("/a/b/c/f", "x").expect(201);
+        let [deep_now, usual_now] = both();
+        assert!(deep[0] != deep_now[0] && deep[1] != deep_now[1]);
+        assert_eq!((usual, &deep_now[0]), (usual_now, &property(&ann, "/a", "getetag")));
+
+        ann.delete("/a/").with("If-Match", &deep[0]).expect(412);
+        let replace =
+            |tag| ann.rename("/other/", "/a/b/").with("If", &format!("</a/b/> ([{tag}])"));
+        replace(&deep[1]).expect(412);
+        replace(&deep_now[1]).expect(204);
+        ann.delete("/a/").with("If-Match", &tags("")[0]).expect(204);
+    }
+}

@@ -1,10 +1,10 @@
 //! The properties that sync clients go by, and a folder's ETag as they need it.
 
-use vfs_core::{Assign, Entry, ErrorKind, FileId, Result, Subtree, VfsPath, async_trait};
+use vfs_core::{Assign, Entry, FileId, Result, Subtree, VfsPath, async_trait};
 
 use super::{User, permissions, previews};
 use crate::access::bookmarks::identity_at;
-use crate::dav::{Annotator, Selection};
+use crate::dav::{Annotator, Selection, deep_etags};
 
 const ID: &str = "{http://owncloud.org/ns}id";
 const NUMERIC_ID: &str = "{http://owncloud.org/ns}fileid";
@@ -78,11 +78,7 @@ impl Annotator for Properties {
         let (user, fs) = (&self.0, &*self.0.view.fs);
         set_plain(wanted, entry);
         if entry.is_dir() && wants_subtrees(wanted) {
-            let subtree = match fs.subtree(path).await {
-                Err(error) if error.kind() == ErrorKind::Unsupported => Subtree::unknown(),
-                subtree => subtree?,
-            };
-            set_subtree(wanted, entry, subtree);
+            set_subtree(wanted, entry, deep_etags::of_folder(fs, path).await?);
         }
         if wants_ids(wanted) {
             self.set_id(wanted, entry, path, identity_at(fs, path).await?);
@@ -97,8 +93,6 @@ impl Annotator for Properties {
         Ok(())
     }
 
-    /// A member that cannot be looked into stays listed, with an ETag that is new each time. The client
-    /// then asks for it, gets the error, and leaves its own copy alone.
     async fn members(
         &self,
         wanted: &Selection,
@@ -107,13 +101,9 @@ impl Annotator for Properties {
     ) -> Result<()> {
         let fs = &*self.0.view.fs;
         page.iter_mut().for_each(|member| set_plain(wanted, member));
-        if wants_subtrees(wanted) && page.iter().any(Entry::is_dir) {
-            let folders = page.iter().filter(|it| it.is_dir());
-            let names: Vec<_> = folders.map(|it| it.name.clone()).collect();
-            let mut subtrees = fs.member_subtrees(folder, &names).await?.into_iter();
-            for member in page.iter_mut().filter(|it| it.is_dir()) {
-                let subtree = subtrees.next().and_then(Result::ok);
-                set_subtree(wanted, member, subtree.unwrap_or_else(Subtree::unknown));
+        if wants_subtrees(wanted) {
+            for (member, subtree) in deep_etags::of_members(fs, folder, page).await? {
+                set_subtree(wanted, member, subtree);
             }
         }
         if wants_ids(wanted) {

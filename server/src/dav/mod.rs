@@ -2,6 +2,7 @@
 
 mod checksums;
 pub(crate) mod clients;
+pub(crate) mod deep_etags;
 mod eviction;
 #[cfg(feature = "fuzzing")]
 pub mod fuzzing;
@@ -39,10 +40,10 @@ use self::locks::Locks;
 pub(crate) use self::media::{media_type, type_of_file};
 pub(crate) use self::methods::get::GetOutcome;
 pub(crate) use self::methods::options::{METHODS, capabilities};
-pub(crate) use self::methods::propfind::{Annotator, answer_with as propfind};
+pub(crate) use self::methods::propfind::answer_with as propfind;
 pub(crate) use self::methods::put::stage as stage_chunk;
 pub(crate) use self::methods::transfer::{Follower, destination};
-pub(crate) use self::properties::{MULTISTATUS_END, MULTISTATUS_START, Selection};
+pub(crate) use self::properties::{Annotator, MULTISTATUS_END, MULTISTATUS_START, Selection};
 pub(crate) use self::request::{Admission, Caller, DavRequest};
 use self::saves::Saves;
 pub(crate) use self::unstoppable::Unstoppable;

@@ -1,12 +1,12 @@
 //! What stands between a request and a change: the right to it, preconditions, and locks.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use axum::http::StatusCode;
 use vfs_core::{Entry, ErrorKind, Links, Reach, VfsExt, VfsPath};
 
-use super::DavRequest;
 use super::clients::Client;
 use super::headers::conditions::{Conditions, Verdict};
 use super::headers::if_header::{self, List, Test};
@@ -14,6 +14,7 @@ use super::headers::{IF, lock_token};
 use super::locks::{Lock, LockSet};
 use super::properties::SYNC_TOKEN_SCHEME;
 use super::uploads::Attempt;
+use super::{DavRequest, deep_etags};
 use crate::http::{HttpError, HttpResult};
 use crate::state::{Note, PathClaim, PathLockGuard};
 
@@ -195,6 +196,8 @@ impl<'a, const N: usize> Preconditions<'a, N> {
     }
 
     pub async fn check_preconditions(&self, current: Option<&Entry>) -> HttpResult<()> {
+        let current = self.as_named(&self.subjects[0].path, current).await;
+        let current = current.as_deref();
         self.check_if_header(current).await?;
         match Conditions::evaluate(&self.request.head, current) {
             Verdict::Failed(header) => {
@@ -202,6 +205,14 @@ impl<'a, const N: usize> Preconditions<'a, N> {
             }
             _ => Ok(()),
         }
+    }
+
+    async fn as_named<'e>(
+        &self,
+        path: &VfsPath,
+        entry: Option<&'e Entry>,
+    ) -> Option<Cow<'e, Entry>> {
+        Some(deep_etags::as_named(self.request, path, entry?).await)
     }
 
     /// RFC 4918 §10.4.3: one list that holds is enough.
@@ -237,7 +248,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
 
     async fn holds_for(&self, list: &List<'_>, path: &VfsPath) -> HttpResult<bool> {
         let entry = unless_unreachable(self.request.fs.find(path, Links::Follow).await)?;
-        let key = path.folded();
+        let (entry, key) = (self.as_named(path, entry.as_ref()).await, path.folded());
         let locks = self.request.dav.locks.around(&key, false, SystemTime::now()).await?;
         let current_tokens = self.current_sync_tokens(list, path).await?;
         Ok(list.holds(entry.map(|entry| entry.etag), |token| {

@@ -3,38 +3,20 @@
 use std::sync::Arc;
 
 use axum::http::StatusCode;
-use vfs_core::{Detail, Entry, ErrorKind, Links, VfsPath, async_trait};
+use vfs_core::{Detail, Entry, ErrorKind, Links, VfsPath};
 
+use crate::dav::deep_etags::DeepETags;
 use crate::dav::headers::{Depth, depth};
 use crate::dav::members::{Folder, Members};
 use crate::dav::preconditions::check_for_reading;
-use crate::dav::properties::{MULTISTATUS_END, MULTISTATUS_START, Reporter, Resource, Selection};
+use crate::dav::properties::{
+    Annotator, MULTISTATUS_END, MULTISTATUS_START, Reporter, Resource, Selection,
+};
 use crate::dav::{DavRequest, limits, xml};
 use crate::http::markup::{XML_DECLARATION, XML_TYPE};
 use crate::http::{
     HttpError, HttpResult, LISTING_BYTES, PIECE_BYTES, Producer, RequestBody, produced, typed, url,
 };
-
-/// A protocol on top of WebDAV that adds to what is reported. It puts its own properties among an
-/// entry's dead ones.
-#[async_trait]
-pub(crate) trait Annotator: Send + Sync {
-    /// For the requested entry at its resolved `path`. This comes before its members are read.
-    async fn requested(
-        &self,
-        wanted: &Selection,
-        path: &VfsPath,
-        entry: &mut Entry,
-    ) -> vfs_core::Result<()>;
-
-    /// For some members of the resolved `folder`.
-    async fn members(
-        &self,
-        wanted: &Selection,
-        folder: &VfsPath,
-        page: &mut [Entry],
-    ) -> vfs_core::Result<()>;
-}
 
 pub(crate) fn answer(request: DavRequest, body: RequestBody) -> impl Future<Output = HttpResult> {
     answer_with(request, body, None)
@@ -47,6 +29,7 @@ pub(crate) async fn answer_with(
 ) -> HttpResult {
     let depth = depth(&request)?;
     let selection = Selection::read(xml::read(&request, &mut body, "propfind").await?.as_ref())?;
+    let annotator = annotator.or_else(|| DeepETags::for_poll(&request, &selection));
     let (mut entry, is_direct) = look_up(&request, &selection).await?;
     check_for_reading(&request, &entry).await?;
     request.path.name().clone_into(&mut entry.name);

@@ -73,6 +73,14 @@ impl Selection {
         self.besides == Besides::AllValues || self.names(Live::ETag)
     }
 
+    /// Whether it asks for ETags, and at most for the kinds of entries besides.
+    pub fn is_poll(&self) -> bool {
+        let serves_a_poll = |it: &Named| matches!(it.live, Some(Live::ETag | Live::ResourceType));
+        self.besides == Besides::Nothing
+            && self.names(Live::ETag)
+            && self.named.iter().all(serves_a_poll)
+    }
+
     /// Whether a report on a file depends on its resolved path.
     pub fn needs_path(&self, request: &DavRequest) -> bool {
         (self.wants_locks() && request.dav.locks.may_have_any())
