@@ -93,8 +93,7 @@ fn a_plain_request_for_etags_alone_gets_markers_that_conditions_accept() {
         assert_eq!((usual, &deep_now[0]), (usual_now, &property(&ann, "/a", "getetag")));
 
         ann.delete("/a/").with("If-Match", &deep[0]).expect(412);
-        let replace =
-            |tag| ann.rename("/other/", "/a/b/").with("If", &format!("</a/b/> ([{tag}])"));
+        let replace = |tag| ann.rename("/other/", "/a/b/").with("If", format!("</a/b/> ([{tag}])"));
         replace(&deep[1]).expect(412);
         replace(&deep_now[1]).expect(204);
         ann.delete("/a/").with("If-Match", &tags("")[0]).expect(204);
