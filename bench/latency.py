@@ -151,7 +151,8 @@ def race(database: Server, proxy: Proxy, nodes: list[Server], seconds: int) -> l
         before = spent()
         with ThreadPoolExecutor() as pool:
             rate = sum(pool.map(load, used, [clients] * len(used), [seconds] * len(used)))
-        trips, in_database, in_nodes = ((now - then) / rate / seconds for now, then in zip(spent(), before, strict=True))
+        growth = (now - then for now, then in zip(spent(), before, strict=True))
+        trips, in_database, in_nodes = (amount / rate / seconds for amount in growth)
         alone = alone or rate
         gain = f"{rate / alone:.1f}x" if load is put_rate else ""
         rows.append([name, f"{rate:,.0f}", gain, f"{trips:.1f}", f"{in_database * 1e3:.2f}", f"{in_nodes * 1e3:.2f}"])
