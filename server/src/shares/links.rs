@@ -127,15 +127,19 @@ impl Shares {
         self.matching(|share| share.maker == maker).await
     }
 
-    /// Stores each link's new state, or with none removes it, unless it has been bound anew since
+    /// Stores each link's new place, or with none removes it, unless it has been bound anew since
     /// its old state was read. The request that has noticed the changes goes on if this fails.
     pub(super) async fn note(&self, changes: &[(&String, &Share, Option<Share>)]) {
         let change = |stored: &mut StoredShares| {
             for &(token, old, ref new) in changes {
-                if stored.shares.get(token).is_some_and(|current| current.id == old.id) {
-                    let last_etag = stored.shares.remove(token).and_then(|it| it.last_etag);
-                    let new = new.clone().map(|new| Share { last_etag, ..new });
-                    stored.shares.extend(new.map(|new| (token.clone(), new)));
+                if stored.shares.get(token).is_some_and(|current| current.id == old.id)
+                    && let Some(current) = stored.shares.remove(token)
+                    && let Some(Share { path, id, former_names, .. }) = new.clone()
+                {
+                    // The rest, such as the password, may have been changed since.
+                    stored
+                        .shares
+                        .insert(token.clone(), Share { path, id, former_names, ..current });
                 }
             }
             Ok(())
@@ -208,5 +212,29 @@ impl Shares {
 
     pub async fn revoke_all_of(&self, maker: &str) -> anyhow::Result<()> {
         self.revoke(|_, share| share.maker == maker).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::state::StateFolder;
+
+    #[tokio::test]
+    async fn a_password_that_is_set_during_a_move_stays() {
+        let folder = tempfile::tempdir().unwrap();
+        let shares = Shares::new(Arc::new(StateFolder::at(folder.path()).unwrap()));
+        let link = serde_json::json!({
+            "maker": "ann", "path": "/a", "is_folder": false, "mode": "read", "expires": u32::MAX,
+        });
+        let before: Share = serde_json::from_value(link).unwrap();
+        let token = shares.add(before.clone()).await.unwrap();
+        let password = PasswordHash::argon2id("sesame").unwrap();
+        shares.set_password(&token, Some(&password)).await.unwrap();
+
+        let moved = before.clone().moved_to("/b".parse().unwrap(), None);
+        shares.note(&[(&token, &before, Some(moved))]).await;
+        let now = shares.find(&token).await.unwrap().unwrap();
+        assert!(now.path.as_str() == "/b" && now.was_named("a") && now.password.is_some());
     }
 }
