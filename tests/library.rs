@@ -156,6 +156,7 @@ fn a_file_from_before_1970_is_served_over_the_adapter() {
     assert_eq!(Client::new(port).list("/", "1"), ["/scan"]);
 }
 
+#[cfg(feature = "dav-server")]
 #[test]
 #[ignore = "needs litmus"]
 fn dav_servers_handler_works_over_the_adapter() {
