@@ -83,7 +83,6 @@ pub(in crate::app) async fn locate(
     };
     let mut response = answer.await.into_response();
     frame(&line.method, &mut response);
-    forbid_buffering(&line.method, &mut response);
     if !memory.is_empty() {
         response = response.map(|body| Body::new(GuardedBody { body, guard: memory }));
     }
@@ -116,24 +115,24 @@ fn arrive(
 fn frame(method: &Method, response: &mut Response) {
     if matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
         response.headers_mut().remove(CONTENT_LENGTH);
-    } else if method == Method::HEAD
+        return;
+    }
+    if method == Method::HEAD
         && let Some(length @ 1..) = response.body().size_hint().exact()
     {
         response.headers_mut().insert(CONTENT_LENGTH, length.into());
         *response.body_mut() = Body::empty();
     }
+    forbid_buffering(method, response);
 }
 
 /// nginx would take up to 1 GiB of an answer at once, and then nothing until a slow client has read
 /// all that, which looks like a stall from here.
 fn forbid_buffering(method: &Method, response: &mut Response) {
-    // The answer to a HEAD has lost its body by now, and must get the same headers.
     let stated =
         response.headers().get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
-    let has_no_body =
-        matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
-    let known =
-        response.body().size_hint().upper().filter(|_| method != Method::HEAD || has_no_body);
+    // The answer to a HEAD has lost its body by now, and must get the same headers.
+    let known = response.body().size_hint().upper().filter(|_| method != Method::HEAD);
     if stated.or(known).is_none_or(|length| length > BUFFERED_BYTES) {
         response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
     }
