@@ -74,8 +74,9 @@ fn is_offered(request: &DavRequest) -> bool {
 pub(super) async fn as_named<'a>(
     request: &DavRequest,
     path: &VfsPath,
-    entry: &'a Entry,
-) -> Cow<'a, Entry> {
+    entry: Option<&'a Entry>,
+) -> Option<Cow<'a, Entry>> {
+    let entry = entry?;
     let mention = |text: &str| {
         let names = [IF, IF_MATCH, IF_NONE_MATCH];
         let mut values = names.iter().flat_map(|name| request.head.headers.get_all(name));
@@ -91,7 +92,7 @@ pub(super) async fn as_named<'a>(
     {
         let mut entry = entry.clone();
         entry.etag = subtree.tag;
-        return Cow::Owned(entry);
+        return Some(Cow::Owned(entry));
     }
-    Cow::Borrowed(entry)
+    Some(Cow::Borrowed(entry))
 }

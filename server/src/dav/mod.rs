@@ -36,7 +36,7 @@ use self::checksums::Hashing;
 use self::clients::CaselessNames;
 pub(crate) use self::headers::conditions::is_current;
 pub(crate) use self::headers::describe::revalidated;
-use self::locks::Locks;
+use self::locks::{Lock, Locks};
 pub(crate) use self::media::{media_type, type_of_file};
 pub(crate) use self::methods::get::GetOutcome;
 pub(crate) use self::methods::options::{METHODS, capabilities};
@@ -52,7 +52,7 @@ pub(crate) use self::uploads::{Attempt, check_file_size, target_of as upload_tar
 pub(crate) use self::whole::read_whole;
 use crate::audit::Audit;
 use crate::http::{HttpError, HttpResult, RequestBody};
-use crate::state::{Cluster, Derived, PathClaim, PathLocks};
+use crate::state::{Cluster, Derived, Note, PathClaim, PathLocks};
 
 /// What the requests to one tree share, for as long as the server runs.
 pub(crate) struct Dav {
@@ -65,6 +65,8 @@ pub(crate) struct Dav {
     caseless_names: CaselessNames,
     follower: Arc<dyn Follower>,
     path_locks: PathLocks,
+    /// The kinds of notes that most changes ask for while they hold their paths.
+    kinds_read_with_locks: &'static [&'static str],
 }
 
 impl Dav {
@@ -81,6 +83,7 @@ impl Dav {
             caseless_names: CaselessNames::new(),
             follower,
             path_locks: cluster.path_locks("requests"),
+            kinds_read_with_locks: &[Lock::KIND, Attempt::KIND],
         })
     }
 

@@ -1,6 +1,5 @@
 //! What stands between a request and a change: the right to it, preconditions, and locks.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -13,13 +12,9 @@ use super::headers::if_header::{self, List, Test};
 use super::headers::{IF, lock_token};
 use super::locks::{Lock, LockSet};
 use super::properties::SYNC_TOKEN_SCHEME;
-use super::uploads::Attempt;
 use super::{DavRequest, deep_etags};
 use crate::http::{HttpError, HttpResult};
 use crate::state::{Note, PathClaim, PathLockGuard};
-
-/// The kinds of notes that most changes ask for while they hold their paths.
-const NOTE_KINDS: &[&str] = &[Lock::KIND, Attempt::KIND];
 
 /// What a request does to a path.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,7 +73,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
         request: &'a DavRequest,
         wanted: [(&VfsPath, Effect); N],
     ) -> HttpResult<Self> {
-        let path_locks = &request.dav.path_locks;
+        let (path_locks, kinds) = (&request.dav.path_locks, request.dav.kinds_read_with_locks);
         // Across nodes the paths are always resolved once they are held, so a guess will do before.
         let may_guess = path_locks.are_across_nodes()
             && wanted.iter().all(|(typed, _)| request.fs.is_writable(typed));
@@ -88,7 +83,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
         };
         loop {
             let claims = preconditions.claims().await?;
-            let held = path_locks.lock_with_notes(claims, NOTE_KINDS).await?;
+            let held = path_locks.lock_with_notes(claims, kinds).await?;
             if held.had_to_wait {
                 // A request that held the locks before may have moved a link on the path.
                 let before =
@@ -121,9 +116,8 @@ impl<'a, const N: usize> Preconditions<'a, N> {
     }
 
     async fn resolve(request: &'a DavRequest, wanted: [(&VfsPath, Effect); N]) -> HttpResult<Self> {
-        let lists = request.header("If")?.map(if_header::parse).transpose()?.unwrap_or_default();
-        let mut subjects = Vec::with_capacity(N);
-        for (typed, effect) in wanted {
+        let mut preconditions = Self::as_typed(request, wanted)?;
+        for (subject, (typed, effect)) in preconditions.subjects.iter_mut().zip(wanted) {
             let links = match effect {
                 Effect::Remove | Effect::Replace => Links::Keep,
                 _ => Links::Follow,
@@ -132,10 +126,9 @@ impl<'a, const N: usize> Preconditions<'a, N> {
             if effect != Effect::Read && !request.fs.is_writable(&path) {
                 return Err(typed.error(ErrorKind::Forbidden, "it is read-only").into());
             }
-            subjects.push(Subject::new(path, effect));
+            *subject = Subject::new(path, effect);
         }
-        let subjects = subjects.try_into().unwrap_or_else(|_| unreachable!("one for each"));
-        Ok(Self { request, lists, subjects, held: None })
+        Ok(preconditions)
     }
 
     /// The notes on a subject's `key` and its ancestors, if they came with the path locks.
@@ -196,7 +189,7 @@ impl<'a, const N: usize> Preconditions<'a, N> {
     }
 
     pub async fn check_preconditions(&self, current: Option<&Entry>) -> HttpResult<()> {
-        let current = self.as_named(&self.subjects[0].path, current).await;
+        let current = deep_etags::as_named(self.request, &self.subjects[0].path, current).await;
         let current = current.as_deref();
         self.check_if_header(current).await?;
         match Conditions::evaluate(&self.request.head, current) {
@@ -205,14 +198,6 @@ impl<'a, const N: usize> Preconditions<'a, N> {
             }
             _ => Ok(()),
         }
-    }
-
-    async fn as_named<'e>(
-        &self,
-        path: &VfsPath,
-        entry: Option<&'e Entry>,
-    ) -> Option<Cow<'e, Entry>> {
-        Some(deep_etags::as_named(self.request, path, entry?).await)
     }
 
     /// RFC 4918 §10.4.3: one list that holds is enough.
@@ -248,7 +233,8 @@ impl<'a, const N: usize> Preconditions<'a, N> {
 
     async fn holds_for(&self, list: &List<'_>, path: &VfsPath) -> HttpResult<bool> {
         let entry = unless_unreachable(self.request.fs.find(path, Links::Follow).await)?;
-        let (entry, key) = (self.as_named(path, entry.as_ref()).await, path.folded());
+        let entry = deep_etags::as_named(self.request, path, entry.as_ref()).await;
+        let key = path.folded();
         let locks = self.request.dav.locks.around(&key, false, SystemTime::now()).await?;
         let current_tokens = self.current_sync_tokens(list, path).await?;
         Ok(list.holds(entry.map(|entry| entry.etag), |token| {
